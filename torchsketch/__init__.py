@@ -1,0 +1,31 @@
+"""Certified linear and kernel heads on very wide features, by adaptive subspace sketching."""
+
+from torchsketch.backend.checks import ConvergenceWarning
+from torchsketch.features.convolution import RandomConvFeatures
+from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.head import SketchedLinearHead
+from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.losses import CVaR, Huber
+from torchsketch.recovery.report import FitReport
+from torchsketch.saving import load, save
+from torchsketch.sketches import Sketch
+from torchsketch.solvers import SGD, SVRG, Dual, Newton
+
+__version__ = "0.1.0"
+__all__ = [
+    "SGD",
+    "SVRG",
+    "CVaR",
+    "ConvergenceWarning",
+    "Dual",
+    "FitReport",
+    "Huber",
+    "Newton",
+    "RandomConvFeatures",
+    "RandomFourierFeatures",
+    "Sketch",
+    "SketchedKernelHead",
+    "SketchedLinearHead",
+    "load",
+    "save",
+]

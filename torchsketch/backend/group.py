@@ -1,0 +1,68 @@
+"""The ranks of a fit. One process is a group of one, so that there is one code path."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Group:
+    """Sums and decisions that every rank shares. `sent` counts the bytes of the tensors handed over."""
+
+    def __init__(self, handle: Any = None) -> None:
+        if handle is not None and not (dist.is_available() and isinstance(handle, dist.ProcessGroup)):
+            raise TypeError(f"process_group must be a torch.distributed group with this rank, not {handle!r}")
+        self._handle = handle
+        self.rank = 0 if handle is None else dist.get_rank(handle)
+        self.size = 1 if handle is None else dist.get_world_size(handle)
+        self.sent = 0
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """Return the sum over ranks; `tensor` may be overwritten."""
+        if self.size > 1:
+            tensor = tensor.contiguous()
+            self.sent += tensor.nbytes
+            dist.all_reduce(tensor, group=self._handle)
+        return tensor
+
+    def share(self, tensor: Tensor) -> Tensor:
+        """Return rank 0's tensor: unlike hosts may round, or sign an eigenvector, differently."""
+        if self.size > 1:
+            tensor = tensor.contiguous()
+            self.sent += tensor.nbytes
+            dist.broadcast(tensor, dist.get_global_rank(self._handle, 0), group=self._handle)
+        return tensor
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Bring scalars to the host in one sync, the same on every rank, to decide on."""
+        return self.share(torch.stack(scalars)).tolist()
+
+    def gather(self, value: T) -> list[T]:
+        """Return every rank's small Python value."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self._handle)
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the body, which must not communicate, raises on any."""
+        try:
+            yield
+        except Exception as error:
+            kind = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+            self.gather((RuntimeError if kind is Exception else kind, f"{type(error).__name__}: {error}"))
+            raise
+        failures: list[Any] = self.gather(None)
+        for rank, failure in enumerate(failures):
+            if failure is not None:
+                kind = ValueError if issubclass(failure[0], UnicodeError) else failure[0]
+                raise kind(f"rank {rank} failed with {failure[1]}")
+
+
+ALONE = Group()

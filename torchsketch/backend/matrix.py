@@ -1,0 +1,66 @@
+"""This rank's rows of a matrix, read block by block, and the products that every pass is made of."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import ALONE, Group
+from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.products import combinations, images
+
+Blocks = Iterator[tuple[slice | Tensor, Tensor]]
+_BLOCK = 1 << 22  # entries that cross to the device, or come out of a product, at a time
+
+
+class RowBlocks(ABC):
+    """`count` rows of `width` columns, computed with on `device`. `passes` counts whole reads."""
+
+    count: int
+    width: int
+    dtype: torch.dtype
+    device: torch.device
+    group: Group
+    passes = 0
+
+    @abstractmethod
+    def blocks(self, vectors: int = 1) -> Blocks:
+        """Yield (which rows, their block), sized for a product with so many `vectors`.
+
+        A block is only lent: it may be overwritten by the next, and must not be written to.
+        """
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return the images (c, n) of `vectors` (c, width)."""
+        result = allocate((len(vectors), self.count), self.dtype, self.device)
+        for rows, block in self.blocks(len(vectors)):
+            result[:, rows] = images(block, vectors)
+        return result
+
+    def combine(self, factors: Tensor) -> Tensor:
+        """Return the combinations (c, width) of all ranks' rows given by `factors` (c, n)."""
+        total = factors.new_zeros(len(factors), self.width)
+        for rows, block in self.blocks():
+            total += combinations(block, factors[:, rows])
+        return self.group.sum(total)
+
+
+class Matrix(RowBlocks):
+    """Dense rows held whole, on the device, on the host or on disk."""
+
+    def __init__(self, values: Tensor, device: torch.device | None = None, group: Group = ALONE) -> None:
+        self.values, self.group = values, group
+        self.device, self.dtype = device or values.device, values.dtype
+        self.count, self.width = values.shape
+
+    def blocks(self, vectors: int = 1) -> Blocks:
+        self.passes += 1
+        step = max(_BLOCK // max(vectors, 1, 0 if self.values.device == self.device else self.width), 1)
+        for start in range(0, self.count, step):
+            rows = slice(start, min(start + step, self.count))
+            yield rows, send(self.values[rows], self.device)
+
+    def take(self, indices: Tensor) -> Tensor:
+        """Return a copy of some rows, on the device."""
+        return send(self.values.index_select(0, indices.to(self.values.device)), self.device)

@@ -1,0 +1,46 @@
+"""The two products with a block of rows, each in the orientation that is fastest for thin factors."""
+
+import torch
+from torch import Tensor
+
+_THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
+_GROUP = 512  # rows
+
+
+def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
+    return block.device.type == "cpu" and 1 < count <= _THIN and block.numel() >= 1 << 20
+
+
+def _onednn_linear(block: Tensor, vectors: Tensor) -> Tensor | None:
+    """oneDNN does not repack a tall matrix as MKL does. The operator is private, so it may be missing."""
+    usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    if not usable or block.dtype != torch.float32 or not block.is_contiguous():
+        return None
+    try:
+        return torch.ops.mkldnn._linear_pointwise(block, vectors.contiguous(), None, "none", [], "")
+    except (AttributeError, RuntimeError):
+        return None
+
+
+def images(block: Tensor, vectors: Tensor) -> Tensor:
+    """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), not always contiguous."""
+    if block.layout != torch.strided:
+        return (block @ vectors.T).T
+    if not _is_thin_on_cpu(block, len(vectors)):
+        return vectors @ block.T
+    product = _onednn_linear(block, vectors)
+    return (block @ vectors.T.contiguous() if product is None else product).T
+
+
+def combinations(block: Tensor, factors: Tensor) -> Tensor:
+    """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
+    if block.layout != torch.strided:
+        return (block.t() @ factors.T).T
+    groups = min(len(block) // _GROUP, 32) // 2 * 2
+    if not groups or block.stride(1) != 1 or not _is_thin_on_cpu(block, len(factors)):
+        return factors @ block
+    # With a batch of row groups each thread reads its own stretch of memory.
+    even = len(block) // groups * groups
+    parts = factors[:, :even].unflatten(1, (groups, -1)).transpose(0, 1).contiguous()
+    total = torch.bmm(parts, block[:even].unflatten(0, (groups, -1))).sum(0)
+    return total.addmm_(factors[:, even:], block[even:])

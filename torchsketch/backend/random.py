@@ -1,0 +1,52 @@
+"""Seeded random numbers that leave torch's global generator alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.backend.memory import HOST
+
+
+def _mix(*keys: int) -> int:
+    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> 1)
+
+
+class Random:
+    """Draws on `device`. Different `keys` (a seed, then whatever tells uses apart) are independent."""
+
+    def __init__(self, *keys: int, device: torch.device = HOST) -> None:
+        self.keys, self.device = keys, device
+        self._home = device if device.type in ("cuda", "mps") else HOST  # others have no generator
+        self.generator = torch.Generator(self._home).manual_seed(_mix(*keys))
+
+    def child(self, *keys: int) -> "Random":
+        return Random(*self.keys, len(keys), *keys, 1, device=self.device)
+
+    def normal(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        draw = torch.randn(shape, generator=self.generator, device=self._home, dtype=torch.float32)
+        return draw.to(self.device, dtype)
+
+    def uniform(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Uniform on (0, 1]."""
+        draw = torch.rand(shape, generator=self.generator, device=self._home, dtype=torch.float32)
+        return (1 - draw).to(self.device, dtype)
+
+    def integers(self, high: int, *shape: int) -> Tensor:
+        return torch.randint(high, shape, generator=self.generator, device=self._home).to(self.device)
+
+    def signs(self, *shape: int, dtype: torch.dtype) -> Tensor:
+        return (2 * self.integers(2, *shape) - 1).to(dtype)
+
+    def permutation(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self.generator, device=self._home).to(self.device)
+
+
+@contextmanager
+def borrowed_global_generator(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generator for the user's samplers and transforms, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(_mix(seed))
+        yield

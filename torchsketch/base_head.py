@@ -1,0 +1,252 @@
+"""What the linear and the kernel head share: keywords, `fit`, prediction and the saved state."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import asdict, fields
+from itertools import chain
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.checks import one_of
+from torchsketch.backend.files import PathLike, check_format
+from torchsketch.backend.memory import Memory
+from torchsketch.backend.precision import full_precision, widest, working
+from torchsketch.backend.random import borrowed_global_generator
+from torchsketch.fitting.session import Front, Session, open_session
+from torchsketch.fitting.settings import Keywords, Request, Settings
+from torchsketch.losses import Loss, resolve_loss
+from torchsketch.recovery.report import FitReport
+from torchsketch.stream.inference import apply_to_source
+from torchsketch.stream.loaders import open_source
+from torchsketch.stream.scoring import encode_like, score
+from torchsketch.stream.sources import Source, Unpack
+from torchsketch.stream.targets import Coding
+
+KEYWORDS = tuple(field.name for field in fields(Keywords))
+_STATE, _VERSION = "torchsketch state", 1
+Device = torch.device | str | int | None
+
+
+class BaseHead(nn.Module, ABC):
+    weight: nn.Parameter
+    bias: nn.Parameter | None
+    features: nn.Module | None
+    loss: str | Loss
+    seed: int
+
+    _is_kernel: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        bias: bool,
+        device: Device,
+        dtype: torch.dtype | None,
+        features: nn.Module | None,
+        keywords: dict[str, Any],
+    ) -> None:
+        super().__init__()
+        for name in keywords.keys() - set(KEYWORDS):
+            try:
+                one_of("keyword", name, ("features", *KEYWORDS))
+            except ValueError as error:
+                raise TypeError(str(error)) from None
+        if features is not None and not isinstance(features, nn.Module):
+            raise TypeError(f"features must be an nn.Module or None, not {type(features).__name__}")
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating-point torch type, not {dtype!r}")
+        given = Keywords(**keywords)
+        Settings(given, bias, self._is_kernel)
+        for name in KEYWORDS:
+            setattr(self, name, getattr(given, name))
+        if features is not None and device is None:
+            device = next(chain(features.parameters(), features.buffers()), torch.empty(0)).device
+        self.weight = nn.Parameter(torch.empty(0, 0, device=device, dtype=dtype))
+        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(0)) if bias else None)
+        self.features = None if features is None else features.to(self.weight.device, dtype)
+        self.report: FitReport | None = None
+        self._coding: Coding | None = None
+        self._follows_data = dtype is None
+        self._declared: tuple[int | None, int | None] = (None, None)  # in_features, out_features
+        self._counts_weights = False
+
+    @abstractmethod
+    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
+        """Return the new parameters and buffers by name, and the report."""
+
+    @abstractmethod
+    def _logits(self, rows: Tensor) -> Tensor:
+        """Map features (n, d) to logits (n, k)."""
+
+    def _identity(self) -> dict[str, Any]:
+        """Return the settings that give the saved tensors their meaning."""
+        return {"loss": type(resolve_loss(self.loss)).__name__}
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """The original labels, sorted; None before `fit` and for real targets."""
+        return None if self._coding is None or self._coding.classes is None else list(self._coding.classes)
+
+    def fit(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        validation: Any = None,
+        cache: bool | PathLike = "auto",
+        progress: bool | None = None,
+        unpack: Unpack | None = None,
+        cache_dtype: torch.dtype | None = None,
+        memory: Memory = None,
+        checkpoint: PathLike | None = None,
+        process_group: Any = None,
+    ) -> Self:
+        """Fit from scratch and return the head. If this raises, the head is as it was.
+
+        data: a tensor, array, memmap or sparse matrix (with `y`); a `Dataset`, `DataLoader` or iterable.
+        sample_weight: one for each row, or for each item of a loader's dataset.
+        validation: `(X, y)` or batches, on which `l2` is chosen.
+        cache: "auto" keeps the features in memory if they fit, False never does, a folder keeps them on disk.
+        progress: show a bar; by default, only on a terminal.
+        unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`.
+        cache_dtype: `torch.float16` or `torch.bfloat16`, for features on disk.
+        memory: the most to allocate, such as "2GB", or `{"device": …, "host": …}`.
+        checkpoint: a file to write after each round, and to resume from if it exists.
+        process_group: fit on the rows of all its ranks, each of which must make this call.
+        """
+        keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
+        settings = Settings(keywords, self.bias is not None, self._is_kernel)
+        request = Request(
+            data,
+            y,
+            sample_weight,
+            validation,
+            cache,
+            progress,
+            unpack,
+            cache_dtype,
+            memory,
+            checkpoint,
+            process_group,
+        )
+        follows = self._follows_data and self.weight.dtype == torch.float32
+        front = Front(
+            self.features,
+            self.weight.device,
+            self.weight.dtype,
+            follows,
+            *self._declared,
+            self._is_kernel,
+            self._counts_weights,
+        )
+        with open_session(front, settings, request) as session:
+            tensors, report = self._fit(session)
+            dtype = session.rows.dtype if follows else self.weight.dtype
+            stored = {name: tensor.to(dtype).contiguous() for name, tensor in tensors.items()}
+            for name, tensor in stored.items():
+                self._install(name, tensor)
+            self._coding, self.report = session.targets.coding, report
+        return self
+
+    def _install(self, name: str, tensor: Tensor) -> None:
+        """Set a buffer or parameter. A parameter of the right kind stays itself, for any optimiser holding it."""
+        old = getattr(self, name)
+        if not isinstance(old, nn.Parameter):
+            setattr(self, name, None if old is None else tensor)
+        elif (old.shape, old.dtype) == (tensor.shape, tensor.dtype) and not old.is_inference():
+            old.detach().copy_(tensor)
+            old.grad = None
+        else:
+            setattr(self, name, nn.Parameter(tensor, old.requires_grad))
+
+    def _require_weights(self) -> None:
+        if not self.weight.numel():
+            raise RuntimeError("the head has no weights yet: call fit, or load a state dict")
+
+    def _fitted_coding(self) -> Coding:
+        if self._coding is None:
+            raise RuntimeError("the head is not fitted: call fit, or load a fitted head's state dict")
+        return self._coding
+
+    def _outputs(self, data: Any, unpack: Unpack | None, *targets: Any) -> tuple[Tensor, Source]:
+        """Return the logits of all rows. With `targets` (y and weights) the source records those too."""
+        coding, device = self._fitted_coding(), self.weight.device
+        with full_precision(device), borrowed_global_generator(self.seed, device):
+            source = open_source(data, *targets, unpack=unpack, labelled=bool(targets))
+            like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
+            return apply_to_source(source, self.features, self._logits, like, coding.outputs), source
+
+    def predict(self, data: Any, *, unpack: Unpack | None = None) -> Tensor | np.ndarray:
+        """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""
+        coding = self._fitted_coding()
+        choices = coding.decide(self._outputs(data, unpack)[0])
+        if coding.kind != "classes":
+            return choices
+        labels = np.array(coding.classes)
+        if labels.dtype.kind not in "bif":
+            return labels[choices.cpu().numpy()]
+        table = torch.from_numpy(labels)
+        return (table.to(widest(choices.device)) if table.is_floating_point() else table).to(choices.device)[
+            choices
+        ]
+
+    def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
+        """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
+        loss = resolve_loss(self.loss)
+        loss.probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
+        logits = self._outputs(data, unpack)[0]
+        return logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits)
+
+    def score(
+        self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None
+    ) -> float:
+        """Return the accuracy (of whole rows, for multi-label targets), or R² averaged over the outputs."""
+        logits, source = self._outputs(data, unpack, y, sample_weight)
+        targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
+        return score(targets.coding, logits, targets.truth, targets.weights)[0]
+
+    def get_extra_state(self) -> Tensor:
+        """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
+        coding = None if self._coding is None else asdict(self._coding)
+        facts = {"format": _STATE, "version": _VERSION, "identity": self._identity(), "coding": coding}
+        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8)
+
+    def _read_extra_state(self, state: Any) -> Coding | None:
+        try:
+            facts = json.loads(bytes(state.to(torch.uint8).tolist()))
+        except (AttributeError, TypeError, ValueError):
+            facts = None
+        check_format(facts, _STATE, _VERSION, "the state dict")
+        if facts["coding"] is not None and facts["identity"] != self._identity():
+            raise ValueError(
+                f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
+            )
+        return None if facts["coding"] is None else Coding(**facts["coding"])
+
+    def set_extra_state(self, state: Any) -> None:
+        self._coding, self.report = self._read_extra_state(state), None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take the saved sizes where the constructor left them out, and float64 where it left the type out."""
+        if prefix + "_extra_state" in state_dict:
+            self._read_extra_state(state_dict[prefix + "_extra_state"])
+        saved = state_dict.get(prefix + "weight")
+        if isinstance(saved, Tensor) and saved.ndim == 2:
+            if saved.numel() and any(
+                size not in (None, got) for size, got in zip(self._declared, saved.shape[::-1], strict=True)
+            ):
+                raise ValueError(
+                    f"the state dict's weight has shape {tuple(saved.shape)}, but this head was built for {self._declared[::-1]}"
+                )
+            follows = self._follows_data and (self.weight.dtype, saved.dtype) == (
+                torch.float32,
+                torch.float64,
+            )
+            dtype = widest(self.weight.device) if follows else self.weight.dtype
+            for name, _ in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
+                if isinstance(tensor := state_dict.get(prefix + name), Tensor):
+                    self._install(name, tensor.detach().to(dtype).to(self.weight.device, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *args)

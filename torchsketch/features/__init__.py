@@ -1,0 +1,1 @@
+"""Frozen feature maps and kernel blocks."""

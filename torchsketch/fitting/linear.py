@@ -1,0 +1,127 @@
+"""Building the space in which a linear head is fitted."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.memory import allocate
+from torchsketch.fitting.model import Model, standardiser, track_count
+from torchsketch.fitting.plan import Shape, automatic_size, plan_subspace, whole_is_cheaper
+from torchsketch.fitting.session import Session
+from torchsketch.sketches.embeddings import take_sketch
+from torchsketch.sketches.linear import FullSpace, LinearSubspace, range_basis
+from torchsketch.sketches.subspace import Room, Space
+from torchsketch.stream.rows import Rows
+
+_SPARSE_WIDTH = 256  # up to which a sparse A is no larger dense than AQ would be
+
+
+class LinearModel(Model):
+    def __init__(self, session: Session) -> None:
+        self._session, self.scale = session, None
+        settings, rows, monitor = session.settings, session.rows, session.reading.monitor
+        size = settings.sketch_size or automatic_size(
+            settings, session.front.features, rows.width, rows.kept, rows.sparse
+        )
+        lengths = rows.group.gather(session.source.length)
+        outputs = (
+            session.targets.coding.outputs if session.labelled_early else session.front.out_features or 1
+        )
+        if settings.sketch.whitened:  # more columns than this add nothing, but leave room for collisions
+            size = min(size, 2 * rows.width, *([] if None in lengths else [2 * sum(filter(None, lengths))]))
+        may_skip = settings.grows and settings.sketch_size is None
+        sketch = None
+        with monitor.stage("sketch"):
+            if not (may_skip and self._is_narrow(size, outputs)):
+                size, _ = self._plan(size, session.source.length or 0, outputs)
+                sketch = take_sketch(settings.sketch, rows, size, session.random(1))
+            rows.survey()
+            outputs = session.targets.coding.outputs
+            self.mean_square = float(rows.group.sum((rows.norms.square() @ session.weights)[None]))
+            if settings.standardize:
+                mean, self.scale, varies = standardiser(rows, session.weights)
+                self.mean_square = float(
+                    varies.sum() + (0 if settings.bias else (mean * self.scale).square().sum())
+                )
+            whole = self._whole(outputs) if may_skip and self._is_narrow(size, outputs) else None
+            if whole is not None:
+                self.space = whole
+                return
+            size, room = self._plan(size, rows.count, outputs)
+            basis = (
+                take_sketch(settings.sketch, rows, size, session.random(1))
+                if sketch is None
+                else sketch[:size]
+            )
+            del sketch
+            if settings.sketch.adaptive and self.scale is not None:
+                basis *= self.scale
+            if settings.sketch.whitened:
+                basis = range_basis(basis, rows, settings.power_iterations, self.scale)
+        with monitor.stage("project"):
+            self.space = LinearSubspace(
+                basis,
+                rows,
+                room,
+                session.random(2),
+                costly=not rows.kept,
+                scale=self.scale,
+                orthonormal=settings.sketch.whitened,
+            )
+
+    def _shape(self, count: int, outputs: int) -> Shape:
+        rows = self._session.rows
+        return Shape(
+            count, rows.width, outputs, track_count(self._session.settings, not rows.kept), rows.dtype
+        )
+
+    def _plan(self, size: int, count: int, outputs: int) -> tuple[int, Room]:
+        settings, reading = self._session.settings, self._session.reading
+        fixed = settings.sketch_size is not None
+        return plan_subspace(
+            self._shape(count, outputs), reading.budget, reading.group, size, fixed, settings.grows
+        )
+
+    def _is_narrow(self, size: int, outputs: int) -> bool:
+        rows = self._session.rows
+        if rows.sparse:
+            return rows.width <= _SPARSE_WIDTH
+        return whole_is_cheaper(size, outputs, rows.width) if rows.kept else rows.width <= size
+
+    def _whole(self, outputs: int) -> Space | None:
+        """Return the full space, if A is or can be one tensor and its solver fits."""
+        rows, budget = self._session.rows, self._session.reading.budget
+        shape, matrix = self._shape(rows.count, outputs), rows.matrix if self.scale is None else None
+        copy = 0 if matrix is not None else rows.count * rows.width * rows.dtype.itemsize
+        fits = copy + shape.logits_bytes() + shape.solver_bytes(rows.width) <= budget.on_device
+        ranks = rows.group.gather((fits, matrix is None))
+        if not all(fit for fit, _ in ranks):
+            return None
+        if matrix is None or any(lacks for _, lacks in ranks):
+            values = allocate((rows.count, rows.width), rows.dtype, rows.device)
+            for which, block in rows.blocks():
+                values[which] = block.to_dense()
+            matrix = Matrix(values if self.scale is None else values.mul_(self.scale), group=rows.group)
+        return FullSpace(matrix, rows.passes)
+
+    def whole_space(self, size: int) -> Space | None:
+        rows = self._session.rows
+        worth = not rows.sparse and size >= (0.6 if rows.kept else 1) * rows.width
+        return self._whole(self._session.targets.coding.outputs) if worth else None
+
+    @property
+    def cache(self) -> str:
+        return self._session.rows.cache
+
+    def unscaled(self, weights: Tensor) -> Tensor:
+        """Fold the standardisation into the weights. Centring needs nothing: the bias has absorbed it."""
+        return weights if self.scale is None else weights * self.scale
+
+    def rounded(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
+        stored = self.unscaled(weights).to(dtype).to(weights.dtype)
+        return stored if self.scale is None else stored / self.scale
+
+    def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
+        return lambda weights: rows.times(self.unscaled(weights))

@@ -1,0 +1,159 @@
+"""The resources of one fit: its ranks, budget, clock, rows and targets."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.memory import Budget
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.precision import full_precision, working
+from torchsketch.backend.random import Random, borrowed_global_generator
+from torchsketch.features.frozen import calibrated
+from torchsketch.fitting.settings import Request, Settings
+from torchsketch.recovery.checkpoint import Checkpoint
+from torchsketch.stream.arrays import is_array
+from torchsketch.stream.loaders import open_source
+from torchsketch.stream.rows import Reading, Rows
+from torchsketch.stream.sources import Source
+from torchsketch.stream.targets import Targets, encode_targets, read_targets
+
+_CALIBRATION_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Front:
+    """What a head tells the fit about itself."""
+
+    features: nn.Module | None
+    device: torch.device
+    dtype: torch.dtype
+    follows_data: bool
+    in_features: int | None = None
+    out_features: int | None = None
+    kernel: bool = False
+    counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+
+
+@dataclass
+class Session:
+    front: Front
+    settings: Settings
+    request: Request
+    reading: Reading
+    source: Source
+    rows: Rows
+    validation: Source | None
+    checkpoint: Checkpoint | None
+
+    def random(self, use: int) -> Random:
+        return Random(self.settings.seed, use, self.reading.group.rank + 1, device=self.front.device)
+
+    @cached_property
+    def labelled_early(self) -> bool:
+        """Are the targets known without a pass?"""
+        return all(self.reading.group.gather(self.source.recorded))
+
+    @cached_property
+    def targets(self) -> Targets:
+        if not self.labelled_early:
+            self.rows.survey()
+        settings = self.settings
+        return encode_targets(
+            self.source,
+            settings.loss.task,
+            self.front.out_features,
+            settings.class_weight,
+            self.reading.group,
+        )
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.targets.weights.to(self.rows.dtype).to(self.front.device)
+
+
+def _calibration_sample(source: Source, seed: int, group: Group) -> Tensor:
+    with group.together():
+        mine = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, 0, group.rank + 1))
+        if mine is not None and not (finite := torch.isfinite(mine).flatten(1).all(1)).all():
+            mine = (
+                mine[finite] if finite.any() else mine.nan_to_num(0, 0, 0)
+            )  # the first pass will name the row
+    parts = [
+        part
+        for part in group.gather(mine if mine is None or group.size == 1 else mine.cpu())
+        if part is not None
+    ]
+    if not parts:
+        raise ValueError("the data is empty: it gave no rows")
+    return torch.cat(parts)
+
+
+def _open_validation(request: Request, group: Group) -> Source | None:
+    data = request.validation
+    if isinstance(data, tuple | list) and len(data) == 2 and is_array(data[0]):
+        return open_source(*data)
+    return (
+        None
+        if data is None
+        else open_source(data, unpack=None if is_array(data) else request.unpack, group=group)
+    )
+
+
+@contextmanager
+def open_session(front: Front, settings: Settings, request: Request) -> Iterator[Session]:
+    """Open the data and check all that can be checked without a pass. A failure undoes any calibration."""
+    request.check(settings, front.kernel)
+    group, device = Group(request.process_group), front.device
+    with ExitStack() as stack:
+        stack.enter_context(full_precision(device))
+        stack.enter_context(borrowed_global_generator(settings.seed, device))
+        shown = request.progress if group.rank == 0 else False
+        monitor = shown if isinstance(shown, Monitor) else Monitor(shown, device)
+        stack.callback(monitor.close)
+        with monitor.stage("prepare"):
+            with group.together():
+                budget = Budget(device, request.memory, request.folder)
+                source = open_source(
+                    request.data, request.y, request.sample_weight, request.unpack, group=group
+                )
+                validation = _open_validation(request, group)
+            checkpoint = None if request.checkpoint is None else Checkpoint(Path(request.checkpoint), group)
+            dtype = working(front.dtype, device)
+            stack.enter_context(
+                calibrated(
+                    front.features,
+                    lambda: _calibration_sample(source, settings.seed, group),
+                    device,
+                    dtype,
+                    group,
+                )
+            )
+            keep = request.cache is not False or front.kernel
+            reading = Reading(
+                front.features,
+                dtype,
+                front.follows_data,
+                budget,
+                group,
+                monitor,
+                keep,
+                request.folder,
+                request.cache_dtype,
+            )
+            rows = Rows(source, reading)
+            if front.in_features not in (None, rows.width):
+                giver = "the data has" if front.features is None else "the feature map gives"
+                raise ValueError(f"in_features={front.in_features}, but {giver} {rows.width} features")
+            session = Session(front, settings, request, reading, source, rows, validation, checkpoint)
+            if session.labelled_early:
+                _ = session.targets
+            else:
+                with group.together():
+                    read_targets(source, settings.loss.task)
+        yield session

@@ -1,0 +1,144 @@
+"""A head's keywords and the arguments of `fit`, checked before any work."""
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsketch.backend.checks import one_of, optional_whole, positive, whole
+from torchsketch.backend.files import PathLike
+from torchsketch.backend.memory import Memory
+from torchsketch.losses import Loss, resolve_loss
+from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
+from torchsketch.solvers import Solver, resolve_solver
+from torchsketch.stream.sources import Unpack
+from torchsketch.stream.targets import ClassWeight
+
+RECOVERIES = ("certified", "first_order", "zero_order", "iterative")
+L2 = float | str | Sequence[float] | None
+
+
+def _check_l2(l2: Any) -> float | str | tuple[float, ...] | None:
+    if isinstance(l2, np.ndarray | torch.Tensor):
+        l2 = l2.tolist()
+    if l2 is None or isinstance(l2, str):
+        return None if l2 is None else one_of("l2", l2, ("auto",))
+    if not isinstance(l2, Iterable):
+        return positive("l2", l2)
+    values = tuple(positive("every l2", value) for value in l2)
+    if not values:
+        raise ValueError("l2 is an empty sequence; give at least one value")
+    return values
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """The keywords that both heads take, as the user gave them."""
+
+    loss: str | Loss = "cross_entropy"
+    l2: L2 = None
+    sketch: str | Sketch = "auto"
+    sketch_size: int | None = None
+    power_iterations: int = 0
+    solver: str | Solver = "newton"
+    recovery: str = "certified"
+    tol: float = 1e-4
+    max_rounds: int | None = None
+    seed: int = 0
+    class_weight: ClassWeight = None
+    standardize: bool = False
+
+
+class Settings:
+    """The keywords resolved into objects. A combination that makes no sense is refused here."""
+
+    def __init__(self, given: Keywords, bias: bool, kernel: bool) -> None:
+        self.loss = resolve_loss(given.loss)
+        self.l2 = _check_l2(given.l2)
+        self.sketch = resolve_sketch(given.sketch, "nystrom" if kernel else "sparse")
+        self.sketch_size = optional_whole("sketch_size", given.sketch_size)
+        self.power_iterations = whole("power_iterations", given.power_iterations, 0)
+        self.solver = resolve_solver(given.solver, self.loss)
+        self.recovery = one_of("recovery", given.recovery, RECOVERIES)
+        self.tol = positive("tol", given.tol)
+        self.max_rounds = optional_whole("max_rounds", given.max_rounds)
+        self.seed = whole("seed", given.seed, 0)
+        self.class_weight, self.standardize, self.bias = given.class_weight, given.standardize, bias
+        self.chooses_l2 = isinstance(self.l2, str | tuple)
+        self.grows = self.recovery == "certified"
+        if not isinstance(self.standardize, bool | np.bool_):
+            raise ValueError(f"standardize must be True or False, not {self.standardize!r}")
+        if isinstance(self.class_weight, str):
+            one_of("class_weight", self.class_weight, ("balanced",))
+        elif isinstance(self.class_weight, Mapping) and not self.class_weight:
+            self.class_weight = None
+        self._check_combination(kernel)
+
+    def _check_combination(self, kernel: bool) -> None:
+        adaptive = ", ".join(repr(name) for name, sketch in SKETCHES.items() if sketch.adaptive)
+        if kernel and not self.sketch.adaptive:
+            raise ValueError(f"a kernel has no features to sketch obliviously; choose from {adaptive}")
+        if self.power_iterations and not self.sketch.adaptive:
+            raise ValueError(f"power_iterations needs an adaptive sketch; choose from {adaptive}")
+        if not self.sketch.whitened and self.recovery in ("certified", "iterative"):
+            raise ValueError("with the unbiased sketch, choose recovery from 'first_order', 'zero_order'")
+        if self.recovery == "iterative" and self.loss.smoothness is None:
+            raise ValueError(
+                "Algorithm 2 needs a smooth loss; choose recovery from 'certified', 'first_order', 'zero_order'"
+            )
+        if self.chooses_l2 and not self.grows:
+            raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
+        if self.class_weight is not None and self.loss.task == "regression":
+            raise ValueError("class_weight needs a classification loss; use sample_weight instead")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `fit`."""
+
+    data: Any
+    y: Any = None
+    sample_weight: Any = None
+    validation: Any = None
+    cache: bool | PathLike = "auto"
+    progress: Any = None
+    unpack: Unpack | None = None
+    cache_dtype: torch.dtype | None = None
+    memory: Memory = None
+    checkpoint: PathLike | None = None
+    process_group: Any = None
+
+    @property
+    def folder(self) -> Path | None:
+        return None if isinstance(self.cache, bool) or self.cache == "auto" else Path(self.cache)
+
+    def check(self, settings: Settings, kernel: bool) -> None:
+        if not isinstance(self.cache, bool | str | os.PathLike):
+            raise ValueError(f"cache must be 'auto', False or a folder, not {self.cache!r}")
+        word = self.cache.lower() if isinstance(self.cache, str) and self.cache != "auto" else None
+        if word in ("", "true", "false", "none") or (
+            word and difflib.get_close_matches(word, ["auto"], cutoff=0.75)
+        ):
+            raise ValueError(f"unknown cache {self.cache!r}; choose from 'auto', False or a folder")
+        if self.folder is not None and self.folder.is_file():
+            raise ValueError(f"cache={str(self.cache)!r} is a file; give a folder")
+        if self.cache_dtype not in (None, torch.float16, torch.bfloat16):
+            raise ValueError(
+                f"cache_dtype must be None, torch.float16 or torch.bfloat16, not {self.cache_dtype!r}"
+            )
+        if self.cache_dtype is not None and self.folder is None:
+            raise ValueError("cache_dtype applies to features on disk; pass cache=FOLDER as well")
+        if self.checkpoint is not None and not settings.grows:
+            raise ValueError("checkpoint needs recovery='certified'")
+        if kernel and self.folder is not None:
+            raise ValueError("the kernel head keeps nothing on disk; choose cache from 'auto', False")
+        if self.process_group is not None and (kernel or settings.loss.smoothness is None):
+            what = "the kernel head" if kernel else f"the non-smooth loss {type(settings.loss).__name__}"
+            raise ValueError(
+                f"process_group does not cover {what}; it covers the linear head with a smooth loss"
+            )

@@ -1,0 +1,108 @@
+"""The linear head."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsketch.backend.checks import optional_whole
+from torchsketch.backend.precision import working
+from torchsketch.backend.random import Random
+from torchsketch.base_head import BaseHead, Device
+from torchsketch.features.frozen import call_frozen
+from torchsketch.fitting.driver import solve
+from torchsketch.fitting.linear import LinearModel
+from torchsketch.fitting.session import Session
+from torchsketch.recovery.report import FitReport
+from torchsketch.stream.arrays import as_tensor, is_sparse, with_values
+
+
+class SketchedLinearHead(BaseHead):
+    """A linear layer that fits itself to a certified optimum, by adaptive subspace sketching.
+
+    It minimises mean loss(W·features(x) + b, y) + (l2/2)‖W‖². The sizes are those of `weight`, as in
+    `nn.Linear`; `fit` infers the ones left out.
+
+    features: any `nn.Module`; frozen, applied to the inputs, and saved with the head.
+    loss: "cross_entropy", "logistic", "squared_hinge", "hinge"; "squared", "huber", "relu", "absolute",
+        "max", "cvar"; or `Huber(delta)`, `CVaR(fraction)`.
+    l2: None (0.05·mean‖a‖²/n), a positive number, or a sequence or "auto" to choose on held-out rows.
+    sketch: "auto", "gaussian", "srht", "sparse", "nystrom", "oblivious_gaussian", "oblivious_srht",
+        "unbiased_gaussian", or a `Sketch`. With it go sketch_size (None: automatic) and power_iterations (0).
+    solver: "newton", "svrg", "sgd", "dual", "restricted_dual", or a solver object.
+    recovery: "certified", "first_order" (the paper's Algorithm 1), "zero_order" or "iterative" (Algorithm 2).
+    tol, max_rounds: stop at a duality gap of tol·|F| (1e-4), or after so many rounds (None: 500).
+    class_weight: None, "balanced", or a weight for each label. standardize: scale features to unit variance.
+    seed: 0. The same seed, data and device give the same result.
+    """
+
+    def __init__(
+        self,
+        in_features: int | None = None,
+        out_features: int | None = None,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        features: nn.Module | None = None,
+        **keywords: Any,
+    ) -> None:
+        declared = optional_whole("in_features", in_features), optional_whole("out_features", out_features)
+        super().__init__(bias, device, dtype, features, keywords)
+        self._declared = declared
+        if in_features and out_features:  # as nn.Linear starts, but from our own generator
+            start = (2 * Random(self.seed, 5).uniform(out_features, in_features + 1) - 1) / math.sqrt(
+                in_features
+            )
+            start = start.to(self.weight.device, self.weight.dtype)
+            self._install("weight", start[:, 1:].contiguous())
+            self._install("bias", start[:, 0].contiguous())
+
+    @property
+    def in_features(self) -> int | None:
+        return self.weight.shape[1] or self._declared[0]
+
+    @property
+    def out_features(self) -> int | None:
+        return self.weight.shape[0] or self._declared[1]
+
+    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
+        model = LinearModel(session)
+        estimate, report = solve(session, model)
+        return {"weight": model.unscaled(estimate.weights), "bias": estimate.bias}, report
+
+    def _logits(self, rows: Tensor) -> Tensor:
+        if rows.shape[-1] != self.weight.shape[1]:
+            raise ValueError(
+                f"the head takes {self.weight.shape[1]} features, but got shape {tuple(rows.shape)}"
+            )
+        if not is_sparse(rows):
+            return F.linear(rows.to(self.weight.dtype), self.weight, self.bias)
+        logits = with_values(rows, rows.values().to(self.weight.dtype)) @ self.weight.T
+        return logits if self.bias is None else logits + self.bias
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return differentiable logits. Without `features`, (…, d) gives (…, k), and images are flattened."""
+        self._require_weights()
+        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            inputs = as_tensor(inputs).to(self.weight.device)
+        if self.features is not None:
+            dense = inputs.to_dense() if is_sparse(inputs) else inputs
+            inputs = call_frozen(self.features, dense, working(self.weight.dtype, self.weight.device))
+        elif inputs.ndim > 2 and inputs.shape[-1] != self.weight.shape[1]:
+            inputs = inputs.flatten(1)
+        return self._logits(inputs)
+
+    def to_linear(self) -> nn.Linear:
+        """Return a copy of the weights as a plain layer. It takes the features, not the inputs."""
+        self._require_weights()
+        layer = nn.Linear(self.weight.shape[1], len(self.weight), self.bias is not None, device="meta")
+        for name, parameter in self.named_parameters(recurse=False):
+            setattr(layer, name, nn.Parameter(parameter.detach().clone()))
+        return layer
+
+    def extra_repr(self) -> str:
+        sizes = f"in_features={self.in_features}, out_features={self.out_features}"
+        return f"{sizes}, bias={self.bias is not None}, loss={self.loss!r}"

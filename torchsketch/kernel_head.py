@@ -1,0 +1,113 @@
+"""The kernel head."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.checks import optional_whole
+from torchsketch.backend.precision import working
+from torchsketch.base_head import BaseHead, Device
+from torchsketch.features.frozen import call_frozen
+from torchsketch.features.kernels import Kernel, KernelFunction
+from torchsketch.fitting.driver import solve
+from torchsketch.fitting.kernel import KernelModel
+from torchsketch.fitting.session import Session
+from torchsketch.recovery.report import FitReport
+from torchsketch.stream.arrays import as_tensor, is_sparse
+
+
+class SketchedKernelHead(BaseHead):
+    """A kernel machine, Σⱼ weight[:, j]·kernel(x, xⱼ) + bias, fitted by the sketched kernel program.
+
+    kernel: "gaussian", "laplacian", "polynomial" or "linear", as scikit-learn defines them with `gamma`,
+        `degree` and `coef0`; or a positive semi-definite function of two batches, (a, p) and (b, p) to (a, b).
+
+    The other keywords and the methods are those of `SketchedLinearHead`. The head holds the training rows'
+    features, and `cache` applies to the kernel matrix.
+    """
+
+    points: Tensor
+    shift: Tensor
+    scale: Tensor
+    fitted_gamma: Tensor
+
+    _is_kernel = True
+
+    def __init__(
+        self,
+        kernel: str | KernelFunction = "gaussian",
+        gamma: float | str = "scale",
+        *,
+        degree: int = 3,
+        coef0: float = 1.0,
+        out_features: int | None = None,
+        bias: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        features: nn.Module | None = None,
+        **keywords: Any,
+    ) -> None:
+        Kernel(kernel, gamma, degree, coef0)
+        declared = None, optional_whole("out_features", out_features)
+        super().__init__(bias, device, dtype, features, keywords)
+        self.kernel, self.gamma, self.degree, self.coef0, self._declared = (
+            kernel,
+            gamma,
+            degree,
+            coef0,
+            declared,
+        )
+        for name in ("points", "shift", "scale", "fitted_gamma"):
+            self.register_buffer(name, self.weight.detach().new_empty(0))
+
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel, self.gamma, self.degree, self.coef0)
+
+    def _identity(self) -> dict[str, Any]:
+        shape = (
+            {"degree": int(self.degree), "coef0": float(self.coef0)} if self.kernel == "polynomial" else {}
+        )
+        return {
+            **super()._identity(),
+            "kernel": "function" if callable(self.kernel) else self.kernel,
+            **shape,
+        }
+
+    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
+        if self.weight.dtype.itemsize < 4:
+            raise ValueError(
+                f"a kernel's sums cancel too much for {self.weight.dtype}; use float32 or float64"
+            )
+        model = KernelModel(session, self._kernel())
+        estimate, report = solve(session, model)
+        buffers = {
+            "points": model.points,
+            "shift": model.shift,
+            "scale": model.scale,
+            "fitted_gamma": model.gamma,
+        }
+        return {"weight": estimate.weights, "bias": estimate.bias, **buffers}, report
+
+    def _logits(self, rows: Tensor) -> Tensor:
+        if rows.shape[1] != self.points.shape[1]:
+            raise ValueError(
+                f"the head takes {self.points.shape[1]} features, but got shape {tuple(rows.shape)}"
+            )
+        rows = (
+            (rows.to_dense() if is_sparse(rows) else rows).to(self.weight.dtype) - self.shift
+        ) * self.scale
+        logits = self._kernel().expand(rows, self.points, self.fitted_gamma, self.weight)
+        return logits if self.bias is None else logits + self.bias
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return differentiable logits (n, k) for a batch."""
+        self._require_weights()
+        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            inputs = as_tensor(inputs).to(self.weight.device).to_dense()
+        if self.features is not None:
+            inputs = call_frozen(self.features, inputs, working(self.weight.dtype, self.weight.device))
+        return self._logits(inputs.flatten(1))
+
+    def extra_repr(self) -> str:
+        return f"kernel={self.kernel!r}, gamma={self.gamma!r}, points={len(self.points)}, loss={self.loss!r}"

@@ -1,0 +1,24 @@
+"""Losses as functions of the logits: value, gradient, curvature and conjugate."""
+
+from torchsketch.backend.checks import one_of
+from torchsketch.losses.base import Loss
+from torchsketch.losses.nonsmooth import Absolute, CVaR, Hinge, Max
+from torchsketch.losses.pointwise import Huber, Logistic, ReLU, Squared, SquaredHinge
+from torchsketch.losses.softmax import CrossEntropy
+
+LOSSES: dict[str, Loss] = {
+    "cross_entropy": CrossEntropy(),
+    "logistic": Logistic(),
+    "squared_hinge": SquaredHinge(),
+    "hinge": Hinge(),
+    "squared": Squared(),
+    "huber": Huber(),
+    "relu": ReLU(),
+    "absolute": Absolute(),
+    "max": Max(),
+    "cvar": CVaR(),
+}
+
+
+def resolve_loss(loss: str | Loss) -> Loss:
+    return loss if isinstance(loss, Loss) else LOSSES[one_of("loss", loss, LOSSES)]

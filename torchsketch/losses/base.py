@@ -1,0 +1,100 @@
+"""What a loss provides.
+
+Logits and dual points are (k, n), one row an output: reductions over few outputs vectorise that way.
+Targets are (n,) class indices for softmax, else (k, n): ±1 for one-vs-all, or real. `weights` (n,) sum to
+one over all ranks, and f(logits) = Σᵢ weightsᵢ · valuesᵢ.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+Task = Literal["multiclass", "one_vs_all", "regression"]
+
+
+class Convex(ABC):
+    """What a solver needs."""
+
+    separable: ClassVar[bool] = True  # may rows be evaluated apart?
+    quadratic: ClassVar[bool] = False  # is the curvature the same everywhere?
+    shift_invariant: ClassVar[bool] = False  # does adding one number to all of a row's logits do nothing?
+
+    @abstractmethod
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's value (n,) and its unweighted gradient, or a subgradient (k, n)."""
+
+    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the diagonal (k, n) of each row's Hessian."""
+        raise NotImplementedError(f"{type(self).__name__} has no curvature")
+
+
+class Loss(Convex):
+    """What a certificate and a head need besides."""
+
+    task: ClassVar[Task] = "regression"
+    smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None with a kink
+
+    @abstractmethod
+    def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
+        """Return each row's Fenchel conjugate (n,) at a point of its domain."""
+
+    @abstractmethod
+    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return sums over these rows (s, k), which `balance` takes once they cover all rows."""
+
+    @abstractmethod
+    def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
+        """Return a nearby point of the conjugate's domain whose weighted sum over rows is zero.
+
+        With a bias only such points give a lower bound on the optimum.
+        """
+
+    def probabilities(self, logits: Tensor) -> Tensor:
+        """Return class probabilities for logits in the user's layout (…, k)."""
+        raise ValueError(
+            f"{type(self).__name__} models no probabilities; use loss='cross_entropy' or 'logistic', "
+            "or call the head for its scores"
+        )
+
+    def check_targets(self, means: Tensor, bias: bool) -> None:
+        """Refuse real targets, given their mean for each output, for which there is no minimum."""
+
+
+class BoxLoss(Loss):
+    """A sum over outputs, whose conjugate's domain is an interval for each entry."""
+
+    @abstractmethod
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ends of the intervals, shaped as the dual point; they may be infinite."""
+
+    def _rooms(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        lower, upper = self.bounds(targets)
+        reach = 1 + dual.abs()  # a finite stand-in for an infinite room
+        down, up = torch.minimum(dual - lower, reach), torch.minimum(upper - dual, reach)
+        return torch.minimum(down, up), down, up
+
+    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return torch.stack([part @ weights for part in (dual, *self._rooms(dual, targets))])
+
+    def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
+        # Moving only entries that are off both ends is like shifting the bias, and costs least.
+        excess, inner, below, above = sums[:, :, None]
+        both, down, up = self._rooms(dual, targets)
+        enough = excess.abs() <= inner
+        room = torch.where(enough, both, torch.where(excess > 0, down, up))
+        total = torch.where(enough, inner, torch.where(excess > 0, below, above))
+        return (dual - room * (excess / total.clamp_min(torch.finfo(dual.dtype).tiny))).clamp(
+            *self.bounds(targets)
+        )
+
+
+def margin_bounds(signs: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    """The intervals from 0 to −sign·size, as every margin loss has."""
+    zero = torch.zeros_like(signs)
+    return zero.masked_fill(signs > 0, -size), zero.masked_fill(signs < 0, size)
+
+
+def even_bounds(targets: Tensor, size: float) -> tuple[Tensor, Tensor]:
+    return torch.full_like(targets, -size), torch.full_like(targets, size)

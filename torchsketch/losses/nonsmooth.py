@@ -1,0 +1,148 @@
+"""Losses with kinks (the paper's section VI), and their smoothing around a dual point.
+
+Each is a support function, f(u) = max over z in a set C of Σᵢ weightsᵢ · zᵢ(uᵢ − yᵢ), summed over outputs.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import positive
+from torchsketch.backend.precision import widest
+from torchsketch.losses.base import BoxLoss, Convex, Loss, even_bounds, margin_bounds
+
+
+class SupportLoss(Loss):
+    smoothness = None
+
+    @abstractmethod
+    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest point of C in the weighted norm, and which of its entries are free to move."""
+
+    def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
+        return (dual * targets).sum(0)
+
+    def kink_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return how far each logit is from where the loss bends."""
+        return (logits - targets).abs()
+
+
+class _BoxSupport(SupportLoss, BoxLoss):
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        residual, (lower, upper) = logits - targets, self.bounds(targets)
+        dual = lower * (residual < 0) + upper * (residual > 0)
+        return (dual * residual).sum(0), dual
+
+    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        nearest = point.clamp(*self.bounds(targets))
+        return nearest, nearest == point
+
+
+@dataclass(frozen=True)
+class Hinge(_BoxSupport):
+    """max(0, 1 − yu) for y = ±1."""
+
+    task = "one_vs_all"
+
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return margin_bounds(targets, 1)
+
+
+@dataclass(frozen=True)
+class Absolute(_BoxSupport):
+    """|u − y|."""
+
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return even_bounds(targets, 1)
+
+
+class _Tail(SupportLoss):
+    """The mean of the largest |u − y|: C = {Σᵢ weightsᵢ|zᵢ| ≤ 1 and |zᵢ| ≤ cap}."""
+
+    separable = False
+
+    @abstractmethod
+    def cap(self) -> float: ...
+
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        residual = logits - targets
+        order = residual.abs().argsort(1, descending=True)
+        mass, tiny = weights[order], torch.finfo(weights.dtype).tiny
+        taken = torch.where(mass > 0, mass * self.cap(), 0).cumsum(1).clamp_(max=1)
+        shares = taken.diff(dim=1, prepend=torch.zeros_like(taken[:, :1])) / mass.clamp_min(tiny)
+        dual = torch.zeros_like(residual).scatter_(1, order, shares) * residual.sign()
+        return (dual * residual).sum(0), dual
+
+    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        # |z| = clamp(|point| − θ, 0, cap). Its weighted sum is piecewise linear in θ: walk down the corners.
+        sizes = point.abs().to(widest(point.device))
+        slopes = weights.to(sizes.dtype).expand_as(sizes)
+        zero = torch.zeros_like(sizes[:, :1])
+        corners, order = torch.cat([sizes, (sizes - self.cap()).clamp_min(0), zero], 1).sort(1, True)
+        slope = torch.cat([slopes, -slopes, zero], 1).gather(1, order).cumsum(1)
+        total = torch.cat([zero, (slope[:, :-1] * -corners.diff(dim=1)).cumsum(1)], 1)
+        last = (total <= 1).sum(1, keepdim=True) - 1
+        fall = (1 - total.gather(1, last)) / slope.gather(1, last).clamp_min(torch.finfo(sizes.dtype).tiny)
+        over = sizes - (corners.gather(1, last) - fall).clamp_min(0)
+        kept = over.clamp(0, self.cap())
+        return kept.to(point.dtype) * point.sign(), kept == over
+
+    def kink_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        sizes, inside = (logits - targets).abs(), self.evaluate(logits, targets, weights)[1] != 0
+        edge = torch.where(inside, sizes, sizes.amax(1, keepdim=True)).amin(1, keepdim=True)
+        return (sizes - edge).abs()
+
+    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return torch.stack([dual.relu() @ weights, (-dual).relu() @ weights])
+
+    def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
+        keep = (sums.amin(0) / sums.clamp_min(torch.finfo(dual.dtype).tiny))[:, :, None]
+        return dual * torch.where(dual > 0, keep[0], keep[1])
+
+
+@dataclass(frozen=True)
+class Max(_Tail):
+    """The largest |u − y| among the rows of positive weight, in place of a mean."""
+
+    def cap(self) -> float:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class CVaR(_Tail):
+    """Conditional value at risk: the mean of |u − y| over the worst `fraction` of the rows, by weight."""
+
+    fraction: float = 0.1
+
+    def __post_init__(self) -> None:
+        if positive("fraction", self.fraction) > 1:
+            raise ValueError(f"fraction must be at most 1, not {self.fraction!r}")
+
+    def cap(self) -> float:
+        return 1 / self.fraction
+
+
+@dataclass(frozen=True)
+class Smoothed(Convex):
+    """max over C of z(u − y) − (width/2)(z − centre)², with `targets` = stack([y, centre])."""
+
+    base: SupportLoss
+    width: float
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.base.separable
+
+    def _project(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        point = torch.add(targets[1], logits - targets[0], alpha=1 / self.width)
+        return self.base.project(point, targets[0], weights)
+
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        dual = self._project(logits, targets, weights)[0]
+        return (dual * (logits - targets[0]) - self.width / 2 * (dual - targets[1]).square()).sum(0), dual
+
+    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return self._project(logits, targets, weights)[1].to(logits.dtype) / self.width

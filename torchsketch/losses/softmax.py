@@ -1,0 +1,52 @@
+"""Softmax cross-entropy."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.losses.base import Loss
+
+_FLOOR = -60.0  # log-probabilities below this give denormal numbers, which make CPU products crawl
+
+
+def _add_to_label(values: Tensor, targets: Tensor, amount: float) -> Tensor:
+    return values.scatter_add(0, targets[None], values.new_full((1, len(targets)), amount))
+
+
+@dataclass(frozen=True)
+class CrossEntropy(Loss):
+    """log Σ exp(u) − u_y. A dual point is a probability vector minus the label's indicator."""
+
+    task = "multiclass"
+    smoothness = 0.5
+    shift_invariant = True
+
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        logs, labels = logits.log_softmax(0), targets[None]
+        values = -logs.gather(0, labels)[0]
+        others = logs.clamp_(min=_FLOOR).exp_().scatter_(0, labels, 0.0)
+        return values, others.scatter_(0, labels, -others.sum(0, keepdim=True))  # p − 1 would cancel
+
+    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        chances = logits.log_softmax(0).clamp_(min=_FLOOR / 2).exp_()
+        return chances * (1 - chances)
+
+    def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
+        chances = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)
+        return chances.log().mul_(chances).sum(0)
+
+    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return torch.stack([dual @ weights, _add_to_label(torch.zeros_like(dual), targets, 1) @ weights])
+
+    def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
+        # Scale down the classes that are predicted too often; each row hands what it freed to the others.
+        excess, shares = sums
+        tiny = torch.finfo(dual.dtype).tiny
+        cut = (excess.clamp_min(0) / (shares + excess).clamp_min(tiny)).clamp_max(1)
+        lack = (-excess).clamp_min(0)
+        freed = _add_to_label(dual, targets, 1).mul_(cut[:, None])
+        return (dual - freed).addr_(lack / lack.sum().clamp_min(tiny), freed.sum(0))
+
+    def probabilities(self, logits: Tensor) -> Tensor:
+        return logits.softmax(-1)

@@ -1,0 +1,1 @@
+"""From the subspace's solution to weights, with the duality gap."""

@@ -1,0 +1,163 @@
+"""The certified fit: solve, take the gradient, and grow the subspace by it until the gap is within `tol`."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsketch.backend.linalg import orthonormalise
+from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column
+from torchsketch.sketches.subspace import Space, Subspace
+from torchsketch.solvers.duality import dual_point
+from torchsketch.solvers.objective import Goal, Objective, Point, Stagnation
+
+DEFAULT_ROUNDS = 500
+_LOOSEST = 0.03  # of |F|: no solve is looser
+_SHARE = 0.15  # of the last gap outside the subspace: what a solve may leave inside
+
+
+@dataclass(eq=False)
+class Track:
+    """One objective on its way to `tol`. Several can share a subspace and its passes."""
+
+    objective: Objective
+    point: Point
+    tol: float
+    final: bool = True  # will its weights be returned?
+    bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
+    outside: float = math.inf  # the part of the excess that only growth can remove
+    care: float = 0.3  # the share of `tol` that the last solve may leave
+    rounds: int = 0
+    stalled: bool = False
+
+    def __post_init__(self) -> None:
+        self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, worth keeping in a compression
+        self.stagnation = Stagnation(6, self.point.coef.dtype)
+
+    @property
+    def done(self) -> bool:
+        return self.bound.gap <= self.tol or self.stalled
+
+    def goal(self, complete: bool) -> Goal:
+        if not self.rounds:
+            return Goal(self.care * self.tol if complete else max(_LOOSEST, self.care * self.tol))
+        loose = 0 if complete else min(_SHARE * self.outside, _LOOSEST * abs(self.bound.value))
+        return Goal(self.care * self.tol, loose)
+
+    def recast(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
+        """Follow a change of basis."""
+        self.point = replace(
+            self.point, coef=change(self.point.coef), hessian=self.point.hessian if keep_hessian else None
+        )
+        self.past = deque(map(change, self.past), self.past.maxlen)
+
+
+class Growth:
+    """Runs rounds for `tracks`. `whole` gives the full space when the subspace has grown too large to pay."""
+
+    def __init__(self, run: Run, whole: Callable[[int], Space | None], max_rounds: int | None) -> None:
+        self.run, self._whole, self._max_rounds = run, whole, max_rounds or DEFAULT_ROUNDS
+        self.tracks: list[Track] = []
+        self._pending: tuple[Tensor, Tensor | None] | None = None
+
+    def round(self, active: list[Track]) -> None:
+        """Grow by the last round's gradients, solve each of `active`, and judge them all in one pass."""
+        run = self.run
+        if self._pending is not None:
+            with run.monitor.stage("project"):
+                self.grow(*self._pending)
+        space, steps = run.space, []
+        for track in active:
+            track.past.append(track.point.coef)
+            solution = run.solve(track.objective, track.point, track.goal(space.complete))
+            track.point, track.rounds = solution.point, track.rounds + 1
+            steps.append(solution.steps)
+        with run.monitor.stage("gradient"):
+            duals = [dual_point(track.objective, track.point) for track in active]
+            weights = space.weights(torch.cat([track.point.coef for track in active]))
+            stacked = duals[0].weighted if len(duals) == 1 else torch.cat([dual.weighted for dual in duals])
+            l2 = torch.cat([l2_column(track.objective) for track in active])
+            probe = space.probe(weights, stacked, l2, fresh=space.costly or space.complete)
+            outputs = active[0].objective.outputs
+            for number, (track, dual) in enumerate(zip(active, duals, strict=True)):
+                own, point, objective = (
+                    slice(number * outputs, (number + 1) * outputs),
+                    track.point,
+                    track.objective,
+                )
+                norms = probe.weight_norms[own], probe.gradient_norms[own]
+                images = None if probe.logits is None else probe.logits[own]
+                if images is None:
+                    track.bound = certify(objective, point.logits, None, dual, *norms)
+                else:
+                    track.bound = certify(objective, images, point.bias, dual, *norms)
+                stuck = track.stagnation.reached(track.bound.value, track.bound.excess)
+                track.stalled = stuck or track.rounds >= self._max_rounds
+                if (
+                    images is None and track.done and track.final
+                ):  # a final bound rests on A itself, not on cached logits
+                    images = space.images(weights[own])
+                    track.bound = certify(objective, images, point.bias, dual, *norms)
+                if images is not None:
+                    track.point = replace(point, logits=images.add_(point.bias[:, None]))
+                (track.outside,) = objective.group.read(probe.outside_norms[own].sum() / (2 * objective.l2))
+                if track.outside < 0.4 * track.bound.excess and track.bound.gap < 10 * track.tol:
+                    track.care /= 4
+                run.record(objective, steps[number], track.bound, weights[own], point.bias)
+        self._pending = None if space.complete else (probe.outside, probe.outside_images)
+
+    def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
+        space, self._pending = self.run.space, None
+        if not isinstance(space, Subspace):
+            return
+        if (whole := self._whole(space.size + len(vectors))) is not None:
+            for track in self.tracks:
+                track.recast(space.weights, keep_hessian=False)
+            self.run.space = whole
+            return
+        if space.size + len(vectors) > space.limit:
+            self._compress(space, len(vectors))
+        space.extend(vectors, images)
+        for track in self.tracks:
+            track.recast(lambda coef: F.pad(coef, (0, space.size - coef.shape[1])), keep_hessian=True)
+
+    def _compress(self, space: Subspace, incoming: int) -> None:
+        """Keep the sketch, the current weights, and as many recent ones as leave room to grow again."""
+        current = torch.cat([track.point.coef for track in self.tracks])
+        head = max(min(space.seeds, space.limit - 2 * len(current) - 2 * incoming), 0)
+        spare = max(
+            (space.limit - head - incoming) // 2, min(2 * len(current), space.limit - head - incoming)
+        )
+        moves = [track.point.coef - coef for track in self.tracks for coef in reversed(track.past)]
+        group = self.tracks[0].objective.group
+        rotation = orthonormalise(current[:, head:], group=group) if head < space.size else current[:0, head:]
+        if moves and head < space.size and spare > len(rotation):
+            recent = torch.cat(moves)[: spare - len(rotation), head:]
+            rotation = torch.cat([rotation, orthonormalise(recent, rotation, group)])
+        space.compress(head, rotation)
+        for track in self.tracks:
+            track.recast(
+                lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False
+            )
+
+    def finish(self, track: Track, after_round: Callable[[], object]) -> Estimate:
+        self.tracks = [track]
+        while not track.done:
+            self.round([track])
+            after_round()
+        weights = self.run.space.weights(track.point.coef)
+        return Estimate(weights, track.point.bias, track.bound, complaint=self._complaint(track))
+
+    def _complaint(self, track: Track) -> str | None:
+        if track.bound.gap <= track.tol:
+            return None
+        if track.rounds >= self._max_rounds:
+            remedy = "raise max_rounds or sketch_size, or loosen tol"
+        else:
+            finer = "use dtype=torch.float64, " if track.point.coef.dtype == torch.float32 else ""
+            remedy = f"progress has ended; {finer}set standardize=True, raise l2, use the default solver, or loosen tol"
+        return f"the fit stopped after {track.rounds} rounds at a gap of {track.bound.gap:.1e}, above tol={track.tol:g}: {remedy}"

@@ -1,0 +1,86 @@
+"""A certified fit's progress on disk: the weights and the newest directions of the subspace.
+
+A checkpoint is only a warm start. The resumed fit reads the data again and proves its own gap.
+"""
+
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchsketch.backend.files import check_format, read_tensors, write_tensors
+from torchsketch.backend.group import Group
+from torchsketch.recovery.certified import Growth, Track
+from torchsketch.recovery.report import Candidate
+from torchsketch.sketches.subspace import Subspace
+from torchsketch.solvers.objective import Point
+
+_KIND, _VERSION = "torchsketch checkpoint", 1
+_ROUNDS_KEPT = 16
+
+
+class Checkpoint:
+    """Rank 0 reads and writes `path`. `saved` is what was found there, if anything."""
+
+    def __init__(self, path: Path, group: Group) -> None:
+        self._path, self._group = path, group
+        self._problem: dict[str, Any] = {}
+        saved = None
+        with group.together():
+            if group.rank == 0 and path.exists():
+                saved = read_tensors(path)
+                check_format(saved, _KIND, _VERSION, path)
+            elif group.rank == 0 and not path.parent.is_dir():
+                raise FileNotFoundError(f"the folder for the checkpoint {path} does not exist")
+        self.saved: dict[str, Any] | None = group.gather(saved)[0]
+
+    def claim(self, problem: dict[str, Any]) -> None:
+        """Refuse to continue, or overwrite, the checkpoint of another `problem`."""
+        self._problem = problem
+        for name, old in self.saved["problem"].items() if self.saved else ():
+            new = problem.get(name)
+            if not (
+                math.isclose(old, new, rel_tol=1e-4)
+                if isinstance(old, float) and isinstance(new, float)
+                else old == new
+            ):
+                raise ValueError(
+                    f"{self._path} is the checkpoint of another fit: its {name} is {old!r}, not {new!r}; "
+                    "delete it, or give another path"
+                )
+
+    def restore(self, growth: Growth, like: torch.Tensor) -> tuple[Point, float, tuple[Candidate, ...]]:
+        """Put the saved directions back into the subspace; return the point, its l2 and the path to it."""
+        assert self.saved is not None
+        weights, bias, directions = (
+            self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "bias", "directions")
+        )
+        space = growth.run.space
+        if isinstance(space, Subspace):
+            spare = max(space.limit - space.size - 3 * len(weights), 0)
+            growth.grow(torch.cat([weights, directions.flip(0)[:spare]]))
+        coef = growth.run.space.coordinates(weights)
+        point = Point(coef, bias, growth.run.space.matrix.times(coef).add_(bias[:, None]))
+        return point, self.saved["l2"], tuple(Candidate(**entry) for entry in self.saved["path"])
+
+    def write(self, growth: Growth, track: Track, path: tuple[Candidate, ...]) -> None:
+        with growth.run.monitor.stage("checkpoint"), self._group.together():
+            if self._group.rank:
+                return
+            space = growth.run.space
+            weights = space.weights(track.point.coef)
+            grown = (
+                space.basis[space.seeds :][-_ROUNDS_KEPT * len(weights) :]
+                if isinstance(space, Subspace)
+                else weights[:0]
+            )
+            tensors = {"weights": weights, "bias": track.point.bias, "directions": grown}
+            content = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
+            facts = {
+                "problem": self._problem,
+                "l2": track.objective.l2,
+                "path": [asdict(entry) for entry in path],
+            }
+            write_tensors({"format": _KIND, "version": _VERSION, **facts, **content}, self._path)

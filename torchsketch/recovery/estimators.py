@@ -1,0 +1,132 @@
+"""The paper's estimators from one fixed sketch: x̂⁽⁰⁾, x̂⁽¹⁾ (Algorithm 1) and its iteration (Algorithm 2).
+
+x̂⁽¹⁾ = −Aᵀ∇f/λ is computed as x̂⁽⁰⁾ − (I − QQᵀ)∇F/λ. The two agree when α is exact, but the first multiplies
+the solver's error by 1/λ.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsketch.recovery.certified import DEFAULT_ROUNDS
+from torchsketch.recovery.run import Estimate, Run, certify, l2_column, revalue
+from torchsketch.sketches.subspace import Preview, Probe
+from torchsketch.solvers.duality import DualPoint, dual_point
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution
+
+_REMEDY = "raise sketch_size, power_iterations or l2, or use recovery='certified'"
+
+
+def _unsolved(solution: Solution, tol: float) -> str | None:
+    if solution.residual <= tol * abs(solution.value):
+        return None
+    return (
+        f"the solver left the sketched problem at a gap of {solution.residual / abs(solution.value):.1e}, above "
+        f"tol={tol:g}; give it more epochs or steps, use solver='newton', or loosen tol"
+    )
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One solve and the gradient pass after it."""
+
+    solution: Solution
+    zero_order: Estimate
+    dual: DualPoint
+    probe: Probe
+
+
+def _step(
+    run: Run, objective: Objective, start: Point, goal: Goal, preview: bool, offset: Tensor | None = None
+) -> _Step:
+    """`offset` is a part of the weights outside the subspace, which the logits of `start` already hold."""
+    solution = run.solve(objective, start, goal)
+    point = solution.point
+    with run.monitor.stage("gradient"):
+        dual, weights = dual_point(objective, point), run.space.weights(point.coef)
+        weights = weights if offset is None else weights + offset
+        row_weights = objective.weights if preview else None
+        probe = run.space.probe(weights, dual.weighted, l2_column(objective), not preview, row_weights)
+        logits, bias = (point.logits, None) if probe.logits is None else (probe.logits, point.bias)
+        bound = certify(objective, logits, bias, dual, probe.weight_norms, probe.gradient_norms)
+    return _Step(solution, Estimate(weights, point.bias, bound), dual, probe)
+
+
+def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
+    step = _step(run, objective, objective.origin(run.space.matrix.width), Goal(tol), preview=False)
+    estimate = step.zero_order
+    run.record(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias)
+    return replace(estimate, complaint=_unsolved(step.solution, tol))
+
+
+def _rise(objective: Objective, step: _Step, preview: Preview) -> float:
+    """Estimate F(x̂⁽¹⁾) − F(x̂⁽⁰⁾): the linear term is exact, and the rest comes from the preview's rows."""
+    rows, wide = preview.rows, objective.wide
+    logits, weights = step.solution.point.logits[:, rows], objective.weights[rows]
+    change = (preview.images - preview.mean[:, None] * objective.bias) / -objective.l2
+    share = objective.group.sum(weights.sum(dtype=wide)[None])[0].clamp_min(torch.finfo(weights.dtype).tiny)
+    after, before = (
+        objective.loss.evaluate(at, objective.targets[..., rows], weights / share)[0]
+        for at in (logits + change, logits)
+    )
+    bend = ((after - before) * weights).sum(dtype=wide) - (step.dual.weighted[:, rows] * change).sum(
+        dtype=wide
+    )
+    rise = objective.group.sum(bend[None])[0] / share - step.probe.outside_norms.sum() / (2 * objective.l2)
+    return objective.group.read(rise)[0]
+
+
+def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Estimate:
+    """With a bias, x̂⁽¹⁾ is that of the centred features. The `plain` form needs a tighter solve."""
+    step = _step(
+        run,
+        objective,
+        objective.origin(run.space.matrix.width),
+        Goal(tol / 100 if plain else tol),
+        preview=True,
+    )
+    zero, preview = step.zero_order, step.probe.preview
+    assert preview is not None
+    weights = zero.weights - step.probe.outside / objective.l2
+    bias = zero.bias + preview.mean * (objective.bias / objective.l2)
+    run.record(objective, step.solution.steps, zero.bound, weights, bias)
+    complaint, rise = _unsolved(step.solution, tol), _rise(objective, step, preview)
+    if not rise <= tol * abs(zero.bound.value):
+        complaint = (
+            f"the sketch of {run.space.matrix.width} columns is too small for l2={objective.l2:g}: the first-order step "
+            f"takes the objective from {zero.bound.value:.4g} to about {zero.bound.value + rise:.4g}; {_REMEDY}"
+        )
+    return Estimate(weights, bias, zero.bound, certified=False, complaint=complaint)
+
+
+def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None) -> Estimate:
+    """Each round moves the part of the weights outside the subspace, and evaluates them in a second pass."""
+    space, point = run.space, objective.origin(run.space.matrix.width)
+    offset: Tensor | None = None
+    excesses: list[float] = []
+    for _ in range(max_rounds or DEFAULT_ROUNDS):
+        step = _step(run, objective, point, Goal(tol / 10), preview=False, offset=offset)
+        point, move = step.solution.point, step.probe.outside / -objective.l2
+        weights, offset = step.zero_order.weights + move, move if offset is None else offset + move
+        with run.monitor.stage("project"):
+            images = space.images(weights)
+            mean = objective.group.sum((images + point.bias[:, None] - point.logits) @ objective.weights)
+            bias = point.bias - mean * objective.bias
+            bound = revalue(objective, step.zero_order.bound, images, bias, space.norms(weights, images))
+        point = replace(point, bias=bias, logits=images.add_(bias[:, None]))
+        run.record(objective, step.solution.steps, bound, weights, bias)
+        excesses.append(bound.excess)
+        if bound.gap <= tol:
+            return Estimate(weights, bias, bound)
+        exploding = not bound.excess < 1e12 * excesses[0]
+        if exploding or (max_rounds is None and min(excesses[-4:]) > min(excesses)):
+            break
+    contracting = bound.value <= step.zero_order.bound.value and excesses[-1] <= min(excesses)
+    cause = (
+        f"raise max_rounds, or loosen tol; it contracts faster if you {_REMEDY}"
+        if contracting and len(excesses) == max_rounds
+        else f"it does not contract, as the sketch is too small for l2={objective.l2:g}; {_REMEDY}"
+    )
+    complaint = f"Algorithm 2 stopped after {len(excesses)} rounds at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
+    return Estimate(weights, bias, bound, complaint=complaint)

@@ -1,0 +1,72 @@
+"""What a fit reports."""
+
+from dataclasses import dataclass
+
+
+def _show_gap(gap: float | None) -> str:
+    return "not known" if gap is None else f"{gap:.1e}"
+
+
+@dataclass(frozen=True)
+class Round:
+    """One solve and the pass that judged it. `passes` and `seconds` count from the start of the fit."""
+
+    l2: float
+    subspace_size: int
+    solver_steps: int
+    objective: float
+    gap: float
+    passes: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"objective {self.objective:.6g}, gap {_show_gap(self.gap)}, subspace {self.subspace_size}"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One value of l2 on the path: its validation score and loss, and the gap to which it was solved."""
+
+    l2: float
+    score: float
+    loss: float
+    gap: float | None
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """What was done, and how near the optimum it is.
+
+    `gap` bounds (F − F*)/|F| for the returned weights. It is None for x̂⁽¹⁾, which no pass has evaluated;
+    `objective` is then that of x̂⁽⁰⁾. `converged` says that the gap is known and within `tol`.
+    """
+
+    n_samples: int
+    l2: float
+    passes: int
+    rounds: int
+    subspace_size: int
+    objective: float
+    gap: float | None
+    converged: bool
+    seconds: dict[str, float]
+    history: tuple[Round, ...]
+    recovery: str
+    cache: str
+    path: tuple[Candidate, ...] = ()
+    bytes_sent: int = 0
+
+    def __str__(self) -> str:
+        stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())
+        fields = {
+            "l2": f"{self.l2:.3g}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
+            "objective": f"{self.objective:.6g}"
+            + (" (before the first-order step)" if self.gap is None else ""),
+            "gap": _show_gap(self.gap) + (" (within tol)" if self.converged else " (not certified)"),
+            "passes": f"{self.passes} in {self.rounds} round{'s' * (self.rounds != 1)}",
+            "subspace": f"{self.subspace_size} columns",
+            "cache": self.cache + ("; the gap is for the rounded features" if "16" in self.cache else ""),
+            "seconds": f"{sum(self.seconds.values()):.2f} ({stages})",
+        }
+        lines = [f"  {name:<10} {value}" for name, value in fields.items()]
+        return "\n".join([f"{self.recovery} fit of {self.n_samples:,} rows", *lines])

@@ -1,0 +1,101 @@
+"""What the ways of recovery share: the state of a run, and the certificate of a point."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.random import Random
+from torchsketch.recovery.report import Round
+from torchsketch.sketches.subspace import Space
+from torchsketch.solvers.duality import DualPoint, loss_and_slack
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
+
+
+@dataclass(frozen=True)
+class Bound:
+    """F at some weights, and how far above the optimum it can be at most."""
+
+    value: float
+    excess: float
+
+    @property
+    def gap(self) -> float:
+        if not math.isfinite(self.value + self.excess):
+            return math.inf
+        return self.excess / abs(self.value) if self.value else math.inf if self.excess else 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The weights to return. `complaint` is the text of a `ConvergenceWarning`."""
+
+    weights: Tensor
+    bias: Tensor
+    bound: Bound  # of these weights if `certified`, else of x̂⁽⁰⁾
+    certified: bool = True
+    complaint: str | None = None
+
+
+@dataclass
+class Run:
+    space: Space
+    solver: Solver
+    random: Random
+    monitor: Monitor
+    history: list[Round] = field(default_factory=list)
+
+    def solve(self, objective: Objective, start: Point, goal: Goal) -> Solution:
+        with self.monitor.stage("solve"):
+            solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
+        if not math.isfinite(solution.value):
+            raise FloatingPointError(
+                f"the objective overflowed {start.coef.dtype}; rescale the features and targets, or lower a fixed step size"
+            )
+        return solution
+
+    def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
+        space = self.space
+        self.history.append(
+            Round(
+                objective.l2,
+                space.matrix.width,
+                steps,
+                bound.value,
+                bound.gap,
+                space.passes,
+                self.monitor.elapsed,
+            )
+        )
+        self.monitor.end_round(self.history[-1], weights, bias)
+
+
+def certify(
+    objective: Objective,
+    logits: Tensor,
+    bias: Tensor | None,
+    dual: DualPoint,
+    weight_norms: Tensor,
+    gradient_norms: Tensor,
+) -> Bound:
+    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding in F itself."""
+    loss, slack = loss_and_slack(objective, logits, dual, bias)
+    value, excess = objective.group.read(
+        loss + objective.l2 / 2 * weight_norms.sum(), slack + gradient_norms.sum() / (2 * objective.l2)
+    )
+    return Bound(value, excess + 2 * torch.finfo(logits.dtype).eps * abs(value))
+
+
+def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
+    """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
+    loss = loss_and_slack(objective, logits, None, bias)[0]
+    (value,) = objective.group.read(loss + objective.l2 / 2 * norms.sum())
+    return Bound(
+        value, max(value - bound.value + bound.excess, 2 * torch.finfo(logits.dtype).eps * abs(value))
+    )
+
+
+def l2_column(objective: Objective) -> Tensor:
+    return objective.weights.new_full((objective.outputs, 1), objective.l2)

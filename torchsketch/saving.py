@@ -1,0 +1,138 @@
+"""Model files that describe themselves: the head's settings, its built-in feature maps and its state."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
+from torchsketch.base_head import KEYWORDS, BaseHead, Device
+from torchsketch.features.convolution import RandomConvFeatures
+from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.kernels import KernelFunction
+from torchsketch.head import SketchedLinearHead
+from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.losses import CVaR, Huber
+from torchsketch.solvers import SGD, SVRG, Dual, Newton
+
+_KIND, _VERSION = "torchsketch model", 1
+_OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
+_MAPS = {kind.__name__: kind for kind in (RandomFourierFeatures, RandomConvFeatures, nn.Flatten, nn.Identity)}
+_FOREIGN = {"type": "foreign"}
+
+
+def _describe(value: Any) -> Any:
+    """Return a setting as plain values; an object becomes {"type": …, "settings": …}."""
+    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
+        return value.tolist()
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if isinstance(value, list | tuple | range):
+        return [_describe(item) for item in value]
+    if isinstance(value, Mapping):
+        return {"type": "mapping", "items": _describe(list(value.items()))}
+    name = type(value).__name__
+    if type(value) is nn.Sequential:
+        parts = [[key, _describe(part)] for key, part in value._modules.items()]
+        return _FOREIGN if any(part == _FOREIGN for _, part in parts) else {"type": name, "parts": parts}
+    if _OBJECTS.get(name) is type(value):
+        return {
+            "type": name,
+            "settings": {field.name: _describe(getattr(value, field.name)) for field in fields(value)},
+        }
+    if _MAPS.get(name) is type(value):
+        plain = {key: getattr(value, key) for key in getattr(value, "__constants__", ())}
+        return {"type": name, "settings": getattr(value, "settings", plain)}
+    return _FOREIGN
+
+
+def _build(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if value["type"] == "mapping":
+        return dict(value["items"])
+    if value["type"] == "Sequential":
+        whole = nn.Sequential()
+        for key, part in value["parts"]:
+            whole.add_module(key, _build(part))
+        return whole
+    return {**_OBJECTS, **_MAPS}[value["type"]](
+        **{key: _build(item) for key, item in value["settings"].items()}
+    )
+
+
+def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
+    if not isinstance(head, BaseHead):
+        raise TypeError(f"save takes a torchsketch head and then a path, not a {type(head).__name__}")
+    kernel = isinstance(head, SketchedKernelHead)
+    own = ("kernel", "gamma", "degree", "coef0") if kernel else ()
+    settings = {name: _describe(getattr(head, name)) for name in ("features", *KEYWORDS, *own)}
+    settings |= {"bias": head.bias is not None, "out_features": head._declared[1]}
+    if not kernel:
+        settings["in_features"] = head._declared[0]
+    if settings["sketch"] == _FOREIGN:  # it shaped the fit, not the model
+        del settings["sketch"]
+    state = {
+        name: value.cpu() if isinstance(value, torch.Tensor) else value
+        for name, value in head.state_dict().items()
+    }
+    content = {"head": "kernel" if kernel else "linear", "settings": settings, "state": state, "notes": notes}
+    write_tensors({"format": _KIND, "version": _VERSION, **content}, path)
+
+
+def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict[str, Any]]:
+    """Return the head, on the host, and the notes of whoever wrote it."""
+    content = read_tensors(path)
+    if isinstance(content, dict) and "_extra_state" in content:
+        raise ValueError(f"{path} is a state dict, not a {_KIND}; build the head and call load_state_dict")
+    check_format(content, _KIND, _VERSION, path)
+    try:
+        described, state = content["settings"], content["state"]
+        for name, value in described.items():
+            if value == _FOREIGN and name not in supplied:
+                raise ValueError(
+                    f"{path} was saved with {name} of your own; pass the same to load, as {name}="
+                )
+        settings = {
+            name: _build(value) for name, value in described.items() if name not in supplied
+        } | supplied
+        if settings["features"] is not None and "features" not in supplied:
+            saved = (
+                value
+                for name, value in state.items()
+                if name.startswith("features.") and value.is_floating_point()
+            )
+            settings["features"].to(next(saved, state["weight"]).dtype)
+        head = {"linear": SketchedLinearHead, "kernel": SketchedKernelHead}[content["head"]](**settings)
+        for name, tensor in [*head.named_parameters(recurse=False), *head.named_buffers(recurse=False)]:
+            head._install(name, tensor.detach().to(state["weight"].dtype))
+        head.load_state_dict(state)
+        return head, content["notes"]
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{path} does not hold a whole model that matches its settings: {error}") from error
+
+
+def save(head: BaseHead, path: PathLike) -> None:
+    """Write a head so that `load` can rebuild it. The file is replaced whole or not at all."""
+    write_model(head, path, {})
+
+
+def load(
+    path: PathLike,
+    *,
+    device: Device = None,
+    features: nn.Module | None = None,
+    kernel: KernelFunction | None = None,
+) -> BaseHead:
+    """Read a head written by `save` or the command line; no code is unpickled.
+
+    A feature map or kernel of your own is not in the file as code: pass it again, and its tensors are loaded.
+    """
+    supplied = {
+        name: value for name, value in (("features", features), ("kernel", kernel)) if value is not None
+    }
+    head = read_model(path, supplied)[0]
+    return head if device is None else head.to(device)

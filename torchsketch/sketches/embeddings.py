@@ -1,0 +1,137 @@
+"""Random embeddings. A sketch is kept as rows: Sᵀ = S̃ᵀA, of shape (m, d)."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.backend.matrix import RowBlocks
+from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.products import combinations
+from torchsketch.backend.random import Random
+
+
+def zeros(size: int, rows: RowBlocks) -> Tensor:
+    return allocate((size, rows.width), rows.dtype, rows.device).zero_()
+
+
+class Sketch(ABC):
+    """An adaptive sketch S = AᵀS̃. To make your own, subclass this and write `draw`."""
+
+    adaptive = True
+    whitened = True
+
+    @abstractmethod
+    def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
+        """Return the next `rows` rows of S̃, shape (rows, size). It is called once for each block of A."""
+
+    def _dense(self, count: int, size: int, dtype: torch.dtype, random: Random) -> Tensor:
+        drawn = self.draw(count, size, random.generator)
+        if drawn.shape != (count, size):
+            raise ValueError(
+                f"{type(self).__name__}.draw gave shape {tuple(drawn.shape)}, not {(count, size)}"
+            )
+        return drawn.T.to(dtype).to(random.device)
+
+    def _add_dense(self, total: Tensor, block: Tensor, random: Random) -> None:
+        factors = self._dense(block.shape[0], len(total), total.dtype, random)
+        if block.layout == torch.strided:
+            total.addmm_(factors, block)
+        else:
+            total += combinations(block, factors)
+
+    def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
+        """Return this rank's part of Sᵀ from one pass. S̃ is never held whole."""
+        total = zeros(size, rows)
+        for _, block in rows.blocks(size):
+            self._add_dense(total, block, random)
+        return total
+
+
+@dataclass(frozen=True)
+class Gaussian(Sketch):
+    """Independent N(0, 1/m) entries."""
+
+    def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
+        return torch.randn(rows, size, generator=generator, device=generator.device).mul_(size**-0.5)
+
+
+@dataclass(frozen=True)
+class SparseSign(Sketch):
+    """CountSketch: each row of A goes, with a random sign, into one column of S. It costs one read of A."""
+
+    def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
+        places = torch.randint(2 * size, (rows, 1), generator=generator, device=generator.device)
+        signs = torch.where(places < size, 1.0, -1.0)
+        return signs.new_zeros(rows, size).scatter_(1, places % size, signs)
+
+    def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
+        if rows.device.type != "cpu":  # there a dense product is quick, and scattered sums are not repeatable
+            return super()._apply(rows, size, random)
+        halves = zeros(2 * size, rows)  # the positive rows, then the negative
+        for _, block in rows.blocks(size):
+            if block.layout == torch.strided:
+                halves.index_add_(0, random.integers(2 * size, len(block)), block)
+            else:
+                self._add_dense(halves[:size], block, random)
+        return torch.sub(
+            halves[:size], halves[size:], out=allocate((size, rows.width), rows.dtype, rows.device)
+        )
+
+
+@dataclass(frozen=True)
+class Nystrom(Sketch):
+    """m rows of A, uniformly and without replacement: a reservoir keeps those with the least random keys."""
+
+    def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
+        chosen = torch.randperm(rows, generator=generator, device=generator.device)[None, :size]
+        return torch.zeros(rows, size, device=chosen.device).scatter_(0, chosen, 1.0)
+
+    def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
+        kept, keys, host = zeros(size, rows), np.full(size, np.inf), np.random.default_rng(random.keys)
+        for _, block in rows.blocks(size):
+            offered = np.concatenate([keys, host.random(block.shape[0])])
+            best = offered.argsort(kind="stable")[:size]
+            entering, slots = best[best >= size], np.setdiff1d(np.arange(size), best)
+            keys[slots] = offered[entering]
+            if len(slots):
+                into, picks = send(torch.from_numpy(np.stack([slots, entering - size])), rows.device)
+                if block.layout == torch.strided:
+                    kept[into] = block[picks]
+                else:
+                    picker = kept.new_zeros(len(picks), block.shape[0]).scatter_(1, picks[:, None], 1.0)
+                    kept[into] = combinations(block, picker)
+        if rows.group.size == 1:
+            return kept
+        best = np.concatenate(rows.group.gather(keys)).argsort(kind="stable")[:size]
+        mine = send(torch.from_numpy(best // size == rows.group.rank), rows.device)
+        return kept[send(torch.from_numpy(best % size), rows.device)].mul_(mine[:, None])
+
+
+@dataclass(frozen=True)
+class Oblivious(Sketch):
+    """S itself is drawn, d × m, without a look at A. Not `whitened`, it gives the paper's unbiased x̂†."""
+
+    base: Sketch
+    whitened: bool = True
+
+    adaptive = False
+
+    def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
+        return self.base.draw(rows, size, generator)
+
+    def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
+        drawn = self._dense(rows.width, size, rows.dtype, random).contiguous()
+        return drawn.zero_() if rows.group.rank else drawn
+
+
+def take_sketch(sketch: Sketch, rows: RowBlocks, size: int, random: Random) -> Tensor:
+    """Return Sᵀ over all ranks (Algorithm 1, step 1). `random` must differ from rank to rank."""
+    return rows.group.sum(sketch._apply(rows, size, random))
+
+
+def draw_whole(sketch: Sketch, count: int, size: int, dtype: torch.dtype, random: Random) -> Tensor:
+    """Return S̃ᵀ (m, n) itself, which the kernel program needs."""
+    return sketch._dense(count, size, dtype, random).contiguous()

@@ -1,0 +1,99 @@
+"""The subspace of the sketched kernel program.
+
+With K = AAᵀ, a row c of coefficients stands for the weights cA: its images are cK, and inner products are
+cKc′ᵀ. The gradient's coefficients need no pass and its images need one, so a round costs one pass.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import ALONE
+from torchsketch.backend.linalg import orthonormalise, whitener
+from torchsketch.backend.precision import widest
+from torchsketch.sketches.subspace import Preview, Probe, Room, Subspace
+
+
+class KernelMatrix(Protocol):
+    count: int
+    passes: int
+
+    def times(self, vectors: Tensor) -> Tensor: ...
+
+    def rows(self, indices: Tensor) -> Tensor: ...
+
+
+def _whitening(products: Tensor) -> Tensor:
+    """Return the transform that makes vectors of these inner `products` orthonormal, less the unreliable."""
+    sizes = products.diagonal()
+    units = torch.where(sizes > 0, sizes.clamp_min(torch.finfo(sizes.dtype).tiny).rsqrt(), 0)
+    return (
+        whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps)
+        * units
+    )
+
+
+class KernelSubspace(Subspace):
+    costly = True  # the weights' own logits are always worth their columns in a pass
+
+    def __init__(self, sketch: Tensor, kernel: KernelMatrix, power_iterations: int, room: Room) -> None:
+        self._kernel = kernel
+        for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
+            stepped = orthonormalise(kernel.times(sketch))
+            sketch = stepped if len(stepped) else sketch
+        support = sketch.any(0).nonzero()[:, 0]
+        if len(support) <= len(sketch):  # as for Nyström: a few rows of K will do
+            part, rows = sketch[:, support], kernel.rows(support)
+            transform = _whitening(part @ rows[:, support] @ part.T) @ part
+            basis = sketch.new_zeros(len(transform), kernel.count).index_copy_(1, support, transform)
+        else:
+            rows = kernel.times(sketch)
+            transform = _whitening(sketch @ rows.T)
+            basis = transform @ sketch
+        if not len(basis):  # K is zero on the sketch
+            basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
+        super().__init__(basis, kernel.count, room, ALONE)
+        for start in range(0, kernel.count, 4096):
+            self.matrix.values[start : start + 4096] = rows[:, start : start + 4096].T @ transform.T
+
+    @property
+    def passes(self) -> int:
+        return self._kernel.passes
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return self.matrix.combine(vectors)
+
+    def images(self, vectors: Tensor) -> Tensor:
+        return self._kernel.times(vectors)
+
+    def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
+        assert images is not None
+        # Only rounding makes a norm negative, and then its size is the honest estimate.
+        return (vectors * images).sum(1, dtype=widest(vectors.device)).abs()
+
+    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
+        images = self.images(vectors) if images is None else images
+        before = self.norms(vectors, images)
+        for _ in range(2):
+            inside = self.coordinates(vectors)
+            vectors, images = vectors - inside @ self.basis, images - self.matrix.times(inside)
+        new = (self.norms(vectors, images) > 1e-3 * before)[:, None]
+        transform = _whitening((vectors * new) @ (images * new).T)[: self._count - self.size]
+        if len(transform):
+            self._append(transform @ vectors).copy_((transform @ images).T)
+
+    def probe(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> Probe:
+        gradient = torch.addcmul(dual, weights, l2)
+        inside = self.coordinates(gradient)
+        outside = gradient - inside @ self.basis
+        logits, images = self.images(torch.cat([weights, outside])).chunk(2)
+        preview = None
+        if row_weights is not None:
+            preview = Preview(torch.arange(self._count, device=dual.device), images, images @ row_weights)
+        norms = self.norms(gradient, images + self.matrix.times(inside))
+        return Probe(
+            self.norms(weights, logits), norms, outside, self.norms(outside, images), logits, images, preview
+        )

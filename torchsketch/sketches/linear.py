@@ -1,0 +1,140 @@
+"""Spaces of a linear head's weights: the sketched subspace, and the whole space."""
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.linalg import orthonormalise
+from torchsketch.backend.matrix import Matrix, RowBlocks
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.products import combinations, images
+from torchsketch.backend.random import Random
+from torchsketch.sketches.subspace import Preview, Probe, Room, Space, Subspace
+
+_PREVIEW_ROWS = 1024
+
+
+def _scaled(vectors: Tensor, scale: Tensor | None) -> Tensor:
+    return vectors if scale is None else vectors * scale
+
+
+def range_basis(
+    sketch: Tensor, rows: RowBlocks, power_iterations: int, scale: Tensor | None = None
+) -> Tensor:
+    """Return Q for (AᵀA)^q S, orthonormalising at each step, one pass each (Algorithm 1, step 2).
+
+    Any orthonormal basis of the range gives the same estimators as the paper's whitened sketch.
+    """
+    basis = orthonormalise(sketch, group=rows.group, overwrite=True)
+    for _ in range(power_iterations if len(basis) else 0):
+        vectors, total = _scaled(basis, scale), torch.zeros_like(basis)
+        for _, block in rows.blocks(len(basis)):
+            total += combinations(block, images(block, vectors))
+        basis = orthonormalise(_scaled(rows.group.sum(total), scale), group=rows.group, overwrite=True)
+    return basis if len(basis) else torch.eye(1, rows.width, dtype=rows.dtype, device=rows.device)
+
+
+class LinearSubspace(Subspace):
+    """A is `rows` with its columns times `scale`. Unless `orthonormal`, x̂⁽¹⁾ takes the plain form."""
+
+    def __init__(
+        self,
+        basis: Tensor,
+        rows: RowBlocks,
+        room: Room,
+        random: Random,
+        *,
+        costly: bool,
+        scale: Tensor | None,
+        orthonormal: bool,
+    ) -> None:
+        super().__init__(basis, rows.count, room, rows.group)
+        self._rows, self._scale, self._orthonormal, self._random, self.costly = (
+            rows,
+            scale,
+            orthonormal,
+            random,
+            costly,
+        )
+        self._fill(basis, self.matrix.values)
+
+    @property
+    def passes(self) -> int:
+        return self._rows.passes
+
+    def _fill(self, vectors: Tensor, columns: Tensor) -> None:
+        vectors = _scaled(vectors, self._scale)
+        for rows, block in self._rows.blocks(len(vectors)):
+            place = rows if isinstance(rows, slice) else rows.to(columns.device)
+            columns[place] = images(block, vectors).T.to(columns.device)
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return images(self.basis, vectors)
+
+    def images(self, vectors: Tensor) -> Tensor:
+        return self._rows.times(_scaled(vectors, self._scale))
+
+    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
+        fresh = orthonormalise(vectors, self.basis, self._group)
+        if len(fresh):
+            self._fill(fresh, self._append(fresh))
+
+    def _keep_some(self, rows: slice | Tensor, block: Tensor) -> tuple[Tensor, Tensor]:
+        places = torch.arange(rows.start, rows.stop, device=block.device) if isinstance(rows, slice) else rows
+        if block.layout != torch.strided:  # sparse blocks are in memory anyway
+            return places, block
+        picks = self._random.permutation(len(block))[: -(-_PREVIEW_ROWS * len(block) // self._count)]
+        return places[picks], block[picks]
+
+    def probe(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> Probe:
+        factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
+        total, vectors = weights.new_zeros(len(factors), weights.shape[1]), _scaled(weights, self._scale)
+        logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
+        kept = [(torch.zeros(0, dtype=torch.long, device=dual.device), weights[:0])]
+        for rows, block in self._rows.blocks():
+            total += combinations(block, factors[:, rows])
+            if logits is not None:
+                logits[:, rows] = images(block, vectors)
+            if row_weights is not None:
+                kept.append(self._keep_some(rows, block))
+        total = _scaled(self._group.sum(total), self._scale)
+        gradient = torch.addcmul(total[: len(dual)], weights, l2)
+        outside = gradient - self.coordinates(gradient) @ self.basis if self._orthonormal else gradient
+        preview = None
+        if row_weights is not None:
+            seen = torch.cat([images(block, _scaled(outside, self._scale)) for _, block in kept], 1)
+            preview = Preview(torch.cat([places for places, _ in kept]), seen, outside @ total[-1])
+        norms = [self.norms(part, None) for part in (weights, gradient, outside)]
+        return Probe(norms[0], norms[1], outside, norms[2], logits, preview=preview)
+
+
+class FullSpace(Space):
+    """Q = I, for when sketching has nothing left to save. `earlier` passes were taken before this."""
+
+    complete = True
+
+    def __init__(self, matrix: Matrix, earlier: int) -> None:
+        self.matrix, self._earlier = matrix, earlier
+
+    @property
+    def passes(self) -> int:
+        return self._earlier + self.matrix.passes
+
+    def weights(self, coef: Tensor) -> Tensor:
+        return coef
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def images(self, vectors: Tensor) -> Tensor:
+        return self.matrix.times(vectors)
+
+    def probe(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> Probe:
+        norms = self.norms(self.matrix.combine(dual).addcmul_(weights, l2), None)
+        logits = self.images(weights) if fresh else None
+        return Probe(
+            self.norms(weights, None), norms, torch.zeros_like(weights), torch.zeros_like(norms), logits
+        )

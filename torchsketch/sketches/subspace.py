@@ -1,0 +1,123 @@
+"""A growing subspace of weights: its orthonormal basis Q, and the images AQ that the solvers work on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.precision import widest
+
+
+@dataclass(frozen=True)
+class Preview:
+    """What the gradient's outside part does to the logits: on some `rows`, and on average over all."""
+
+    rows: Tensor
+    images: Tensor
+    mean: Tensor
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One pass's findings about the gradient l2·W + Aᵀz. Norms are squared, one for each row of W."""
+
+    weight_norms: Tensor
+    gradient_norms: Tensor
+    outside: Tensor  # (I − QQᵀ) of the gradient, which is l2·(x̂⁽⁰⁾ − x̂⁽¹⁾)
+    outside_norms: Tensor
+    logits: Tensor | None = None  # the images of W, computed afresh
+    outside_images: Tensor | None = None
+    preview: Preview | None = None
+
+
+@dataclass(frozen=True)
+class Room:
+    """The most columns that a subspace may have, and how to get memory for AQ."""
+
+    limit: int
+    allocate: Callable[[tuple[int, int]], Tensor]
+
+
+class Space(ABC):
+    """Weights are rows (c, D): of features for a linear head, of coefficients of the points for a kernel."""
+
+    matrix: Matrix  # what the solvers see
+    costly = False  # does a pass compute A again?
+    complete = False  # is every direction in already?
+
+    @property
+    @abstractmethod
+    def passes(self) -> int: ...
+
+    @abstractmethod
+    def weights(self, coef: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        """Return the inner products (c, m) with the basis."""
+
+    @abstractmethod
+    def images(self, vectors: Tensor) -> Tensor:
+        """Return the logits (c, n) that `vectors` give, in one pass."""
+
+    def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
+        return vectors.to(widest(vectors.device)).square().sum(1)
+
+    @abstractmethod
+    def probe(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> Probe:
+        """Take the gradient pass for a weighted `dual` (c, n) and `l2` (c, 1).
+
+        `fresh` asks for the weights' own logits as well, and `row_weights` for a preview.
+        """
+
+
+class Subspace(Space):
+    def __init__(self, basis: Tensor, count: int, room: Room, group: Group) -> None:
+        """Make room for `basis` (m, D) and its images, which the subclass fills in."""
+        self.limit, self.seeds = room.limit, len(basis)  # `seeds` rows came from the sketch
+        self._room, self._count, self._group = room, count, group
+        self._basis, self._images = basis, room.allocate((count, self._capacity(len(basis))))
+        self._resize(len(basis))
+
+    def _capacity(self, size: int) -> int:
+        return max(min(-(-max(size + 128, size * 5 // 4) // 16) * 16, self.limit), size)
+
+    def _resize(self, size: int) -> None:
+        if size > self._images.shape[1]:
+            old, self._images = self.matrix.values, self._room.allocate((self._count, self._capacity(size)))
+            self._images[:, : old.shape[1]] = old
+        if size > len(self._basis):
+            old = self.basis
+            self._basis = allocate((self._images.shape[1], old.shape[1]), old.dtype, old.device)
+            self._basis[: len(old)] = old
+        self.size, self.basis = size, self._basis[:size]
+        self.matrix = Matrix(self._images[:, :size], self._basis.device, self._group)
+
+    def _append(self, vectors: Tensor) -> Tensor:
+        """Add orthonormal rows, and return the columns (n, c) where their images belong."""
+        old = self.size
+        self._resize(old + len(vectors))
+        self.basis[old:] = vectors
+        return self.matrix.values[:, old:]
+
+    def weights(self, coef: Tensor) -> Tensor:
+        return coef @ self.basis
+
+    @abstractmethod
+    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
+        """Append what `vectors` add to the span; `images` are theirs, if a pass has given them already."""
+
+    def compress(self, head: int, rotation: Tensor) -> None:
+        """Keep the first `head` columns, and of the others only the orthonormal combinations `rotation`."""
+        size = head + len(rotation)
+        self.basis[head:size] = rotation @ self.basis[head:]
+        for rows, block in self.matrix.blocks(self.size):
+            self._images[rows, head:size] = send(block[:, head:] @ rotation.T, self._images.device)
+        self.seeds = min(self.seeds, head)
+        self._resize(size)

@@ -1,0 +1,31 @@
+"""Minimising a loss over a matrix."""
+
+from torchsketch.backend.checks import one_of
+from torchsketch.losses import Loss
+from torchsketch.solvers.dual import Dual
+from torchsketch.solvers.newton import Newton
+from torchsketch.solvers.objective import Solver
+from torchsketch.solvers.stochastic import SGD, SVRG
+
+SOLVERS: dict[str, Solver] = {
+    "newton": Newton(),
+    "svrg": SVRG(),
+    "sgd": SGD(),
+    "dual": Dual(),
+    "restricted_dual": Dual(restricted=True),
+}
+
+
+def resolve_solver(solver: str | Solver, loss: Loss) -> Solver:
+    """Return the solver for `loss`. With kinks, Newton works inside the plain dual route."""
+    chosen = solver if isinstance(solver, Solver) else SOLVERS[one_of("solver", solver, SOLVERS)]
+    kinked = loss.smoothness is None
+    if kinked and isinstance(chosen, Newton):
+        return Dual(newton=chosen)
+    if kinked != isinstance(chosen, Dual):
+        valid = "'newton', 'dual', 'restricted_dual'" if kinked else "'newton', 'svrg', 'sgd'"
+        raise ValueError(
+            f"solver={solver!r} does not suit the {'non-smooth' if kinked else 'smooth'} loss "
+            f"{type(loss).__name__}; choose from {valid}"
+        )
+    return chosen

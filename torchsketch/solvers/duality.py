@@ -1,0 +1,76 @@
+"""Dual points, and the part of the duality gap that needs no pass over A.
+
+For weights W, bias b and a dual point z whose weighted rows sum to zero (if there is a bias),
+
+    F(W, b) − D(z) = Σᵢ wᵢ [loss(uᵢ) + loss*(zᵢ) − zᵢ·uᵢ] + ‖l2·W + Aᵀ(wz)‖² / (2·l2).
+
+No term is negative, so nothing cancels. The sum is called the slack here.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.solvers.objective import Objective, Point
+
+
+def _wide_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    targets = objective.targets if objective.precise_targets is None else objective.precise_targets
+    for rows in objective.chunks():
+        part = targets[..., rows]
+        yield (
+            rows,
+            part.to(objective.wide) if part.is_floating_point() else part,
+            objective.weights[rows].to(objective.wide),
+        )
+
+
+@dataclass(frozen=True)
+class DualPoint:
+    """`weighted` (k, n) is wz in the working type; `conjugate` is Σᵢ wᵢ loss*(zᵢ)."""
+
+    weighted: Tensor
+    conjugate: Tensor
+
+
+def dual_point(objective: Objective, point: Point) -> DualPoint:
+    """Return the gradient at the point's logits (or its subgradient), made feasible in the widest type."""
+    loss, wide, group = objective.loss, objective.wide, objective.group
+
+    def raw(rows: slice, targets: Tensor, weights: Tensor) -> Tensor:
+        if point.dual is None:
+            return loss.evaluate(point.logits[:, rows].to(wide), targets, weights)[1]
+        return loss.project(point.dual[:, rows].to(wide), targets, weights)[0]
+
+    chunks = list(_wide_chunks(objective)) if len(objective.chunks()) == 1 else None
+    kept = [raw(*chunk) for chunk in chunks or ()]  # with one chunk, both sweeps share it
+    if objective.bias:
+        parts = [
+            loss.imbalance(kept[0] if kept else raw(rows, targets, weights), targets, weights)
+            for rows, targets, weights in chunks or _wide_chunks(objective)
+        ]
+        sums = group.sum(torch.stack(parts).sum(0))
+    weighted, conjugate = objective.new_logits(), torch.zeros(1, dtype=wide, device=point.logits.device)
+    for rows, targets, weights in chunks or _wide_chunks(objective):
+        dual = kept[0] if kept else raw(rows, targets, weights)
+        if objective.bias:
+            dual = loss.balance(dual, targets, sums)
+        conjugate += loss.conjugate(dual, targets) @ weights
+        weighted[:, rows] = dual * weights
+    return DualPoint(weighted, group.sum(conjugate)[0])
+
+
+def loss_and_slack(
+    objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
+) -> Tensor:
+    """Return f and the slack at `logits` + `bias`. No `dual` stands for zero, to get f alone."""
+    totals = torch.zeros(2, dtype=objective.wide, device=logits.device)
+    for rows, targets, weights in _wide_chunks(objective):
+        at = logits[:, rows].to(objective.wide)
+        at = at if bias is None else at + bias[:, None]
+        value = objective.loss.evaluate(at, targets, weights)[0] @ weights
+        totals += torch.stack([value, value if dual is None else value - (at * dual.weighted[:, rows]).sum()])
+    value, rest = objective.group.sum(totals)
+    return torch.stack([value, (rest if dual is None else rest + dual.conjugate).clamp_min(0)])

@@ -1,0 +1,146 @@
+"""Subsampled Hessians, factored: the metric in which the solvers take their steps.
+
+The Hessian of k outputs is km × km and is never formed. Each output gets its own m × m block, or all share
+one. Centring the sampled rows eliminates the bias exactly.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.linalg import cholesky, gram
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.random import Random
+from torchsketch.solvers.objective import Objective
+
+_GATHER = 1 << 22  # entries of sampled rows held at a time
+_FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
+_MOST_BLOCKS = 64
+
+
+def block_count(outputs: int, width: int) -> int:
+    """Return how many factors a Hessian of this shape has at most."""
+    return outputs if outputs <= _MOST_BLOCKS and outputs * width**2 <= _FACTORS else 1
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """j blocks, with j = k or 1, each from s sampled rows."""
+
+    curvature: Tensor  # (j, n), where it was sampled
+    indices: Tensor  # (j, s)
+    shares: Tensor  # (j, s), summing to one over the ranks
+    masses: Tensor  # (j, 1), the curvature along the bias
+    centres: Tensor  # (j, m)
+    factors: Tensor  # (j, m, m)
+    l2: float
+    rows: int  # asked for, over all ranks
+
+    def _centred(self, gradient: Tensor) -> Tensor:
+        return torch.addcmul(gradient[:, :-1], gradient[:, -1:], self.centres, value=-1)
+
+    def solve(self, objective: Objective, gradient: Tensor) -> Tensor:
+        """Return H⁻¹ gradient, both (k, m + 1) with the bias last."""
+        if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
+            gradient = gradient - gradient.mean(0)
+        right = self._centred(gradient).unflatten(0, (len(self.factors), -1)).mT
+        half = torch.linalg.solve_triangular(self.factors, right, upper=False)
+        coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True).mT.flatten(0, 1)
+        bias = gradient[:, -1:] / self.masses - (coef * self.centres).sum(1, keepdim=True)
+        step = torch.cat([coef, bias], 1)
+        return step - step.mean(0) if objective.loss.shift_invariant else step
+
+    def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
+        """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
+        slope = self._centred(gradient).to(objective.wide).square().sum() / objective.l2
+        return (slope + (gradient[:, -1:].to(objective.wide).square() / self.masses).sum()) / 2
+
+    def drift(self, objective: Objective, curvature: Tensor) -> float:
+        """Return how far the curvature has moved since sampling, from 0 to 1."""
+        sums = torch.stack([(curvature - self.curvature).abs().sum(), (curvature + self.curvature).sum()])
+        moved, total = objective.group.read(*objective.group.sum(sums))
+        return moved / total if total else 0.0
+
+    def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
+        """Border the factors with the columns that `matrix` has gained, from the same sampled rows."""
+        known = self.centres.shape[1]
+        if known == matrix.width:
+            return self
+        products, centres = self._moments(objective, matrix, known)
+        products.diagonal(known, 1, 2).abs_().add_(self.l2)
+        if not known:
+            return replace(self, centres=centres, factors=objective.group.share(cholesky(products)))
+        border = torch.linalg.solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
+        corner = products[:, :, known:] - border @ border.mT
+        floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2
+        corner.diagonal(0, 1, 2).clamp_(min=floor)
+        factors = allocate((len(corner), matrix.width, matrix.width), corner.dtype, corner.device).mT
+        factors[:, :known, :known], factors[:, :known, known:] = self.factors, 0
+        factors[:, known:] = objective.group.share(torch.cat([border, cholesky(corner)], 2))
+        return replace(self, centres=centres, factors=factors)
+
+    def _moments(self, objective: Objective, matrix: Matrix, first: int) -> tuple[Tensor, Tensor]:
+        """Return rows `first` onwards of each block's centred product, and the centres."""
+        group, width, (blocks, count) = objective.group, matrix.width, self.indices.shape
+        products = allocate((blocks, width - first, width), matrix.dtype, matrix.device).zero_()
+        means = self.shares.new_zeros(blocks, width)
+        anchor = self.shares.new_zeros(1, width)  # taken off first, so that a large offset does not cancel
+        if objective.bias:
+            top, places = self.shares[0].topk(min(count, 64))
+            total = group.sum(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
+            anchor = total[None, :-1] / total[-1].clamp_min(torch.finfo(total.dtype).tiny)
+        run = max(min(count, _GATHER // width), 1)
+        batch = max(_GATHER // 4 // (run * width), 1)
+        for block in range(0, blocks, batch):
+            for start in range(0, count, run):
+                which = (slice(block, block + batch), slice(start, start + run))
+                roots = self.shares[which].sqrt()
+                sample = matrix.take(self.indices[which].flatten()).view(*roots.shape, width)
+                sample = sample.sub_(anchor).mul_(roots[:, :, None])
+                products[which[0]] += sample[:, :, first:].mT @ sample if first else gram(sample.mT)
+                means[which[0]] += (roots[:, None] @ sample)[:, 0]
+        products, means = group.sum(products), group.sum(means) * objective.bias
+        products.baddbmm_(means[:, first:, None], means[:, None], alpha=-1).mul_(self.masses[:, :, None])
+        return products, means + anchor
+
+
+def sample_rows(sizes: Tensor, count: int, random: Random, uniform: bool = False) -> tuple[Tensor, Tensor]:
+    """Pick about `count` entries of each row of `sizes`, with weights that keep weighted sums unbiased.
+
+    Priority sampling (Duffield, Lund and Thorup): large entries are certain to be kept, none is drawn
+    twice, and the sample is exact when at most `count` are non-zero.
+    """
+    total = sizes.shape[1]
+    if count >= total:
+        return torch.arange(total, device=sizes.device).expand_as(sizes), sizes
+    if uniform:
+        indices = random.permutation(total)[:count].expand(len(sizes), -1)
+        return indices, sizes.gather(1, indices) * (total / count)
+    priorities, indices = (sizes / random.uniform(total, dtype=sizes.dtype)).topk(count + 1, sorted=False)
+    threshold, last = priorities.min(1, keepdim=True)
+    return indices, torch.maximum(sizes.gather(1, indices), threshold).scatter_(1, last, 0.0)
+
+
+def sample_hessian(
+    objective: Objective, matrix: Matrix, curvature: Tensor, rows: int, random: Random, uniform: bool = False
+) -> Hessian:
+    """Factor one block for each row of `curvature`, from about `rows` rows over all ranks."""
+    group = objective.group
+    mine = -(-rows * matrix.count // objective.count)
+    indices, weights = sample_rows(curvature, mine, random, uniform)
+    masses = group.sum(weights.sum(1, keepdim=True))
+    masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
+    nothing = curvature.new_zeros(len(curvature), 0)
+    empty = Hessian(
+        curvature,
+        indices,
+        weights / masses,
+        masses,
+        nothing,
+        nothing[:, :, None][:, :, :0],
+        objective.l2,
+        rows,
+    )
+    return empty.widened(objective, matrix)

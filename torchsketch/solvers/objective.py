@@ -1,0 +1,147 @@
+"""The regularised objective over a matrix B, and what solvers take and return.
+
+F(coef, bias) = f(coef Bᵀ + bias) + (l2/2)‖coef‖². B is AQ for the sketched solvers and A for the full ones.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import ALONE, Group
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.precision import widest
+from torchsketch.backend.random import Random
+
+_CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate: `coef` (k, m), `bias` (k,) and its `logits` (k, n).
+
+    Solvers only ever add to the logits, so a fixed offset in them (Algorithm 2) is carried along. For a
+    loss with kinks, `dual` is the chosen subgradient and `width` the smoothing that gave it. `hessian` is
+    the last one sampled, for as long as the matrix has only gained columns since.
+    """
+
+    coef: Tensor
+    bias: Tensor
+    logits: Tensor
+    dual: Tensor | None = None
+    width: float | None = None
+    hessian: Any = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Stop when the sketched problem's duality gap is within `absolute`, or within `relative`·|F|."""
+
+    relative: float
+    absolute: float = 0.0
+
+    def allows(self, value: float) -> float:
+        return max(self.absolute, self.relative * abs(value))
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    value: float
+    residual: float  # what `Goal` is compared with
+    steps: int
+
+
+@dataclass(frozen=True)
+class Objective:
+    loss: Any  # a `Loss`, or just `Convex` inside a solver
+    targets: Tensor
+    weights: Tensor
+    outputs: int
+    count: int  # rows on all ranks
+    l2: float
+    bias: bool
+    group: Group = ALONE
+    precise_targets: Tensor | None = None  # for the certificate, where `targets` had to be rounded
+
+    @property
+    def wide(self) -> torch.dtype:
+        return widest(self.weights.device)
+
+    def chunks(self) -> list[slice]:
+        count = len(self.weights)
+        step = _CHUNK.get(self.weights.device.type, 1 << 26) // self.outputs if self.loss.separable else count
+        return [slice(start, start + max(step, 1)) for start in range(0, max(count, 1), max(step, 1))]
+
+    def new_logits(self) -> Tensor:
+        return allocate((self.outputs, len(self.weights)), self.weights.dtype, self.weights.device)
+
+    def origin(self, width: int) -> Point:
+        """Return zero weights, with the bias at the mean of real targets."""
+        bias = self.weights.new_zeros(self.outputs)
+        for _ in range(2 if self.bias and self.loss.task == "regression" else 0):  # twice, to be exact
+            bias = bias + self.group.sum((self.targets - bias[:, None]) @ self.weights)
+        return Point(bias.new_zeros(self.outputs, width), bias, self.new_logits().copy_(bias[:, None]))
+
+    def sweep(self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
+        """Write ∇f at logits + step·change into `slopes`; return f and its derivative along `change`."""
+        totals = torch.zeros(2, dtype=self.wide, device=logits.device)
+        for rows in self.chunks():
+            at = logits[:, rows] if change is None else logits[:, rows].add(change[:, rows], alpha=step)
+            values, gradient = self.loss.evaluate(at, self.targets[..., rows], self.weights[rows])
+            slopes[:, rows] = gradient.mul_(self.weights[rows])
+            along = values[:0] if change is None else gradient.mul_(change[:, rows]).sum(0)
+            totals += torch.stack(
+                [(values * self.weights[rows]).sum(dtype=self.wide), along.sum().to(self.wide)]
+            )
+        return self.group.sum(totals)
+
+    def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
+        """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
+        parts = []
+        for rows in self.chunks():
+            part = self.loss.curvature(logits[:, rows], self.targets[..., rows], self.weights[rows])
+            parts.append((part.mean(0, keepdim=True) if pooled else part) * self.weights[rows])
+        return torch.cat(parts, 1)
+
+    def penalty(self, coef: Tensor) -> Tensor:
+        return self.l2 / 2 * coef.square().sum(dtype=self.wide)
+
+    def value(self, point: Point, slopes: Tensor) -> float:
+        """Return F, leaving ∇f in `slopes`."""
+        return self.group.read(self.sweep(point.logits, slopes)[0] + self.penalty(point.coef))[0]
+
+    def gradient(self, matrix: Matrix, coef: Tensor, slopes: Tensor) -> Tensor:
+        """Return ∇F as (k, m + 1), the bias last, from `slopes` = ∇f."""
+        shift = self.group.sum(slopes.sum(1, keepdim=True))
+        return torch.cat([matrix.combine(slopes).add_(coef, alpha=self.l2), shift * self.bias], 1)
+
+
+class Stagnation:
+    """Tells when neither the value nor the residual has really fallen for `patience` looks."""
+
+    def __init__(self, patience: int, dtype: torch.dtype) -> None:
+        self._patience, self._noise = patience, 4 * torch.finfo(dtype).eps
+        self._value, self._residual, self._idle = math.inf, math.inf, 0
+
+    def reached(self, value: float, residual: float) -> bool:
+        self._idle += 1
+        if value < self._value - self._noise * abs(value):
+            self._value, self._idle = value, 0
+        if residual < 0.9 * self._residual:
+            self._residual, self._idle = residual, 0
+        return self._idle >= self._patience
+
+
+class Solver(ABC):
+    """Settings only: a run's state lives in its locals and its result."""
+
+    @abstractmethod
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
+    ) -> Solution:
+        """Improve `start`, whose logits may be overwritten, until `goal` is met or progress ends."""

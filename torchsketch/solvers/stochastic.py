@@ -1,0 +1,156 @@
+"""SGD and SVRG. On AQ they are Sketch-SGD and Sketch-SVRG; on A the same steps are the full baselines."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import optional_whole, positive, whole
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.products import images
+from torchsketch.backend.random import Random
+from torchsketch.solvers.hessian import Hessian, sample_hessian, sample_rows
+from torchsketch.solvers.line_search import Line
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+
+
+def minibatches(rows: int, parts: int, random: Random) -> Iterator[Tensor]:
+    """Yield this rank's rows in `parts` batches an epoch, reshuffled for ever."""
+    for _ in count():
+        yield from random.permutation(rows).tensor_split(parts)
+
+
+def descend(
+    objective: Objective,
+    matrix: Matrix,
+    anchor: Point,
+    move: Tensor,
+    batches: Iterator[Tensor],
+    parts: int,
+    step: float,
+    snapshot: tuple[Tensor, Tensor] | None = None,
+    metric: Hessian | None = None,
+) -> Tensor:
+    """Take one step a batch from `anchor` + `move` (k, m + 1), and return the move. Nothing waits on the device.
+
+    A `snapshot`, ∇f and ∇F at the anchor, makes the steps SVRG's.
+    """
+    pull = (
+        torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1)
+        if snapshot is None
+        else snapshot[1]
+    )
+    for rows in batches:
+        block, weights = matrix.take(rows), objective.weights[rows]
+        logits = anchor.logits[:, rows].add_(images(block, move[:, :-1])).add_(move[:, -1:])
+        slopes = objective.loss.evaluate(logits, objective.targets[..., rows], weights)[1].mul_(weights)
+        if snapshot is not None:
+            slopes -= snapshot[0][:, rows]
+        shift = slopes.sum(1, keepdim=True) * objective.bias
+        gradient = objective.group.sum(torch.cat([slopes @ block, shift], 1)).mul_(parts).add_(pull)
+        gradient[:, :-1].add_(move[:, :-1], alpha=objective.l2)
+        move = move.sub(gradient if metric is None else metric.solve(objective, gradient), alpha=step)
+    return move
+
+
+def _noise(objective: Objective, matrix: Matrix, logits: Tensor, metric: Hessian, random: Random) -> float:
+    """Estimate the smoothness of one row's term, in the metric: its curvature times its leverage."""
+    indices, masses = sample_rows(metric.curvature, 256, random)
+    rows, weights = indices[0], objective.weights[indices[0]]
+    centred = matrix.take(rows) - metric.centres
+    leverage = torch.linalg.solve_triangular(metric.factors[0], centred.T, upper=False).square().sum(0)
+    peak = objective.loss.curvature(logits[:, rows], objective.targets[..., rows], weights).amax(0)
+    terms = masses[0] * peak * weights * objective.count * (leverage + objective.bias / metric.masses[0])
+    return objective.group.read(objective.group.sum(terms.sum()[None])[0] / metric.masses[0, 0])[0]
+
+
+@dataclass(frozen=True)
+class _Stochastic(Solver):
+    batch_size: int | None = None
+    step_size: float | None = None
+    epochs: int = 100
+
+    reduces_variance: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        optional_whole("batch_size", self.batch_size)
+        whole("epochs", self.epochs)
+        if self.step_size is not None:
+            positive("step_size", self.step_size)
+
+    def _period(self, parts: int) -> int:
+        return parts
+
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
+    ) -> Solution:
+        point, slopes, read = start, objective.new_logits(), objective.group.read
+        value, stagnation = objective.value(point, slopes), Stagnation(12, matrix.dtype)
+        batch = self.batch_size or max(min(matrix.width, objective.count // 16), objective.count // 200, 16)
+        metric: Hessian | None = None
+        epochs, steps, boost = 0.0, 0, 1.0
+        while True:
+            gradient = objective.gradient(matrix, point.coef, slopes)
+            if self.step_size is None:
+                curvature = objective.curvature(point.logits, pooled=True)
+                if metric is None or metric.drift(objective, curvature) > 0.15:
+                    metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.width, 2000), random)
+                    noise = _noise(objective, matrix, point.logits, metric, random)
+            plain = gradient.square().sum() / (2 * objective.l2)
+            (residual,) = read(plain if metric is None else metric.residual(objective, gradient))
+            if not math.isfinite(value + residual):
+                raise FloatingPointError(f"{self!r} diverged; lower step_size, or leave it out")
+            if residual <= goal.allows(value) or epochs >= self.epochs:
+                break
+            if metric is not None and stagnation.reached(value, residual):
+                break
+            parts = max(round(objective.count / batch), 1)
+            period = self._period(parts)
+            step = self.step_size or boost / (2 + noise * (parts - 1) / objective.count)
+            batches = islice(minibatches(matrix.count, parts, random), period)
+            snapshot = (slopes, gradient) if self.reduces_variance else None
+            move = descend(
+                objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, metric
+            )
+            epochs, steps = epochs + period / parts, steps + period
+            line = Line.along(objective, matrix, point, move)
+            if metric is None:
+                length, value = 1.0, line.at(1.0, slopes)[0]
+            else:
+                length, value = line.search(value, read((move * gradient).sum())[0], slopes)
+                if length < 0.6 and parts > 1:  # the period's move was mostly noise, or overshot
+                    batch, boost = 2 * batch, boost * (0.5 if self.reduces_variance else 0.7)
+                elif length < 0.1 or length > 1.5:
+                    boost *= 0.5 if length < 0.1 else 1.5
+            point = line.advance(length)
+        return Solution(point, value, residual, steps)
+
+
+@dataclass(frozen=True)
+class SGD(_Stochastic):
+    """Settings of minibatch SGD; `epochs` caps each solve.
+
+    With a `step_size` it is the paper's: plain steps of that size. Without, steps are taken in the metric of
+    a sampled Hessian and sized from the data; each epoch's move is line-searched, and the batch doubles
+    when noise dominates, which is what lets it reach a tolerance.
+    """
+
+
+@dataclass(frozen=True)
+class SVRG(_Stochastic):
+    """Settings of SVRG, as for `SGD`, with a full gradient every `snapshot_every` steps (default: an epoch)."""
+
+    snapshot_every: int | None = None
+
+    reduces_variance = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        optional_whole("snapshot_every", self.snapshot_every)
+
+    def _period(self, parts: int) -> int:
+        return self.snapshot_every or parts

@@ -1,0 +1,92 @@
+"""Tensors from tensors, arrays and sparse matrices, without ever writing to the user's memory."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def is_scipy_sparse(data: Any) -> bool:
+    return hasattr(data, "tocsr") and hasattr(data, "nnz")
+
+
+def is_sparse(data: Any) -> bool:
+    return is_scipy_sparse(data) or (isinstance(data, Tensor) and data.layout != torch.strided)
+
+
+def is_array(data: Any) -> bool:
+    return hasattr(data, "__array__") or is_sparse(data)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable|Sparse CSR tensor support")
+        yield
+
+
+def _csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    with _quiet():
+        return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
+
+
+def with_values(block: Tensor, values: Tensor) -> Tensor:
+    """Return a CSR block with other values in the same places."""
+    return _csr(block.crow_indices(), block.col_indices(), values, block.shape)
+
+
+def as_tensor(data: Any, name: str = "inputs") -> Tensor:
+    """Return a dense or CSR tensor, sharing memory with `data` where torch can."""
+    if is_scipy_sparse(data):
+        data = data.tocsr()
+        if not data.has_canonical_format:
+            data = data.copy()
+            data.sum_duplicates()
+        indices = (as_tensor(part).long() for part in (data.indptr, data.indices))
+        return _csr(next(indices), next(indices), as_tensor(data.data, name), data.shape)
+    if not isinstance(data, Tensor):
+        try:
+            array = np.asarray(data)
+            if array.dtype.kind == "O" or array.dtype == np.longdouble:
+                array = array.astype(np.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be numbers, not {array.dtype}")
+        if array.dtype.kind == "u" and array.itemsize > 1:
+            array = array.astype(np.int64 if array.itemsize < 8 else np.float64)
+        if not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
+            array = np.array(array, array.dtype.newbyteorder("="), order="C")
+        with _quiet():
+            data = torch.from_numpy(array)
+    if data.is_complex():
+        raise TypeError(f"{name} must be real, not {data.dtype}")
+    if data.layout in (torch.strided, torch.sparse_csr):
+        return data.detach()
+    with _quiet():
+        return data.detach().to_sparse_csr()
+
+
+def row_slice(data: Any, start: int, stop: int) -> Tensor:
+    """Return rows of a NumPy array or of what `as_tensor` gave."""
+    if not is_sparse(data):
+        return as_tensor(data[start:stop])
+    starts = data.crow_indices()[start : stop + 1]
+    first, last = starts[[0, -1]].tolist()
+    parts = data.col_indices()[first:last], data.values()[first:last]
+    return _csr(starts - first, *parts, (len(starts) - 1, data.shape[1]))
+
+
+def squared_entries(block: Tensor) -> Tensor:
+    return with_values(block, block.values().square()) if is_sparse(block) else block.square()
+
+
+def row_norms(block: Tensor) -> Tensor:
+    if is_sparse(block):
+        ones = torch.ones(block.shape[1], 1, dtype=block.dtype, device=block.device)
+        return (squared_entries(block) @ ones)[:, 0].sqrt()
+    return torch.linalg.vector_norm(block, dim=1)

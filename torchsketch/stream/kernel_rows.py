@@ -1,0 +1,94 @@
+"""Passes over a kernel matrix, tile by tile. Only tiles on and above the diagonal are computed or kept."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.memory import Budget, allocate, send
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.products import combinations, images
+from torchsketch.features.kernels import Kernel
+from torchsketch.stream.memory_cache import SHARE
+
+
+class KernelRows:
+    """K for `points` (n, p), which are on the device. `passes` counts sweeps over K."""
+
+    def __init__(
+        self, points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
+    ) -> None:
+        self._points, self._kernel, self._gamma, self._monitor = points, kernel, gamma, monitor
+        self.count, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
+        most = 2048 if self.device.type == "cpu" else 8192
+        side = max(min(most, self.count, int((budget.on_device / 32 / self.dtype.itemsize) ** 0.5)), 1)
+        self._spans = [slice(start, min(start + side, self.count)) for start in range(0, self.count, side)]
+        budget.require(3 * side**2 * self.dtype.itemsize, "a tile of the kernel", "use fewer rows")
+        self._buffer = allocate((side**2,), self.dtype, self.device)
+        entries = (self.count**2 + sum((span.stop - span.start) ** 2 for span in self._spans)) // 2
+        place = budget.place(entries * self.dtype.itemsize, SHARE) if keep else None
+        self._store = None if place is None else allocate((entries,), self.dtype, place)
+        self.cache = "none" if place is None else "memory" if place == self.device else "host"
+        self._filled = False
+        self.diagonal = self._checked_diagonal()
+
+    def _block(self, left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
+        return self._kernel.block(
+            left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right))
+        )
+
+    def _checked_diagonal(self) -> Tensor:
+        diagonal = torch.cat(
+            [
+                self._kernel.block(part, part, self._gamma).diagonal().clone()
+                for part in self._points.split(128)
+            ]
+        )
+        few = self._points[:: max(self.count // 128, 1)]
+        sample = self._kernel.block(few, few, self._gamma).cpu().double()
+        if not (torch.isfinite(sample).all() and torch.isfinite(diagonal).all()):
+            raise ValueError("the kernel gives NaN or infinity; lower gamma or degree, or scale the inputs")
+        spectrum = torch.linalg.eigvalsh(sample)
+        if max((sample - sample.T).abs().max(), -spectrum[0]) > 1e-4 * spectrum.abs().max():
+            raise ValueError("the kernel is not symmetric and positive semi-definite, so it defines no norm")
+        return diagonal
+
+    def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        self.passes += 1
+        self._monitor.start_pass(self.passes, self.count)
+        offset = 0
+        for number, rows in enumerate(self._spans):
+            left = self._points[rows]
+            for columns in self._spans[number:]:
+                right = self._points[columns]
+                slot = None if self._store is None else self._store[offset : offset + len(left) * len(right)]
+                offset += len(left) * len(right)
+                if slot is not None and self._filled:
+                    tile = send(slot, self.device).view(len(left), len(right))
+                else:
+                    direct = slot is not None and slot.device == self.device
+                    tile = self._block(left, right, slot if slot is not None and direct else self._buffer)
+                    if slot is not None and not direct:
+                        slot.copy_(tile.flatten())
+                yield rows, columns, tile
+            self._monitor.advance(len(left))
+        self._filled = True
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return vectors @ K, (c, n), in one pass."""
+        result = allocate((len(vectors), self.count), self.dtype, self.device).zero_()
+        for rows, columns, tile in self._tiles():
+            result[:, rows] += images(tile, vectors[:, columns])
+            if rows != columns:
+                result[:, columns] += combinations(tile, vectors[:, rows])
+        return result
+
+    def rows(self, indices: Tensor) -> Tensor:
+        """Return some rows of K, which takes no pass."""
+        result = allocate((len(indices), self.count), self.dtype, self.device)
+        side = self._spans[0].stop
+        for start in range(0, len(indices), side):
+            left = self._points[indices[start : start + side]]
+            for columns in self._spans:
+                result[start : start + side, columns] = self._block(left, self._points[columns], self._buffer)
+        return result

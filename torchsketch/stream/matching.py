@@ -1,0 +1,63 @@
+"""Holding every pass to the rows of the first."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHANGED = (
+    "{what} from one pass to the next, as with random augmentation, a random subset or a one-shot iterable, "
+    "so a fit of several passes would be wrong. Make the data repeatable, or keep the first pass: "
+    "cache='auto' with enough memory"
+)
+
+
+def row_bytes(inputs: Tensor) -> np.ndarray:
+    """Return a block's rows as (rows, bytes) on the host."""
+    flat = inputs.cpu().contiguous().view(-1)
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8).view(len(inputs), -1).numpy()
+
+
+def _hashes(inputs: Tensor) -> np.ndarray:
+    """A 64-bit multilinear hash of each row's bytes."""
+    data = row_bytes(inputs)
+    words = np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data
+    factors = np.random.default_rng(0).integers(0, 1 << 64, words.shape[1] // 4, np.uint64)
+    return np.einsum("ij,j->i", words.view(np.uint32), factors)
+
+
+class RowMatcher:
+    """Finds, by a hash of its input, where each row of a later pass stood in the first."""
+
+    def __init__(self) -> None:
+        self._first: list[np.ndarray] = [np.empty(0, np.uint64)]
+
+    def record(self, inputs: Tensor) -> None:
+        self._first.append(_hashes(inputs))
+
+    def restart(self) -> None:
+        self._first = [np.concatenate(self._first)]
+        self._order = self._first[0].argsort(kind="stable")
+        self._sorted = self._first[0][self._order]
+        self._used = np.zeros(len(self._order) + 1, np.int64)
+
+    def find(self, inputs: Tensor) -> slice | Tensor:
+        """Return the rows' places. Equal inputs have equal features, so they may take each other's."""
+        hashes = _hashes(inputs)
+        order = hashes.argsort(kind="stable")
+        hashes = hashes[order]
+        runs = self._sorted.searchsorted(hashes)
+        places = runs + self._used[runs] + np.arange(len(hashes)) - hashes.searchsorted(hashes)
+        if (places >= self._sorted.searchsorted(hashes, "right")).any():
+            raise ValueError(CHANGED.format(what="the data's rows change"))
+        np.add.at(self._used, runs, 1)
+        rows = np.empty_like(order)
+        rows[order] = self._order[places]
+        return (
+            slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else torch.from_numpy(rows)
+        )
+
+
+def fingerprint(block: Tensor) -> Tensor:
+    """Return (2, rows): a sum over a few features of each row, and the size to judge its change by."""
+    few = block[:, :: max(block.shape[1] // 64, 1)]
+    return torch.stack([few.sum(1), few.abs().sum(1)])

@@ -1,0 +1,29 @@
+"""Fetching the next block while the device works on this one."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def prefetched(items: Iterator[T], device: torch.device) -> Iterator[T]:
+    """Yield `items`, one ahead in a thread. A CPU has no core to spare for that, and reads in turn."""
+    if device.type == "cpu":
+        yield from items
+        return
+
+    def fetch() -> T | None:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        with torch.no_grad():
+            return next(items, None)
+
+    item = next(items, None)  # on the caller's thread, which a loader starts its workers from
+    with ThreadPoolExecutor(1, "torchsketch-prefetch") as pool:
+        while item is not None:
+            coming = pool.submit(fetch)
+            yield item
+            item = coming.result()

@@ -1,0 +1,225 @@
+"""From the labels and weights that a source recorded to the tensors that a loss takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import one_of
+from torchsketch.backend.group import Group
+from torchsketch.stream.arrays import as_tensor
+from torchsketch.stream.sources import Source
+
+ClassWeight = str | Mapping[Any, float] | Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How outputs relate to targets. `kind` is "classes", "multilabel", "values" or "value" (shape (n,))."""
+
+    kind: str
+    outputs: int
+    classes: list[Any] | None = None
+
+    def decide(self, logits: Tensor) -> Tensor:
+        """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""
+        if self.kind == "classes":
+            return (logits[:, 0] > 0).long() if self.outputs == 1 else logits.argmax(1)
+        if self.kind == "multilabel":
+            return (logits > 0).long()
+        return logits[:, 0] if self.kind == "value" else logits
+
+    def indices(self, labels: np.ndarray) -> np.ndarray:
+        """Return each label's place in `classes`, or −1."""
+        known = np.array(self.classes)
+        if len(labels) and (known.dtype.kind == "U") != (labels.dtype.kind == "U"):
+            raise ValueError(
+                f"the labels are like {labels[0].item()!r}, but the classes like {known[0].item()!r}"
+            )
+        places = known.searchsorted(labels).clip(max=len(known) - 1)
+        return np.where(known[places] == labels, places, -1)
+
+    def truth(self, values: np.ndarray) -> Tensor:
+        """Return targets in the form that `decide` gives, to score against."""
+        wanted = () if self.kind == "classes" else (self.outputs,)
+        table = values[:, None] if values.ndim == 1 and wanted else values
+        if len(values) and table.shape[1:] != wanted:
+            raise ValueError(
+                f"the targets have shape {values.shape}, but the head has {self.outputs} outputs"
+            )
+        if self.kind == "classes":
+            return torch.from_numpy(self.indices(values))
+        table = as_tensor(table.reshape(len(values), self.outputs), "y")
+        return (table > 0).long() if self.kind == "multilabel" else table.double()
+
+
+def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
+    if len({tuple(part.shape[1:]) for part in parts}) > 1:
+        raise ValueError(f"the {name} change shape from batch to batch")
+    if all(isinstance(part, Tensor) for part in parts):
+        parts = [torch.cat(parts).cpu()]  # one copy from the device, not one a batch
+    arrays = []
+    for part in parts:
+        if isinstance(part, Tensor):
+            part = (part.float() if part.dtype == torch.bfloat16 else part).cpu().numpy()
+        elif part.dtype.kind in "OT":
+            texts = {isinstance(value, str) for value in part.flat}
+            part = np.array(part.tolist(), object if len(texts) > 1 else None)
+        arrays.append(part.astype(str) if part.dtype.kind == "S" else part)
+    kinds = {"number" if array.dtype.kind in "biuf" else array.dtype.kind for array in arrays}
+    if kinds not in ({"number"}, {"U"}):
+        raise TypeError(f"the {name} must be all real numbers or all strings, with none missing")
+    values = np.concatenate(arrays)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _refuse_first(bad: np.ndarray, source: Source, values: np.ndarray, message: str) -> None:
+    if bad.any():
+        place = np.unravel_index(bad.argmax(), bad.shape)
+        raise ValueError(message.format(where=source.locate(int(place[0])), value=values[place].item()))
+
+
+def read_targets(source: Source, task: str) -> np.ndarray:
+    """Return the targets recorded so far, checked for `task`; (n, 1) becomes (n,)."""
+    if not source.targets:
+        return np.empty(0, np.int64)
+    values = _to_numpy(list(source.targets), "targets")
+    if values.ndim > 2 or 0 in values.shape[1:]:
+        raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}")
+    if values.dtype.kind == "f":
+        _refuse_first(~np.isfinite(values), source, values, "{where} has the target {value}")
+    if values.dtype.kind == "U" and (task == "regression" or values.ndim == 2):
+        raise TypeError("text labels need a classification loss, such as 'cross_entropy', and shape (n,)")
+    if task == "regression":
+        return values
+    if values.ndim == 2:
+        if task == "multiclass":
+            raise ValueError(
+                f"softmax takes one label a row, not shape {values.shape}; pass the class of each row, or use "
+                "loss='logistic' for multi-label targets"
+            )
+        _refuse_first(
+            ~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}"
+        )
+    elif values.dtype.kind == "f":
+        message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
+        _refuse_first(values % 1 != 0, source, values, message)
+    return values
+
+
+def read_weights(source: Source, count: int) -> np.ndarray:
+    if not source.weights:
+        return np.ones(count)
+    weights = _to_numpy(source.weights, "sample weights")
+    if weights.ndim != 1 or weights.dtype.kind == "U":
+        raise ValueError(
+            f"sample weights must be one number a row, not shape {weights.shape} of {weights.dtype}"
+        )
+    message = "sample weights must be finite and not negative; {where} has {value}"
+    _refuse_first(~(np.isfinite(weights) & (weights >= 0)), source, weights, message)
+    return weights.astype(np.float64)
+
+
+def _class_coding(found: list[list[Any]], task: str, outputs: int | None) -> Coding:
+    labels = {label for part in found for label in part}
+    if len({isinstance(label, str) for label in labels}) > 1:
+        raise TypeError("some ranks have text labels and others numbers")
+    classes = sorted(labels)
+    if len(classes) < 2:
+        raise ValueError(f"the labels hold only one class ({classes[0]!r}); a classifier needs at least two")
+    least = 1 if task == "one_vs_all" and len(classes) == 2 else len(classes)
+    if outputs in (None, least, len(classes)):
+        return Coding("classes", outputs or least, classes)
+    if outputs is not None and not isinstance(classes[0], str) and classes[0] >= 0 and classes[-1] < outputs:
+        return Coding("classes", outputs, list(range(outputs)))
+    raise ValueError(
+        f"out_features={outputs}, but the labels hold {len(classes)} classes, from {classes[0]!r} to "
+        f"{classes[-1]!r}; leave out_features out, or label the rows 0 to {(outputs or 0) - 1}"
+    )
+
+
+def _class_factors(class_weight: ClassWeight, classes: list[Any], totals: np.ndarray) -> np.ndarray:
+    if isinstance(class_weight, str):
+        one_of("class_weight", class_weight, ("balanced",))
+        return np.divide(
+            totals.sum() / np.count_nonzero(totals), totals, np.ones_like(totals), where=totals > 0
+        )
+    if isinstance(class_weight, Mapping):
+        unknown = [label for label in class_weight if label not in classes]
+        if unknown and any(label not in class_weight for label in classes):
+            raise ValueError(f"class_weight names {unknown}, which the classes {classes} do not hold")
+        class_weight = [class_weight.get(label, 1.0) for label in classes]
+    factors = as_tensor(class_weight, "class_weight").double().cpu().numpy()
+    if factors.shape != totals.shape or not (np.isfinite(factors) & (factors >= 0)).all():
+        raise ValueError(
+            f"class_weight needs a finite weight of at least 0 for each of {len(classes)} classes"
+        )
+    return factors
+
+
+@dataclass(frozen=True)
+class Targets:
+    """This rank's targets, on the host. `truth` is as `Coding.truth` gives it."""
+
+    coding: Coding
+    truth: Tensor
+    weights: Tensor  # float64, summing to one over all ranks
+    count: int  # rows on all ranks
+    weighted_count: int  # those of positive weight
+    total_weight: float  # as the user gave it
+
+    def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+        if task == "multiclass":
+            return self.truth.to(device)
+        if task == "regression":
+            return self.truth.T.to(dtype).contiguous().to(device)
+        if self.coding.kind == "multilabel":
+            hits = self.truth.T.contiguous() > 0
+        else:
+            hits = self.truth == torch.arange(self.coding.outputs)[:, None] + (self.coding.outputs == 1)
+        return hits.to(device).to(dtype).mul_(2).sub_(1)
+
+
+def encode_targets(
+    source: Source, task: str, outputs: int | None, class_weight: ClassWeight, group: Group
+) -> Targets:
+    """Agree on the classes with the other ranks, and encode a fully recorded source."""
+    with group.together():
+        values = read_targets(source, task)
+        weights = read_weights(source, len(values))
+    labels = task != "regression" and values.ndim == 1
+    flat = all(part.ndim == 1 for part in source.targets)
+    mine = (values.shape[1:], flat, np.unique(values).tolist() if labels else [])
+    seen = [part for part in group.gather(mine if len(values) else None) if part is not None]
+    if not seen:
+        raise ValueError("the data holds no targets")
+    if len({part[0] for part in seen}) > 1:
+        raise ValueError("the ranks' targets differ in shape")
+    shape, flat, _ = seen[0]
+    if task != "regression" and not shape:
+        coding = _class_coding([part[2] for part in seen], task, outputs)
+    elif task == "regression":
+        coding = Coding("value" if flat else "values", shape[0] if shape else 1)
+    else:
+        coding = Coding("multilabel", shape[0], list(range(shape[0])))
+    if outputs not in (None, coding.outputs):
+        raise ValueError(f"out_features={outputs}, but the targets have {coding.outputs} columns")
+    truth = coding.truth(values)
+    if coding.kind == "classes" and coding.classes is not None:
+        totals = np.sum(group.gather(np.bincount(truth.numpy(), weights, len(coding.classes))), 0, np.float64)
+        if class_weight is not None and totals.any():
+            factors = _class_factors(class_weight, coding.classes, totals)
+            weights, totals = weights * factors[truth.numpy()], totals * factors
+        if np.count_nonzero(totals) == 1:
+            raise ValueError(
+                "only one class has rows of positive weight; a classifier needs at least two classes"
+            )
+    elif class_weight is not None:
+        raise ValueError("class_weight needs one class label a row; use sample_weight instead")
+    count, weighted, total = np.sum(group.gather((len(weights), np.count_nonzero(weights), weights.sum())), 0)
+    if not 0 < total < np.inf:
+        raise ValueError("the sample weights are all zero, or their sum overflows")
+    return Targets(coding, truth, torch.from_numpy(weights / total), int(count), int(weighted), float(total))
