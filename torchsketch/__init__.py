@@ -1,6 +1,7 @@
 """Certified linear and kernel heads on very wide features, by adaptive subspace sketching."""
 
 from torchsketch.backend.checks import ConvergenceWarning
+from torchsketch.diagnostics import diagnose
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.head import SketchedLinearHead
@@ -26,6 +27,7 @@ __all__ = [
     "Sketch",
     "SketchedKernelHead",
     "SketchedLinearHead",
+    "diagnose",
     "load",
     "save",
 ]

@@ -45,6 +45,13 @@ class RowBlocks(ABC):
             total += combinations(block, factors[:, rows])
         return self.group.sum(total)
 
+    def gram_times(self, vectors: Tensor) -> Tensor:
+        """Return vectors @ AᵀA in one pass."""
+        total = torch.zeros_like(vectors)
+        for _, block in self.blocks(len(vectors)):
+            total += combinations(block, images(block, vectors))
+        return self.group.sum(total)
+
 
 class Matrix(RowBlocks):
     """Dense rows held whole, on the device, on the host or on disk."""

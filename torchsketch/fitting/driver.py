@@ -17,14 +17,17 @@ from torchsketch.recovery.report import Candidate, FitReport
 from torchsketch.recovery.run import Estimate, Run, revalue
 from torchsketch.solvers.objective import Objective
 
-_DEFAULT_L2 = 0.05  # times mean‖a‖²/n
 Path = tuple[Candidate, ...]
+
+
+def default_l2(mean_square: float, count: float) -> float:
+    return 0.05 * (mean_square or 1) / count
 
 
 def _objective(session: Session, model: Model) -> Objective:
     settings, targets, rows = session.settings, session.targets, session.rows
     count = targets.total_weight if session.front.counts_weights else targets.weighted_count
-    l2 = settings.l2 if isinstance(settings.l2, float) else _DEFAULT_L2 * (model.mean_square or 1) / count
+    l2 = settings.l2 if isinstance(settings.l2, float) else default_l2(model.mean_square, count)
     task, precise = settings.loss.task, None
     if task == "regression":
         precise = targets.for_loss(task, widest(rows.device), rows.device)
@@ -146,5 +149,4 @@ def solve(session: Session, model: Model) -> tuple[Estimate, FitReport]:
         recovery=settings.recovery,
         cache=model.cache,
         path=path,
-        bytes_sent=group.sent,
     )

@@ -12,7 +12,7 @@ from torchsketch.fitting.settings import Settings
 from torchsketch.sketches.subspace import Room
 from torchsketch.solvers.hessian import block_count
 
-_SMALLEST, _KEPT, _LARGEST, _ONE_SHOT = 32, 192, 1536, 1024
+_SMALLEST, _KEPT, _LARGEST, _ONE_SHOT = 32, 256, 1280, 1024
 _ROUNDS = 12  # a typical fit's
 
 

@@ -38,6 +38,7 @@ class Front:
     out_features: int | None = None
     kernel: bool = False
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+    labelled: bool = True
 
 
 @dataclass
@@ -120,7 +121,12 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
             with group.together():
                 budget = Budget(device, request.memory, request.folder)
                 source = open_source(
-                    request.data, request.y, request.sample_weight, request.unpack, group=group
+                    request.data,
+                    request.y,
+                    request.sample_weight,
+                    request.unpack,
+                    labelled=front.labelled,
+                    group=group,
                 )
                 validation = _open_validation(request, group)
             checkpoint = None if request.checkpoint is None else Checkpoint(Path(request.checkpoint), group)
@@ -151,7 +157,7 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
                 giver = "the data has" if front.features is None else "the feature map gives"
                 raise ValueError(f"in_features={front.in_features}, but {giver} {rows.width} features")
             session = Session(front, settings, request, reading, source, rows, validation, checkpoint)
-            if session.labelled_early:
+            if front.labelled and session.labelled_early:
                 _ = session.targets
             else:
                 with group.together():

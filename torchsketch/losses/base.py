@@ -51,6 +51,16 @@ class Loss(Convex):
         With a bias only such points give a lower bound on the optimum.
         """
 
+    def mistakes(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """Return which rows (n,) are classified wrongly; with real targets, all count as wrong."""
+        if self.task == "regression":
+            return torch.ones_like(logits[0], dtype=torch.bool)
+        if self.task == "multiclass":
+            return logits.argmax(0) != targets
+        if len(logits) == 1:
+            return (logits * targets)[0] <= 0
+        return targets.gather(0, logits.argmax(0, keepdim=True))[0] < 0
+
     def probabilities(self, logits: Tensor) -> Tensor:
         """Return class probabilities for logits in the user's layout (…, k)."""
         raise ValueError(

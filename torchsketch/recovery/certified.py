@@ -10,14 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.linalg import orthonormalise
-from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column
-from torchsketch.sketches.subspace import Space, Subspace
-from torchsketch.solvers.duality import dual_point
-from torchsketch.solvers.objective import Goal, Objective, Point, Stagnation
+from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column, revalue
+from torchsketch.sketches.subspace import Probe, Space, Subspace
+from torchsketch.solvers.duality import DualPoint, dual_point
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Stagnation
 
 DEFAULT_ROUNDS = 500
 _LOOSEST = 0.03  # of |F|: no solve is looser
-_SHARE = 0.15  # of the last gap outside the subspace: what a solve may leave inside
+_SHARE, _COSTLY_SHARE = 0.15, 0.02  # of the last gap outside the subspace: what a solve may leave inside
 
 
 @dataclass(eq=False)
@@ -33,20 +33,26 @@ class Track:
     care: float = 0.3  # the share of `tol` that the last solve may leave
     rounds: int = 0
     stalled: bool = False
+    weights: Tensor | None = None  # those that `bound` is about
 
     def __post_init__(self) -> None:
         self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, worth keeping in a compression
-        self.stagnation = Stagnation(6, self.point.coef.dtype)
+        self.stagnation = Stagnation(6 if self.objective.loss.smoothness else 30, self.point.coef.dtype)
 
     @property
     def done(self) -> bool:
         return self.bound.gap <= self.tol or self.stalled
 
-    def goal(self, complete: bool) -> Goal:
+    def goal(self, space: Space) -> Goal:
+        if space.complete:
+            return Goal(self.care * self.tol)
         if not self.rounds:
-            return Goal(self.care * self.tol if complete else max(_LOOSEST, self.care * self.tol))
-        loose = 0 if complete else min(_SHARE * self.outside, _LOOSEST * abs(self.bound.value))
-        return Goal(self.care * self.tol, loose)
+            return Goal(max(_LOOSEST, self.care * self.tol), slack=math.inf)
+        # A sharp loss makes poor directions, so kinks stay smoothed until growth has caught up.
+        loose = min(
+            (_COSTLY_SHARE if space.costly else _SHARE) * self.outside, _LOOSEST * abs(self.bound.value)
+        )
+        return Goal(self.care * self.tol, loose, slack=5 * self.outside)
 
     def recast(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
         """Follow a change of basis."""
@@ -70,12 +76,13 @@ class Growth:
         if self._pending is not None:
             with run.monitor.stage("project"):
                 self.grow(*self._pending)
-        space, steps = run.space, []
+        space, solutions = run.space, []
         for track in active:
             track.past.append(track.point.coef)
-            solution = run.solve(track.objective, track.point, track.goal(space.complete))
-            track.point, track.rounds = solution.point, track.rounds + 1
-            steps.append(solution.steps)
+            solutions.append(run.solve(track.objective, track.point, track.goal(space)))
+            track.point, track.rounds = solutions[-1].point, track.rounds + 1
+        if len(active) == 1 and self._arrives_early(active[0], solutions[0]):
+            return
         with run.monitor.stage("gradient"):
             duals = [dual_point(track.objective, track.point) for track in active]
             weights = space.weights(torch.cat([track.point.coef for track in active]))
@@ -83,32 +90,47 @@ class Growth:
             l2 = torch.cat([l2_column(track.objective) for track in active])
             probe = space.probe(weights, stacked, l2, fresh=space.costly or space.complete)
             outputs = active[0].objective.outputs
-            for number, (track, dual) in enumerate(zip(active, duals, strict=True)):
-                own, point, objective = (
-                    slice(number * outputs, (number + 1) * outputs),
-                    track.point,
-                    track.objective,
-                )
-                norms = probe.weight_norms[own], probe.gradient_norms[own]
-                images = None if probe.logits is None else probe.logits[own]
-                if images is None:
-                    track.bound = certify(objective, point.logits, None, dual, *norms)
-                else:
-                    track.bound = certify(objective, images, point.bias, dual, *norms)
-                stuck = track.stagnation.reached(track.bound.value, track.bound.excess)
-                track.stalled = stuck or track.rounds >= self._max_rounds
-                if (
-                    images is None and track.done and track.final
-                ):  # a final bound rests on A itself, not on cached logits
-                    images = space.images(weights[own])
-                    track.bound = certify(objective, images, point.bias, dual, *norms)
-                if images is not None:
-                    track.point = replace(point, logits=images.add_(point.bias[:, None]))
-                (track.outside,) = objective.group.read(probe.outside_norms[own].sum() / (2 * objective.l2))
-                if track.outside < 0.4 * track.bound.excess and track.bound.gap < 10 * track.tol:
-                    track.care /= 4
-                run.record(objective, steps[number], track.bound, weights[own], point.bias)
+            for number, track in enumerate(active):
+                own = slice(number * outputs, (number + 1) * outputs)
+                self._judge(track, weights[own], duals[number], probe.part(own))
+                steps = solutions[number].steps
+                run.record(track.objective, steps, track.bound, weights[own], track.point.bias)
         self._pending = None if space.complete else (probe.outside, probe.outside_images)
+
+    def _arrives_early(self, track: Track, solution: Solution) -> bool:
+        """Save a costly pass if F has come within `tol` of the last pass's lower bound.
+
+        That pass also gave the logits afresh, and they have since moved too little to gather rounding error.
+        """
+        space, point, last = self.run.space, track.point, track.bound
+        if not (space.costly and track.final and track.weights is not None):
+            return False
+        if solution.value - last.value + last.excess > track.tol * abs(solution.value):
+            return False
+        weights = track.weights + space.weights(point.coef - track.past[-1])
+        images = point.logits - point.bias[:, None]
+        bound = revalue(track.objective, last, images, point.bias, space.norms(weights, images))
+        if bound.gap > track.tol:
+            return False
+        track.bound, track.weights = bound, weights
+        self.run.record(track.objective, solution.steps, bound, weights, point.bias)
+        return True
+
+    def _judge(self, track: Track, weights: Tensor, dual: DualPoint, probe: Probe) -> None:
+        point, objective, images = track.point, track.objective, probe.logits
+        norms, track.weights = (probe.weight_norms, probe.gradient_norms), weights
+        logits, bias = (point.logits, None) if images is None else (images, point.bias)
+        track.bound = certify(objective, logits, bias, dual, *norms)
+        stuck = track.stagnation.reached(track.bound.value, track.bound.excess)
+        track.stalled = stuck or track.rounds >= self._max_rounds
+        if images is None and track.done and track.final:  # a final bound rests on A, not on cached logits
+            images = self.run.space.images(weights)
+            track.bound = certify(objective, images, point.bias, dual, *norms)
+        if images is not None:
+            track.point = replace(point, logits=images.add_(point.bias[:, None]))
+        (track.outside,) = objective.group.read(probe.outside_norms.sum() / (2 * objective.l2))
+        if track.outside < 0.1 * track.bound.excess and track.bound.gap < 10 * track.tol:
+            track.care /= 4
 
     def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
         space, self._pending = self.run.space, None
@@ -149,8 +171,8 @@ class Growth:
         while not track.done:
             self.round([track])
             after_round()
-        weights = self.run.space.weights(track.point.coef)
-        return Estimate(weights, track.point.bias, track.bound, complaint=self._complaint(track))
+        assert track.weights is not None
+        return Estimate(track.weights, track.point.bias, track.bound, complaint=self._complaint(track))
 
     def _complaint(self, track: Track) -> str | None:
         if track.bound.gap <= track.tol:

@@ -9,7 +9,7 @@ def _show_gap(gap: float | None) -> str:
 
 @dataclass(frozen=True)
 class Round:
-    """One solve and the pass that judged it. `passes` and `seconds` count from the start of the fit."""
+    """One solve and the pass that judged it. The last three fields count from the start of the fit."""
 
     l2: float
     subspace_size: int
@@ -18,6 +18,7 @@ class Round:
     gap: float
     passes: int
     seconds: float
+    bytes_sent: int  # in tensors that this rank handed to torch.distributed
 
     def __str__(self) -> str:
         return f"objective {self.objective:.6g}, gap {_show_gap(self.gap)}, subspace {self.subspace_size}"
@@ -54,7 +55,6 @@ class FitReport:
     recovery: str
     cache: str
     path: tuple[Candidate, ...] = ()
-    bytes_sent: int = 0
 
     def __str__(self) -> str:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())

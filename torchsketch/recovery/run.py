@@ -1,17 +1,21 @@
 """What the ways of recovery share: the state of a run, and the certificate of a point."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.recovery.report import Round
 from torchsketch.sketches.subspace import Space
 from torchsketch.solvers.duality import DualPoint, loss_and_slack
+from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
+
+_LEADING = 256
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,21 @@ class Run:
     monitor: Monitor
     history: list[Round] = field(default_factory=list)
 
+    def _warmed(self, objective: Objective, start: Point) -> Point:
+        """Take Newton's first, damped steps on a large sketch's leading columns, where Hessians are cheap."""
+        matrix = self.space.matrix
+        if self.history or self.space.complete or self.solver != Newton() or matrix.width < 2.5 * _LEADING:
+            return start
+        if objective.group.read(start.coef.abs().sum())[0]:  # resumed
+            return start
+        leading = Matrix(matrix.values[:, :_LEADING], matrix.device, matrix.group)
+        narrow = replace(start, coef=start.coef[:, :_LEADING])
+        point = self.solver.minimise(objective, leading, narrow, Goal(0.3), self.random).point
+        return replace(point, coef=torch.cat([point.coef, start.coef[:, _LEADING:]], 1), hessian=None)
+
     def solve(self, objective: Objective, start: Point, goal: Goal) -> Solution:
         with self.monitor.stage("solve"):
+            start = self._warmed(objective, start)
             solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
         if not math.isfinite(solution.value):
             raise FloatingPointError(
@@ -67,6 +84,7 @@ class Run:
                 bound.gap,
                 space.passes,
                 self.monitor.elapsed,
+                objective.group.sent,
             )
         )
         self.monitor.end_round(self.history[-1], weights, bias)

@@ -26,10 +26,8 @@ def range_basis(
     """
     basis = orthonormalise(sketch, group=rows.group, overwrite=True)
     for _ in range(power_iterations if len(basis) else 0):
-        vectors, total = _scaled(basis, scale), torch.zeros_like(basis)
-        for _, block in rows.blocks(len(basis)):
-            total += combinations(block, images(block, vectors))
-        basis = orthonormalise(_scaled(rows.group.sum(total), scale), group=rows.group, overwrite=True)
+        stepped = _scaled(rows.gram_times(_scaled(basis, scale)), scale)
+        basis = orthonormalise(stepped, group=rows.group, overwrite=True)
     return basis if len(basis) else torch.eye(1, rows.width, dtype=rows.dtype, device=rows.device)
 
 

@@ -33,6 +33,10 @@ class Probe:
     outside_images: Tensor | None = None
     preview: Preview | None = None
 
+    def part(self, rows: slice) -> "Probe":
+        """Return the findings for some rows of W."""
+        return Probe(**{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})
+
 
 @dataclass(frozen=True)
 class Room:

@@ -44,7 +44,7 @@ class Dual(Solver):
         if not self.restricted:
             return self._plain(objective, matrix, start, goal, random)
         solution = self._plain(
-            objective, matrix, start, Goal(max(goal.relative, 1e-2), goal.absolute), random
+            objective, matrix, start, replace(goal, relative=max(goal.relative, 1e-2)), random
         )
         steps, free = solution.steps, 3 * (matrix.width + 1)
         while solution.residual > goal.allows(solution.value) and free < matrix.count:
@@ -58,7 +58,7 @@ class Dual(Solver):
                 name: torch.cat([getattr(p, name) for p in points])
                 for name in ("coef", "bias", "logits", "dual")
             }
-            point = replace(solution.point, hessian=None, **joined)
+            point = replace(solution.point, hessian=None, centre=joined["dual"], **joined)
             value, slack, rest = _measure(objective, matrix, point)
             steps, free = steps + sum(part.steps for part in parts), 2 * free
             if slack + rest < solution.residual:
@@ -71,35 +71,37 @@ class Dual(Solver):
         self, objective: Objective, matrix: Matrix, point: Point, goal: Goal, random: Random
     ) -> Solution:
         loss, weights = objective.loss, objective.weights
-        if point.dual is None or point.width is None:
-            residual = point.logits - objective.targets
+        centre, width = point.centre, point.width
+        if centre is None or width is None:
             subgradient = loss.evaluate(point.logits, objective.targets, weights)[1]
             size, reach = objective.group.read(
-                (residual.abs() @ weights).mean(), (subgradient.square() @ weights).mean()
+                ((point.logits - objective.targets).abs() @ weights).mean(),
+                (subgradient.square() @ weights).mean(),
             )
-            width = size / reach**0.5 if size and reach else 1.0
-            point = replace(point, dual=torch.zeros_like(residual), width=width)
-        value, slack, rest = _measure(objective, matrix, point)
-        stagnation, steps, inner = Stagnation(10, matrix.dtype), 0, 0.3
+            centre, width = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
+        value = objective.value(point, objective.new_logits())
+        slack = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
+        stagnation, steps, care = Stagnation(10, matrix.dtype), 0, 0.3
         for _ in range(_UPDATES):
-            if slack + rest <= goal.allows(value) or stagnation.reached(value, slack + rest):
-                break
-            assert point.dual is not None and point.width is not None
-            width, before = point.width, slack
-            targets = torch.stack([objective.targets, point.dual])
+            targets = torch.stack([objective.targets, centre])
             smoothed = replace(objective, loss=Smoothed(loss, width), targets=targets, precise_targets=None)
-            accuracy = Goal(0, inner * max(goal.allows(value), 0.3 * min(slack, abs(value))))
+            accuracy = Goal(0, care * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)))
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, weights)[1]
-            point, steps = replace(solution.point, dual=dual), steps + solution.steps
+            point, before = replace(solution.point, dual=dual, centre=centre, width=width), slack
+            steps += solution.steps
             value, slack, rest = _measure(objective, matrix, point)
+            left = rest + max(slack - goal.slack, 0)
+            if left <= goal.allows(value) or stagnation.reached(value, left):
+                break
             if solution.residual > 10 * accuracy.absolute:  # too sharp for Newton, or for the precision
-                point = replace(point, width=2 * width)
-            elif rest > slack:
-                inner /= 2
-            elif slack > max(0.3 * before, goal.allows(value) / 2):
-                point = replace(point, width=width / 3)
-        return Solution(point, value, slack + rest, steps)
+                width *= 2
+            elif rest > slack - goal.slack:
+                care /= 2 if slack < 2 * before else 1
+            elif slack > 0.7 * before:
+                width /= 2
+            centre = dual
+        return Solution(point, value, left, steps)
 
     def _restricted(
         self,
@@ -144,7 +146,9 @@ class Dual(Solver):
             count=free + 4,
             precise_targets=None,
         )
-        begin = Point(point.coef[one], point.bias[one], reduce(logits), reduce(dual), point.width)
+        begin = Point(
+            point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.width
+        )
         solution = self._plain(small, rows, begin, goal, random)
         end = solution.point
         assert end.dual is not None

@@ -25,24 +25,29 @@ class Point:
     """An iterate: `coef` (k, m), `bias` (k,) and its `logits` (k, n).
 
     Solvers only ever add to the logits, so a fixed offset in them (Algorithm 2) is carried along. For a
-    loss with kinks, `dual` is the chosen subgradient and `width` the smoothing that gave it. `hessian` is
-    the last one sampled, for as long as the matrix has only gained columns since.
+    loss with kinks, `dual` is the chosen subgradient, which the smoothing of `width` around `centre` gave.
+    `hessian` is the last one sampled, for as long as the matrix has only gained columns since.
     """
 
     coef: Tensor
     bias: Tensor
     logits: Tensor
     dual: Tensor | None = None
+    centre: Tensor | None = None
     width: float | None = None
     hessian: Any = None
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Stop when the sketched problem's duality gap is within `absolute`, or within `relative`·|F|."""
+    """Stop when the sketched problem's duality gap is within `absolute`, or within `relative`·|F|.
+
+    Smoothing a kink may leave a `slack` besides.
+    """
 
     relative: float
     absolute: float = 0.0
+    slack: float = 0.0
 
     def allows(self, value: float) -> float:
         return max(self.absolute, self.relative * abs(value))

@@ -1,0 +1,104 @@
+"""The program that each rank of `test_distributed.py` runs: every scenario, with results written to a file."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from reference import SMOOTH, problem
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from torchsketch import RandomFourierFeatures, SketchedLinearHead
+
+RANKS = 3
+VARIANTS = {
+    **{loss: {"loss": loss} for loss in SMOOTH},
+    **{
+        name: {"sketch": name}
+        for name in ("gaussian", "srht", "nystrom", "oblivious_gaussian", "oblivious_srht")
+    },
+    **{name: {"solver": name, "sketch_size": 30, "tol": 1e-4} for name in ("sgd", "svrg")},
+    "whole": {"sketch_size": None},
+    "power": {"power_iterations": 1},
+    "iterative": {"recovery": "iterative", "sketch_size": 30},
+    "zero_order": {"recovery": "zero_order", "sketch": "gaussian", "sketch_size": 40},
+    "first_order": {"recovery": "first_order", "sketch": "gaussian", "sketch_size": 38},
+    "unbiased": {"recovery": "first_order", "sketch": "unbiased_gaussian", "sketch_size": 400, "l2": 1.0},
+    "auto": {"l2": "auto"},
+    "balanced": {"class_weight": "balanced", "standardize": True},
+}
+
+
+def head(**keywords):
+    return SketchedLinearHead(**{"l2": 1e-2, "sketch_size": 12, "tol": 1e-6, **keywords})
+
+
+def shard(rank, x, y):
+    """Rank 0 is empty; the others are uneven and hold different classes."""
+    order = (y if y.ndim == 1 else y[:, 0]).argsort()
+    rows = (order[:0], order[:25], order[25:])[rank]
+    return x[rows], y[rows]
+
+
+def scenarios(rank, folder):
+    world, (x, y, _) = {"process_group": dist.group.WORLD}, problem()
+    mine = shard(rank, x, y)
+
+    def broken():
+        yield mine
+        if rank == 1:
+            raise OSError("the disk went away")
+
+    for name, keywords in VARIANTS.items():
+        yield (
+            name,
+            lambda keywords=keywords: head(**keywords).fit(
+                *shard(rank, *problem(keywords.get("loss", "cross_entropy"))[:2]), **world
+            ),
+        )
+    rows = TensorDataset(x[:100], y[:100])
+    yield (
+        "sampler",
+        lambda: head().fit(DataLoader(rows, 11, sampler=DistributedSampler(rows)), cache=False, **world),
+    )
+    yield (
+        "calibrated",
+        lambda: head(features=RandomFourierFeatures(40, 30), dtype=torch.float64).fit(
+            [mine] * (rank > 0), cache=False, **world
+        ),
+    )
+    yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
+    yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
+    yield "local", lambda: head().fit(x[rank::3], y[rank::3])
+    yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
+    yield "loader", lambda: head().fit(broken(), **world)
+    yield "hinge", lambda: head(loss="hinge").fit(*mine, **world)
+
+
+def killed(rank):
+    class Dying:
+        passes = 0
+
+        def __iter__(self):
+            self.passes += 1
+            if (rank, self.passes) == (2, 3):
+                os.kill(os.getpid(), signal.SIGKILL)
+            yield problem()[:2]
+
+    head().fit(Dying(), cache=False, process_group=dist.group.WORLD)
+
+
+if __name__ == "__main__":
+    rank, folder, results = int(sys.argv[1]), Path(sys.argv[2]), {}
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=RANKS)
+    for name, fit in scenarios(rank, folder):
+        try:
+            results[name] = fit()
+        except (ValueError, OSError) as error:
+            results[name] = error
+    torch.save(results, folder / f"{rank}.pt")
+    dist.barrier()
+    killed(rank)

@@ -1,0 +1,154 @@
+"""Being right on a GPU. The "lazy" device stands in: it computes real values and rejects stray CPU tensors."""
+
+import threading
+import warnings
+
+import pytest
+import torch
+import torch._lazy.ts_backend
+from reference import problem
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchsketch import (
+    SGD,
+    SVRG,
+    ConvergenceWarning,
+    RandomConvFeatures,
+    RandomFourierFeatures,
+    SketchedKernelHead,
+    SketchedLinearHead,
+)
+from torchsketch.backend import linalg, products
+from torchsketch.stream.prefetch import prefetched
+
+torch._lazy.ts_backend.init()
+X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
+DEVICES = [
+    "lazy",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
+]
+CASES = {
+    "newton": lambda: SketchedLinearHead(l2=0.1, sketch_size=4),
+    "whole": lambda: SketchedLinearHead(l2=0.1, loss="logistic", standardize=True),
+    "sgd": lambda: SketchedLinearHead(l2=0.1, solver="sgd", sketch="srht", sketch_size=8, tol=1e-2),
+    "svrg": lambda: SketchedLinearHead(l2=0.1, solver="svrg", sketch="nystrom", sketch_size=8, tol=1e-2),
+    "fourier": lambda: SketchedLinearHead(
+        features=RandomFourierFeatures(16, 20),
+        l2=0.1,
+        sketch="gaussian",
+        sketch_size=12,
+        recovery="first_order",
+    ),
+    "conv": lambda: SketchedLinearHead(features=RandomConvFeatures(1, 2, patch_size=2), l2=1.0),
+    "iterative": lambda: SketchedLinearHead(l2=1.0, sketch_size=10, recovery="iterative", power_iterations=1),
+    "path": lambda: SketchedLinearHead(l2=[10.0, 0.1], sketch_size=8, tol=1e-2),
+    "hinge": lambda: SketchedLinearHead(l2=1.0, loss="hinge", sketch_size=8, tol=1e-2),
+    "kernel": lambda: SketchedKernelHead(l2=0.1, sketch_size=8),
+}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("build", CASES.values(), ids=CASES)
+def test_a_whole_fit_on_another_device(build, device):
+    x = X.view(96, 1, 4, 4)
+    loader = DataLoader(TensorDataset(x, Y), 32, shuffle=True)
+    head = build().to(device).fit(loader, cache=False)
+    assert head.weight.device.type == device
+    if not isinstance(head.features, RandomConvFeatures) or device == "lazy":  # CUDA draws other filters
+        assert head.report.objective == pytest.approx(
+            build().fit(loader, cache=False).report.objective, rel=max(head.tol, 1e-3)
+        )
+    moved = build()
+    moved.load_state_dict(head.state_dict())
+    torch.testing.assert_close(moved(x), head(x.to(device)).cpu(), atol=1e-3, rtol=1e-3)
+    assert moved.score(x, Y) == pytest.approx(head.score(loader), abs=0.02)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_what_outgrows_the_device_lives_on_the_host(device):
+    x, y, _ = problem(n=8000, d=300, dtype=torch.float32)
+    head = SketchedLinearHead(device=device, l2=0.1, sketch_size=60).fit(x, y, memory={"device": "2.5MB"})
+    assert head.report.cache == "host"
+    assert head.report.objective == pytest.approx(
+        SketchedLinearHead(l2=0.1).fit(x, y).report.objective, rel=1e-4
+    )
+
+
+class Traffic(TorchDispatchMode):
+    """Counts reads of the device, and copies to it."""
+
+    def __init__(self):
+        super().__init__()
+        self.syncs, self.copies = 0, []
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        inputs = {arg.device.type for arg in args if isinstance(arg, torch.Tensor)}
+        output = result.device.type if isinstance(result, torch.Tensor) else None
+        if "lazy" in inputs and (output == "cpu" or operator is torch.ops.aten._local_scalar_dense.default):
+            self.syncs += 1
+        if inputs == {"cpu"} and output == "lazy":
+            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
+        return result
+
+
+def traffic(data, **keywords):
+    head = SketchedLinearHead(
+        device="lazy", l2=1.0, sketch="gaussian", sketch_size=4, recovery="zero_order", **keywords
+    )
+    with Traffic() as seen, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        head.fit(data, cache=False)
+    return seen
+
+
+@pytest.mark.parametrize("solver", [SGD, SVRG])
+def test_traffic_does_not_grow_with_the_steps(solver):
+    few, many = (
+        traffic([(X, Y)], solver=solver(batch_size=size, step_size=0.01, epochs=1), tol=1e-9)
+        for size in (48, 4)
+    )
+    assert 0 < few.syncs == many.syncs and len(few.copies) == len(many.copies)
+
+
+def test_small_batches_cross_as_large_blocks_as_stored():
+    x, y = torch.randint(256, (2000, 16), dtype=torch.uint8), torch.arange(2000) % 2
+    solver = SGD(batch_size=2000, step_size=1e-6, epochs=1)
+    small, large = (traffic(DataLoader(TensorDataset(x, y), size), solver=solver) for size in (4, 2000))
+    assert [rows for dtype, rows in small.copies if dtype == torch.uint8] == [64, 1936, 2000, 2000]
+    assert (small.syncs, small.copies) == (large.syncs, large.copies)
+
+
+def test_the_next_block_is_fetched_during_this_one():
+    fetched = threading.Event()
+
+    def blocks():
+        yield 1
+        fetched.set()
+        yield 2
+        raise OSError("unreadable")
+
+    stream = prefetched(blocks(), torch.device("lazy"))
+    assert next(stream) == 1 and fetched.wait(30) and next(stream) == 2
+    with pytest.raises(OSError, match="unreadable"):
+        next(stream)
+
+
+def test_a_failed_factorisation_falls_back():
+    singular = torch.ones(1, 5, 5)
+    factor = linalg.cholesky(singular)
+    torch.testing.assert_close(factor @ factor.mT, singular)
+    assert (factor.diagonal(0, 1, 2) > 0).all()
+
+
+@pytest.mark.parametrize("onednn", [True, False])
+def test_the_fast_products_are_products(onednn, monkeypatch):
+    if not onednn:
+        monkeypatch.setattr(products, "_onednn_linear", lambda block, vectors: None)
+    block, vectors, factors = torch.randn(2077, 600), torch.randn(10, 600), torch.randn(10, 2077)
+    for part in (block, block[:, :550]):
+        mine = vectors[:, : part.shape[1]]
+        torch.testing.assert_close(products.images(part, mine), mine @ part.T, atol=1e-3, rtol=0)
+        torch.testing.assert_close(products.combinations(part, factors), factors @ part, atol=1e-3, rtol=0)
+    torch.testing.assert_close(linalg.gram(block.T), block.T @ block, atol=1e-2, rtol=0)

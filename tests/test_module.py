@@ -1,0 +1,164 @@
+"""The head as an `nn.Module`, and its saved forms."""
+
+import io
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from reference import problem
+from torch import nn
+
+import torchsketch
+from torchsketch import (
+    SVRG,
+    Huber,
+    RandomConvFeatures,
+    RandomFourierFeatures,
+    SketchedKernelHead,
+    SketchedLinearHead,
+)
+
+X, Y, _ = problem(dtype=torch.float32)
+IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
+FIXTURES = Path(__file__).parent / "fixtures"
+BUILDERS = {
+    "linear": lambda seed: SketchedLinearHead(seed=seed),
+    "fourier": lambda seed: SketchedLinearHead(
+        features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64
+    ),
+    "stack": lambda seed: SketchedLinearHead(
+        features=nn.Sequential(
+            RandomConvFeatures(1, 4, patch_size=3, seed=seed), nn.Flatten(), RandomFourierFeatures(72, 20)
+        ),
+        solver=SVRG(batch_size=30),
+        class_weight={"ant": 2},
+    ),
+    "kernel": lambda seed: SketchedKernelHead("polynomial", degree=2, seed=seed, bias=False),
+}
+every_head = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+
+
+def test_stands_in_for_linear_and_keeps_training():
+    head = SketchedLinearHead(40, 3)
+    optimiser = torch.optim.SGD(head.parameters(), 0.5)
+    assert head(torch.ones(2, 5, 40)).shape == (2, 5, 3) and head(torch.ones(40)).shape == (3,)
+    head.fit(X, Y)
+    torch.testing.assert_close(head.to_linear()(X), head(X))
+    before = nn.functional.cross_entropy(head(X), Y)
+    before.backward()
+    optimiser.step()
+    assert nn.functional.cross_entropy(head(X), Y) < before
+    assert head.double()(X).dtype == torch.float64
+
+
+@every_head
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_nested_state_dict_loads_strictly_into_another_seed(build, fitted):
+    model, other, file = nn.Sequential(build(0).fit(IMAGES, NAMES)), nn.Sequential(build(1)), io.BytesIO()
+    if fitted:
+        other[0].fit(IMAGES[:60], [name if name == "ant" else "other" for name in NAMES[:60]])
+    torch.save(model.state_dict(), file)
+    other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert torch.equal(other(IMAGES), model(IMAGES))
+    assert other[0].predict(IMAGES).tolist() == model[0].predict(IMAGES).tolist()
+
+
+def test_the_state_holds_no_training_data():
+    assert set(SketchedLinearHead().fit(X, Y).state_dict()) == {"weight", "bias", "_extra_state"}
+
+
+@every_head
+def test_a_saved_file_describes_itself(build, tmp_path):
+    head = build(3).fit(IMAGES, NAMES)
+    torchsketch.save(head, tmp_path / "head.pt")
+    loaded = torchsketch.load(tmp_path / "head.pt")
+    assert torch.equal(loaded(IMAGES), head(IMAGES))
+    assert (loaded.classes, loaded.solver, loaded.class_weight) == (
+        head.classes,
+        head.solver,
+        head.class_weight,
+    )
+
+
+def test_a_backbone_of_ones_own_is_passed_to_load(tmp_path):
+    head = SketchedLinearHead(features=nn.Linear(40, 9), loss=Huber(0.5)).fit(X, X[:, 0])
+    torchsketch.save(head, tmp_path / "head.pt")
+    with pytest.raises(ValueError, match="features="):
+        torchsketch.load(tmp_path / "head.pt")
+    assert torch.equal(
+        torchsketch.load(tmp_path / "head.pt", features=nn.Linear(40, 9)).predict(X), head.predict(X)
+    )
+
+
+def test_bad_files_are_named(tmp_path):
+    head, path = SketchedLinearHead().fit(X, Y), tmp_path / "head.pt"
+    torchsketch.save(head, path)
+    whole, content = path.read_bytes(), torch.load(path)
+    for write, message in [
+        (lambda: path.write_bytes(whole[:500]), "truncated"),
+        (lambda: torch.save(nn.Linear(2, 2), path), "not a torch file of tensors"),
+        (lambda: torch.save({"weight": X}, path), "not a torchsketch model"),
+        (lambda: torch.save(head.state_dict(), path), "load_state_dict"),
+        (lambda: torch.save(content | {"version": 2}, path), "upgrade"),
+        (lambda: torch.save(content | {"state": {"weight": X}}, path), "whole model"),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=message):
+            torchsketch.load(path)
+
+
+def test_a_state_dict_that_does_not_fit_is_refused():
+    state = SketchedLinearHead().fit(X, Y).state_dict()
+    newer = json.loads(bytes(state["_extra_state"].tolist())) | {"version": 2}
+    with pytest.raises(ValueError, match="upgrade"):
+        SketchedLinearHead().load_state_dict(
+            state | {"_extra_state": torch.tensor(list(json.dumps(newer).encode()))}
+        )
+    with pytest.raises(ValueError, match="CrossEntropy"):
+        SketchedLinearHead(loss="logistic").load_state_dict(state)
+    with pytest.raises(ValueError, match="shape"):
+        SketchedLinearHead(7, 3).load_state_dict(state)
+
+
+def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def interrupted(content, file):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "head.pt").write_text("old")
+    monkeypatch.setattr(torch, "save", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        torchsketch.save(SketchedLinearHead(2, 2), tmp_path / "head.pt")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["stack", "kernel"])
+def test_format_version_one_still_loads(name):
+    head, expected = torchsketch.load(FIXTURES / f"{name}-v1.pt"), torch.load(FIXTURES / "expected-v1.pt")
+    torch.testing.assert_close(head(expected["inputs"]).detach(), expected[name], atol=1e-4, rtol=1e-4)
+    assert head.classes == ["007", "ant", "bee"]
+    BUILDERS[name](9).load_state_dict(torch.load(FIXTURES / f"{name}-v1.pt")["state"])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # torch's own
+@pytest.mark.parametrize(
+    "build",
+    [*BUILDERS.values(), lambda seed: SketchedLinearHead(features=nn.BatchNorm2d(1))],
+    ids=[*BUILDERS, "backbone"],
+)
+def test_compile_and_export(build):
+    head = build(0).fit(IMAGES, NAMES)
+    torch.compiler.reset()
+    torch.testing.assert_close(torch.compile(head, backend="aot_eager", fullgraph=True)(IMAGES), head(IMAGES))
+    exported = torch.export.export(head, (IMAGES,), dynamic_shapes=({0: torch.export.Dim.AUTO},))
+    torch.testing.assert_close(exported.module()(IMAGES[:7]), head(IMAGES[:7]))
+
+
+def test_progress_is_quiet_off_a_terminal_and_the_report_reads_well(capsys):
+    report = SketchedLinearHead(sketch_size=5).fit(X, Y).report
+    assert capsys.readouterr() == ("", "")
+    assert "120 rows" in str(report) and "within tol" in str(report)
+    SketchedLinearHead(sketch_size=5).fit(X, Y, progress=True)
+    shown = capsys.readouterr().err
+    assert "pass 3" in shown and "gap" in shown

@@ -1,0 +1,3 @@
+from torchsketch.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,120 @@
+"""A user's own features and labels in files. Nothing is unpickled."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchsketch.backend.files import read_tensors
+
+SUFFIXES = (".npy", ".npz", ".pt", ".pth")
+_NAMES = {
+    "inputs": ("x", "features", "inputs", "data", "embeddings"),
+    "targets": ("y", "labels", "targets", "target", "label"),
+}
+
+
+def _load(path: Path) -> Any:
+    if path.suffix.lower() in (".pt", ".pth"):
+        return read_tensors(path)
+    try:
+        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return loaded
+        with loaded:
+            return dict(loaded)
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        cause = (
+            "it holds Python objects or is not a NumPy file"
+            if re.search("pickle|object", str(error))
+            else error
+        )
+        raise ValueError(f"cannot read {path}: {cause}; save plain arrays of numbers or strings") from None
+
+
+def _pick(content: dict[Any, Any], role: str, split: str) -> Any:
+    named = {str(name).lower(): value for name, value in content.items()}
+    forms = [form for name in _NAMES[role] for form in (f"{name}_{split}", f"{split}_{name}")]
+    return next((named[name] for name in [*forms, *_NAMES[role]] if name in named), None)
+
+
+def has_test_part(path: Path) -> bool:
+    if path.suffix.lower() == ".npy":
+        return False
+    if path.suffix.lower() == ".npz":
+        with np.load(path, allow_pickle=False) as archive:
+            content: Any = {name: name for name in archive.files}
+    else:
+        content = _load(path)
+    names = {name: name for name in content} if isinstance(content, dict) else {}
+    return "test" in str(_pick(names, "inputs", "test")).lower()
+
+
+def read_arrays(path: Path, split: str) -> tuple[Any, Any]:
+    """Return inputs and targets (or None): from one array, a pair, or names such as x, y, x_train, y_test."""
+    content = _load(path)
+    if isinstance(content, np.ndarray | Tensor):
+        return content, None
+    if isinstance(content, tuple | list) and len(content) == 2:
+        return content[0], content[1]
+    if isinstance(content, dict) and len(content) == 1:
+        return next(iter(content.values())), None
+    if isinstance(content, dict) and (inputs := _pick(content, "inputs", split)) is not None:
+        return inputs, _pick(content, "targets", split)
+    held = f"the names {list(content)}" if isinstance(content, dict) else f"a {type(content).__name__}"
+    raise ValueError(f"{path} holds {held}; name the arrays x and y, or x_train, y_train, x_test and y_test")
+
+
+def _decode(path: Path) -> str:
+    data = path.read_bytes()
+    try:
+        text = data.decode(
+            "utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8")
+    return text
+
+
+def _read_column(path: Path, count: int) -> np.ndarray:
+    """Read one label a line, as text: "007" stays "007". One line too many at the top is a header."""
+    lines = list(csv.reader(io.StringIO(_decode(path), newline=None), skipinitialspace=True))
+    rows = [(number, [cell.strip() for cell in line if cell.strip()]) for number, line in enumerate(lines, 1)]
+    rows = [(number, cells) for number, cells in rows if cells]
+    for number, cells in rows:
+        if len(cells) > 1:
+            raise ValueError(f"line {number} of {path} has {len(cells)} columns; give one label a line")
+    labels = [cells[0] for _, cells in rows]
+    if (
+        len(labels) == count + 1
+        and labels[0] not in labels[1:]
+        and not re.fullmatch(r"[-+.\de]*\d", labels[0])
+    ) or (labels and labels[0].lower() in _NAMES["targets"][1:]):
+        labels = labels[1:]
+    if len(labels) != count:
+        raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows")
+    return np.array(labels)
+
+
+def read_labels(path: Path, count: int, numeric: bool) -> Any:
+    """Return labels from an array file or a text file; text becomes numbers only if `numeric`."""
+    if path.suffix.lower() in SUFFIXES:
+        content = _load(path)
+        if isinstance(content, dict):
+            content = next(iter(content.values())) if len(content) == 1 else _pick(content, "targets", "")
+        if content is None:
+            raise ValueError(f"{path} has no array named y or labels")
+        return content
+    labels = _read_column(path, count)
+    try:
+        return labels.astype(np.float64) if numeric else labels
+    except ValueError as error:
+        raise ValueError(f"{path} must hold numbers for this model: {error}") from None

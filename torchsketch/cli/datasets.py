@@ -1,0 +1,118 @@
+"""The data that a command can name: digits, mnist, cifar10, image folders and array files."""
+
+import contextlib
+import sys
+from dataclasses import dataclass
+from http.client import HTTPException
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, Subset
+
+from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels
+from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
+
+NAMED = ("digits", "mnist", "cifar10")
+_BY_HAND = {
+    "mnist": "put the four unpacked IDX files (train-images-idx3-ubyte and so on) in {root}/MNIST/raw",
+    "cifar10": "unpack cifar-10-python.tar.gz so that {root}/cifar-10-batches-py exists",
+}
+
+
+@dataclass(frozen=True)
+class Split:
+    """`data` and `y` as `fit` takes them. Images have values in [0, 1]; `paths` name them, if they are files."""
+
+    data: Any
+    y: Any
+    shape: tuple[int, ...]  # of one row
+    is_images: bool = True
+    paths: list[Path] | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.data)
+
+    def shard(self, rank: int, ranks: int) -> "Split":
+        start, stop = self.count * rank // ranks, self.count * (rank + 1) // ranks
+        if isinstance(self.data, Dataset):
+            return Split(Subset(self.data, range(start, stop)), None, self.shape)
+        return Split(self.data[start:stop], self.y[start:stop], self.shape, self.is_images)
+
+
+def _digits(train: bool) -> Split:
+    with as_file(files("torchsketch.cli") / "digits.csv.gz") as path:
+        table = torch.from_numpy(np.loadtxt(path, delimiter=",", dtype=np.int64))
+    table = table[(torch.arange(len(table)) % 4 != 3) == train]
+    return Split(table[:, :64].view(-1, 1, 8, 8) / 16, table[:, 64], (1, 8, 8))
+
+
+def _downloaded(name: str, root: Path, train: bool) -> Split:
+    from torchvision import datasets  # slow to import, and the digits do without it
+
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            found = (datasets.MNIST if name == "mnist" else datasets.CIFAR10)(
+                root, train=train, download=True
+            )
+    except (OSError, RuntimeError, HTTPException) as error:
+        cause = str(error).strip().splitlines()[0].rstrip(":") if str(error).strip() else type(error).__name__
+        raise OSError(f"could not download {name} ({cause}); {_BY_HAND[name].format(root=root)}") from error
+    images = torch.as_tensor(found.data)
+    images = images[:, None] if name == "mnist" else images.permute(0, 3, 1, 2).contiguous()
+    return Split(images / 255, torch.as_tensor(found.targets), tuple(images.shape[1:]))
+
+
+def _folder(path: Path, part: str, labelled: bool, shape: Shape | None, side: int | None) -> Split:
+    folder = ImageFolder(path / part if (path / "train").is_dir() else path, labelled)
+    shape = shape or usual_shape(folder.paths, side)
+    folder.transform = pixels(shape)
+    return Split(folder, None, shape, paths=folder.paths)
+
+
+def has_test_split(name: str) -> bool:
+    path = Path(name)
+    if name in NAMED:
+        return True
+    return (path / "train").is_dir() and (path / "test").is_dir() if path.is_dir() else has_test_part(path)
+
+
+def open_split(
+    name: str,
+    root: Path,
+    part: str,
+    *,
+    labelled: bool = True,
+    labels: Path | None = None,
+    numeric: bool = False,
+    shape: Shape | None = None,
+    side: int | None = None,
+) -> Split:
+    """Open the "train" or "test" `part` of what `name` stands for, or all of it if it has no parts.
+
+    Images in folders are brought to `shape`, or to `side` pixels, or else to their usual size.
+    """
+    path = Path(name)
+    if labels is not None and path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
+    if name in NAMED:
+        return _digits(part == "train") if name == "digits" else _downloaded(name, root, part == "train")
+    if not path.exists():
+        raise FileNotFoundError(f"{name} is not a file, a folder or one of {', '.join(NAMED)}")
+    if path.is_dir() or find_images(path):
+        return _folder(path, part, labelled, shape, side)
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(
+            f"cannot read {name}: give a folder of images, or a file ending in {', '.join(SUFFIXES)}"
+        )
+    inputs, targets = read_arrays(path, part)
+    if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
+        raise ValueError(f"{name} must hold an array of shape (rows, features, …)")
+    if labels is not None:
+        targets = read_labels(labels, len(inputs), numeric)
+    if labelled and targets is None:
+        raise ValueError(f"{name} holds no labels; give their file with --labels (or --test-labels)")
+    return Split(inputs, targets, tuple(inputs.shape[1:]), is_images=False)

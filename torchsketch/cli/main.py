@@ -1,0 +1,60 @@
+"""The `torchsketch` command: a user's mistake is one line and a non-zero exit."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchsketch import __version__
+from torchsketch.cli import predict, train
+
+_COMMANDS = {
+    "train": ("fit a head, and report its test error", train.configure, train.run),
+    "predict": (
+        "write a saved model's predictions as CSV or JSON",
+        predict.configure_predict,
+        predict.predict,
+    ),
+    "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchsketch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: object, *details: Any) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        _say("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="torchsketch", description="With no command: train digits.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True)
+    for name, (summary, configure, run) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        configure(command)
+        command.set_defaults(run=run)
+    args = parser.parse_args((sys.argv[1:] if arguments is None else arguments) or ["train"])
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            args.run(args)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
+        _say("error", error)
+        return 1
+    return 0

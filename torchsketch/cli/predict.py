@@ -1,0 +1,96 @@
+"""`torchsketch predict` and `torchsketch evaluate`."""
+
+import argparse
+import csv
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchsketch.backend.files import atomic_write
+from torchsketch.base_head import BaseHead
+from torchsketch.cli.datasets import Split, open_split
+from torchsketch.cli.options import add_data_options, device_of
+from torchsketch.saving import read_model
+
+
+def configure_evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a file written by train --save")
+    parser.add_argument("data", help="as for train; its test part is used, if it has one")
+    add_data_options(parser)
+
+
+def configure_predict(parser: argparse.ArgumentParser) -> None:
+    configure_evaluate(parser)
+    parser.add_argument("--output", type=Path, help="write to this file instead of the terminal")
+    parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
+
+
+def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
+    head, notes = read_model(args.model, {})
+    numeric = head.classes is None or not isinstance(head.classes[0], str)
+    shape = notes.get("image_shape") and tuple(notes["image_shape"])
+    split = open_split(
+        args.data, args.data_dir, "test", labelled=labelled, labels=args.labels, numeric=numeric, shape=shape
+    )
+    return head.to(device_of(args)), split
+
+
+def scores(head: BaseHead, split: Split) -> dict[str, float]:
+    score = head.score(split.data, split.y)
+    return {"r2": score} if head.classes is None else {"accuracy": score, "error": 1 - score}
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    head, split = _open(args, labelled=True)
+    found = scores(head, split)
+    if args.json:
+        print(json.dumps({"n_samples": split.count, **found}))
+    else:
+        text = (
+            f"R² {found['r2']:.4f}"
+            if "r2" in found
+            else f"accuracy {found['accuracy']:.2%}, error {found['error']:.2%}"
+        )
+        print(f"{text} on {split.count:,} rows")
+
+
+def _as_csv(result: dict[str, Any]) -> str:
+    """Text is quoted and numbers are not, so that a label such as "007" stays text."""
+    predictions = [row if isinstance(row, list) else [row] for row in result["predictions"]]
+    width = len(predictions[0]) if predictions else 1
+    header = ["path"] * ("paths" in result) + (
+        ["prediction"] if width == 1 else [f"prediction_{j}" for j in range(width)]
+    )
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(
+        header + [f"probability_{label}" for label in result.get("classes", ())]
+    )
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    for number, row in enumerate(predictions):
+        chances = result["probabilities"][number] if "probabilities" in result else []
+        writer.writerow([*map(_inert, [*result.get("paths", ())[number : number + 1], *row]), *chances])
+    return text.getvalue()
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, quoted or not; an apostrophe stops it."""
+    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return cell
+    return cell if cell[1:].replace(".", "", 1).isdecimal() and cell[0] in "+-" else "'" + cell
+
+
+def predict(args: argparse.Namespace) -> None:
+    head, split = _open(args, labelled=False)
+    result: dict[str, Any] = {"predictions": head.predict(split.data).tolist()}
+    if split.paths is not None:
+        result["paths"] = [str(path) for path in split.paths]
+    if args.probabilities:
+        result |= {"classes": head.classes, "probabilities": head.predict_proba(split.data).tolist()}
+    text = json.dumps(result) + "\n" if args.json else _as_csv(result)
+    if args.output is None:
+        sys.stdout.write(text)
+        return
+    with atomic_write(args.output) as file:
+        file.write(text.encode(errors="surrogateescape"))

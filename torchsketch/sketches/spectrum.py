@@ -1,0 +1,42 @@
+"""Estimates of A's spectrum and of what a sketch misses, from passes over its rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.linalg import orthonormalise
+from torchsketch.backend.matrix import RowBlocks
+from torchsketch.backend.random import Random
+
+_PROBES = 16
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """On the host, in float64."""
+
+    leading: Tensor  # Ritz values of AᵀA, descending: each is at most the true σⱼ²
+    residual_norm: float  # ‖P⊥Aᵀ‖₂, from below
+
+
+def measure_spectrum(rows: RowBlocks, basis: Tensor, steps: int, random: Random) -> Spectrum:
+    """Take 1 + `steps` passes over A.
+
+    The first gives the Nyström approximation of AᵀA on `basis`. The others run block Lanczos on the part of
+    A outside `basis`, whose largest singular value is the residual norm.
+    """
+    product = rows.gram_times(basis).cpu().double()
+    values, vectors = torch.linalg.eigh(product @ basis.cpu().double().T)
+    usable = values > 10 * torch.finfo(rows.dtype).eps * values[-1]
+    half = (vectors[:, usable] / values[usable].sqrt()).T @ product
+    leading = torch.linalg.eigvalsh(half @ half.T).flip(0).clamp_min(0)
+    known, block, products = basis, random.normal(_PROBES, rows.width, dtype=rows.dtype), [basis[:0]]
+    for _ in range(steps):
+        block = orthonormalise(block, known)
+        if not len(block):
+            break
+        known, block = torch.cat([known, block]), rows.gram_times(block)
+        products.append(block)
+    outside = torch.linalg.eigvalsh((torch.cat(products) @ known[len(basis) :].T).cpu().double())
+    return Spectrum(leading, float(outside[-1].clamp_min(0).sqrt()) if len(outside) else 0.0)

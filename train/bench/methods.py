@@ -1,0 +1,223 @@
+"""The runners. Each takes a problem and a clock, and notes its iterates."""
+
+import importlib.util
+import math
+import warnings
+from contextlib import ExitStack, suppress
+from itertools import islice
+from unittest import mock
+
+import numpy as np
+import torch
+
+from bench.race import Clock, Finished
+from torchsketch import ConvergenceWarning, SketchedLinearHead
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.products import combinations, images
+from torchsketch.backend.random import Random
+from torchsketch.losses import LOSSES
+from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.stochastic import descend, minibatches
+
+BATCH, SNAPSHOT_EVERY = 128, 400  # the paper's, for the full problem
+
+
+class _Follower(Monitor):
+    def __init__(self, clock):
+        super().__init__(False, clock.problem.a.device)
+        self._clock = clock
+
+    def end_round(self, record, weights, bias):
+        self._clock.passes = record.passes
+        self._clock.note(weights, bias)
+
+
+def ours(**keywords):
+    def run(problem, clock):
+        features, x = problem.stream or (None, problem.a)
+        head = SketchedLinearHead(
+            bias=problem.bias,
+            device=problem.a.device,
+            features=features,
+            loss=problem.loss,
+            l2=problem.l2,
+            **keywords,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the judge decides
+            head.fit(x, problem.y, cache="auto" if features is None else False, progress=_Follower(clock))
+        report = head.report
+        clock.passes = report.passes
+        clock.stages = {"seconds": report.seconds, "columns": report.subspace_size, "rounds": report.rounds}
+        if keywords.get("solver", "newton") == "newton":  # two thin products with AQ a step, and one a solve
+            clock.stages["products"] = sum(2 * entry.solver_steps + 1 for entry in report.history)
+        clock.note(head.weight, head.bias if problem.bias else torch.zeros(problem.classes))
+
+    return run
+
+
+def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
+    """The library's own SGD and SVRG steps, on A. SGD notes an iterate four times an epoch."""
+    a, n, loss = problem.a, len(problem.a), LOSSES[problem.loss]
+    y = problem.y.to(a.device)
+    targets = y if problem.bias else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+    objective = Objective(
+        loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias
+    )
+    matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
+    batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
+    anchor, total = origin, a.new_zeros(problem.classes, a.shape[1] + 1)
+    steps = SNAPSHOT_EVERY if reduces_variance else max(parts // (4 if problem.finish == "error" else 1), 1)
+    while periods > 0:
+        if reduces_variance:
+            objective.sweep(anchor.logits, slopes)
+            snapshot = slopes, objective.gradient(matrix, anchor.coef, slopes)
+            total += descend(
+                objective,
+                matrix,
+                anchor,
+                torch.zeros_like(total),
+                islice(batches, steps),
+                parts,
+                step,
+                snapshot,
+            )
+        else:
+            total = descend(objective, matrix, origin, total, islice(batches, steps), parts, step)
+        clock.passes += steps / parts + reduces_variance
+        clock.note(total[:, :-1], total[:, -1])
+        if reduces_variance:
+            anchor = type(origin)(
+                total[:, :-1], total[:, -1], matrix.times(total[:, :-1]).add_(total[:, -1:])
+            )
+        periods -= 1
+
+
+def tuned(problem, reduces_variance, step=None):
+    """Return (a runner, its step): the best of a grid after one period, found off the clock."""
+    if step is None:
+        scale, iterates = float(problem.a[:1000].square().sum(1).mean()), []
+        grid = [factor / scale for factor in (1, 3, 10, 30, 100)]
+        for candidate in grid:
+            clock = Clock(problem, stops=False)
+            with suppress(Finished):
+                _stochastic(problem, clock, candidate, reduces_variance, periods=1)
+            iterates.append(clock.trail[-1][2:])
+        step = grid[int(np.argmin(np.nan_to_num(problem.objectives(iterates), nan=np.inf)))]
+    return lambda problem, clock: _stochastic(problem, clock, step, reduces_variance), step
+
+
+def torch_lbfgs(problem, clock):
+    """One fused pass an evaluation, with the same fast products and feature code as ours."""
+    device, n, (features, x) = problem.a.device, len(problem.a), problem.stream or (None, problem.a)
+    theta = problem.a.new_zeros(problem.classes, problem.a.shape[1] + 1).requires_grad_()
+    step = 512 if features else max((1 << 22) // problem.classes, 1)
+    buffer, y, loss = (
+        problem.a.new_empty(step if features else 0, problem.a.shape[1]),
+        problem.y.to(device),
+        LOSSES[problem.loss],
+    )
+
+    @torch.no_grad()
+    def closure():
+        weight, bias = theta[:, :-1].contiguous(), theta[:, -1:]
+        value, gradient, shift = problem.l2 / 2 * weight.double().square().sum(), problem.l2 * weight, 0
+        for rows, labels in zip(x.split(step), y.split(step), strict=True):
+            block = features.write(rows.to(device), buffer[: len(rows)]) if features else rows
+            values, slopes = loss.evaluate(images(block, weight).contiguous() + bias, labels, None)
+            value, shift = value + values.double().sum() / n, shift + slopes.sum(1, keepdim=True) / n
+            gradient += combinations(block, slopes) / n
+        theta.grad = torch.cat([gradient, shift], 1)
+        clock.passes += 1 if features else 2
+        clock.note(weight, bias[:, 0], float(value))
+        return value
+
+    history = max(min(100, (1 << 26) // theta.numel()), 10)
+    torch.optim.LBFGS(
+        [theta],
+        max_iter=10**6,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=history,
+        line_search_fn="strong_wolfe",
+    ).step(closure)
+
+
+def scikit_learn(solver):
+    def run(problem, clock):
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.linear_model._linear_loss import LinearModelLoss
+
+        def watched(name):
+            original = getattr(LinearModelLoss, name)
+
+            def call(self, coef, *args, **keywords):
+                result = original(self, coef, *args, **keywords)
+                clock.passes += 1 if name == "loss" else 2
+                if name == "gradient_hessian_product":
+                    return result[0], lambda vector: counted(result[1], vector)
+                if name != "gradient":
+                    theta = np.reshape(coef, (problem.classes, -1), order="F")
+                    clock.note(
+                        theta[:, :-1].copy(),
+                        theta[:, -1].copy(),
+                        float(result if name == "loss" else result[0]),
+                    )
+                return result
+
+            return mock.patch.object(LinearModelLoss, name, call)
+
+        def counted(product, vector):
+            clock.passes += 2
+            if clock.seconds > clock.limit:
+                raise Finished
+            return product(vector)
+
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
+                stack.enter_context(watched(name))
+            model = LogisticRegression(
+                C=1 / (problem.l2 * len(problem.a)), solver=solver, tol=1e-12, max_iter=10**6
+            )
+            model.fit(problem.a.cpu().numpy(), problem.y.numpy())
+
+    return run
+
+
+def sapphire(problem, clock):
+    from rlaopt.atoms import MultinomialRegression, SumSquares
+    from rlaopt.data import DataLoader, Dataset
+    from rlaopt.expression import Variable
+    from rlaopt.solvers import Sapphire, SapphireConfig
+
+    a, batch = problem.a, 256
+    beta = Variable((a.shape[1], problem.classes), name="beta", device=a.device)
+    loader = DataLoader(Dataset(a, problem.y.to(a.device), device=a.device), batch_size=batch, shuffle=True)
+    objective = MultinomialRegression(beta, loader) + problem.l2 / 2 * SumSquares(beta)
+    solver, values = Sapphire(objective, SapphireConfig()), objective.variable_values
+    state = solver.init_state(values)
+    while True:
+        for _ in range(-(-len(a) // batch)):
+            values, state = solver.step(values, state)
+        clock.passes += 1
+        clock.note(values["beta"].T, values["intercept"].flatten())
+
+
+def cuml(problem, clock):
+    """cuML has no hook into its loop, so fits of more and more iterations each start a new clock."""
+    from cuml.linear_model import LogisticRegression
+
+    for iterations in (round(10 * 1.3**power) for power in range(30)):
+        clock.__post_init__()
+        model = LogisticRegression(
+            C=1 / (problem.l2 * len(problem.a)), tol=1e-12, max_iter=iterations, output_type="numpy"
+        )
+        model.fit(problem.a, problem.y.to(problem.a.device))
+        clock.passes = 2 * iterations
+        clock.note(model.coef_, model.intercept_)
+
+
+def installed(package):
+    return importlib.util.find_spec(package) is not None

@@ -1,0 +1,109 @@
+"""The machine's measured rates, and a race's table and plots."""
+
+import math
+import time
+
+import torch
+
+from paper.common import plt, write_table
+from torchsketch.backend.precision import synchronise
+
+
+def timed(work, device):
+    synchronise(device)
+    started = time.perf_counter()
+    result = work()
+    synchronise(device)
+    return time.perf_counter() - started, result
+
+
+def machine_rates(device):
+    """Return the best float32 operations a second, and bytes read a second, of a few tries."""
+    square, long = torch.ones(2048, 2048, device=device), torch.ones(1 << 27, device=device)
+    product, read = (
+        min(timed(work, device)[0] for _ in range(5)) for work in (lambda: square @ square, long.sum)
+    )
+    return {"operations": 2 * 2048**3 / product, "bytes": long.nbytes / read}
+
+
+def _shares(problem, result, rates):
+    """Each stage's seconds, and the share of them that its reads and products of A need at the machine's rates."""
+    stages, entries = result["stages"], problem.a.numel()
+    if not stages or problem.stream:
+        return ", ".join(
+            f"{name} {seconds:.1f}" for name, seconds in stages.get("seconds", {}).items() if seconds >= 0.05
+        )
+    read, rounds, k = 4 * entries / rates["bytes"], stages["rounds"], problem.classes
+    thin, first = max(read, 2 * entries * k / rates["operations"]), stages["columns"] - (rounds - 1) * k
+    least = {
+        "sketch": read,
+        "project": 2 * entries * first / rates["operations"] + (rounds - 1) * thin,
+        "gradient": (rounds + (rounds > 1)) * thin,
+    }
+    narrow = len(problem.a) * stages["columns"]
+    if "products" in stages:
+        least["solve"] = stages["products"] * max(
+            4 * narrow / rates["bytes"], 2 * narrow * k / rates["operations"]
+        )
+    return ", ".join(
+        f"{name} {seconds:.1f}" + (f" ({least[name] / seconds:.0%})" if name in least else "")
+        for name, seconds in stages["seconds"].items()
+        if seconds >= 0.05
+    )
+
+
+def report(args, name, problem, results, rates):
+    base, rows = results[0]["seconds"], []
+    for result in results:
+        at_least = "" if result["arrived"] else "not in " if result["ours"] else "> "
+        ratio = (
+            "" if result["ours"] and not result["arrived"] else f"{at_least}{result['seconds'] / base:.1f}×"
+        )
+        figures = (
+            f"{result['passes']:.0f}",
+            f"{result['excess']:.0e}",
+            f"{result['error']:.2f}",
+            f"{result['memory'] / 1e6:.0f}",
+        )
+        rows.append(
+            [
+                result["method"],
+                f"{at_least}{result['seconds']:.3g}",
+                ratio,
+                *figures,
+                result["note"] or _shares(problem, result, rates),
+            ]
+        )
+    write_table(
+        args,
+        name,
+        ["method", "seconds", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"],
+        rows,
+    )
+    plot(args.out / f"{name}.png", name, problem.optimum_error, results)
+
+
+def plot(path, title, optimum_error, results):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+    for number, result in enumerate(results):
+        curve = [point for point in result["curve"] if math.isfinite(point["excess"])]
+        style = {
+            "color": plt.cm.tab20(2 * number % 20 + number // 10),
+            "linestyle": "-" if result["ours"] else "--",
+            "marker": "o",
+            "markersize": 3,
+        }
+        seconds = [point["seconds"] for point in curve]
+        left.plot(seconds, [point["error"] for point in curve], label=result["method"], **style)
+        right.plot(seconds, [max(point["excess"], 1e-6) for point in curve], **style)
+    left.axhline(optimum_error, color="grey", linewidth=0.5)
+    right.axhline(1e-4, color="grey", linewidth=0.5)
+    window = (
+        optimum_error - 2.5 if optimum_error > 10 else 0.7 * optimum_error,
+        min(1.5 * optimum_error, optimum_error + 10) + 3,
+    )
+    left.set(title=title, xlabel="seconds", ylabel="test error, %", xscale="log", ylim=window)
+    right.set(xlabel="seconds", ylabel="relative objective excess", xscale="log", yscale="log")
+    figure.legend(loc="outside right center", fontsize=8)
+    figure.savefig(path, dpi=90)
+    plt.close(figure)

@@ -1,0 +1,91 @@
+"""Measurements that are not races: growth with size, and the choice of l2."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from bench.output import timed
+from bench.race import peak_memory
+from bench.workloads import backbone, fourier_clusters
+from paper.common import write_table
+from torchsketch import SketchedLinearHead
+
+
+def measured_fit(device, keywords, *data, **options):
+    with peak_memory(device) as peak:
+        seconds, head = timed(
+            lambda: SketchedLinearHead(device=device, **keywords).fit(*data, progress=False, **options),
+            device,
+        )
+    return seconds, peak[0], head
+
+
+def scaling(args):
+    """Time and memory at ten times the rows and at ten times the features, with l2 fixed."""
+    rows = []
+    for n, d in ((20_000, 2500), (200_000, 2500), (20_000, 25_000)):
+        a, y, _, _ = fourier_clusters(n, d, args.device)
+        seconds, peak, head = measured_fit(a.device, {"l2": 1e-5}, a, y)
+        rows.append(
+            [
+                f"{n:,} × {d:,}",
+                f"{seconds:.2f}",
+                head.report.passes,
+                f"{head.report.gap:.0e}",
+                f"{peak / 1e6:.0f}",
+            ]
+        )
+    write_table(args, "scaling", ["size", "seconds", "passes", "gap", "peak MB beyond A"], rows)
+
+
+def path(args):
+    """l2="auto" against one fit, a fine grid of full fits, and LogisticRegressionCV on the same grid and split."""
+    from sklearn.linear_model import LogisticRegressionCV
+
+    problem = backbone(args)
+    a, y, device, test = problem.a, problem.y, problem.a.device, (problem.a_test, problem.y_test)
+    held = torch.arange(len(a)) % 5 == 0
+    rows = []
+
+    def add(name, seconds, l2, accuracy):
+        rows.append([name, seconds and f"{seconds:.1f}", f"{l2:.2g}", f"{100 * accuracy:.2f}"])
+
+    seconds, _, head = measured_fit(device, {"l2": "auto"}, a, y)
+    chosen, grid = head.report.l2, [candidate.l2 for candidate in head.report.path]
+    add('`l2="auto"`', seconds, chosen, head.score(*test))
+    seconds, _, head = measured_fit(device, {"l2": chosen}, a, y)
+    add("one fit at that value", seconds, chosen, head.score(*test))
+    fine = {
+        l2: measured_fit(device, {"l2": l2, "tol": 1e-3}, a, y)[2].score(*test)
+        for l2 in chosen * np.logspace(-1, 0.5, 7)
+    }
+    add("best on the test set, of a grid of quarter decades", "", max(fine, key=fine.get), max(fine.values()))
+
+    def on_split():
+        head = SketchedLinearHead(l2=grid, device=device).fit(
+            a[~held], y[~held], validation=(a[held], y[held]), progress=False
+        )
+        return SketchedLinearHead(l2=head.report.l2, device=device).fit(a, y, progress=False)
+
+    seconds, head = timed(on_split, device)
+    add("that grid on a given split, then a fit from scratch", seconds, head.report.l2, head.score(*test))
+    split, count = [(np.flatnonzero(~held), np.flatnonzero(held))], int((~held).sum())
+    for iterations in (100, 1000):
+        model = LogisticRegressionCV(
+            Cs=sorted(1 / (l2 * count) for l2 in grid), cv=split, max_iter=iterations, scoring="accuracy"
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds, _ = timed(lambda model=model: model.fit(a.cpu().numpy(), y.numpy()), device)
+        accuracy = model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy())
+        add(
+            f"`LogisticRegressionCV(max_iter={iterations})`",
+            seconds,
+            1 / (np.ravel(model.C_)[0] * count),
+            accuracy,
+        )
+    write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
+
+
+STUDIES = {"scaling": scaling, "path": path}

@@ -1,0 +1,145 @@
+"""Race torchsketch against full SGD, SVRG, L-BFGS, scikit-learn and others. With no workload: about a minute."""
+
+import json
+import math
+import platform
+
+import torch
+
+from bench import methods
+from bench.output import machine_rates, report
+from bench.race import Problem, race
+from bench.studies import STUDIES
+from bench.workloads import WORKLOADS, fourier_clusters
+from paper.common import parser_for
+from torchsketch import SketchedLinearHead
+
+
+def our_methods(problem):
+    """The default comes first: ratios are to it."""
+    runners = {
+        f"{solver} {recovery}": methods.ours(solver=solver, recovery=recovery)
+        for recovery in ("certified", "first_order")
+        for solver in ("newton", "svrg", "sgd")
+    }
+    if problem.finish == "error":  # for a test error, a loose gap is the setting to use
+        runners["newton tol=0.1"] = methods.ours(tol=0.1)
+    return runners
+
+
+def peer_methods(problem):
+    """Map names to functions that return a runner, since tuning one takes time."""
+    lbfgs = {"torch-lbfgs": lambda: methods.torch_lbfgs}
+    stochastic = {"full-sgd": False, "full-svrg": True}
+    if problem.stream:
+        return lbfgs, {}
+    if problem.finish == "error":
+        return {}, stochastic
+    peers = lbfgs | {
+        f"sklearn-{name}": lambda name=name: methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")
+    }
+    for package, runner in (("rlaopt", methods.sapphire), ("cuml", methods.cuml)):
+        if methods.installed(package):
+            peers[runner.__name__] = lambda runner=runner: runner
+    return peers, stochastic
+
+
+def runners(problem, only=None):
+    """Yield (name, runner, is ours), the default first."""
+    peers, stochastic = peer_methods(problem)
+    for number, (name, runner) in enumerate(our_methods(problem).items()):
+        if not number or only is None or name in only:
+            yield name, runner, True
+    for name in (name for name in (*peers, *stochastic) if only is None or name in only):
+        runner, step = (peers[name](), None) if name in peers else methods.tuned(problem, stochastic[name])
+        yield name if step is None else f"{name}, step {step:.2g}", runner, False
+
+
+def find_optimum(problem):
+    """A fit to a tight gap, evaluated by the judge. A peer that went below it would show a negative excess."""
+    tol = 1e-6 if problem.finish == "objective" else 1e-3
+    head = SketchedLinearHead(
+        bias=problem.bias, device=problem.a.device, loss=problem.loss, l2=problem.l2, tol=tol
+    )
+    head.fit(problem.a, problem.y, progress=False)
+    best = (
+        head.weight.detach(),
+        head.bias.detach() if problem.bias else head.weight.new_zeros(problem.classes),
+    )
+    problem.optimum, problem.optimum_error = problem.objectives([best])[0], problem.error(*best)
+
+
+def warm_up(device, only):
+    """Run every method once on a small problem, so that imports and kernels are paid for."""
+    problem = Problem(*fourier_clusters(1000, 800, device), 1e-3)
+    find_optimum(problem)
+    for name, runner, ours in runners(problem, only):
+        race(problem, name, runner, math.inf if ours else 0.05, ours)
+
+
+def run_workload(args, name, problem, rates):
+    find_optimum(problem)
+    results, fastest = [], math.inf
+    for method, runner, ours in runners(problem, args.only):
+        limit = (
+            math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
+        )
+        tries = [race(problem, method, runner, limit, ours)]
+        while (
+            sum(result["seconds"] for result in tries) < 1 and tries[-1]["arrived"]
+        ):  # too short to time once
+            tries.append(race(problem, method, runner, limit, ours))
+        results.append(sorted(tries, key=lambda result: result["seconds"])[len(tries) // 2])
+        if results[-1]["arrived"] and not ours and problem.finish == "objective":
+            fastest = min(fastest, results[-1]["seconds"])
+        print(f"{name}: {method}, {results[-1]['seconds']:.3g} s", flush=True)
+    report(args, name, problem, results, rates)
+    facts = {
+        "torch": torch.__version__,
+        "machine": platform.machine(),
+        "threads": torch.get_num_threads(),
+        "device": args.device,
+    }
+    facts |= {
+        "rates": rates,
+        "shape": list(problem.a.shape),
+        "optimum": problem.optimum,
+        "optimum_error": problem.optimum_error,
+    }
+    (args.out / f"{name}.json").write_text(json.dumps(facts | {"results": results}, indent=1))
+    return results
+
+
+def configure():
+    parser = parser_for(__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"of {', '.join([*WORKLOADS, *STUDIES])}")
+    parser.add_argument(
+        "--features", help="a file from linear_probe.py --save-features, for backbone and path"
+    )
+    parser.add_argument(
+        "--only", nargs="+", help="the methods to run beside the default, as the table names them"
+    )
+    parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")
+    parser.add_argument(
+        "--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time"
+    )
+    return parser
+
+
+def main():
+    parser = configure()
+    args = parser.parse_args()
+    if unknown := set(args.workloads) - {*WORKLOADS, *STUDIES}:
+        parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join([*WORKLOADS, *STUDIES])}")
+    rates = machine_rates(torch.device(args.device))
+    print(f"{rates['operations'] / 1e9:.0f} GFLOP/s, {rates['bytes'] / 1e9:.1f} GB/s")
+    warm_up(args.device, args.only)
+    for name in args.workloads or ("digits", "synthetic"):
+        if name in STUDIES:
+            STUDIES[name](args)
+        else:
+            run_workload(args, name, WORKLOADS[name](args), rates)
+
+
+if __name__ == "__main__":
+    main()

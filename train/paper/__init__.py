@@ -1,0 +1,1 @@
+"""The experiments of Lacotte and Pilanci. From `train/`, run one as `python -m paper.NAME`."""

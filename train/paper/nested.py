@@ -1,0 +1,52 @@
+"""The paper's estimators for many m and λ at once, from the library's own parts.
+
+The first m columns of a sketch are a sketch of size m, and AQ does not depend on λ. So one subspace, grown
+through the sizes, gives what a head would compute from scratch for each pair, at a fraction of the cost.
+"""
+
+import torch
+
+from torchsketch import Newton
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.random import Random
+from torchsketch.losses import LOSSES
+from torchsketch.recovery.run import Run
+from torchsketch.sketches import SKETCHES
+from torchsketch.sketches.embeddings import take_sketch
+from torchsketch.sketches.linear import LinearSubspace, range_basis
+from torchsketch.sketches.subspace import Room
+from torchsketch.solvers.objective import Objective
+
+
+def one_vs_all(a, signs, l2):
+    """Return the logistic objective, without a bias, for `signs` (k, n)."""
+    return Objective(
+        LOSSES["logistic"], signs.to(a), a.new_full((len(a),), 1 / len(a)), len(signs), len(a), l2, False
+    )
+
+
+def draw(a, name, size, seed):
+    random = Random(seed, device=a.device)
+    return take_sketch(SKETCHES[name], Matrix(a), size, random)[random.permutation(size)]
+
+
+def run_on(a, basis, orthonormal=True):
+    random, room = Random(0, device=a.device), Room(4096, lambda shape: allocate(shape, a.dtype, a.device))
+    space = LinearSubspace(basis, Matrix(a), room, random, costly=False, scale=None, orthonormal=orthonormal)
+    return Run(space, Newton(), random, Monitor())
+
+
+def growing(a, sketch, sizes):
+    """Yield (m, a run on the span of the sketch's first m rows)."""
+    run = run_on(a, range_basis(sketch[: sizes[0]].clone(), Matrix(a), 0))
+    for before, size in zip((None, *sizes), sizes, strict=False):
+        if before:
+            run.space.extend(sketch[before:size])
+        yield size, run
+
+
+def power_step(a, sketch):
+    """Multiply by AᵀA. QR keeps every leading set of rows spanning what it should."""
+    return Matrix(a).gram_times(torch.linalg.qr(sketch.T).Q.T.contiguous())

@@ -1,0 +1,70 @@
+"""Fits that never hold their features. For ranks: torchrun --nproc-per-node 2 train/scale.py mnist"""
+
+import os
+
+import torch
+import torch.distributed as dist
+
+from bench.studies import measured_fit
+from bench.workloads import clusters
+from paper.common import fourier_map, images, parser_for
+from torchsketch import RandomFourierFeatures
+
+BATCH = 10_000
+
+
+class Stream:
+    """Rows that exist only while they are read."""
+
+    def __init__(self, rows, rank, ranks):
+        self.seeds = range(2 + rank, 2 + rows // BATCH, ranks)
+
+    def __iter__(self):
+        return (clusters(BATCH, seed) for seed in self.seeds)
+
+
+def main():
+    parser = parser_for(__doc__)
+    parser.add_argument("problem", choices=("mnist", "cifar10", "stream"))
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of the stream")
+    parser.add_argument("--memory")
+    args = parser.parse_args()
+    rank, ranks, device = (
+        int(os.environ.get("RANK", 0)),
+        int(os.environ.get("WORLD_SIZE", 1)),
+        torch.device(args.device),
+    )
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    if args.problem == "stream":
+        data, test = (Stream(args.rows, rank, ranks),), clusters(BATCH, seed=1)
+        keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 1e-5}
+    else:
+        x, y, *test = images(args, args.problem)
+        data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x)}
+        keywords |= (
+            {"l2": 1e-6} if args.problem == "mnist" else {"l2": 1e-5, "loss": "logistic", "bias": False}
+        )
+    if ranks > 1:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    group = dist.group.WORLD if ranks > 1 else None
+    seconds, peak, head = measured_fit(
+        device, keywords, *data, cache=False, memory=args.memory, process_group=group
+    )
+    if ranks > 1:
+        dist.destroy_process_group()
+    if rank == 0:
+        print(head.report)
+        print(
+            f"{ranks} rank(s) of {torch.get_num_threads()} thread(s): {seconds:.1f} s, peak {peak / 1e6:.0f} MB beyond the inputs and the map"
+        )
+        print(
+            "MB sent by the end of each round:",
+            *(f"{entry.bytes_sent / 1e6:.1f}" for entry in head.report.history),
+        )
+        print(f"test error {1 - head.score(*test):.2%}")
+
+
+if __name__ == "__main__":
+    main()
