@@ -15,10 +15,7 @@ from torchsketch import RandomFourierFeatures, SketchedLinearHead
 RANKS = 3
 VARIANTS = {
     **{loss: {"loss": loss} for loss in SMOOTH},
-    **{
-        name: {"sketch": name}
-        for name in ("gaussian", "srht", "nystrom", "oblivious_gaussian", "oblivious_srht")
-    },
+    **{name: {"sketch": name} for name in ("gaussian", "srht", "nystrom", "oblivious_gaussian", "oblivious_srht")},
     **{name: {"solver": name, "sketch_size": 30, "tol": 1e-4} for name in ("sgd", "svrg")},
     "whole": {"sketch_size": None},
     "power": {"power_iterations": 1},
@@ -59,10 +56,7 @@ def scenarios(rank, folder):
             ),
         )
     rows = TensorDataset(x[:100], y[:100])
-    yield (
-        "sampler",
-        lambda: head().fit(DataLoader(rows, 11, sampler=DistributedSampler(rows)), cache=False, **world),
-    )
+    yield ("sampler", lambda: head().fit(DataLoader(rows, 11, sampler=DistributedSampler(rows)), cache=False, **world))
     yield (
         "calibrated",
         lambda: head(features=RandomFourierFeatures(40, 30), dtype=torch.float64).fit(

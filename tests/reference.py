@@ -14,9 +14,7 @@ LABELS = ("cross_entropy", "logistic", "squared_hinge", "hinge")
 
 def designed(n, d, spectrum, seed=0):
     generator = torch.Generator().manual_seed(seed)
-    left, right = (
-        torch.linalg.qr(torch.randn(side, len(spectrum), generator=generator).double()).Q for side in (n, d)
-    )
+    left, right = (torch.linalg.qr(torch.randn(side, len(spectrum), generator=generator).double()).Q for side in (n, d))
     return left * spectrum @ right.T
 
 
@@ -24,16 +22,8 @@ def problem(loss="cross_entropy", n=120, d=40, k=3, seed=0, dtype=torch.float64)
     """Return features with a decaying spectrum and an offset, targets, and uneven weights."""
     generator = torch.Generator().manual_seed(seed)
     x = designed(n, d, n**0.5 * 0.9 ** torch.arange(min(n, d)), seed) + 0.2
-    signal = (x - 0.2) @ torch.randn(d, k, generator=generator).double() + torch.randn(
-        n, k, generator=generator
-    )
-    y = (
-        signal.argmax(1)
-        if loss in LABELS
-        else signal.relu().to(dtype)
-        if loss == "relu"
-        else (signal + 1).to(dtype)
-    )
+    signal = (x - 0.2) @ torch.randn(d, k, generator=generator).double() + torch.randn(n, k, generator=generator)
+    y = signal.argmax(1) if loss in LABELS else signal.relu().to(dtype) if loss == "relu" else (signal + 1).to(dtype)
     return x.to(dtype), y, 2 * torch.rand(n, generator=generator).double() * (torch.arange(n) % 7 > 0)
 
 
@@ -43,9 +33,9 @@ def mean_loss(loss, logits, y, weights):
     if loss in LABELS:
         signs = 2.0 * (y[:, None] if logits.shape[1] == 1 else F.one_hot(y, logits.shape[1])) - 1
         slack = (1 - signs * logits).relu()
-        return {"logistic": -F.logsigmoid(signs * logits), "hinge": slack, "squared_hinge": slack**2}[
-            loss
-        ].sum(1) @ weights
+        return {"logistic": -F.logsigmoid(signs * logits), "hinge": slack, "squared_hinge": slack**2}[loss].sum(
+            1
+        ) @ weights
     y = y.double().view(len(y), -1)
     sizes = (logits - y).abs()
     if loss == "max":
@@ -62,9 +52,7 @@ def mean_loss(loss, logits, y, weights):
 
 
 def normalised(weights, n):
-    return (
-        torch.full((n,), 1 / n, dtype=torch.float64) if weights is None else weights.double() / weights.sum()
-    )
+    return torch.full((n,), 1 / n, dtype=torch.float64) if weights is None else weights.double() / weights.sum()
 
 
 def value(loss, x, y, l2, weight, bias=None, weights=None):
@@ -117,11 +105,7 @@ def quadratic_program(loss, x, y, l2, bias, weights=None):
         jac=True,
         method="SLSQP",
         bounds=[(None, None)] * (d + 2) + [(0, None)] * n,
-        constraints={
-            "type": "ineq",
-            "fun": lambda v: (matrix @ v - bound)[used],
-            "jac": lambda v: matrix[used],
-        },
+        constraints={"type": "ineq", "fun": lambda v: (matrix @ v - bound)[used], "jac": lambda v: matrix[used]},
         options={"ftol": 1e-13, "maxiter": 1000},
     )
     assert (matrix @ found.x - bound)[used].min() > -1e-9
@@ -131,12 +115,8 @@ def quadratic_program(loss, x, y, l2, bias, weights=None):
 def assert_certified(head, x, y, optimum=None, weights=None, slop=1e-9):
     """The report's objective is true, its gap is within tol, and that gap is no less than the true excess."""
     if optimum is None:
-        optimum = minimise(head.loss, x, y, head.report.l2, len(head.weight), head.bias is not None, weights)[
-            0
-        ]
+        optimum = minimise(head.loss, x, y, head.report.l2, len(head.weight), head.bias is not None, weights)[0]
     reached, report = head_value(head, x, y, weights), head.report
     assert report.converged and report.gap <= head.tol
-    assert abs(reached - report.objective) <= (1e-10 if head.weight.dtype == torch.float64 else 1e-5) * abs(
-        reached
-    )
+    assert abs(reached - report.objective) <= (1e-10 if head.weight.dtype == torch.float64 else 1e-5) * abs(reached)
     assert reached - optimum <= (report.gap + slop) * abs(reached)

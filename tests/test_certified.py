@@ -28,9 +28,7 @@ def test_every_round_bounds_its_excess(loss, bias, weighted, size):
 @pytest.mark.parametrize("loss", SMOOTH)
 def test_the_bound_holds_after_a_single_poor_step(loss):
     x, y, weights = problem(loss)
-    head = SketchedLinearHead(
-        loss=loss, l2=1e-2, sketch_size=2, max_rounds=1, solver=SGD(step_size=1e-3, epochs=1)
-    )
+    head = SketchedLinearHead(loss=loss, l2=1e-2, sketch_size=2, max_rounds=1, solver=SGD(step_size=1e-3, epochs=1))
     with pytest.warns(ConvergenceWarning, match="raise max_rounds"):
         head.fit(x, y, sample_weight=weights)
     reached = head_value(head, x, y, weights)
@@ -51,9 +49,7 @@ def test_every_solver_certifies_in_float32(loss, solver):
     [
         SGD(batch_size=1024, step_size=1.0, epochs=300),
         SVRG(batch_size=64, snapshot_every=200, step_size=0.5),
-        Newton(
-            hessian_rows=1500, sampling="uniform", memory=0, refresh_every=1, step_sizes=(0.2,) * 5 + (1,)
-        ),
+        Newton(hessian_rows=1500, sampling="uniform", memory=0, refresh_every=1, step_sizes=(0.2,) * 5 + (1,)),
     ],
 )
 def test_the_papers_solver_settings(solver):
@@ -85,16 +81,12 @@ def test_matches_scikit_learn():
 def test_huber_with_its_own_delta():
     x, y, _ = problem("huber")
     head = SketchedLinearHead(loss=Huber(delta=0.25), l2=1e-2, tol=1e-12).fit(x, y)
-    torch.testing.assert_close(
-        head.weight.detach(), minimise("huber", x, 4 * y, 1e-2, 3)[1] / 4, atol=1e-5, rtol=0
-    )
+    torch.testing.assert_close(head.weight.detach(), minimise("huber", x, 4 * y, 1e-2, 3)[1] / 4, atol=1e-5, rtol=0)
 
 
 def test_the_default_l2():
     x, y, _ = problem()
-    assert SketchedLinearHead().fit(x, y).report.l2 == pytest.approx(
-        0.05 * float(x.square().sum(1).mean()) / len(x)
-    )
+    assert SketchedLinearHead().fit(x, y).report.l2 == pytest.approx(0.05 * float(x.square().sum(1).mean()) / len(x))
 
 
 def test_wide_features_are_sketched_and_sampled():

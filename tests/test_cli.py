@@ -44,9 +44,9 @@ def pictures(tmp_path):
             for number in range(12):
                 side, mode, suffix = [(16, "RGB", "JPG"), (16, "L", "png"), (20, "RGBA", "png")][number % 3]
                 waves = np.add.outer(np.arange(side) * step[0], np.arange(side) * step[1]) // 2 % 2
-                Image.fromarray(
-                    (150 * waves + generator.integers(100, size=waves.shape)).astype(np.uint8)
-                ).convert(mode).save(folder / f"{number}.{suffix}")
+                Image.fromarray((150 * waves + generator.integers(100, size=waves.shape)).astype(np.uint8)).convert(
+                    mode
+                ).save(folder / f"{number}.{suffix}")
     return tmp_path / "pictures"
 
 
@@ -132,9 +132,7 @@ def test_an_interrupt_leaves_no_file(run, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("name", "place"), [("mnist", "data/MNIST/raw"), ("cifar10", "data/cifar-10-batches-py")]
-)
+@pytest.mark.parametrize(("name", "place"), [("mnist", "data/MNIST/raw"), ("cifar10", "data/cifar-10-batches-py")])
 def test_a_failed_download_says_where_the_files_go(run, monkeypatch, name, place):
     def offline(*args, **keywords):
         raise urllib.error.URLError("offline")
@@ -157,22 +155,10 @@ def test_mnist_files_are_read_through_torchvision(run, tmp_path):
 
 def test_linear_probe(pictures, tmp_path, capsys):
     (tmp_path / "own.py").write_text("import torch\ndef build(): return torch.nn.Conv2d(3, 4, 3)")
-    linear_probe.main(
-        [str(pictures), "--backbone", f"{tmp_path}/own.py:build", "--size", "16", "--device", "cpu"]
-    )
+    linear_probe.main([str(pictures), "--backbone", f"{tmp_path}/own.py:build", "--size", "16", "--device", "cpu"])
     assert "test accuracy 100.00%" in capsys.readouterr().out
     linear_probe.main(
-        [
-            str(pictures),
-            "--weights",
-            "none",
-            "--size",
-            "32",
-            "--l2",
-            "0.01",
-            "--save-features",
-            f"{tmp_path}/f.npz",
-        ]
+        [str(pictures), "--weights", "none", "--size", "32", "--l2", "0.01", "--save-features", f"{tmp_path}/f.npz"]
     )
     with np.load(tmp_path / "f.npz") as saved:
         assert saved["x_train"].shape == (24, 512)

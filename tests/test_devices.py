@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch._lazy.ts_backend
 from reference import problem
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import (
@@ -23,22 +23,16 @@ from torchsketch.backend import linalg, products
 from torchsketch.stream.prefetch import prefetched
 
 torch._lazy.ts_backend.init()
+torch._C._set_graph_executor_optimize(False)  # it would compile a graph for every value read
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
-DEVICES = [
-    "lazy",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA")),
-]
+DEVICES = ["lazy", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
 CASES = {
     "newton": lambda: SketchedLinearHead(l2=0.1, sketch_size=4),
     "whole": lambda: SketchedLinearHead(l2=0.1, loss="logistic", standardize=True),
     "sgd": lambda: SketchedLinearHead(l2=0.1, solver="sgd", sketch="srht", sketch_size=8, tol=1e-2),
     "svrg": lambda: SketchedLinearHead(l2=0.1, solver="svrg", sketch="nystrom", sketch_size=8, tol=1e-2),
     "fourier": lambda: SketchedLinearHead(
-        features=RandomFourierFeatures(16, 20),
-        l2=0.1,
-        sketch="gaussian",
-        sketch_size=12,
-        recovery="first_order",
+        features=RandomFourierFeatures(16, 20), l2=0.1, sketch="gaussian", sketch_size=12, recovery="first_order"
     ),
     "conv": lambda: SketchedLinearHead(features=RandomConvFeatures(1, 2, patch_size=2), l2=1.0),
     "iterative": lambda: SketchedLinearHead(l2=1.0, sketch_size=10, recovery="iterative", power_iterations=1),
@@ -46,6 +40,32 @@ CASES = {
     "hinge": lambda: SketchedLinearHead(l2=1.0, loss="hinge", sketch_size=8, tol=1e-2),
     "kernel": lambda: SketchedKernelHead(l2=0.1, sketch_size=8),
 }
+
+
+class Traffic(TorchFunctionMode):
+    """Counts reads of the device, and copies to it."""
+
+    def __init__(self):
+        super().__init__()
+        self.syncs, self.copies = 0, []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("cpu", "__bool__", "__float__"):
+            torch._lazy.mark_step()  # or every read would compute the whole fit again
+        result = function(*args, **kwargs or {})
+        source = args[0].device.type if args and isinstance(args[0], torch.Tensor) else None
+        target = result.device.type if isinstance(result, torch.Tensor) else None
+        reads = ("item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__")
+        self.syncs += source == "lazy" and (target == "cpu" or function.__name__ in reads)
+        if (source, target) == ("cpu", "lazy"):
+            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
+        return result
+
+
+@pytest.fixture(autouse=True)
+def _stepping():
+    with Traffic():
+        yield
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -60,7 +80,7 @@ def test_a_whole_fit_on_another_device(build, device):
             build().fit(loader, cache=False).report.objective, rel=max(head.tol, 1e-3)
         )
     moved = build()
-    moved.load_state_dict(head.state_dict())
+    moved.load_state_dict({name: tensor.cpu() for name, tensor in head.state_dict().items()})
     torch.testing.assert_close(moved(x), head(x.to(device)).cpu(), atol=1e-3, rtol=1e-3)
     assert moved.score(x, Y) == pytest.approx(head.score(loader), abs=0.02)
 
@@ -70,27 +90,7 @@ def test_what_outgrows_the_device_lives_on_the_host(device):
     x, y, _ = problem(n=8000, d=300, dtype=torch.float32)
     head = SketchedLinearHead(device=device, l2=0.1, sketch_size=60).fit(x, y, memory={"device": "2.5MB"})
     assert head.report.cache == "host"
-    assert head.report.objective == pytest.approx(
-        SketchedLinearHead(l2=0.1).fit(x, y).report.objective, rel=1e-4
-    )
-
-
-class Traffic(TorchDispatchMode):
-    """Counts reads of the device, and copies to it."""
-
-    def __init__(self):
-        super().__init__()
-        self.syncs, self.copies = 0, []
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        result = operator(*args, **kwargs or {})
-        inputs = {arg.device.type for arg in args if isinstance(arg, torch.Tensor)}
-        output = result.device.type if isinstance(result, torch.Tensor) else None
-        if "lazy" in inputs and (output == "cpu" or operator is torch.ops.aten._local_scalar_dense.default):
-            self.syncs += 1
-        if inputs == {"cpu"} and output == "lazy":
-            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
-        return result
+    assert head.report.objective == pytest.approx(SketchedLinearHead(l2=0.1).fit(x, y).report.objective, rel=1e-4)
 
 
 def traffic(data, **keywords):
@@ -106,8 +106,7 @@ def traffic(data, **keywords):
 @pytest.mark.parametrize("solver", [SGD, SVRG])
 def test_traffic_does_not_grow_with_the_steps(solver):
     few, many = (
-        traffic([(X, Y)], solver=solver(batch_size=size, step_size=0.01, epochs=1), tol=1e-9)
-        for size in (48, 4)
+        traffic([(X, Y)], solver=solver(batch_size=size, step_size=0.01, epochs=1), tol=1e-9) for size in (48, 4)
     )
     assert 0 < few.syncs == many.syncs and len(few.copies) == len(many.copies)
 

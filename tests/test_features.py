@@ -14,10 +14,7 @@ def test_fourier_features_approximate_the_kernel(width):
     x = torch.randn(20, 2, 3)
     features = RandomFourierFeatures(6, width, gamma=0.1)(x)
     torch.testing.assert_close(
-        features @ features.T,
-        torch.exp(-0.1 * torch.cdist(x.flatten(1), x.flatten(1)) ** 2),
-        atol=0.03,
-        rtol=0,
+        features @ features.T, torch.exp(-0.1 * torch.cdist(x.flatten(1), x.flatten(1)) ** 2), atol=0.03, rtol=0
     )
 
 
@@ -31,9 +28,7 @@ def test_scale_gamma_ignores_the_unit_inside_a_sequential():
     x, y, _ = problem(dtype=torch.float32)
 
     def fitted(factor):
-        features = nn.Sequential(
-            nn.Flatten(), RandomFourierFeatures(40, 50), RandomFourierFeatures(50, 60, seed=1)
-        )
+        features = nn.Sequential(nn.Flatten(), RandomFourierFeatures(40, 50), RandomFourierFeatures(50, 60, seed=1))
         return SketchedLinearHead(features=features).fit(factor * x, y).predict_proba(factor * x)
 
     torch.testing.assert_close(fitted(1), fitted(100), atol=1e-3, rtol=0)
@@ -48,34 +43,19 @@ def test_a_map_that_waits_for_data_says_so():
 def test_conv_features_follow_the_recipe(init):
     images = torch.rand(50, 2, 8, 11).double()
     conv = RandomConvFeatures(2, 5, patch_size=3, init=init).double().calibrate(images)
-    patches = np.lib.stride_tricks.sliding_window_view(images.numpy(), (2, 3, 3), (1, 2, 3)).reshape(
-        50, 6, 9, 18
-    )
+    patches = np.lib.stride_tricks.sliding_window_view(images.numpy(), (2, 3, 3), (1, 2, 3)).reshape(50, 6, 9, 18)
     patches = patches - patches.mean(-1, keepdims=True)
-    responses = (
-        patches
-        / np.sqrt((patches**2).sum(-1, keepdims=True) + float(conv.floor) ** 2)
-        @ conv.filters.numpy().T
-    )
-    pooled = (
-        np.maximum(np.concatenate([responses, -responses], -1) - 1, 0)
-        .reshape(50, 3, 2, 3, 3, 10)
-        .mean((2, 4))
-    )
+    responses = patches / np.sqrt((patches**2).sum(-1, keepdims=True) + float(conv.floor) ** 2) @ conv.filters.numpy().T
+    pooled = np.maximum(np.concatenate([responses, -responses], -1) - 1, 0).reshape(50, 3, 2, 3, 3, 10).mean((2, 4))
     pooled = pooled.transpose(0, 3, 1, 2).reshape(50, -1)
     np.testing.assert_allclose(conv(images), (pooled - pooled.mean(0)) / pooled.std(0), atol=1e-8)
 
 
 def test_conv_features_tell_textures_apart_at_any_pixel_range():
     y, stripes = torch.arange(200) % 2, (torch.arange(12) % 2).expand(12, 12)
-    images = (torch.stack([stripes, stripes.T])[y, None] * 40 + torch.randint(200, (200, 1, 12, 12))).to(
-        torch.uint8
-    )
+    images = (torch.stack([stripes, stripes.T])[y, None] * 40 + torch.randint(200, (200, 1, 12, 12))).to(torch.uint8)
     head, scaled = (
-        SketchedLinearHead(features=RandomConvFeatures(1, 16)).fit(x[:150], y[:150])
-        for x in (images, images / 255)
+        SketchedLinearHead(features=RandomConvFeatures(1, 16)).fit(x[:150], y[:150]) for x in (images, images / 255)
     )
     assert head.score(images[150:], y[150:]) > 0.9
-    torch.testing.assert_close(
-        head.predict_proba(images), scaled.predict_proba(images / 255), atol=1e-2, rtol=0
-    )
+    torch.testing.assert_close(head.predict_proba(images), scaled.predict_proba(images / 255), atol=1e-2, rtol=0)

@@ -24,9 +24,7 @@ either_space = pytest.mark.parametrize("size", [None, 4])
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")])
 def test_global_modes_change_nothing(mode):
     def fitted():
-        return SketchedLinearHead(50, 3, features=RandomFourierFeatures(40, 50), sketch_size=8).fit(
-            X.float(), Y
-        )
+        return SketchedLinearHead(50, 3, features=RandomFourierFeatures(40, 50), sketch_size=8).fit(X.float(), Y)
 
     with mode():
         head = fitted()
@@ -112,8 +110,7 @@ def test_wildly_scaled_columns_reach_the_optimum_or_warn(size, dtype):
     centred = torch.cat([(x.double() - x.double().mean(0)) / scale, torch.diag(1.2**0.5 / scale)])
     weight = torch.linalg.lstsq(centred, torch.cat([y - y.mean(0), torch.zeros(40, 3)])).solution
     optimum = float(
-        ((centred[:120] @ weight - y + y.mean(0)).square().sum() + (centred[120:] @ weight).square().sum())
-        / 240
+        ((centred[:120] @ weight - y + y.mean(0)).square().sum() + (centred[120:] @ weight).square().sum()) / 240
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -142,14 +139,10 @@ def test_labels_come_back_as_given(names, form, loss):
         SketchedLinearHead(loss=loss, tol=1e-10).fit(batches),
         SketchedLinearHead(loss=loss, tol=1e-10).fit(X, y),
     )
-    assert head.classes == names and len(head.weight) == (
-        1 if (loss, len(names)) == ("logistic", 2) else len(names)
-    )
+    assert head.classes == names and len(head.weight) == (1 if (loss, len(names)) == ("logistic", 2) else len(names))
     torch.testing.assert_close(head.predict_proba(X), plain.predict_proba(X), atol=1e-4, rtol=0)
     assert head.predict(X).tolist() == [names[index] for index in head.predict_proba(X).argmax(1)]
-    assert head.score(X, form(labels)) == pytest.approx(
-        np.mean(np.array(head.predict(X).tolist()) == np.array(labels))
-    )
+    assert head.score(X, form(labels)) == pytest.approx(np.mean(np.array(head.predict(X).tolist()) == np.array(labels)))
 
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
@@ -157,9 +150,7 @@ def test_an_absent_label_keeps_its_output(loss):
     y = torch.tensor([0, 4, 9])[Y]
     head = SketchedLinearHead(40, 10, loss=loss).fit(X.float(), y)
     assert head.classes == list(range(10)) and head.report.converged
-    assert torch.equal(
-        head(X).argmax(1), torch.tensor([0, 4, 9])[SketchedLinearHead(loss=loss).fit(X, Y).predict(X)]
-    )
+    assert torch.equal(head(X).argmax(1), torch.tensor([0, 4, 9])[SketchedLinearHead(loss=loss).fit(X, Y).predict(X)])
 
 
 def test_multi_label_targets():
@@ -167,18 +158,14 @@ def test_multi_label_targets():
     head = SketchedLinearHead(loss="logistic", l2=1e-2, tol=1e-12).fit(X, y)
     for label in range(4):
         peer = LogisticRegression(C=1 / 1.2, tol=1e-10).fit(X.numpy(), y[:, label].numpy())
-        np.testing.assert_allclose(
-            head.predict_proba(X)[:, label], peer.predict_proba(X.numpy())[:, 1], atol=1e-5
-        )
+        np.testing.assert_allclose(head.predict_proba(X)[:, label], peer.predict_proba(X.numpy())[:, 1], atol=1e-5)
     assert head.score(X, y) == pytest.approx(float((head.predict(X) == y).all(1).double().mean()))
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", {0: 5.0, 2: 0.5}])
 def test_class_weights(class_weight):
     factors = 120 / (3 * Y.bincount()) if class_weight == "balanced" else torch.tensor([5, 1, 0.5])
-    assert_certified(
-        SketchedLinearHead(class_weight=class_weight).fit(X.float(), Y), X.float(), Y, weights=factors[Y]
-    )
+    assert_certified(SketchedLinearHead(class_weight=class_weight).fit(X.float(), Y), X.float(), Y, weights=factors[Y])
 
 
 @either_space
@@ -190,9 +177,7 @@ def test_standardising_is_folded_into_the_weights(size, form):
     )
     z = torch.tensor(StandardScaler().fit(x.numpy(), sample_weight=WEIGHTS.numpy()).transform(x.numpy()))
     _, weight, bias = minimise("cross_entropy", z, Y, 0.1, 3, weights=WEIGHTS)
-    torch.testing.assert_close(
-        head.to_linear()(x).softmax(1), (z @ weight.T + bias).softmax(1), atol=1e-4, rtol=0
-    )
+    torch.testing.assert_close(head.to_linear()(x).softmax(1), (z @ weight.T + bias).softmax(1), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("sketch", ["auto", "gaussian", "srht", "nystrom"])
@@ -208,9 +193,7 @@ def test_sparse_input_stays_sparse(form, sketch, monkeypatch):
     assert head.score(form(x.numpy()), Y) == head.score(x, Y)
 
 
-@pytest.mark.parametrize(
-    "layout", [np.asfortranarray, lambda x: x.astype(">f8"), lambda x: x[::-1].copy()[::-1]]
-)
+@pytest.mark.parametrize("layout", [np.asfortranarray, lambda x: x.astype(">f8"), lambda x: x[::-1].copy()[::-1]])
 @pytest.mark.parametrize("mapped", [None, "r"])
 def test_array_layouts(layout, mapped, tmp_path):
     x = layout(X.numpy().copy())

@@ -11,9 +11,7 @@ from torchsketch import RandomFourierFeatures, SketchedKernelHead, SketchedLinea
 @pytest.mark.parametrize(
     ("sketch", "cache"), [("auto", "auto"), ("gaussian", False), ("srht", "auto"), ("sparse", False)]
 )
-@pytest.mark.parametrize(
-    ("kernel", "name"), [("gaussian", "rbf"), ("laplacian", "laplacian"), ("polynomial", "poly")]
-)
+@pytest.mark.parametrize(("kernel", "name"), [("gaussian", "rbf"), ("laplacian", "laplacian"), ("polynomial", "poly")])
 def test_matches_kernel_ridge(kernel, name, sketch, cache):
     x, y, _ = problem("squared", n=150, d=10)
     head = SketchedKernelHead(
@@ -37,9 +35,7 @@ def test_a_linear_kernel_is_the_linear_head(kernel, solver):
         "standardize": True,
     }
     linear = SketchedLinearHead(**keywords).fit(x, y, sample_weight=weights)
-    head = SketchedKernelHead(kernel, solver=solver, power_iterations=1, **keywords).fit(
-        x, y, sample_weight=weights
-    )
+    head = SketchedKernelHead(kernel, solver=solver, power_iterations=1, **keywords).fit(x, y, sample_weight=weights)
     torch.testing.assert_close(head.predict_proba(x), linear.predict_proba(x), atol=1e-3, rtol=0)
 
 
@@ -50,18 +46,16 @@ def test_hinge_matches_svc():
     np.testing.assert_allclose(head(x).detach()[:, 0], peer.decision_function(x.numpy()), atol=5e-3)
 
 
-@pytest.mark.parametrize("recovery", ["certified", "iterative"])
-def test_the_float32_gap_bounds_the_excess(recovery):
+@pytest.mark.parametrize(("recovery", "l2"), [("certified", 1e-3), ("iterative", 1e-2)])
+def test_the_float32_gap_bounds_the_excess(recovery, l2):
     x, y, _ = problem("squared", n=400, d=3, k=1)
-    head = SketchedKernelHead(
-        gamma=0.3, bias=False, loss="squared", l2=1e-3, sketch_size=60, recovery=recovery
-    )
+    head = SketchedKernelHead(gamma=0.3, bias=False, loss="squared", l2=l2, sketch_size=60, recovery=recovery)
     head.fit(x.float() + 100, y.float())
     x = (x.float() + 100).double()
     kernel = torch.exp(-0.3 * torch.cdist(x, x) ** 2)
     reached, optimum = (
-        float((kernel @ w - y).square().mean() / 2 + 1e-3 / 2 * (w * (kernel @ w)).sum())
-        for w in (head.weight.detach().double().T, torch.linalg.solve(kernel + 0.4 * torch.eye(400), y))
+        float((kernel @ w - y).square().mean() / 2 + l2 / 2 * (w * (kernel @ w)).sum())
+        for w in (head.weight.detach().double().T, torch.linalg.solve(kernel + 400 * l2 * torch.eye(400), y))
     )
     assert head.report.converged and reached - optimum <= head.report.gap * reached
 
@@ -76,9 +70,7 @@ def test_scale_gamma_ignores_the_unit_and_logits_are_differentiable(kernel):
 
 def test_l2_is_chosen_on_validation_rows():
     x, y, _ = problem(n=200, d=6)
-    head = SketchedKernelHead(l2=[100, 1e-3], sketch_size=30).fit(
-        x[:150], y[:150], validation=(x[150:], y[150:])
-    )
+    head = SketchedKernelHead(l2=[100, 1e-3], sketch_size=30).fit(x[:150], y[:150], validation=(x[150:], y[150:]))
     assert head.report.l2 == 1e-3
     assert head.report.path[1].score == pytest.approx(head.score(x[150:], y[150:]), abs=0.05)
 

@@ -78,12 +78,7 @@ def test_a_sampler_gives_the_optimum_of_the_rows_drawn(sampler, cache):
     assert_certified(fitted, X[drawn], Y[drawn])
 
 
-@given(
-    batch=st.integers(1, 130),
-    copies=st.integers(1, 3),
-    sort=st.booleans(),
-    cache=st.sampled_from(["auto", False]),
-)
+@given(batch=st.integers(1, 130), copies=st.integers(1, 3), sort=st.booleans(), cache=st.sampled_from(["auto", False]))
 def test_batch_size_order_and_repeated_rows_do_not_matter(batch, copies, sort, cache):
     x, y = X[:40].repeat(copies, 1), Y[: 40 * copies]  # equal inputs with different labels
     data = (
@@ -136,9 +131,7 @@ def test_other_batches_need_unpack():
     assert_certified(fitted, X, Y, standard_optimum("cross_entropy"))
     weighted = standard_optimum("cross_entropy", True, True)
     assert_certified(head().fit(triples, unpack=tuple), X, Y, weighted, WEIGHTS)
-    assert_certified(
-        head().fit(DataLoader(ROWS, 32, shuffle=True), sample_weight=WEIGHTS), X, Y, weighted, WEIGHTS
-    )
+    assert_certified(head().fit(DataLoader(ROWS, 32, shuffle=True), sample_weight=WEIGHTS), X, Y, weighted, WEIGHTS)
 
 
 def test_random_augmentation_is_cached_once_or_refused():
@@ -150,7 +143,7 @@ def test_random_augmentation_is_cached_once_or_refused():
 
     loader = DataLoader(Items(augmented), 32)
     assert_certified(head().fit(loader), torch.stack(seen), Y)
-    with pytest.raises(ValueError, match="rows change.*augmentation"):
+    with pytest.raises(ValueError, match=r"rows change.*augmentation"):
         head().fit(loader, cache=False)
 
 
@@ -164,9 +157,7 @@ def test_a_random_feature_map_is_refused_without_a_cache():
 
 
 def test_a_backbone_in_train_mode_is_left_alone():
-    backbone = nn.Sequential(
-        nn.ReLU(inplace=True), nn.Linear(40, 30), nn.BatchNorm1d(30), nn.Dropout()
-    ).double()
+    backbone = nn.Sequential(nn.ReLU(inplace=True), nn.Linear(40, 30), nn.BatchNorm1d(30), nn.Dropout()).double()
     backbone[1].eval()
     before, x, rows = {name: value.clone() for name, value in backbone.state_dict().items()}, X.clone(), []
     backbone.register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
@@ -202,8 +193,7 @@ def test_a_late_bad_value_names_its_batch(bad):
 def test_same_seed_same_result_and_the_global_generator_is_untouched():
     state = torch.get_rng_state()
     first, again, other = (
-        head(in_features=40, out_features=3, seed=seed).fit(DataLoader(ROWS, 16, shuffle=True))
-        for seed in (1, 1, 2)
+        head(in_features=40, out_features=3, seed=seed).fit(DataLoader(ROWS, 16, shuffle=True)) for seed in (1, 1, 2)
     )
     first.score(DataLoader(ROWS, 16, shuffle=True))
     first.to_linear()

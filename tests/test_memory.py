@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,7 @@ from reference import assert_certified, problem, standard_optimum
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchsketch import ConvergenceWarning, RandomFourierFeatures, SketchedLinearHead
+from torchsketch import ConvergenceWarning, Newton, RandomFourierFeatures, SketchedLinearHead
 from torchsketch.backend import memory
 
 X, Y, _ = problem()
@@ -42,18 +43,18 @@ def head(**keywords):
 
 def test_without_a_cache_nothing_the_size_of_a_exists():
     class Largest(TorchDispatchMode):
-        entries = 0
+        size = 0
 
         def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
             result = operator(*args, **kwargs or {})
-            self.entries = max(self.entries, result.numel() if isinstance(result, torch.Tensor) else 0)
+            self.size = max(self.size, result.nbytes if isinstance(result, torch.Tensor) else 0)
             return result
 
     x, y, _ = problem(n=6000, d=5, dtype=torch.float32)
     with Largest() as largest:
         fitted = SketchedLinearHead(features=RandomFourierFeatures(5, 2000), l2=1e-3).fit(x, y, memory="20MB")
     assert fitted.report.cache == "none" and fitted.report.converged
-    assert largest.entries * 4 < 5e6  # A has 48 MB
+    assert largest.size < 8e6  # A has 48 MB
 
 
 def test_a_subspace_at_its_cap_is_compressed_and_still_converges():
@@ -61,7 +62,7 @@ def test_a_subspace_at_its_cap_is_compressed_and_still_converges():
     x = x + 0.05 * torch.randn_like(x)
     fitted = head(l2=1e-3, tol=1e-7).fit(x, y, memory="600kB")
     sizes = [entry.subspace_size for entry in fitted.report.history]
-    assert any(after < before for before, after in zip(sizes, sizes[1:], strict=False))
+    assert any(after < before for before, after in pairwise(sizes))
     assert_certified(fitted, x, y)
 
 
@@ -155,7 +156,9 @@ def test_a_killed_fit_resumes(tmp_path):
 
 def test_a_resumed_fit_keeps_its_chosen_l2(tmp_path):
     with pytest.warns(ConvergenceWarning):
-        first = head(l2="auto", max_rounds=1, tol=1e-10).fit(X, Y, checkpoint=tmp_path / "fit.pt").report
+        first = (
+            head(l2="auto", max_rounds=1, solver=Newton(max_steps=1)).fit(X, Y, checkpoint=tmp_path / "fit.pt").report
+        )
     resumed = head(l2="auto").fit(X, Y, checkpoint=tmp_path / "fit.pt").report
     assert resumed.path == first.path and {entry.l2 for entry in resumed.history} == {first.l2}
 

@@ -10,23 +10,14 @@ from reference import problem
 from torch import nn
 
 import torchsketch
-from torchsketch import (
-    SVRG,
-    Huber,
-    RandomConvFeatures,
-    RandomFourierFeatures,
-    SketchedKernelHead,
-    SketchedLinearHead,
-)
+from torchsketch import SVRG, Huber, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
 
 X, Y, _ = problem(dtype=torch.float32)
 IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
 FIXTURES = Path(__file__).parent / "fixtures"
 BUILDERS = {
     "linear": lambda seed: SketchedLinearHead(seed=seed),
-    "fourier": lambda seed: SketchedLinearHead(
-        features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64
-    ),
+    "fourier": lambda seed: SketchedLinearHead(features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64),
     "stack": lambda seed: SketchedLinearHead(
         features=nn.Sequential(
             RandomConvFeatures(1, 4, patch_size=3, seed=seed), nn.Flatten(), RandomFourierFeatures(72, 20)
@@ -74,11 +65,7 @@ def test_a_saved_file_describes_itself(build, tmp_path):
     torchsketch.save(head, tmp_path / "head.pt")
     loaded = torchsketch.load(tmp_path / "head.pt")
     assert torch.equal(loaded(IMAGES), head(IMAGES))
-    assert (loaded.classes, loaded.solver, loaded.class_weight) == (
-        head.classes,
-        head.solver,
-        head.class_weight,
-    )
+    assert (loaded.classes, loaded.solver, loaded.class_weight) == (head.classes, head.solver, head.class_weight)
 
 
 def test_a_backbone_of_ones_own_is_passed_to_load(tmp_path):
@@ -86,9 +73,7 @@ def test_a_backbone_of_ones_own_is_passed_to_load(tmp_path):
     torchsketch.save(head, tmp_path / "head.pt")
     with pytest.raises(ValueError, match="features="):
         torchsketch.load(tmp_path / "head.pt")
-    assert torch.equal(
-        torchsketch.load(tmp_path / "head.pt", features=nn.Linear(40, 9)).predict(X), head.predict(X)
-    )
+    assert torch.equal(torchsketch.load(tmp_path / "head.pt", features=nn.Linear(40, 9)).predict(X), head.predict(X))
 
 
 def test_bad_files_are_named(tmp_path):
@@ -112,9 +97,7 @@ def test_a_state_dict_that_does_not_fit_is_refused():
     state = SketchedLinearHead().fit(X, Y).state_dict()
     newer = json.loads(bytes(state["_extra_state"].tolist())) | {"version": 2}
     with pytest.raises(ValueError, match="upgrade"):
-        SketchedLinearHead().load_state_dict(
-            state | {"_extra_state": torch.tensor(list(json.dumps(newer).encode()))}
-        )
+        SketchedLinearHead().load_state_dict(state | {"_extra_state": torch.tensor(list(json.dumps(newer).encode()))})
     with pytest.raises(ValueError, match="CrossEntropy"):
         SketchedLinearHead(loss="logistic").load_state_dict(state)
     with pytest.raises(ValueError, match="shape"):

@@ -19,26 +19,20 @@ def test_matches_a_quadratic_program(loss, extras, solver, size):
     head.fit(x, y, sample_weight=weights)
     optimum = quadratic_program(loss, x, y, 1e-2, extras, weights)[0]
     assert_certified(head, x, y, optimum, weights)
-    assert all(
-        entry.objective - optimum <= (entry.gap + 1e-9) * entry.objective for entry in head.report.history
-    )
+    assert all(entry.objective - optimum <= (entry.gap + 1e-9) * entry.objective for entry in head.report.history)
 
 
 @pytest.mark.parametrize("solver", ["dual", "restricted_dual"])
 def test_one_vs_all_hinge_matches_linear_svc(solver):
     x, y, _ = problem("hinge", n=300, d=20, dtype=torch.float32)
-    head = SketchedLinearHead(bias=False, loss="hinge", l2=1e-2, sketch_size=6, solver=solver, tol=1e-5).fit(
-        x, y
+    head = SketchedLinearHead(bias=False, loss="hinge", l2=1e-2, sketch_size=6, solver=solver, tol=1e-5).fit(x, y)
+    peer = LinearSVC(loss="hinge", C=1 / 3, fit_intercept=False, tol=1e-8, max_iter=10**6, random_state=0).fit(
+        x.numpy(), y.numpy()
     )
-    peer = LinearSVC(
-        loss="hinge", C=1 / 3, fit_intercept=False, tol=1e-8, max_iter=10**6, random_state=0
-    ).fit(x.numpy(), y.numpy())
     np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=0.03)
 
 
 def test_cvar_of_all_rows_is_the_mean():
     x, y, _ = problem("absolute", n=60, d=8, k=1)
     head = SketchedLinearHead(loss=CVaR(fraction=1), l2=1e-2, tol=1e-7).fit(x, y)
-    assert head.report.objective == pytest.approx(
-        quadratic_program("absolute", x, y, 1e-2, True)[0], rel=1e-6
-    )
+    assert head.report.objective == pytest.approx(quadratic_program("absolute", x, y, 1e-2, True)[0], rel=1e-6)

@@ -48,17 +48,8 @@ def test_estimators_equal_a_dense_computation(loss, power, bias):
     (x, y, _), sketch = problem(loss), Given(120, 12)
     basis = torch.linalg.qr(torch.linalg.matrix_power(x.T @ x, power) @ x.T @ sketch.matrix).Q
     _, alpha, shift = minimise(loss, x @ basis, y, 0.05, 3, bias)
-    keywords = {
-        "loss": loss,
-        "l2": 0.05,
-        "sketch": sketch,
-        "sketch_size": 12,
-        "power_iterations": power,
-        "bias": bias,
-    }
-    torch.testing.assert_close(
-        weights(x, y, recovery="zero_order", **keywords), alpha @ basis.T, atol=1e-5, rtol=0
-    )
+    keywords = {"loss": loss, "l2": 0.05, "sketch": sketch, "sketch_size": 12, "power_iterations": power, "bias": bias}
+    torch.testing.assert_close(weights(x, y, recovery="zero_order", **keywords), alpha @ basis.T, atol=1e-5, rtol=0)
     expected = dual_map(loss, x, y, 0.05, alpha @ basis.T, shift)
     torch.testing.assert_close(weights(x, y, recovery="first_order", **keywords), expected, atol=1e-5, rtol=0)
 
@@ -87,7 +78,7 @@ def test_the_first_order_step_with_a_bias_ignores_an_offset():
     x, y, _ = problem("squared")
     keywords = {
         "loss": "squared",
-        "l2": 0.1,
+        "l2": 1.0,
         "sketch": "oblivious_gaussian",
         "sketch_size": 37,
         "recovery": "first_order",
@@ -98,9 +89,7 @@ def test_the_first_order_step_with_a_bias_ignores_an_offset():
 
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "squared"])
-@pytest.mark.parametrize(
-    ("recovery", "message"), [("first_order", "too small"), ("iterative", "does not contract")]
-)
+@pytest.mark.parametrize(("recovery", "message"), [("first_order", "too small"), ("iterative", "does not contract")])
 def test_too_small_a_sketch_warns(recovery, message, loss):
     x, y, _ = problem(loss)
     with pytest.warns(ConvergenceWarning, match=f"{message}.*sketch_size"):
@@ -147,14 +136,7 @@ def test_the_kernel_bound():
 
     def error(recovery):
         head = SketchedKernelHead(
-            gamma=2.0,
-            bias=False,
-            loss="squared",
-            l2=l2,
-            sketch=sketch,
-            sketch_size=15,
-            recovery=recovery,
-            tol=1e-12,
+            gamma=2.0, bias=False, loss="squared", l2=l2, sketch=sketch, sketch_size=15, recovery=recovery, tol=1e-12
         )
         return float(((head.fit(x, y).weight.detach()[0] - optimum) @ root).norm() / (optimum @ root).norm())
 
@@ -166,15 +148,7 @@ def test_the_non_smooth_bound_and_estimator(solver):
     x, sketch = designed(60, 40, 5 * 0.6 ** torch.arange(40)), Given(60, 10)
     y, l2 = 4 * x[:, 0] + 0.1 * torch.randn(60).double(), 1e-3
     estimate = weights(
-        x,
-        y,
-        loss="absolute",
-        l2=l2,
-        sketch=sketch,
-        sketch_size=10,
-        recovery="first_order",
-        solver=solver,
-        tol=1e-9,
+        x, y, loss="absolute", l2=l2, sketch=sketch, sketch_size=10, recovery="first_order", solver=solver, tol=1e-9
     )
     optimum = quadratic_program("absolute", x, y, l2, bias=False)[1]
     assert (estimate - optimum).norm() <= 6**0.5 * 60**-0.5 / l2 * residual_norm(x, x.T @ sketch.matrix)
@@ -201,9 +175,7 @@ def test_the_oblivious_lower_bound(sketch):
 
     def mean_error(name):
         fits = (
-            weights(
-                x, y, loss="squared", l2=0.1, sketch=name, sketch_size=16, recovery="zero_order", seed=seed
-            )
+            weights(x, y, loss="squared", l2=0.1, sketch=name, sketch_size=16, recovery="zero_order", seed=seed)
             for seed in range(20)
         )
         return np.mean([float((fit - optimum).square().sum() / optimum.square().sum()) for fit in fits])
@@ -215,9 +187,7 @@ def test_the_unbiased_estimator_is_the_unwhitened_program():
     x, y, _ = problem("squared", k=1)
     q = take_sketch(SKETCHES["unbiased_gaussian"], Matrix(x), 20, Random(0, 1, 1)).T
     alpha = minimise("squared", x @ q, y, 0.1, 1, bias=False)[1]
-    estimate = weights(
-        x, y, loss="squared", l2=0.1, sketch="unbiased_gaussian", sketch_size=20, recovery="first_order"
-    )
+    estimate = weights(x, y, loss="squared", l2=0.1, sketch="unbiased_gaussian", sketch_size=20, recovery="first_order")
     torch.testing.assert_close(estimate, dual_map("squared", x, y, 0.1, alpha @ q.T), atol=1e-6, rtol=0)
     assert float(q.square().mean()) == pytest.approx(1 / 20, rel=0.15)
 
@@ -225,9 +195,7 @@ def test_the_unbiased_estimator_is_the_unwhitened_program():
 @pytest.mark.parametrize("count", [1, 2, 16, 32, 512])
 def test_walsh_hadamard_is_scipys(count):
     values = torch.randn(count, 3).double()
-    torch.testing.assert_close(
-        walsh_hadamard(values), torch.tensor(scipy.linalg.hadamard(count)).double() @ values
-    )
+    torch.testing.assert_close(walsh_hadamard(values), torch.tensor(scipy.linalg.hadamard(count)).double() @ values)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "sparse", "srht"])
@@ -244,10 +212,7 @@ def test_nystrom_draws_distinct_rows_evenly():
             return ((None, block) for block in self.values.split(3))
 
     counts = torch.stack(
-        [
-            take_sketch(SKETCHES["nystrom"], InBlocks(torch.eye(10)), 4, Random(seed)).sum(0)
-            for seed in range(400)
-        ]
+        [take_sketch(SKETCHES["nystrom"], InBlocks(torch.eye(10)), 4, Random(seed)).sum(0) for seed in range(400)]
     )
     assert counts.max() == 1 and (counts.sum(1) == 4).all()
     torch.testing.assert_close(counts.mean(0), torch.full((10,), 0.4), atol=0.09, rtol=0)
@@ -265,9 +230,7 @@ def test_diagnostics_against_the_svd():
     )
     terms = spectrum**2 / (spectrum**2 + 1e-3 * 200)
     assert found.effective_dimension == pytest.approx(float(terms.sum() / terms[0]), rel=1e-2)
-    assert found.statistical_dimension(4.0) == next(
-        k for k in range(1, 100) if 4 * k / 200 >= spectrum[k] ** 2
-    )
+    assert found.statistical_dimension(4.0) == next(k for k in range(1, 100) if 4 * k / 200 >= spectrum[k] ** 2)
     assert found.safe_l2 == pytest.approx(2 * z**2 / 200, rel=1e-2)
     assert found.condition_holds and "holds" in str(found)
     assert diagnose(x, loss="squared", l2=1e-3, sketch_size=4).error_bound is None

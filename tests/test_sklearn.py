@@ -19,9 +19,7 @@ X, Y = (part.numpy() for part in problem()[:2])
 @pytest.mark.parametrize("estimator", [SketchedClassifier(), SketchedRegressor()])
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
-    assert {
-        result["check_name"]: result["exception"] for result in results if result["status"] == "failed"
-    } == {}
+    assert {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"} == {}
 
 
 @pytest.mark.parametrize(
@@ -50,7 +48,5 @@ def test_pipeline_search_and_pickle():
         cv=2,
     )
     assert search.fit(X, Y).best_params_ == {"sketchedclassifier__l2": 1e-3}
-    np.testing.assert_array_equal(
-        pickle.loads(pickle.dumps(search)).predict_proba(X), search.predict_proba(X)
-    )
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(search)).predict_proba(X), search.predict_proba(X))
     assert not features.calibrated

@@ -120,17 +120,7 @@ class BaseHead(nn.Module, ABC):
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
         settings = Settings(keywords, self.bias is not None, self._is_kernel)
         request = Request(
-            data,
-            y,
-            sample_weight,
-            validation,
-            cache,
-            progress,
-            unpack,
-            cache_dtype,
-            memory,
-            checkpoint,
-            process_group,
+            data, y, sample_weight, validation, cache, progress, unpack, cache_dtype, memory, checkpoint, process_group
         )
         follows = self._follows_data and self.weight.dtype == torch.float32
         front = Front(
@@ -171,11 +161,13 @@ class BaseHead(nn.Module, ABC):
             raise RuntimeError("the head is not fitted: call fit, or load a fitted head's state dict")
         return self._coding
 
-    def _outputs(self, data: Any, unpack: Unpack | None, *targets: Any) -> tuple[Tensor, Source]:
-        """Return the logits of all rows. With `targets` (y and weights) the source records those too."""
+    def _outputs(
+        self, data: Any, unpack: Unpack | None, labelled: bool = False, y: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Source]:
+        """Return the logits of all rows. If `labelled`, the source records the targets too."""
         coding, device = self._fitted_coding(), self.weight.device
         with full_precision(device), borrowed_global_generator(self.seed, device):
-            source = open_source(data, *targets, unpack=unpack, labelled=bool(targets))
+            source = open_source(data, y, weights, unpack, labelled=labelled)
             like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
             return apply_to_source(source, self.features, self._logits, like, coding.outputs), source
 
@@ -189,9 +181,7 @@ class BaseHead(nn.Module, ABC):
         if labels.dtype.kind not in "bif":
             return labels[choices.cpu().numpy()]
         table = torch.from_numpy(labels)
-        return (table.to(widest(choices.device)) if table.is_floating_point() else table).to(choices.device)[
-            choices
-        ]
+        return (table.to(widest(choices.device)) if table.is_floating_point() else table).to(choices.device)[choices]
 
     def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
         """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
@@ -200,11 +190,9 @@ class BaseHead(nn.Module, ABC):
         logits = self._outputs(data, unpack)[0]
         return logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits)
 
-    def score(
-        self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None
-    ) -> float:
+    def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
         """Return the accuracy (of whole rows, for multi-label targets), or R² averaged over the outputs."""
-        logits, source = self._outputs(data, unpack, y, sample_weight)
+        logits, source = self._outputs(data, unpack, True, y, sample_weight)
         targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
         return score(targets.coding, logits, targets.truth, targets.weights)[0]
 
@@ -238,13 +226,8 @@ class BaseHead(nn.Module, ABC):
             if saved.numel() and any(
                 size not in (None, got) for size, got in zip(self._declared, saved.shape[::-1], strict=True)
             ):
-                raise ValueError(
-                    f"the state dict's weight has shape {tuple(saved.shape)}, but this head was built for {self._declared[::-1]}"
-                )
-            follows = self._follows_data and (self.weight.dtype, saved.dtype) == (
-                torch.float32,
-                torch.float64,
-            )
+                raise ValueError(f"the state dict's weight has shape {tuple(saved.shape)}, not {self._declared[::-1]}")
+            follows = self._follows_data and (self.weight.dtype, saved.dtype) == (torch.float32, torch.float64)
             dtype = widest(self.weight.device) if follows else self.weight.dtype
             for name, _ in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
                 if isinstance(tensor := state_dict.get(prefix + name), Tensor):

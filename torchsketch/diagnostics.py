@@ -53,9 +53,7 @@ class Diagnosis:
     @property
     def error_bound(self) -> float | None:
         """Theorem 1's bound on ‖x̂⁽¹⁾ − x*‖/‖x*‖, where its condition holds."""
-        return (
-            math.sqrt(self.smoothness / (2 * self.l2)) * self.residual_norm if self.condition_holds else None
-        )
+        return math.sqrt(self.smoothness / (2 * self.l2)) * self.residual_norm if self.condition_holds else None
 
     @property
     def effective_dimension(self) -> float:
@@ -84,7 +82,7 @@ class Diagnosis:
     def __str__(self) -> str:
         verdict = "holds" if self.condition_holds else "does not hold"
         return (
-            f"{self.n_samples:,} × {self.n_features:,}, sketch of rank {len(self.singular_values)}, {self.passes} passes\n"
+            f"{self.n_samples:,} × {self.n_features:,}, rank {len(self.singular_values)}, {self.passes} passes\n"
             f"  residual norm        {self.residual_norm:.4g}\n"
             f"  effective dimension  {self.effective_dimension:.1f}\n"
             f"  Theorem 1            needs l2 ≥ {self.safe_l2:.3g}: {verdict} for l2 = {self.l2:.3g}"
@@ -113,17 +111,11 @@ def diagnose(
         raise ValueError(f"Theorem 1 is about smooth losses, and loss={loss!r} is not one")
     place = torch.empty(0, device=device).device
     front = Front(
-        None if features is None else features.to(place),
-        place,
-        torch.float32,
-        follows_data=True,
-        labelled=False,
+        None if features is None else features.to(place), place, torch.float32, follows_data=True, labelled=False
     )
     with open_session(front, settings, Request(data, cache=cache, unpack=unpack)) as session:
         rows = session.rows
-        session.reading.budget.check(
-            8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size"
-        )
+        session.reading.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
         drawn = take_sketch(settings.sketch, rows, size, session.random(1))
         rows.survey()
         basis = range_basis(drawn, rows, power_iterations)

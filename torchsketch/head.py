@@ -53,9 +53,7 @@ class SketchedLinearHead(BaseHead):
         super().__init__(bias, device, dtype, features, keywords)
         self._declared = declared
         if in_features and out_features:  # as nn.Linear starts, but from our own generator
-            start = (2 * Random(self.seed, 5).uniform(out_features, in_features + 1) - 1) / math.sqrt(
-                in_features
-            )
+            start = (2 * Random(self.seed, 5).uniform(out_features, in_features + 1) - 1) / math.sqrt(in_features)
             start = start.to(self.weight.device, self.weight.dtype)
             self._install("weight", start[:, 1:].contiguous())
             self._install("bias", start[:, 0].contiguous())
@@ -75,9 +73,7 @@ class SketchedLinearHead(BaseHead):
 
     def _logits(self, rows: Tensor) -> Tensor:
         if rows.shape[-1] != self.weight.shape[1]:
-            raise ValueError(
-                f"the head takes {self.weight.shape[1]} features, but got shape {tuple(rows.shape)}"
-            )
+            raise ValueError(f"the head takes {self.weight.shape[1]} features, but got shape {tuple(rows.shape)}")
         if not is_sparse(rows):
             return F.linear(rows.to(self.weight.dtype), self.weight, self.bias)
         logits = with_values(rows, rows.values().to(self.weight.dtype)) @ self.weight.T

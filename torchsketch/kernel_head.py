@@ -51,13 +51,7 @@ class SketchedKernelHead(BaseHead):
         Kernel(kernel, gamma, degree, coef0)
         declared = None, optional_whole("out_features", out_features)
         super().__init__(bias, device, dtype, features, keywords)
-        self.kernel, self.gamma, self.degree, self.coef0, self._declared = (
-            kernel,
-            gamma,
-            degree,
-            coef0,
-            declared,
-        )
+        self.kernel, self.gamma, self.degree, self.coef0, self._declared = (kernel, gamma, degree, coef0, declared)
         for name in ("points", "shift", "scale", "fitted_gamma"):
             self.register_buffer(name, self.weight.detach().new_empty(0))
 
@@ -65,38 +59,21 @@ class SketchedKernelHead(BaseHead):
         return Kernel(self.kernel, self.gamma, self.degree, self.coef0)
 
     def _identity(self) -> dict[str, Any]:
-        shape = (
-            {"degree": int(self.degree), "coef0": float(self.coef0)} if self.kernel == "polynomial" else {}
-        )
-        return {
-            **super()._identity(),
-            "kernel": "function" if callable(self.kernel) else self.kernel,
-            **shape,
-        }
+        shape = {"degree": int(self.degree), "coef0": float(self.coef0)} if self.kernel == "polynomial" else {}
+        return {**super()._identity(), "kernel": "function" if callable(self.kernel) else self.kernel, **shape}
 
     def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
         if self.weight.dtype.itemsize < 4:
-            raise ValueError(
-                f"a kernel's sums cancel too much for {self.weight.dtype}; use float32 or float64"
-            )
+            raise ValueError(f"a kernel's sums cancel too much for {self.weight.dtype}; use float32 or float64")
         model = KernelModel(session, self._kernel())
         estimate, report = solve(session, model)
-        buffers = {
-            "points": model.points,
-            "shift": model.shift,
-            "scale": model.scale,
-            "fitted_gamma": model.gamma,
-        }
+        buffers = {"points": model.points, "shift": model.shift, "scale": model.scale, "fitted_gamma": model.gamma}
         return {"weight": estimate.weights, "bias": estimate.bias, **buffers}, report
 
     def _logits(self, rows: Tensor) -> Tensor:
         if rows.shape[1] != self.points.shape[1]:
-            raise ValueError(
-                f"the head takes {self.points.shape[1]} features, but got shape {tuple(rows.shape)}"
-            )
-        rows = (
-            (rows.to_dense() if is_sparse(rows) else rows).to(self.weight.dtype) - self.shift
-        ) * self.scale
+            raise ValueError(f"the head takes {self.points.shape[1]} features, but got shape {tuple(rows.shape)}")
+        rows = ((rows.to_dense() if is_sparse(rows) else rows).to(self.weight.dtype) - self.shift) * self.scale
         logits = self._kernel().expand(rows, self.points, self.fitted_gamma, self.weight)
         return logits if self.bias is None else logits + self.bias
 

@@ -59,9 +59,7 @@ def _build(value: Any) -> Any:
         for key, part in value["parts"]:
             whole.add_module(key, _build(part))
         return whole
-    return {**_OBJECTS, **_MAPS}[value["type"]](
-        **{key: _build(item) for key, item in value["settings"].items()}
-    )
+    return {**_OBJECTS, **_MAPS}[value["type"]](**{key: _build(item) for key, item in value["settings"].items()})
 
 
 def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
@@ -76,8 +74,7 @@ def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
     if settings["sketch"] == _FOREIGN:  # it shaped the fit, not the model
         del settings["sketch"]
     state = {
-        name: value.cpu() if isinstance(value, torch.Tensor) else value
-        for name, value in head.state_dict().items()
+        name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in head.state_dict().items()
     }
     content = {"head": "kernel" if kernel else "linear", "settings": settings, "state": state, "notes": notes}
     write_tensors({"format": _KIND, "version": _VERSION, **content}, path)
@@ -93,17 +90,11 @@ def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict
         described, state = content["settings"], content["state"]
         for name, value in described.items():
             if value == _FOREIGN and name not in supplied:
-                raise ValueError(
-                    f"{path} was saved with {name} of your own; pass the same to load, as {name}="
-                )
-        settings = {
-            name: _build(value) for name, value in described.items() if name not in supplied
-        } | supplied
+                raise ValueError(f"{path} was saved with {name} of your own; pass the same to load, as {name}=")
+        settings = {name: _build(value) for name, value in described.items() if name not in supplied} | supplied
         if settings["features"] is not None and "features" not in supplied:
             saved = (
-                value
-                for name, value in state.items()
-                if name.startswith("features.") and value.is_floating_point()
+                value for name, value in state.items() if name.startswith("features.") and value.is_floating_point()
             )
             settings["features"].to(next(saved, state["weight"]).dtype)
         head = {"linear": SketchedLinearHead, "kernel": SketchedKernelHead}[content["head"]](**settings)
@@ -121,18 +112,12 @@ def save(head: BaseHead, path: PathLike) -> None:
 
 
 def load(
-    path: PathLike,
-    *,
-    device: Device = None,
-    features: nn.Module | None = None,
-    kernel: KernelFunction | None = None,
+    path: PathLike, *, device: Device = None, features: nn.Module | None = None, kernel: KernelFunction | None = None
 ) -> BaseHead:
     """Read a head written by `save` or the command line; no code is unpickled.
 
     A feature map or kernel of your own is not in the file as code: pass it again, and its tensors are loaded.
     """
-    supplied = {
-        name: value for name, value in (("features", features), ("kernel", kernel)) if value is not None
-    }
+    supplied = {name: value for name, value in (("features", features), ("kernel", kernel)) if value is not None}
     head = read_model(path, supplied)[0]
     return head if device is None else head.to(device)

@@ -13,9 +13,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError(
-        "torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn"
-    ) from error
+    raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
 from torchsketch.base_head import KEYWORDS, Device
 from torchsketch.fitting.settings import L2
@@ -30,7 +28,8 @@ __all__ = ["SketchedClassifier", "SketchedRegressor"]
 
 class _Sketched(BaseEstimator):
     def _keep(self, parameters: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in parameters.items() if name != "self"})
+        for name in parameters.keys() - {"self"}:
+            setattr(self, name, parameters[name])
 
     def _checked(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
         images = self.features is not None
@@ -38,18 +37,12 @@ class _Sketched(BaseEstimator):
             self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], allow_nd=images, **options
         )
 
-    def _fit_head(
-        self, X: Any, y: Any, sample_weight: Any, classifies: bool, options: dict[str, Any]
-    ) -> None:
+    def _fit_head(self, X: Any, y: Any, sample_weight: Any, classifies: bool, options: dict[str, Any]) -> None:
         if (resolve_loss(self.loss).task != "regression") != classifies:
             raise ValueError(f"loss={self.loss!r} does not suit {type(self).__name__}")
         keywords = {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
         head = SketchedLinearHead(
-            bias=self.bias,
-            device=self.device,
-            dtype=self.dtype,
-            features=copy.deepcopy(self.features),
-            **keywords,
+            bias=self.bias, device=self.device, dtype=self.dtype, features=copy.deepcopy(self.features), **keywords
         )
         head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
         if isinstance(sample_weight, int | float):
@@ -115,13 +108,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
 
     def decision_function(self, X: Any) -> np.ndarray:
         logits = _numpy(self._logits(X))
-        return (
-            logits
-            if logits.shape[1] > 2
-            else logits[:, 1] - logits[:, 0]
-            if logits.shape[1] == 2
-            else logits[:, 0]
-        )
+        return logits if logits.shape[1] > 2 else logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits[:, 0]
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)

@@ -35,9 +35,7 @@ def peer_methods(problem):
         return lbfgs, {}
     if problem.finish == "error":
         return {}, stochastic
-    peers = lbfgs | {
-        f"sklearn-{name}": lambda name=name: methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")
-    }
+    peers = lbfgs | {f"sklearn-{name}": lambda name=name: methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")}
     for package, runner in (("rlaopt", methods.sapphire), ("cuml", methods.cuml)):
         if methods.installed(package):
             peers[runner.__name__] = lambda runner=runner: runner
@@ -58,14 +56,9 @@ def runners(problem, only=None):
 def find_optimum(problem):
     """A fit to a tight gap, evaluated by the judge. A peer that went below it would show a negative excess."""
     tol = 1e-6 if problem.finish == "objective" else 1e-3
-    head = SketchedLinearHead(
-        bias=problem.bias, device=problem.a.device, loss=problem.loss, l2=problem.l2, tol=tol
-    )
+    head = SketchedLinearHead(bias=problem.bias, device=problem.a.device, loss=problem.loss, l2=problem.l2, tol=tol)
     head.fit(problem.a, problem.y, progress=False)
-    best = (
-        head.weight.detach(),
-        head.bias.detach() if problem.bias else head.weight.new_zeros(problem.classes),
-    )
+    best = (head.weight.detach(), head.bias.detach() if problem.bias else head.weight.new_zeros(problem.classes))
     problem.optimum, problem.optimum_error = problem.objectives([best])[0], problem.error(*best)
 
 
@@ -81,13 +74,9 @@ def run_workload(args, name, problem, rates):
     find_optimum(problem)
     results, fastest = [], math.inf
     for method, runner, ours in runners(problem, args.only):
-        limit = (
-            math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
-        )
+        limit = math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
         tries = [race(problem, method, runner, limit, ours)]
-        while (
-            sum(result["seconds"] for result in tries) < 1 and tries[-1]["arrived"]
-        ):  # too short to time once
+        while sum(result["seconds"] for result in tries) < 1 and tries[-1]["arrived"]:  # too short to time once
             tries.append(race(problem, method, runner, limit, ours))
         results.append(sorted(tries, key=lambda result: result["seconds"])[len(tries) // 2])
         if results[-1]["arrived"] and not ours and problem.finish == "objective":
@@ -113,16 +102,10 @@ def run_workload(args, name, problem, rates):
 def configure():
     parser = parser_for(__doc__)
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join([*WORKLOADS, *STUDIES])}")
-    parser.add_argument(
-        "--features", help="a file from linear_probe.py --save-features, for backbone and path"
-    )
-    parser.add_argument(
-        "--only", nargs="+", help="the methods to run beside the default, as the table names them"
-    )
+    parser.add_argument("--features", help="a file from linear_probe.py --save-features, for backbone and path")
+    parser.add_argument("--only", nargs="+", help="the methods to run beside the default, as the table names them")
     parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")
-    parser.add_argument(
-        "--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time"
-    )
+    parser.add_argument("--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time")
     return parser
 
 

@@ -22,9 +22,7 @@ def torchvision_backbone(name, weights):
     chosen = None if weights == "none" else torchvision.models.get_model_weights(name)[weights]
     model = torchvision.models.get_model(name, weights=chosen)
     layers = [path for path, part in model.named_modules() if isinstance(part, nn.Linear)]
-    model.set_submodule(
-        layers[-1] if layers else "classifier.1", nn.Identity()
-    )  # SqueezeNet ends in a convolution
+    model.set_submodule(layers[-1] if layers else "classifier.1", nn.Identity())  # SqueezeNet ends in a convolution
     return model, chosen and chosen.transforms()
 
 
@@ -53,9 +51,7 @@ def rgb(image):
 def loader(args, part, preprocessing):
     folder = ImageFolder(args.folder / part)
     folder.transform = preprocessing
-    return DataLoader(
-        Subset(folder, range(0, len(folder), args.every)), batch_size=32, num_workers=args.workers
-    )
+    return DataLoader(Subset(folder, range(0, len(folder), args.every)), batch_size=32, num_workers=args.workers)
 
 
 @torch.no_grad()
@@ -79,9 +75,7 @@ def main(arguments=None):
     parser.add_argument("--workers", type=int, default=0)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--save", type=Path, help="write the head to this file")
-    parser.add_argument(
-        "--save-features", type=Path, help="write the features to this .npz, and fit on them alone"
-    )
+    parser.add_argument("--save-features", type=Path, help="write the features to this .npz, and fit on them alone")
     args = parser.parse_args(arguments)
 
     model, preprocessing = backbone_and_preprocessing(args)
@@ -90,9 +84,7 @@ def main(arguments=None):
         train, test, model = extract(model, *train, args.device), extract(model, *test, args.device), None
         with atomic_write(args.save_features) as file:
             np.savez(file, x_train=train[0], y_train=train[1], x_test=test[0], y_test=test[1])
-    head = torchsketch.SketchedLinearHead(
-        features=model, l2="auto" if args.l2 is None else args.l2, device=args.device
-    )
+    head = torchsketch.SketchedLinearHead(features=model, l2="auto" if args.l2 is None else args.l2, device=args.device)
     print(head.fit(*train).report)
     print(f"test accuracy {head.score(*test):.2%}")
     if args.save:

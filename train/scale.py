@@ -43,26 +43,17 @@ def main():
     else:
         x, y, *test = images(args, args.problem)
         data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x)}
-        keywords |= (
-            {"l2": 1e-6} if args.problem == "mnist" else {"l2": 1e-5, "loss": "logistic", "bias": False}
-        )
+        keywords |= {"l2": 1e-6} if args.problem == "mnist" else {"l2": 1e-5, "loss": "logistic", "bias": False}
     if ranks > 1:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     group = dist.group.WORLD if ranks > 1 else None
-    seconds, peak, head = measured_fit(
-        device, keywords, *data, cache=False, memory=args.memory, process_group=group
-    )
+    seconds, peak, head = measured_fit(device, keywords, *data, cache=False, memory=args.memory, process_group=group)
     if ranks > 1:
         dist.destroy_process_group()
     if rank == 0:
         print(head.report)
-        print(
-            f"{ranks} rank(s) of {torch.get_num_threads()} thread(s): {seconds:.1f} s, peak {peak / 1e6:.0f} MB beyond the inputs and the map"
-        )
-        print(
-            "MB sent by the end of each round:",
-            *(f"{entry.bytes_sent / 1e6:.1f}" for entry in head.report.history),
-        )
+        print(f"{ranks} rank(s) of {torch.get_num_threads()} thread(s): {seconds:.1f} s, peak {peak / 1e6:.0f} MB")
+        print("MB sent by the end of each round:", *(f"{entry.bytes_sent / 1e6:.1f}" for entry in head.report.history))
         print(f"test error {1 - head.score(*test):.2%}")
 
 

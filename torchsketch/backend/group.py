@@ -17,7 +17,7 @@ class Group:
     def __init__(self, handle: Any = None) -> None:
         if handle is not None and not (dist.is_available() and isinstance(handle, dist.ProcessGroup)):
             raise TypeError(f"process_group must be a torch.distributed group with this rank, not {handle!r}")
-        self._handle = handle
+        self._handle: Any = handle
         self.rank = 0 if handle is None else dist.get_rank(handle)
         self.size = 1 if handle is None else dist.get_world_size(handle)
         self.sent = 0
@@ -40,7 +40,7 @@ class Group:
 
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring scalars to the host in one sync, the same on every rank, to decide on."""
-        return self.share(torch.stack(scalars)).tolist()
+        return self.share(torch.stack(scalars)).cpu().tolist()
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's small Python value."""

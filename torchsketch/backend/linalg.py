@@ -48,9 +48,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     try:
         values, vectors = torch.linalg.eigh(matrix)
     except (torch.linalg.LinAlgError, NotImplementedError):  # type: ignore[attr-defined]
-        values, vectors = (
-            part.to(matrix.dtype).to(matrix.device) for part in torch.linalg.eigh(matrix.cpu().double())
-        )
+        values, vectors = (part.to(matrix.dtype).to(matrix.device) for part in torch.linalg.eigh(matrix.cpu().double()))
     return values, vectors
 
 
@@ -94,9 +92,7 @@ def orthonormalise(
         if group.read(((failed == 0) & (factor.diagonal().min() > 0.5)).float())[0]:
             for start in range(0, fresh.shape[1], 4096):
                 part = fresh[:, start : start + 4096]
-                part.copy_(
-                    torch.linalg.solve_triangular(factor.to(fresh.dtype).T, part.T, upper=True, left=False).T
-                )
+                part.copy_(torch.linalg.solve_triangular(factor.to(fresh.dtype).T, part.T, upper=True, left=False).T)
         elif group.read(products.diagonal().max())[0] > 0.25:  # some of it was rounding error
             fresh = whitener(products, 0.1, group).to(fresh.dtype) @ fresh
         else:

@@ -19,9 +19,7 @@ class Monitor:
         self.seconds: dict[str, float] = {}
         self._device, self._started = device, time.perf_counter()
         self._stage = ""
-        self._bar = (
-            None if show is False else tqdm(unit=" rows", disable=False if show else None, leave=False)
-        )
+        self._bar = None if show is False else tqdm(unit=" rows", disable=False if show else None, leave=False)
 
     @property
     def elapsed(self) -> float:

@@ -7,6 +7,11 @@ _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
 _GROUP = 512  # rows
 
 
+def pieces(tensor: Tensor, size: int) -> list[Tensor]:
+    """Return runs of `size` rows, as slices: some backends lack `split` and `unbind`."""
+    return [tensor[start : start + size] for start in range(0, max(len(tensor), 1), size)]
+
+
 def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
     return block.device.type == "cpu" and 1 < count <= _THIN and block.numel() >= 1 << 20
 

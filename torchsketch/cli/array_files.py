@@ -30,11 +30,7 @@ def _load(path: Path) -> Any:
         with loaded:
             return dict(loaded)
     except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        cause = (
-            "it holds Python objects or is not a NumPy file"
-            if re.search("pickle|object", str(error))
-            else error
-        )
+        cause = "it holds Python objects or is not a NumPy file" if re.search("pickle|object", str(error)) else error
         raise ValueError(f"cannot read {path}: {cause}; save plain arrays of numbers or strings") from None
 
 
@@ -74,9 +70,7 @@ def read_arrays(path: Path, split: str) -> tuple[Any, Any]:
 def _decode(path: Path) -> str:
     data = path.read_bytes()
     try:
-        text = data.decode(
-            "utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        )
+        text = data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
@@ -93,11 +87,9 @@ def _read_column(path: Path, count: int) -> np.ndarray:
         if len(cells) > 1:
             raise ValueError(f"line {number} of {path} has {len(cells)} columns; give one label a line")
     labels = [cells[0] for _, cells in rows]
-    if (
-        len(labels) == count + 1
-        and labels[0] not in labels[1:]
-        and not re.fullmatch(r"[-+.\de]*\d", labels[0])
-    ) or (labels and labels[0].lower() in _NAMES["targets"][1:]):
+    if (len(labels) == count + 1 and labels[0] not in labels[1:] and not re.fullmatch(r"[-+.\de]*\d", labels[0])) or (
+        labels and labels[0].lower() in _NAMES["targets"][1:]
+    ):
         labels = labels[1:]
     if len(labels) != count:
         raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows")

@@ -55,9 +55,7 @@ def _downloaded(name: str, root: Path, train: bool) -> Split:
 
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            found = (datasets.MNIST if name == "mnist" else datasets.CIFAR10)(
-                root, train=train, download=True
-            )
+            found = (datasets.MNIST if name == "mnist" else datasets.CIFAR10)(root, train=train, download=True)
     except (OSError, RuntimeError, HTTPException) as error:
         cause = str(error).strip().splitlines()[0].rstrip(":") if str(error).strip() else type(error).__name__
         raise OSError(f"could not download {name} ({cause}); {_BY_HAND[name].format(root=root)}") from error
@@ -105,9 +103,7 @@ def open_split(
     if path.is_dir() or find_images(path):
         return _folder(path, part, labelled, shape, side)
     if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(
-            f"cannot read {name}: give a folder of images, or a file ending in {', '.join(SUFFIXES)}"
-        )
+        raise ValueError(f"cannot read {name}: give a folder of images, or a file ending in {', '.join(SUFFIXES)}")
     inputs, targets = read_arrays(path, part)
     if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
         raise ValueError(f"{name} must hold an array of shape (rows, features, …)")

@@ -50,20 +50,14 @@ def usual_shape(paths: list[Path], side: int | None = None) -> Shape:
     modes, sizes = zip(*images, strict=True)
     width, height = Counter(sizes).most_common(1)[0][0]
     shrink = max(max(width, height) / _LARGEST_SIDE, 1)
-    return (
-        3 if "RGB" in modes else 1,
-        side or max(round(height / shrink), 1),
-        side or max(round(width / shrink), 1),
-    )
+    return (3 if "RGB" in modes else 1, side or max(round(height / shrink), 1), side or max(round(width / shrink), 1))
 
 
 def pixels(shape: Shape) -> Callable[[Image.Image], Tensor]:
     """Return the function from an image to values in [0, 1] of this shape."""
 
     def convert(image: Image.Image) -> Tensor:
-        image = image.convert("L" if shape[0] == 1 else "RGB").resize(
-            (shape[2], shape[1]), Image.Resampling.BILINEAR
-        )
+        image = image.convert("L" if shape[0] == 1 else "RGB").resize((shape[2], shape[1]), Image.Resampling.BILINEAR)
         return torch.from_numpy(np.atleast_3d(np.asarray(image, np.float32) / 255).transpose(2, 0, 1).copy())
 
     return convert

@@ -12,11 +12,7 @@ from torchsketch.cli import predict, train
 
 _COMMANDS = {
     "train": ("fit a head, and report its test error", train.configure, train.run),
-    "predict": (
-        "write a saved model's predictions as CSV or JSON",
-        predict.configure_predict,
-        predict.predict,
-    ),
+    "predict": ("write a saved model's predictions as CSV or JSON", predict.configure_predict, predict.predict),
     "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
 }
 

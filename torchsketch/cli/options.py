@@ -8,12 +8,8 @@ import torch
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--labels", type=Path, help="the labels of a features file: .npy, or text with one a line"
-    )
-    parser.add_argument(
-        "--data-dir", type=Path, default=Path("data"), help="where downloads land (default: data)"
-    )
+    parser.add_argument("--labels", type=Path, help="the labels of a features file: .npy, or text with one a line")
+    parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where downloads land (default: data)")
     parser.add_argument("--device", help="cpu, cuda or mps (default: cuda if there is one)")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
@@ -21,8 +17,6 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 def device_of(args: argparse.Namespace) -> torch.device:
     name = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
-        return torch.empty(
-            0, device=f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name
-        ).device
+        return torch.empty(0, device=f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"cannot use --device {name}: {str(error).splitlines()[0].split('. ')[0]}") from None

@@ -62,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "data",
         nargs="?",
         default="digits",
-        help="digits (default), mnist, cifar10, a folder with train/ and test/ image folders, or a .npy, .npz or .pt file",
+        help="digits (default), mnist, cifar10, a folder with train/ and test/ images, or a .npy, .npz or .pt file",
     )
     add_data_options(parser)
     add("--test", help="test data, if DATA has none of its own")
@@ -135,15 +135,11 @@ def _feature_map(args: argparse.Namespace, train: Split) -> nn.Module | None:
 
 
 def _head(args: argparse.Namespace, train: Split, device: torch.device) -> BaseHead:
-    keywords = {name: getattr(args, name) for name in _PASSED_ON} | {
+    keywords: dict[str, Any] = {name: getattr(args, name) for name in _PASSED_ON} | {
         "features": _feature_map(args, train),
         "device": device,
     }
-    return (
-        SketchedKernelHead(args.kernel, args.gamma, **keywords)
-        if args.kernel
-        else SketchedLinearHead(**keywords)
-    )
+    return SketchedKernelHead(args.kernel, args.gamma, **keywords) if args.kernel else SketchedLinearHead(**keywords)
 
 
 def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
@@ -153,12 +149,8 @@ def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
     if args.test_labels and not args.test:
         raise ValueError("--test-labels goes with --test")
     if args.save and (args.save.is_dir() or not os.access(args.save.parent, os.W_OK)):
-        raise ValueError(
-            f"cannot save to {args.save}: give a file in a folder that exists and can be written"
-        )
-    train = open_split(
-        args.data, args.data_dir, "train", labels=args.labels, numeric=numeric, side=args.image_size
-    )
+        raise ValueError(f"cannot save to {args.save}: give a file in a folder that exists and can be written")
+    train = open_split(args.data, args.data_dir, "train", labels=args.labels, numeric=numeric, side=args.image_size)
     if not args.test and not has_test_split(args.data):
         return train, None
     shape: Any = train.shape if train.is_images else None
@@ -178,11 +170,7 @@ def run(args: argparse.Namespace) -> None:
             with group.together():
                 if turn == (group.rank == 0):
                     train, test = _splits(args)
-        head, mine, started = (
-            _head(args, train, device),
-            train.shard(group.rank, group.size),
-            time.perf_counter(),
-        )
+        head, mine, started = (_head(args, train, device), train.shard(group.rank, group.size), time.perf_counter())
         head.fit(
             mine.data,
             mine.y,

@@ -37,8 +37,7 @@ class FeatureMap(nn.Module, ABC):
     def _require_calibration(self) -> None:
         if not self.calibrated:
             raise RuntimeError(
-                f"{type(self).__name__} depends on the data: fit a head that holds it, or call "
-                ".calibrate(batch) first"
+                f"{type(self).__name__} depends on the data: fit a head that holds it, or call .calibrate(batch) first"
             )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.features.base import FeatureMap
 
@@ -78,8 +79,8 @@ class RandomConvFeatures(FeatureMap):
         pool = (down[:, None, :, None] * across[None, :, None, :]).reshape(height * width, -1)
         step = max(_RESPONSES.get(images.device.type, 1 << 26) // (len(pool) * len(self.filters)), 1)
         parts = []
-        for chunk in [images] if torch.compiler.is_compiling() else images.split(step):
-            responses = torch.bmm(self.filters.expand(len(chunk), -1, -1), self._unit(self._patches(chunk)))
+        for chunk in [images] if torch.compiler.is_compiling() else pieces(images, step):
+            responses = torch.bmm(self.filters.expand(chunk.shape[0], -1, -1), self._unit(self._patches(chunk)))
             # relu(r − 1) is clamp(r, min=1) − 1, and the constant can wait until after the pooling.
             above, below = responses.clamp(min=1) @ pool - 1, -1 - responses.clamp(max=-1) @ pool
             parts.append(torch.cat([above, below], 1).flatten(1))

@@ -26,14 +26,10 @@ class RandomFourierFeatures(FeatureMap):
     phases: Tensor
     gamma: Tensor
 
-    def __init__(
-        self, in_features: int, out_features: int, gamma: float | str = "scale", seed: int = 0
-    ) -> None:
+    def __init__(self, in_features: int, out_features: int, gamma: float | str = "scale", seed: int = 0) -> None:
         gamma, seed = check_gamma(gamma), whole("seed", seed, 0)
         sizes = whole("in_features", in_features), whole("out_features", out_features)
-        super().__init__(
-            gamma != "scale", in_features=sizes[0], out_features=sizes[1], gamma=gamma, seed=seed
-        )
+        super().__init__(gamma != "scale", in_features=sizes[0], out_features=sizes[1], gamma=gamma, seed=seed)
         self.in_features, self.out_features = sizes
         random, pairs = Random(seed, 101), (self.out_features + 1) // 2
         dtype = torch.get_default_dtype()

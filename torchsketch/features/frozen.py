@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import send
+from torchsketch.backend.products import pieces
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.fourier import RandomFourierFeatures
 
@@ -62,14 +63,14 @@ def call_frozen(module: nn.Module, inputs: Tensor, dtype: torch.dtype) -> Tensor
         return as_rows(outputs, inputs.shape[0])
 
 
-def _chunks(module: nn.Module, inputs: Tensor) -> tuple[Tensor, ...]:
+def _chunks(module: nn.Module, inputs: Tensor) -> list[Tensor]:
     """Split a block, since a backbone's activations can be thousands of times the size of its input."""
     if isinstance(module, FeatureMap):
-        return (inputs,)
+        return [inputs]
     on_cpu = inputs.device.type == "cpu"
     vectors = inputs.ndim == 2 and inputs.is_floating_point()
     most = (1024 if on_cpu else 8192) if vectors else (64 if on_cpu else 256)
-    return inputs.split(max(min(most, (1 << (20 if on_cpu else 25)) // max(inputs[0].numel(), 1)), 1))
+    return pieces(inputs, max(min(most, (1 << (20 if on_cpu else 25)) // max(inputs[0].numel(), 1)), 1))
 
 
 def compute_block(module: nn.Module, inputs: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
@@ -107,11 +108,7 @@ def _calibrate_next(module: nn.Module, waiting: list[FeatureMap], sample: Tensor
 
 @contextmanager
 def calibrated(
-    module: nn.Module | None,
-    draw: Callable[[], Tensor],
-    device: torch.device,
-    dtype: torch.dtype,
-    group: Group,
+    module: nn.Module | None, draw: Callable[[], Tensor], device: torch.device, dtype: torch.dtype, group: Group
 ) -> Iterator[None]:
     """Calibrate the maps in `module` that wait for data, in the order they run; undo it if the body fails."""
     parts = [] if module is None else module.modules()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.products import pieces
 from torchsketch.features.base import scale_gamma
 from torchsketch.features.fourier import check_gamma
 
@@ -69,9 +70,9 @@ class Kernel:
     def expand(self, inputs: Tensor, points: Tensor, gamma: Tensor, weights: Tensor) -> Tensor:
         """Return Σⱼ weights[:, j]·kernel(input, point j), shape (len(inputs), k), tile by tile."""
         sums = []
-        for part in [inputs] if torch.compiler.is_compiling() else inputs.split(1024):
+        for part in [inputs] if torch.compiler.is_compiling() else pieces(inputs, 1024):
             total = part.new_zeros(part.shape[0], len(weights))
-            for others, factors in zip(points.split(4096), weights.split(4096, 1), strict=True):
-                total = total + self.block(part, others, gamma) @ factors.T
+            for others, factors in zip(pieces(points, 4096), pieces(weights.T, 4096), strict=True):
+                total = total + self.block(part, others, gamma) @ factors
             sums.append(total)
         return torch.cat(sums)

@@ -31,9 +31,7 @@ def _objective(session: Session, model: Model) -> Objective:
     task, precise = settings.loss.task, None
     if task == "regression":
         precise = targets.for_loss(task, widest(rows.device), rows.device)
-        settings.loss.check_targets(
-            rows.group.sum(precise @ session.weights.to(precise.dtype)), settings.bias
-        )
+        settings.loss.check_targets(rows.group.sum(precise @ session.weights.to(precise.dtype)), settings.bias)
     encoded = targets.for_loss(task, rows.dtype, rows.device)
     return Objective(
         settings.loss,
@@ -71,20 +69,20 @@ def _certified(
             start, l2, path = checkpoint.restore(growth, objective.weights)
         objective = replace(objective, l2=l2)
     elif settings.chooses_l2:
-        training, judge = (
-            hold_out(session, objective) if validation is None else (objective, validation.judge)
-        )
+        training, judge = hold_out(session, objective) if validation is None else (objective, validation.judge)
         grid = settings.l2 if isinstance(settings.l2, tuple) else automatic_grid(objective.l2)
         window = track_count(settings, run.space.costly) - 1
-        best, path = choose_l2(
-            growth, training, grid, judge, settings.tol, window, whole=settings.l2 != "auto"
-        )
+        best, path = choose_l2(growth, training, grid, judge, settings.tol, window, whole=settings.l2 != "auto")
         start, objective = best.point, replace(objective, l2=best.objective.l2)
     else:
         start = objective.origin(run.space.matrix.width)
     track = Track(objective, start, settings.tol)
     del start
-    return growth.finish(track, lambda: checkpoint and checkpoint.write(growth, track, path)), objective, path
+    return (
+        growth.finish(track, lambda: None if checkpoint is None else checkpoint.write(growth, track, path)),
+        objective,
+        path,
+    )
 
 
 def _as_stored(
@@ -99,10 +97,7 @@ def _as_stored(
         bound = revalue(objective, estimate.bound, images, bias, run.space.norms(weights, images))
     lost = f"rounding the weights to {dtype} raised the gap to {bound.gap:.1e}, above tol={tol:g}; use a float32 head"
     return Estimate(
-        weights,
-        bias,
-        bound,
-        complaint=estimate.complaint or (lost if bound.gap > tol >= estimate.bound.gap else None),
+        weights, bias, bound, complaint=estimate.complaint or (lost if bound.gap > tol >= estimate.bound.gap else None)
     )
 
 
@@ -126,9 +121,7 @@ def solve(session: Session, model: Model) -> tuple[Estimate, FitReport]:
         estimate = _as_stored(estimate, model, run, objective, session.front.dtype, settings.tol)
     estimate = replace(estimate, weights=group.share(estimate.weights), bias=group.share(estimate.bias))
     if not (torch.isfinite(estimate.weights).all() and torch.isfinite(estimate.bias).all()):
-        raise FloatingPointError(
-            f"the weights overflowed {session.front.dtype}: {estimate.complaint or 'raise l2'}"
-        )
+        raise FloatingPointError(f"the weights overflowed {session.front.dtype}: {estimate.complaint or 'raise l2'}")
     gap = estimate.bound.gap if estimate.certified else None
     if validation is not None and not path:
         (verdict,) = validation.verdicts(estimate.weights, estimate.bias)

@@ -37,16 +37,11 @@ class KernelModel(Model):
         self._kernel = kernel
         with monitor.stage("prepare"):
             rows.survey()
-            self.shift, self.scale = (
-                session.weights.new_zeros(rows.width),
-                session.weights.new_ones(rows.width),
-            )
+            self.shift, self.scale = (session.weights.new_zeros(rows.width), session.weights.new_ones(rows.width))
             if settings.standardize:
                 self.shift, self.scale, _ = standardiser(rows, session.weights)
             budget.require(
-                rows.count * rows.width * rows.dtype.itemsize,
-                "the kernel's points",
-                "use fewer rows or features",
+                rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features"
             )
             self.points = _gather(rows).sub_(self.shift).mul_(self.scale)
             self.gamma, origin = kernel.choose_gamma(self.points), kernel.origin(self.points)
@@ -58,11 +53,7 @@ class KernelModel(Model):
             self.mean_square = float(self._rows.diagonal @ session.weights)
         with monitor.stage("sketch"):
             shape = Shape(
-                rows.count,
-                rows.count,
-                session.targets.coding.outputs,
-                track_count(settings, True),
-                rows.dtype,
+                rows.count, rows.count, session.targets.coding.outputs, track_count(settings, True), rows.dtype
             )
             size, fixed = min(settings.sketch_size or _SIZE, rows.count), settings.sketch_size is not None
             size, room = plan_subspace(shape, budget, rows.group, size, fixed, settings.grows)

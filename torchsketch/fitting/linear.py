@@ -26,9 +26,7 @@ class LinearModel(Model):
             settings, session.front.features, rows.width, rows.kept, rows.sparse
         )
         lengths = rows.group.gather(session.source.length)
-        outputs = (
-            session.targets.coding.outputs if session.labelled_early else session.front.out_features or 1
-        )
+        outputs = session.targets.coding.outputs if session.labelled_early else session.front.out_features or 1
         if settings.sketch.whitened:  # more columns than this add nothing, but leave room for collisions
             size = min(size, 2 * rows.width, *([] if None in lengths else [2 * sum(filter(None, lengths))]))
         may_skip = settings.grows and settings.sketch_size is None
@@ -42,19 +40,13 @@ class LinearModel(Model):
             self.mean_square = float(rows.group.sum((rows.norms.square() @ session.weights)[None]))
             if settings.standardize:
                 mean, self.scale, varies = standardiser(rows, session.weights)
-                self.mean_square = float(
-                    varies.sum() + (0 if settings.bias else (mean * self.scale).square().sum())
-                )
+                self.mean_square = float(varies.sum() + (0 if settings.bias else (mean * self.scale).square().sum()))
             whole = self._whole(outputs) if may_skip and self._is_narrow(size, outputs) else None
             if whole is not None:
                 self.space = whole
                 return
             size, room = self._plan(size, rows.count, outputs)
-            basis = (
-                take_sketch(settings.sketch, rows, size, session.random(1))
-                if sketch is None
-                else sketch[:size]
-            )
+            basis = take_sketch(settings.sketch, rows, size, session.random(1)) if sketch is None else sketch[:size]
             del sketch
             if settings.sketch.adaptive and self.scale is not None:
                 basis *= self.scale
@@ -73,16 +65,12 @@ class LinearModel(Model):
 
     def _shape(self, count: int, outputs: int) -> Shape:
         rows = self._session.rows
-        return Shape(
-            count, rows.width, outputs, track_count(self._session.settings, not rows.kept), rows.dtype
-        )
+        return Shape(count, rows.width, outputs, track_count(self._session.settings, not rows.kept), rows.dtype)
 
     def _plan(self, size: int, count: int, outputs: int) -> tuple[int, Room]:
         settings, reading = self._session.settings, self._session.reading
         fixed = settings.sketch_size is not None
-        return plan_subspace(
-            self._shape(count, outputs), reading.budget, reading.group, size, fixed, settings.grows
-        )
+        return plan_subspace(self._shape(count, outputs), reading.budget, reading.group, size, fixed, settings.grows)
 
     def _is_narrow(self, size: int, outputs: int) -> bool:
         rows = self._session.rows

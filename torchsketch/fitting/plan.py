@@ -23,9 +23,7 @@ def _pass_cost(features: nn.Module | None) -> float:
     return features.in_features / 2 + 128 if type(features) is RandomFourierFeatures else _LARGEST
 
 
-def automatic_size(
-    settings: Settings, features: nn.Module | None, width: int, kept: bool, sparse: bool
-) -> int:
+def automatic_size(settings: Settings, features: nn.Module | None, width: int, kept: bool, sparse: bool) -> int:
     """A larger sketch saves rounds, so it is worth about three passes, if growth can make up for its lack."""
     if not settings.grows:
         return _ONE_SHOT
@@ -81,9 +79,7 @@ def _most(shape: Shape, budget: Budget, place: str, ceiling: int) -> int:
     return low
 
 
-def plan_subspace(
-    shape: Shape, budget: Budget, group: Group, size: int, fixed: bool, grows: bool
-) -> tuple[int, Room]:
+def plan_subspace(shape: Shape, budget: Budget, group: Group, size: int, fixed: bool, grows: bool) -> tuple[int, Room]:
     """Return the sketch's size, smaller than `size` unless that is `fixed`, and the room for the subspace.
 
     AQ goes to the device if it fits there, else to the host, else to the cache's folder.
@@ -92,15 +88,10 @@ def plan_subspace(
     least = min((size if fixed else min(size, _SMALLEST)) + growth, max(shape.width, size) + growth // 2)
     ceiling = max(size + 8 * growth, 4096) if grows else size
     with group.together():
-        place = next(
-            (place for place in ("device", "host", "disk") if _fits(shape, budget, least, place)), None
-        )
+        place = next((place for place in ("device", "host", "disk") if _fits(shape, budget, least, place)), None)
         if place is None:
             need = (
-                shape.logits_bytes()
-                + shape.solver_bytes(least)
-                + shape.basis_bytes(least)
-                + shape.images_bytes(least)
+                shape.logits_bytes() + shape.solver_bytes(least) + shape.basis_bytes(least) + shape.images_bytes(least)
             )
             raise MemoryError(
                 f"a subspace of {least:,} columns for {shape.count:,} rows, {shape.width:,} features and "

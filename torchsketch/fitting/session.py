@@ -66,11 +66,7 @@ class Session:
             self.rows.survey()
         settings = self.settings
         return encode_targets(
-            self.source,
-            settings.loss.task,
-            self.front.out_features,
-            settings.class_weight,
-            self.reading.group,
+            self.source, settings.loss.task, self.front.out_features, settings.class_weight, self.reading.group
         )
 
     @cached_property
@@ -82,14 +78,8 @@ def _calibration_sample(source: Source, seed: int, group: Group) -> Tensor:
     with group.together():
         mine = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, 0, group.rank + 1))
         if mine is not None and not (finite := torch.isfinite(mine).flatten(1).all(1)).all():
-            mine = (
-                mine[finite] if finite.any() else mine.nan_to_num(0, 0, 0)
-            )  # the first pass will name the row
-    parts = [
-        part
-        for part in group.gather(mine if mine is None or group.size == 1 else mine.cpu())
-        if part is not None
-    ]
+            mine = mine[finite] if finite.any() else mine.nan_to_num(0, 0, 0)  # the first pass will name the row
+    parts = [part for part in group.gather(mine if mine is None or group.size == 1 else mine.cpu()) if part is not None]
     if not parts:
         raise ValueError("the data is empty: it gave no rows")
     return torch.cat(parts)
@@ -99,11 +89,7 @@ def _open_validation(request: Request, group: Group) -> Source | None:
     data = request.validation
     if isinstance(data, tuple | list) and len(data) == 2 and is_array(data[0]):
         return open_source(*data)
-    return (
-        None
-        if data is None
-        else open_source(data, unpack=None if is_array(data) else request.unpack, group=group)
-    )
+    return None if data is None else open_source(data, unpack=None if is_array(data) else request.unpack, group=group)
 
 
 @contextmanager
@@ -121,23 +107,14 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
             with group.together():
                 budget = Budget(device, request.memory, request.folder)
                 source = open_source(
-                    request.data,
-                    request.y,
-                    request.sample_weight,
-                    request.unpack,
-                    labelled=front.labelled,
-                    group=group,
+                    request.data, request.y, request.sample_weight, request.unpack, labelled=front.labelled, group=group
                 )
                 validation = _open_validation(request, group)
             checkpoint = None if request.checkpoint is None else Checkpoint(Path(request.checkpoint), group)
             dtype = working(front.dtype, device)
             stack.enter_context(
                 calibrated(
-                    front.features,
-                    lambda: _calibration_sample(source, settings.seed, group),
-                    device,
-                    dtype,
-                    group,
+                    front.features, lambda: _calibration_sample(source, settings.seed, group), device, dtype, group
                 )
             )
             keep = request.cache is not False or front.kernel

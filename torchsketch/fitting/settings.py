@@ -121,16 +121,12 @@ class Request:
         if not isinstance(self.cache, bool | str | os.PathLike):
             raise ValueError(f"cache must be 'auto', False or a folder, not {self.cache!r}")
         word = self.cache.lower() if isinstance(self.cache, str) and self.cache != "auto" else None
-        if word in ("", "true", "false", "none") or (
-            word and difflib.get_close_matches(word, ["auto"], cutoff=0.75)
-        ):
+        if word in ("", "true", "false", "none") or (word and difflib.get_close_matches(word, ["auto"], cutoff=0.75)):
             raise ValueError(f"unknown cache {self.cache!r}; choose from 'auto', False or a folder")
         if self.folder is not None and self.folder.is_file():
             raise ValueError(f"cache={str(self.cache)!r} is a file; give a folder")
         if self.cache_dtype not in (None, torch.float16, torch.bfloat16):
-            raise ValueError(
-                f"cache_dtype must be None, torch.float16 or torch.bfloat16, not {self.cache_dtype!r}"
-            )
+            raise ValueError(f"cache_dtype must be None, torch.float16 or torch.bfloat16, not {self.cache_dtype!r}")
         if self.cache_dtype is not None and self.folder is None:
             raise ValueError("cache_dtype applies to features on disk; pass cache=FOLDER as well")
         if self.checkpoint is not None and not settings.grows:
@@ -139,6 +135,4 @@ class Request:
             raise ValueError("the kernel head keeps nothing on disk; choose cache from 'auto', False")
         if self.process_group is not None and (kernel or settings.loss.smoothness is None):
             what = "the kernel head" if kernel else f"the non-smooth loss {type(settings.loss).__name__}"
-            raise ValueError(
-                f"process_group does not cover {what}; it covers the linear head with a smooth loss"
-            )
+            raise ValueError(f"process_group does not cover {what}; it covers the linear head with a smooth loss")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.fitting.model import Model
 from torchsketch.fitting.session import Session
@@ -51,9 +52,7 @@ def hold_out(session: Session, objective: Objective) -> tuple[Objective, Judge]:
         )
     kept = replace(targets, truth=targets.truth[held], weights=targets.weights[held] / mass)
     weights = (
-        (targets.weights.index_fill(0, held, 0) / (1 - mass))
-        .to(objective.weights.dtype)
-        .to(objective.weights.device)
+        (targets.weights.index_fill(0, held, 0) / (1 - mass)).to(objective.weights.dtype).to(objective.weights.device)
     )
     places = held.to(weights.device)
 
@@ -84,8 +83,7 @@ class Validation:
         with self._run.monitor.stage("validate"):
             logits = self._predict(weights) + bias[:, None]
             return [
-                _verdict(self._session, self._targets, part)
-                for part in logits.split(self._targets.coding.outputs)
+                _verdict(self._session, self._targets, part) for part in pieces(logits, self._targets.coding.outputs)
             ]
 
     def judge(self, points: list[Point]) -> list[Verdict]:

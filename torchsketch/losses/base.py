@@ -90,14 +90,12 @@ class BoxLoss(Loss):
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         # Moving only entries that are off both ends is like shifting the bias, and costs least.
-        excess, inner, below, above = sums[:, :, None]
+        excess, inner, below, above = (sums[row, :, None] for row in range(4))
         both, down, up = self._rooms(dual, targets)
         enough = excess.abs() <= inner
         room = torch.where(enough, both, torch.where(excess > 0, down, up))
         total = torch.where(enough, inner, torch.where(excess > 0, below, above))
-        return (dual - room * (excess / total.clamp_min(torch.finfo(dual.dtype).tiny))).clamp(
-            *self.bounds(targets)
-        )
+        return (dual - room * (excess / total.clamp_min(torch.finfo(dual.dtype).tiny))).clamp(*self.bounds(targets))
 
 
 def margin_bounds(signs: Tensor, size: float) -> tuple[Tensor, Tensor]:

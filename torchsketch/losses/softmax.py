@@ -41,12 +41,12 @@ class CrossEntropy(Loss):
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         # Scale down the classes that are predicted too often; each row hands what it freed to the others.
-        excess, shares = sums
+        excess, shares = sums[0], sums[1]
         tiny = torch.finfo(dual.dtype).tiny
         cut = (excess.clamp_min(0) / (shares + excess).clamp_min(tiny)).clamp_max(1)
         lack = (-excess).clamp_min(0)
         freed = _add_to_label(dual, targets, 1).mul_(cut[:, None])
-        return (dual - freed).addr_(lack / lack.sum().clamp_min(tiny), freed.sum(0))
+        return (dual - freed).addcmul_((lack / lack.sum().clamp_min(tiny))[:, None], freed.sum(0))
 
     def probabilities(self, logits: Tensor) -> Tensor:
         return logits.softmax(-1)

@@ -49,9 +49,7 @@ class Track:
         if not self.rounds:
             return Goal(max(_LOOSEST, self.care * self.tol), slack=math.inf)
         # A sharp loss makes poor directions, so kinks stay smoothed until growth has caught up.
-        loose = min(
-            (_COSTLY_SHARE if space.costly else _SHARE) * self.outside, _LOOSEST * abs(self.bound.value)
-        )
+        loose = min((_COSTLY_SHARE if space.costly else _SHARE) * self.outside, _LOOSEST * abs(self.bound.value))
         return Goal(self.care * self.tol, loose, slack=5 * self.outside)
 
     def recast(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
@@ -151,9 +149,7 @@ class Growth:
         """Keep the sketch, the current weights, and as many recent ones as leave room to grow again."""
         current = torch.cat([track.point.coef for track in self.tracks])
         head = max(min(space.seeds, space.limit - 2 * len(current) - 2 * incoming), 0)
-        spare = max(
-            (space.limit - head - incoming) // 2, min(2 * len(current), space.limit - head - incoming)
-        )
+        spare = max((space.limit - head - incoming) // 2, min(2 * len(current), space.limit - head - incoming))
         moves = [track.point.coef - coef for track in self.tracks for coef in reversed(track.past)]
         group = self.tracks[0].objective.group
         rotation = orthonormalise(current[:, head:], group=group) if head < space.size else current[:0, head:]
@@ -162,9 +158,7 @@ class Growth:
             rotation = torch.cat([rotation, orthonormalise(recent, rotation, group)])
         space.compress(head, rotation)
         for track in self.tracks:
-            track.recast(
-                lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False
-            )
+            track.recast(lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False)
 
     def finish(self, track: Track, after_round: Callable[[], object]) -> Estimate:
         self.tracks = [track]
@@ -182,4 +176,7 @@ class Growth:
         else:
             finer = "use dtype=torch.float64, " if track.point.coef.dtype == torch.float32 else ""
             remedy = f"progress has ended; {finer}set standardize=True, raise l2, use the default solver, or loosen tol"
-        return f"the fit stopped after {track.rounds} rounds at a gap of {track.bound.gap:.1e}, above tol={track.tol:g}: {remedy}"
+        return (
+            f"the fit stopped after {track.rounds} rounds at a gap of {track.bound.gap:.1e}, "
+            f"above tol={track.tol:g}: {remedy}"
+        )

@@ -78,9 +78,5 @@ class Checkpoint:
             )
             tensors = {"weights": weights, "bias": track.point.bias, "directions": grown}
             content = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
-            facts = {
-                "problem": self._problem,
-                "l2": track.objective.l2,
-                "path": [asdict(entry) for entry in path],
-            }
+            facts = {"problem": self._problem, "l2": track.objective.l2, "path": [asdict(entry) for entry in path]}
             write_tensors({"format": _KIND, "version": _VERSION, **facts, **content}, self._path)

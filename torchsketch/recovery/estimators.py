@@ -73,9 +73,7 @@ def _compare(objective: Objective, step: _Step, preview: Preview) -> list[float]
         objective.loss.evaluate(at, objective.targets[..., rows], weights / share)[0]
         for at in (logits + change, logits)
     )
-    bend = ((after - before) * weights).sum(dtype=wide) - (step.dual.weighted[:, rows] * change).sum(
-        dtype=wide
-    )
+    bend = ((after - before) * weights).sum(dtype=wide) - (step.dual.weighted[:, rows] * change).sum(dtype=wide)
     rise = objective.group.sum(bend[None])[0] / share - step.probe.outside_norms.sum() / (2 * objective.l2)
     after, before = (
         objective.loss.mistakes(at, objective.targets[..., rows]).to(wide) for at in (logits + change, logits)
@@ -86,11 +84,7 @@ def _compare(objective: Objective, step: _Step, preview: Preview) -> list[float]
 def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Estimate:
     """With a bias, x̂⁽¹⁾ is that of the centred features. The `plain` form needs a tighter solve."""
     step = _step(
-        run,
-        objective,
-        objective.origin(run.space.matrix.width),
-        Goal(tol / 100 if plain else tol),
-        preview=True,
+        run, objective, objective.origin(run.space.matrix.width), Goal(tol / 100 if plain else tol), preview=True
     )
     zero, preview = step.zero_order, step.probe.preview
     assert preview is not None
@@ -101,8 +95,8 @@ def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Esti
     # A step that overshoots a little still classifies better, as in the paper's own experiments.
     if not rise <= (0.5 if more_errors < 0 else tol) * abs(zero.bound.value):
         complaint = (
-            f"the sketch of {run.space.matrix.width} columns is too small for l2={objective.l2:g}: the first-order step "
-            f"takes the objective from {zero.bound.value:.4g} to about {zero.bound.value + rise:.4g}; {_REMEDY}"
+            f"the sketch of {run.space.matrix.width} columns is too small for l2={objective.l2:g}: the first-order "
+            f"step takes the objective from {zero.bound.value:.4g} to about {zero.bound.value + rise:.4g}; {_REMEDY}"
         )
     return Estimate(weights, bias, zero.bound, certified=False, complaint=complaint)
 
@@ -135,5 +129,5 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
         if contracting and len(excesses) == max_rounds
         else f"it does not contract, as the sketch is too small for l2={objective.l2:g}; {_REMEDY}"
     )
-    complaint = f"Algorithm 2 stopped after {len(excesses)} rounds at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
+    complaint = f"Algorithm 2 stopped in round {len(excesses)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
     return Estimate(weights, bias, bound, complaint=complaint)

@@ -39,13 +39,7 @@ def _copy(point: Point) -> Point:
 
 
 def choose_l2(
-    growth: Growth,
-    objective: Objective,
-    grid: Sequence[float],
-    judge: Judge,
-    tol: float,
-    window: int,
-    whole: bool,
+    growth: Growth, objective: Objective, grid: Sequence[float], judge: Judge, tol: float, window: int, whole: bool
 ) -> tuple[Track, tuple[Candidate, ...]]:
     """Return the best value's track and the path. Unless `whole`, stop after two values that bring nothing."""
     grid, path = sorted(set(grid), reverse=True), []
@@ -63,15 +57,11 @@ def choose_l2(
         while active:
             growth.round(active)
             verdicts.update(zip(active, judge([track.point for track in active]), strict=True))
-            active = [
-                t for t in active if not t.done and not (best and verdicts[t].is_clearly_below(best[1]))
-            ]
+            active = [t for t in active if not t.done and not (best and verdicts[t].is_clearly_below(best[1]))]
         for track in tracks:
             verdict = verdicts[track]
             path.append(Candidate(track.objective.l2, verdict.score, verdict.loss, track.bound.gap))
-            learning = least_loss < path[0].loss - 0.01 * abs(
-                path[0].loss
-            )  # else l2 may still be crushing all
+            learning = least_loss < path[0].loss - 0.01 * abs(path[0].loss)  # else l2 may still be crushing all
             gained = verdict.loss < least_loss - (1e-3 * abs(verdict.loss) if learning else 0)
             idle = (
                 0

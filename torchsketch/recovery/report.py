@@ -60,8 +60,7 @@ class FitReport:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())
         fields = {
             "l2": f"{self.l2:.3g}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
-            "objective": f"{self.objective:.6g}"
-            + (" (before the first-order step)" if self.gap is None else ""),
+            "objective": f"{self.objective:.6g}" + (" (before the first-order step)" if self.gap is None else ""),
             "gap": _show_gap(self.gap) + (" (within tol)" if self.converged else " (not certified)"),
             "passes": f"{self.passes} in {self.rounds} round{'s' * (self.rounds != 1)}",
             "subspace": f"{self.subspace_size} columns",

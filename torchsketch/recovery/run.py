@@ -69,7 +69,7 @@ class Run:
             solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
         if not math.isfinite(solution.value):
             raise FloatingPointError(
-                f"the objective overflowed {start.coef.dtype}; rescale the features and targets, or lower a fixed step size"
+                f"the objective overflowed {start.coef.dtype}; rescale the data, or lower a fixed step size"
             )
         return solution
 
@@ -110,9 +110,7 @@ def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, no
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
     loss = loss_and_slack(objective, logits, None, bias)[0]
     (value,) = objective.group.read(loss + objective.l2 / 2 * norms.sum())
-    return Bound(
-        value, max(value - bound.value + bound.excess, 2 * torch.finfo(logits.dtype).eps * abs(value))
-    )
+    return Bound(value, max(value - bound.value + bound.excess, 2 * torch.finfo(logits.dtype).eps * abs(value)))
 
 
 def l2_column(objective: Objective) -> Tensor:

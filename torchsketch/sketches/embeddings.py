@@ -30,9 +30,7 @@ class Sketch(ABC):
     def _dense(self, count: int, size: int, dtype: torch.dtype, random: Random) -> Tensor:
         drawn = self.draw(count, size, random.generator)
         if drawn.shape != (count, size):
-            raise ValueError(
-                f"{type(self).__name__}.draw gave shape {tuple(drawn.shape)}, not {(count, size)}"
-            )
+            raise ValueError(f"{type(self).__name__}.draw gave shape {tuple(drawn.shape)}, not {(count, size)}")
         return drawn.T.to(dtype).to(random.device)
 
     def _add_dense(self, total: Tensor, block: Tensor, random: Random) -> None:
@@ -76,9 +74,7 @@ class SparseSign(Sketch):
                 halves.index_add_(0, random.integers(2 * size, len(block)), block)
             else:
                 self._add_dense(halves[:size], block, random)
-        return torch.sub(
-            halves[:size], halves[size:], out=allocate((size, rows.width), rows.dtype, rows.device)
-        )
+        return torch.sub(halves[:size], halves[size:], out=allocate((size, rows.width), rows.dtype, rows.device))
 
 
 @dataclass(frozen=True)
@@ -97,7 +93,8 @@ class Nystrom(Sketch):
             entering, slots = best[best >= size], np.setdiff1d(np.arange(size), best)
             keys[slots] = offered[entering]
             if len(slots):
-                into, picks = send(torch.from_numpy(np.stack([slots, entering - size])), rows.device)
+                moves = send(torch.from_numpy(np.stack([slots, entering - size])), rows.device)
+                into, picks = moves[0], moves[1]
                 if block.layout == torch.strided:
                     kept[into] = block[picks]
                 else:

@@ -60,8 +60,6 @@ class SRHT(Sketch):
             signs, chosen, scales = (part.to(rows.device) for part in parts)
             step = max(_TILE.get(rows.device.type, 1 << 26) // padded, 16)
             for start in range(0, rows.width, step):
-                tile = torch.nn.functional.pad(
-                    block[:, start : start + step] * signs, (0, 0, 0, padded - len(block))
-                )
+                tile = torch.nn.functional.pad(block[:, start : start + step] * signs, (0, 0, 0, padded - len(block)))
                 total[:, start : start + step] += walsh_hadamard(tile)[chosen] * scales
         return total

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsketch.backend.group import ALONE
 from torchsketch.backend.linalg import orthonormalise, whitener
 from torchsketch.backend.precision import widest
+from torchsketch.backend.products import pieces
 from torchsketch.sketches.subspace import Preview, Probe, Room, Subspace
 
 
@@ -28,10 +29,7 @@ def _whitening(products: Tensor) -> Tensor:
     """Return the transform that makes vectors of these inner `products` orthonormal, less the unreliable."""
     sizes = products.diagonal()
     units = torch.where(sizes > 0, sizes.clamp_min(torch.finfo(sizes.dtype).tiny).rsqrt(), 0)
-    return (
-        whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps)
-        * units
-    )
+    return whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps) * units
 
 
 class KernelSubspace(Subspace):
@@ -55,7 +53,9 @@ class KernelSubspace(Subspace):
             basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
         super().__init__(basis, kernel.count, room, ALONE)
         for start in range(0, kernel.count, 4096):
-            self.matrix.values[start : start + 4096] = rows[:, start : start + 4096].T @ transform.T
+            self.matrix.values[start : start + 4096] = (rows[:, start : start + 4096].T @ transform.T).to(
+                self.matrix.values.device
+            )
 
     @property
     def passes(self) -> int:
@@ -81,19 +81,15 @@ class KernelSubspace(Subspace):
         new = (self.norms(vectors, images) > 1e-3 * before)[:, None]
         transform = _whitening((vectors * new) @ (images * new).T)[: self._count - self.size]
         if len(transform):
-            self._append(transform @ vectors).copy_((transform @ images).T)
+            self._append(transform @ vectors).copy_((transform @ images).T.to(self.matrix.values.device))
 
-    def probe(
-        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
-    ) -> Probe:
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
         gradient = torch.addcmul(dual, weights, l2)
         inside = self.coordinates(gradient)
         outside = gradient - inside @ self.basis
-        logits, images = self.images(torch.cat([weights, outside])).chunk(2)
+        logits, images = pieces(self.images(torch.cat([weights, outside])), len(weights))
         preview = None
         if row_weights is not None:
             preview = Preview(torch.arange(self._count, device=dual.device), images, images @ row_weights)
         norms = self.norms(gradient, images + self.matrix.times(inside))
-        return Probe(
-            self.norms(weights, logits), norms, outside, self.norms(outside, images), logits, images, preview
-        )
+        return Probe(self.norms(weights, logits), norms, outside, self.norms(outside, images), logits, images, preview)

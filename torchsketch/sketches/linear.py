@@ -17,9 +17,7 @@ def _scaled(vectors: Tensor, scale: Tensor | None) -> Tensor:
     return vectors if scale is None else vectors * scale
 
 
-def range_basis(
-    sketch: Tensor, rows: RowBlocks, power_iterations: int, scale: Tensor | None = None
-) -> Tensor:
+def range_basis(sketch: Tensor, rows: RowBlocks, power_iterations: int, scale: Tensor | None = None) -> Tensor:
     """Return Q for (AᵀA)^q S, orthonormalising at each step, one pass each (Algorithm 1, step 2).
 
     Any orthonormal basis of the range gives the same estimators as the paper's whitened sketch.
@@ -83,9 +81,7 @@ class LinearSubspace(Subspace):
         picks = self._random.permutation(len(block))[: -(-_PREVIEW_ROWS * len(block) // self._count)]
         return places[picks], block[picks]
 
-    def probe(
-        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
-    ) -> Probe:
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
         factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
         total, vectors = weights.new_zeros(len(factors), weights.shape[1]), _scaled(weights, self._scale)
         logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
@@ -128,11 +124,7 @@ class FullSpace(Space):
     def images(self, vectors: Tensor) -> Tensor:
         return self.matrix.times(vectors)
 
-    def probe(
-        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
-    ) -> Probe:
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
         norms = self.norms(self.matrix.combine(dual).addcmul_(weights, l2), None)
         logits = self.images(weights) if fresh else None
-        return Probe(
-            self.norms(weights, None), norms, torch.zeros_like(weights), torch.zeros_like(norms), logits
-        )
+        return Probe(self.norms(weights, None), norms, torch.zeros_like(weights), torch.zeros_like(norms), logits)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -35,7 +36,8 @@ class Probe:
 
     def part(self, rows: slice) -> "Probe":
         """Return the findings for some rows of W."""
-        return Probe(**{name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)})
+        parts: dict[str, Any] = {name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return Probe(**parts)
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,7 @@ class Space(ABC):
         return vectors.to(widest(vectors.device)).square().sum(1)
 
     @abstractmethod
-    def probe(
-        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
-    ) -> Probe:
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
         """Take the gradient pass for a weighted `dual` (c, n) and `l2` (c, 1).
 
         `fresh` asks for the weights' own logits as well, and `row_weights` for a preview.
@@ -82,6 +82,8 @@ class Space(ABC):
 
 
 class Subspace(Space):
+    basis: Tensor
+
     def __init__(self, basis: Tensor, count: int, room: Room, group: Group) -> None:
         """Make room for `basis` (m, D) and its images, which the subclass fills in."""
         self.limit, self.seeds = room.limit, len(basis)  # `seeds` rows came from the sketch

@@ -1,6 +1,7 @@
 """The sketched dual program of a loss with kinks (the paper's section VI), plain and restricted."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,9 +20,9 @@ def _measure(objective: Objective, matrix: Matrix, point: Point) -> tuple[float,
     """Return F, the slack and the rest of the sketched problem's duality gap."""
     dual = dual_point(objective, point)
     gradient = matrix.combine(dual.weighted).add_(point.coef, alpha=objective.l2).to(objective.wide)
-    value, slack = loss_and_slack(objective, point.logits, dual)
+    loss, unmatched = loss_and_slack(objective, point.logits, dual)
     value, slack, rest = objective.group.read(
-        value + objective.penalty(point.coef), slack, gradient.square().sum() / (2 * objective.l2)
+        loss + objective.penalty(point.coef), unmatched, gradient.square().sum() / (2 * objective.l2)
     )
     return value, slack, rest
 
@@ -38,14 +39,10 @@ class Dual(Solver):
     restricted: bool = False
     newton: Newton = field(default_factory=Newton)
 
-    def minimise(
-        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
-    ) -> Solution:
+    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         if not self.restricted:
             return self._plain(objective, matrix, start, goal, random)
-        solution = self._plain(
-            objective, matrix, start, replace(goal, relative=max(goal.relative, 1e-2)), random
-        )
+        solution = self._plain(objective, matrix, start, replace(goal, relative=max(goal.relative, 1e-2)), random)
         steps, free = solution.steps, 3 * (matrix.width + 1)
         while solution.residual > goal.allows(solution.value) and free < matrix.count:
             each = Goal(0, goal.allows(solution.value) / (2 * objective.outputs))
@@ -54,9 +51,8 @@ class Dual(Solver):
                 for output in range(objective.outputs)
             ]
             points = [part.point for part in parts]
-            joined = {
-                name: torch.cat([getattr(p, name) for p in points])
-                for name in ("coef", "bias", "logits", "dual")
+            joined: dict[str, Any] = {
+                name: torch.cat([getattr(p, name) for p in points]) for name in ("coef", "bias", "logits", "dual")
             }
             point = replace(solution.point, hessian=None, centre=joined["dual"], **joined)
             value, slack, rest = _measure(objective, matrix, point)
@@ -67,16 +63,13 @@ class Dual(Solver):
             return self._plain(objective, matrix, solution.point, goal, random)
         return solution
 
-    def _plain(
-        self, objective: Objective, matrix: Matrix, point: Point, goal: Goal, random: Random
-    ) -> Solution:
+    def _plain(self, objective: Objective, matrix: Matrix, point: Point, goal: Goal, random: Random) -> Solution:
         loss, weights = objective.loss, objective.weights
         centre, width = point.centre, point.width
         if centre is None or width is None:
             subgradient = loss.evaluate(point.logits, objective.targets, weights)[1]
             size, reach = objective.group.read(
-                ((point.logits - objective.targets).abs() @ weights).mean(),
-                (subgradient.square() @ weights).mean(),
+                ((point.logits - objective.targets).abs() @ weights).mean(), (subgradient.square() @ weights).mean()
             )
             centre, width = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
@@ -104,14 +97,7 @@ class Dual(Solver):
         return Solution(point, value, left, steps)
 
     def _restricted(
-        self,
-        objective: Objective,
-        matrix: Matrix,
-        point: Point,
-        output: int,
-        free: int,
-        goal: Goal,
-        random: Random,
+        self, objective: Objective, matrix: Matrix, point: Point, output: int, free: int, goal: Goal, random: Random
     ) -> Solution:
         """Solve for one output's `free` rows nearest a kink.
 
@@ -120,12 +106,7 @@ class Dual(Solver):
         """
         assert point.dual is not None and point.width is not None
         one = slice(output, output + 1)
-        logits, targets, dual, weights = (
-            point.logits[one],
-            objective.targets[one],
-            point.dual[one],
-            objective.weights,
-        )
+        logits, targets, dual, weights = (point.logits[one], objective.targets[one], point.dual[one], objective.weights)
         kept = objective.loss.kink_distance(logits, targets, weights)[0].topk(free, largest=False).indices
         subgradient = objective.loss.evaluate(logits, targets, weights)[1]
         pieces = (2 * (logits > targets) + (subgradient == 0))[0].index_fill(0, kept, 4)
@@ -146,9 +127,7 @@ class Dual(Solver):
             count=free + 4,
             precise_targets=None,
         )
-        begin = Point(
-            point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.width
-        )
+        begin = Point(point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.width)
         solution = self._plain(small, rows, begin, goal, random)
         end = solution.point
         assert end.dual is not None

@@ -64,7 +64,7 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
 
 def loss_and_slack(
     objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Return f and the slack at `logits` + `bias`. No `dual` stands for zero, to get f alone."""
     totals = torch.zeros(2, dtype=objective.wide, device=logits.device)
     for rows, targets, weights in _wide_chunks(objective):
@@ -72,5 +72,6 @@ def loss_and_slack(
         at = at if bias is None else at + bias[:, None]
         value = objective.loss.evaluate(at, targets, weights)[0] @ weights
         totals += torch.stack([value, value if dual is None else value - (at * dual.weighted[:, rows]).sum()])
-    value, rest = objective.group.sum(totals)
-    return torch.stack([value, (rest if dual is None else rest + dual.conjugate).clamp_min(0)])
+    totals = objective.group.sum(totals)
+    value, rest = totals[0], totals[1]
+    return value, (rest if dual is None else rest + dual.conjugate).clamp_min(0)

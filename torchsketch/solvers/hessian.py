@@ -60,7 +60,8 @@ class Hessian:
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
         sums = torch.stack([(curvature - self.curvature).abs().sum(), (curvature + self.curvature).sum()])
-        moved, total = objective.group.read(*objective.group.sum(sums))
+        sums = objective.group.sum(sums)
+        moved, total = objective.group.read(sums[0], sums[1])
         return moved / total if total else 0.0
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
@@ -134,13 +135,6 @@ def sample_hessian(
     masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
     nothing = curvature.new_zeros(len(curvature), 0)
     empty = Hessian(
-        curvature,
-        indices,
-        weights / masses,
-        masses,
-        nothing,
-        nothing[:, :, None][:, :, :0],
-        objective.l2,
-        rows,
+        curvature, indices, weights / masses, masses, nothing, nothing[:, :, None][:, :, :0], objective.l2, rows
     )
     return empty.widened(objective, matrix)

@@ -30,9 +30,9 @@ class Line:
         """Return F and its derivative at `step`, leaving ∇f there in `slopes`."""
         objective, along = self.objective, self.direction[:, :-1]
         coef = self.point.coef.add(along, alpha=step)
-        value, slope = objective.sweep(self.point.logits, slopes, self.change, step)
+        loss, rate = objective.sweep(self.point.logits, slopes, self.change, step)
         pull = objective.l2 * (coef * along).sum(dtype=objective.wide)
-        value, slope = objective.group.read(value + objective.penalty(coef), slope + pull)
+        value, slope = objective.group.read(loss + objective.penalty(coef), rate + pull)
         return value, slope
 
     def search(self, value: float, slope: float, slopes: Tensor) -> tuple[float, float]:

@@ -70,9 +70,7 @@ class Newton(Solver):
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 
-    def _hessian(
-        self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random
-    ) -> Hessian:
+    def _hessian(self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random) -> Hessian:
         """Return the point's Hessian, bordered if need be, or a new one. `age` counts its steps in this solve."""
         blocks = 1 if objective.loss.quadratic else block_count(objective.outputs, matrix.width)
         rows = self.hessian_rows or max(_ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), 1000)
@@ -95,9 +93,7 @@ class Newton(Solver):
             curvature = objective.curvature(point.logits, blocks == 1)
         return sample_hessian(objective, matrix, curvature, rows, random, self.sampling == "uniform")
 
-    def minimise(
-        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
-    ) -> Solution:
+    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes, read = start, objective.new_logits(), objective.group.read
         value = objective.value(point, slopes)
         gradient = objective.gradient(matrix, point.coef, slopes)
@@ -106,11 +102,7 @@ class Newton(Solver):
         for steps in range(self.max_steps + 1):
             if steps:  # the last Hessian is good enough to tell whether another is needed
                 (residual,) = read(point.hessian.residual(objective, gradient))
-                if (
-                    residual <= goal.allows(value)
-                    or stagnation.reached(value, residual)
-                    or steps == self.max_steps
-                ):
+                if residual <= goal.allows(value) or stagnation.reached(value, residual) or steps == self.max_steps:
                     break
             hessian = self._hessian(objective, matrix, point, age, random)
             age = age + 1 if point.hessian is not None and hessian.indices is point.hessian.indices else 1

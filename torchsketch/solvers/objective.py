@@ -92,7 +92,9 @@ class Objective:
             bias = bias + self.group.sum((self.targets - bias[:, None]) @ self.weights)
         return Point(bias.new_zeros(self.outputs, width), bias, self.new_logits().copy_(bias[:, None]))
 
-    def sweep(self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
+    def sweep(
+        self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0
+    ) -> tuple[Tensor, Tensor]:
         """Write ∇f at logits + step·change into `slopes`; return f and its derivative along `change`."""
         totals = torch.zeros(2, dtype=self.wide, device=logits.device)
         for rows in self.chunks():
@@ -100,10 +102,9 @@ class Objective:
             values, gradient = self.loss.evaluate(at, self.targets[..., rows], self.weights[rows])
             slopes[:, rows] = gradient.mul_(self.weights[rows])
             along = values[:0] if change is None else gradient.mul_(change[:, rows]).sum(0)
-            totals += torch.stack(
-                [(values * self.weights[rows]).sum(dtype=self.wide), along.sum().to(self.wide)]
-            )
-        return self.group.sum(totals)
+            totals += torch.stack([(values * self.weights[rows]).sum(dtype=self.wide), along.sum().to(self.wide)])
+        totals = self.group.sum(totals)
+        return totals[0], totals[1]
 
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
@@ -146,7 +147,5 @@ class Solver(ABC):
     """Settings only: a run's state lives in its locals and its result."""
 
     @abstractmethod
-    def minimise(
-        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
-    ) -> Solution:
+    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         """Improve `start`, whose logits may be overwritten, until `goal` is met or progress ends."""

@@ -39,11 +39,7 @@ def descend(
 
     A `snapshot`, ∇f and ∇F at the anchor, makes the steps SVRG's.
     """
-    pull = (
-        torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1)
-        if snapshot is None
-        else snapshot[1]
-    )
+    pull = torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1) if snapshot is None else snapshot[1]
     for rows in batches:
         block, weights = matrix.take(rows), objective.weights[rows]
         logits = anchor.logits[:, rows].add_(images(block, move[:, :-1])).add_(move[:, -1:])
@@ -85,9 +81,7 @@ class _Stochastic(Solver):
     def _period(self, parts: int) -> int:
         return parts
 
-    def minimise(
-        self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random
-    ) -> Solution:
+    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes, read = start, objective.new_logits(), objective.group.read
         value, stagnation = objective.value(point, slopes), Stagnation(12, matrix.dtype)
         batch = self.batch_size or max(min(matrix.width, objective.count // 16), objective.count // 200, 16)
@@ -113,9 +107,7 @@ class _Stochastic(Solver):
             step = self.step_size or boost / (2 + noise * (parts - 1) / objective.count)
             batches = islice(minibatches(matrix.count, parts, random), period)
             snapshot = (slopes, gradient) if self.reduces_variance else None
-            move = descend(
-                objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, metric
-            )
+            move = descend(objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, metric)
             epochs, steps = epochs + period / parts, steps + period
             line = Line.along(objective, matrix, point, move)
             if metric is None:

@@ -23,7 +23,7 @@ _FORMAT = "torchsketch feature block 1"
 def _digest_tensor(digest: "hashlib._Hash", tensor: Tensor) -> None:
     digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
     if tensor.numel():
-        digest.update(row_bytes(tensor.detach().reshape(1, -1)))
+        digest.update(row_bytes(tensor.detach().reshape(1, -1)).data)
 
 
 def _digest_value(digest: "hashlib._Hash", value: object, depth: int = 3) -> None:
@@ -37,9 +37,7 @@ def _digest_value(digest: "hashlib._Hash", value: object, depth: int = 3) -> Non
     elif depth and inspect.isfunction(value):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         code = value.__code__
-        _digest_value(
-            digest, [code.co_code, code.co_consts, code.co_names, value.__defaults__, cells], depth - 1
-        )
+        _digest_value(digest, [code.co_code, code.co_consts, code.co_names, value.__defaults__, cells], depth - 1)
     else:
         digest.update(type(value).__qualname__.encode())
 

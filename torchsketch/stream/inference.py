@@ -15,14 +15,13 @@ def apply_to_source(
 ) -> Tensor:
     """Return `head` of every row's features, (n, outputs), on the device and in the type of `like`."""
     size, parts = 64, [like.new_empty(0, outputs)]
-    for raw in prefetched(source.blocks(lambda: size), like.device):
+    blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
+    for raw in prefetched(blocks, like.device):
         block = features_of(raw, features, like.device, like.dtype)
         parts.append(head(block))
         size = min(max((1 << 22) // max(block.shape[1], raw.numel() // raw.shape[0]), 64), 8192)
     logits = torch.cat(parts)
     finite = torch.isfinite(logits).all(1)
     if not finite.all():
-        raise ValueError(
-            f"{source.locate(int(finite.int().argmin()))} gives NaN or infinity; check the inputs"
-        )
+        raise ValueError(f"{source.locate(int(finite.int().argmin()))} gives NaN or infinity; check the inputs")
     return logits

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsketch.backend.memory import Budget, allocate, send
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import combinations, images, pieces
 from torchsketch.features.kernels import Kernel
 from torchsketch.stream.memory_cache import SHARE
 
@@ -33,16 +33,11 @@ class KernelRows:
         self.diagonal = self._checked_diagonal()
 
     def _block(self, left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
-        return self._kernel.block(
-            left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right))
-        )
+        return self._kernel.block(left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right)))
 
     def _checked_diagonal(self) -> Tensor:
         diagonal = torch.cat(
-            [
-                self._kernel.block(part, part, self._gamma).diagonal().clone()
-                for part in self._points.split(128)
-            ]
+            [self._kernel.block(part, part, self._gamma).diagonal().clone() for part in pieces(self._points, 128)]
         )
         few = self._points[:: max(self.count // 128, 1)]
         sample = self._kernel.block(few, few, self._gamma).cpu().double()
@@ -69,7 +64,7 @@ class KernelRows:
                     direct = slot is not None and slot.device == self.device
                     tile = self._block(left, right, slot if slot is not None and direct else self._buffer)
                     if slot is not None and not direct:
-                        slot.copy_(tile.flatten())
+                        slot.copy_(tile.flatten().to(slot.device))
                 yield rows, columns, tile
             self._monitor.advance(len(left))
         self._filled = True

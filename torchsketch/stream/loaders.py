@@ -6,14 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import (
-    DataLoader,
-    Dataset,
-    DistributedSampler,
-    IterableDataset,
-    TensorDataset,
-    default_collate,
-)
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, TensorDataset, default_collate
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.random import Random
@@ -33,14 +26,7 @@ class _Replay:
         loader = self._loader
         if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
             return (list(loader.dataset[torch.as_tensor(batch)]) for batch in self._batches)
-        kept = (
-            "num_workers",
-            "collate_fn",
-            "timeout",
-            "worker_init_fn",
-            "multiprocessing_context",
-            "prefetch_factor",
-        )
+        kept = ("num_workers", "collate_fn", "timeout", "worker_init_fn", "multiprocessing_context", "prefetch_factor")
         settings = {name: getattr(loader, name) for name in kept}
         return iter(DataLoader(loader.dataset, batch_sampler=self._batches, **settings))
 
@@ -54,11 +40,7 @@ def _draw(loader: DataLoader, group: Group) -> list[list[Any]]:
     batches = [list(batch) for batch in loader.batch_sampler or ()]
     sampler: Any = getattr(loader.batch_sampler, "sampler", None)
     drawn = sum(map(len, batches))
-    if (
-        getattr(loader.batch_sampler, "drop_last", False)
-        and hasattr(sampler, "__len__")
-        and 0 < drawn < len(sampler)
-    ):
+    if getattr(loader.batch_sampler, "drop_last", False) and hasattr(sampler, "__len__") and 0 < drawn < len(sampler):
         _warn_of_lost_rows(len(sampler) - drawn, "drop_last=True")
     if isinstance(sampler, DistributedSampler) and group.size > 1:
         total = len(sampler.dataset)  # type: ignore[arg-type]
@@ -72,17 +54,13 @@ def _draw(loader: DataLoader, group: Group) -> list[list[Any]]:
 class LoaderSource(BatchSource):
     """A map-style loader. `sample_weight` has one entry for each item of its dataset."""
 
-    def __init__(
-        self, loader: DataLoader, unpack: Unpack | None, labelled: bool, weights: Any, group: Group
-    ) -> None:
+    def __init__(self, loader: DataLoader, unpack: Unpack | None, labelled: bool, weights: Any, group: Group) -> None:
         self._loader, self._batches = loader, _draw(loader, group)
         self._indices = [index for batch in self._batches for index in batch]
         if weights is not None:
             weights, items = as_tensor(weights, "sample_weight"), len(loader.dataset)  # type: ignore[arg-type]
             if weights.shape[:1] != (items,):
-                raise ValueError(
-                    f"the dataset has {items} rows, but sample_weight has shape {tuple(weights.shape)}"
-                )
+                raise ValueError(f"the dataset has {items} rows, but sample_weight has shape {tuple(weights.shape)}")
             weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
         super().__init__(_Replay(loader, self._batches), unpack, labelled, weights)
         if loader.collate_fn is default_collate:  # another function might drop or add rows
@@ -92,9 +70,7 @@ class LoaderSource(BatchSource):
     def sample(self, count: int, random: Random) -> Tensor | None:
         chosen = [self._indices[place] for place in random.permutation(len(self._indices))[:count].tolist()]
         batches = [chosen[start : start + _BATCH] for start in range(0, len(chosen), _BATCH)]
-        return join_alike(
-            first_rows(self._inputs(_Replay(self._loader, batches), record=False), count), count
-        )
+        return join_alike(first_rows(self._inputs(_Replay(self._loader, batches), record=False), count), count)
 
 
 class _StreamLoaderSource(BatchSource):
@@ -135,9 +111,7 @@ def open_source(
         raise ValueError(f"y cannot go with a {type(data).__name__}, whose batches carry their own targets")
     if type(data) is TensorDataset and len(data.tensors) == 2 and unpack is None:
         return ArraySource(*data.tensors, weights)
-    if isinstance(
-        data, Dataset
-    ):  # of single rows; wrap one that yields batches in DataLoader(batch_size=None)
+    if isinstance(data, Dataset):  # of single rows; wrap one that yields batches in DataLoader(batch_size=None)
         data = DataLoader(data, batch_size=_BATCH)
     if isinstance(data, DataLoader):
         plain = type(data).__iter__ is DataLoader.__iter__ and data.batch_sampler is not None

@@ -52,9 +52,7 @@ class RowMatcher:
         np.add.at(self._used, runs, 1)
         rows = np.empty_like(order)
         rows[order] = self._order[places]
-        return (
-            slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else torch.from_numpy(rows)
-        )
+        return slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else torch.from_numpy(rows)
 
 
 def fingerprint(block: Tensor) -> Tensor:

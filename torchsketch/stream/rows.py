@@ -48,11 +48,7 @@ def _block_rows(row_size: int, budget: Budget) -> int:
 
 
 def features_of(
-    raw: Tensor,
-    features: nn.Module | None,
-    device: torch.device,
-    dtype: torch.dtype,
-    out: Tensor | None = None,
+    raw: Tensor, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
 ) -> Tensor:
     """Send a block of inputs to `device`, as stored, and return its features (rows, d)."""
     inputs = send(raw.float() if raw.dtype == torch.float64 and device.type == "mps" else raw, device)
@@ -98,9 +94,7 @@ class Rows(RowBlocks):
         mine = None if first is None else (first.shape[1], first.dtype, is_sparse(first))
         seen = [part for part in self.group.gather(mine) if part is not None]
         if not seen:
-            raise ValueError(
-                "the data is empty: it gave no rows (with drop_last=True, is a batch larger than it?)"
-            )
+            raise ValueError("the data is empty: it gave no rows (with drop_last=True, is a batch larger than it?)")
         if len({part[0] for part in seen}) > 1:
             raise ValueError(f"the ranks' rows differ in width: {[part[0] for part in seen]}")
         self.width, self._native = seen[0][:2]
@@ -118,9 +112,7 @@ class Rows(RowBlocks):
             self._sparse_blocks = []
         elif reading.folder is not None:
             reading.folder.mkdir(parents=True, exist_ok=True)
-            self._disk = DiskCache(
-                reading.folder, reading.features, self._first[1], reading.folder_dtype or self.dtype
-            )
+            self._disk = DiskCache(reading.folder, reading.features, self._first[1], reading.folder_dtype or self.dtype)
         elif (
             reading.features is None
             and whole is not None
@@ -191,7 +183,7 @@ class Rows(RowBlocks):
             )
         block = self._compute(raw, start, slot if slot is not None and slot.device == self.device else None)
         if slot is not None and block is not slot:
-            slot.copy_(block)
+            slot.copy_(block.to(slot.device))
         if self._sparse_blocks is not None:
             self._sparse_blocks.append(block)
         return block
@@ -200,18 +192,14 @@ class Rows(RowBlocks):
         if not torch.isfinite(norms).all():
             row = start + int((~torch.isfinite(norms)).int().argmax())
             stored = self._reading.folder_dtype or self.dtype
-            origin = (
-                "the inputs" if self._reading.features is None else "the inputs and the feature map's output"
-            )
+            origin = "the inputs" if self._reading.features is None else "the inputs and the feature map's output"
             raise ValueError(
                 f"{self._source.locate(row)} holds NaN or infinity, or a value too large for {stored}; check {origin}"
             )
 
     def _first_pass(self) -> Blocks:
         norms, prints = [torch.empty(0, dtype=self.dtype, device=self.device)], []
-        for raw in chain(
-            [] if self._first is None else [self._first[0]], prefetched(self._opened, self.device)
-        ):
+        for raw in chain([] if self._first is None else [self._first[0]], prefetched(self._opened, self.device)):
             block, start = self._store(raw, self.count), self.count
             self.count += raw.shape[0]
             norms.append(row_norms(block))
@@ -241,17 +229,15 @@ class Rows(RowBlocks):
             rows = slice(start, start + len(raw)) if self._matcher is None else self._matcher.find(raw)
             rows = send(rows, self.device) if isinstance(rows, Tensor) else rows
             block, start = self._compute(raw, start), start + len(raw)
-            (before, size), (now, new_size) = self._prints[:, rows], fingerprint(block)
-            change = (now - before).abs() / (size + new_size + self.norms[rows]).clamp_min(
+            before, now = self._prints[:, rows], fingerprint(block)
+            change = (now[0] - before[0]).abs() / (before[1] + now[1] + self.norms[rows]).clamp_min(
                 torch.finfo(self.dtype).tiny
             )
             drift = torch.maximum(drift, change.max())
             yield rows, block
         if start != self.count:
             raise ValueError(CHANGED.format(what=f"the data goes from {self.count} rows to {start}"))
-        coarse = (
-            self._native in (torch.float16, torch.bfloat16) or self.device.type == "cuda"
-        )  # TF32 convolutions
+        coarse = self._native in (torch.float16, torch.bfloat16) or self.device.type == "cuda"  # TF32 convolutions
         if not float(drift) <= (1e-2 if coarse else 1e-4):
             raise ValueError(CHANGED.format(what="the features of the same inputs change"))
 

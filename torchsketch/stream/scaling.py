@@ -21,6 +21,7 @@ def column_moments(rows: RowBlocks, weights: Tensor) -> tuple[Tensor, Tensor]:
         else:
             centred = block - mean
             sums += torch.cat([factors @ centred, factors @ centred.square_()])
-    rest, second = rows.group.sum(sums)
+    sums = rows.group.sum(sums)
+    rest, second = sums[0], sums[1]
     deviation = (second - rest.square()).clamp_min(0).sqrt().to(rows.dtype)
     return mean + rest.to(rows.dtype), deviation * (deviation > 10 * torch.finfo(rows.dtype).eps * mean.abs())

@@ -21,9 +21,7 @@ def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE)
     return Targets(coding, truth, weights / total, int(count), int(count), total)
 
 
-def score(
-    coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor, group: Group = ALONE
-) -> tuple[float, float]:
+def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor, group: Group = ALONE) -> tuple[float, float]:
     """Return the score of logits (n, k) and its standard error; `weights` sum to one over the ranks."""
     logits = logits.cpu().double()
 

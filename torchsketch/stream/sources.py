@@ -134,9 +134,7 @@ class BatchSource(Source):
             count = inputs.shape[0]
             if record:
                 self._starts.append(self._starts[-1] + count)
-                for values, name, kept in zip(
-                    rest, ("targets", "weights"), (self.targets, self.weights), strict=False
-                ):
+                for values, name, kept in zip(rest, ("targets", "weights"), (self.targets, self.weights), strict=False):
                     if values is not None and count:
                         kept.append(_column(values, count, name, where))
             if count:

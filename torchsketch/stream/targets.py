@@ -36,9 +36,7 @@ class Coding:
         """Return each label's place in `classes`, or −1."""
         known = np.array(self.classes)
         if len(labels) and (known.dtype.kind == "U") != (labels.dtype.kind == "U"):
-            raise ValueError(
-                f"the labels are like {labels[0].item()!r}, but the classes like {known[0].item()!r}"
-            )
+            raise ValueError(f"the labels are like {labels[0].item()!r}, but the classes like {known[0].item()!r}")
         places = known.searchsorted(labels).clip(max=len(known) - 1)
         return np.where(known[places] == labels, places, -1)
 
@@ -47,13 +45,11 @@ class Coding:
         wanted = () if self.kind == "classes" else (self.outputs,)
         table = values[:, None] if values.ndim == 1 and wanted else values
         if len(values) and table.shape[1:] != wanted:
-            raise ValueError(
-                f"the targets have shape {values.shape}, but the head has {self.outputs} outputs"
-            )
+            raise ValueError(f"the targets have shape {values.shape}, but the head has {self.outputs} outputs")
         if self.kind == "classes":
             return torch.from_numpy(self.indices(values))
-        table = as_tensor(table.reshape(len(values), self.outputs), "y")
-        return (table > 0).long() if self.kind == "multilabel" else table.double()
+        tensor = as_tensor(table.reshape(len(values), self.outputs), "y")
+        return (tensor > 0).long() if self.kind == "multilabel" else tensor.double()
 
 
 def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
@@ -101,9 +97,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
                 f"softmax takes one label a row, not shape {values.shape}; pass the class of each row, or use "
                 "loss='logistic' for multi-label targets"
             )
-        _refuse_first(
-            ~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}"
-        )
+        _refuse_first(~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}")
     elif values.dtype.kind == "f":
         message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
         _refuse_first(values % 1 != 0, source, values, message)
@@ -115,9 +109,7 @@ def read_weights(source: Source, count: int) -> np.ndarray:
         return np.ones(count)
     weights = _to_numpy(source.weights, "sample weights")
     if weights.ndim != 1 or weights.dtype.kind == "U":
-        raise ValueError(
-            f"sample weights must be one number a row, not shape {weights.shape} of {weights.dtype}"
-        )
+        raise ValueError(f"sample weights must be one number a row, not shape {weights.shape} of {weights.dtype}")
     message = "sample weights must be finite and not negative; {where} has {value}"
     _refuse_first(~(np.isfinite(weights) & (weights >= 0)), source, weights, message)
     return weights.astype(np.float64)
@@ -144,9 +136,7 @@ def _class_coding(found: list[list[Any]], task: str, outputs: int | None) -> Cod
 def _class_factors(class_weight: ClassWeight, classes: list[Any], totals: np.ndarray) -> np.ndarray:
     if isinstance(class_weight, str):
         one_of("class_weight", class_weight, ("balanced",))
-        return np.divide(
-            totals.sum() / np.count_nonzero(totals), totals, np.ones_like(totals), where=totals > 0
-        )
+        return np.divide(totals.sum() / np.count_nonzero(totals), totals, np.ones_like(totals), where=totals > 0)
     if isinstance(class_weight, Mapping):
         unknown = [label for label in class_weight if label not in classes]
         if unknown and any(label not in class_weight for label in classes):
@@ -154,9 +144,7 @@ def _class_factors(class_weight: ClassWeight, classes: list[Any], totals: np.nda
         class_weight = [class_weight.get(label, 1.0) for label in classes]
     factors = as_tensor(class_weight, "class_weight").double().cpu().numpy()
     if factors.shape != totals.shape or not (np.isfinite(factors) & (factors >= 0)).all():
-        raise ValueError(
-            f"class_weight needs a finite weight of at least 0 for each of {len(classes)} classes"
-        )
+        raise ValueError(f"class_weight needs a finite weight of at least 0 for each of {len(classes)} classes")
     return factors
 
 
@@ -183,9 +171,7 @@ class Targets:
         return hits.to(device).to(dtype).mul_(2).sub_(1)
 
 
-def encode_targets(
-    source: Source, task: str, outputs: int | None, class_weight: ClassWeight, group: Group
-) -> Targets:
+def encode_targets(source: Source, task: str, outputs: int | None, class_weight: ClassWeight, group: Group) -> Targets:
     """Agree on the classes with the other ranks, and encode a fully recorded source."""
     with group.together():
         values = read_targets(source, task)
@@ -209,17 +195,17 @@ def encode_targets(
         raise ValueError(f"out_features={outputs}, but the targets have {coding.outputs} columns")
     truth = coding.truth(values)
     if coding.kind == "classes" and coding.classes is not None:
-        totals = np.sum(group.gather(np.bincount(truth.numpy(), weights, len(coding.classes))), 0, np.float64)
+        totals: Any = np.sum(group.gather(np.bincount(truth.numpy(), weights, len(coding.classes))), 0, np.float64)
         if class_weight is not None and totals.any():
             factors = _class_factors(class_weight, coding.classes, totals)
             weights, totals = weights * factors[truth.numpy()], totals * factors
         if np.count_nonzero(totals) == 1:
-            raise ValueError(
-                "only one class has rows of positive weight; a classifier needs at least two classes"
-            )
+            raise ValueError("only one class has rows of positive weight; a classifier needs at least two classes")
     elif class_weight is not None:
         raise ValueError("class_weight needs one class label a row; use sample_weight instead")
-    count, weighted, total = np.sum(group.gather((len(weights), np.count_nonzero(weights), weights.sum())), 0)
+    count, weighted, total = sum(
+        group.gather(np.array([len(weights), np.count_nonzero(weights), weights.sum()])), np.zeros(3)
+    )
     if not 0 < total < np.inf:
         raise ValueError("the sample weights are all zero, or their sum overflows")
     return Targets(coding, truth, torch.from_numpy(weights / total), int(count), int(weighted), float(total))

@@ -37,12 +37,7 @@ def ours(**keywords):
     def run(problem, clock):
         features, x = problem.stream or (None, problem.a)
         head = SketchedLinearHead(
-            bias=problem.bias,
-            device=problem.a.device,
-            features=features,
-            loss=problem.loss,
-            l2=problem.l2,
-            **keywords,
+            bias=problem.bias, device=problem.a.device, features=features, loss=problem.loss, l2=problem.l2, **keywords
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the judge decides
@@ -62,9 +57,7 @@ def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
     a, n, loss = problem.a, len(problem.a), LOSSES[problem.loss]
     y = problem.y.to(a.device)
     targets = y if problem.bias else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
-    objective = Objective(
-        loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias
-    )
+    objective = Objective(loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias)
     matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
     batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
     anchor, total = origin, a.new_zeros(problem.classes, a.shape[1] + 1)
@@ -74,23 +67,14 @@ def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
             objective.sweep(anchor.logits, slopes)
             snapshot = slopes, objective.gradient(matrix, anchor.coef, slopes)
             total += descend(
-                objective,
-                matrix,
-                anchor,
-                torch.zeros_like(total),
-                islice(batches, steps),
-                parts,
-                step,
-                snapshot,
+                objective, matrix, anchor, torch.zeros_like(total), islice(batches, steps), parts, step, snapshot
             )
         else:
             total = descend(objective, matrix, origin, total, islice(batches, steps), parts, step)
         clock.passes += steps / parts + reduces_variance
         clock.note(total[:, :-1], total[:, -1])
         if reduces_variance:
-            anchor = type(origin)(
-                total[:, :-1], total[:, -1], matrix.times(total[:, :-1]).add_(total[:, -1:])
-            )
+            anchor = type(origin)(total[:, :-1], total[:, -1], matrix.times(total[:, :-1]).add_(total[:, -1:]))
         periods -= 1
 
 
@@ -160,9 +144,7 @@ def scikit_learn(solver):
                 if name != "gradient":
                     theta = np.reshape(coef, (problem.classes, -1), order="F")
                     clock.note(
-                        theta[:, :-1].copy(),
-                        theta[:, -1].copy(),
-                        float(result if name == "loss" else result[0]),
+                        theta[:, :-1].copy(), theta[:, -1].copy(), float(result if name == "loss" else result[0])
                     )
                 return result
 
@@ -178,9 +160,7 @@ def scikit_learn(solver):
             warnings.simplefilter("ignore")
             for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
                 stack.enter_context(watched(name))
-            model = LogisticRegression(
-                C=1 / (problem.l2 * len(problem.a)), solver=solver, tol=1e-12, max_iter=10**6
-            )
+            model = LogisticRegression(C=1 / (problem.l2 * len(problem.a)), solver=solver, tol=1e-12, max_iter=10**6)
             model.fit(problem.a.cpu().numpy(), problem.y.numpy())
 
     return run

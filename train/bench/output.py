@@ -20,9 +20,7 @@ def timed(work, device):
 def machine_rates(device):
     """Return the best float32 operations a second, and bytes read a second, of a few tries."""
     square, long = torch.ones(2048, 2048, device=device), torch.ones(1 << 27, device=device)
-    product, read = (
-        min(timed(work, device)[0] for _ in range(5)) for work in (lambda: square @ square, long.sum)
-    )
+    product, read = (min(timed(work, device)[0] for _ in range(5)) for work in (lambda: square @ square, long.sum))
     return {"operations": 2 * 2048**3 / product, "bytes": long.nbytes / read}
 
 
@@ -42,9 +40,7 @@ def _shares(problem, result, rates):
     }
     narrow = len(problem.a) * stages["columns"]
     if "products" in stages:
-        least["solve"] = stages["products"] * max(
-            4 * narrow / rates["bytes"], 2 * narrow * k / rates["operations"]
-        )
+        least["solve"] = stages["products"] * max(4 * narrow / rates["bytes"], 2 * narrow * k / rates["operations"])
     return ", ".join(
         f"{name} {seconds:.1f}" + (f" ({least[name] / seconds:.0%})" if name in least else "")
         for name, seconds in stages["seconds"].items()
@@ -56,9 +52,7 @@ def report(args, name, problem, results, rates):
     base, rows = results[0]["seconds"], []
     for result in results:
         at_least = "" if result["arrived"] else "not in " if result["ours"] else "> "
-        ratio = (
-            "" if result["ours"] and not result["arrived"] else f"{at_least}{result['seconds'] / base:.1f}×"
-        )
+        ratio = "" if result["ours"] and not result["arrived"] else f"{at_least}{result['seconds'] / base:.1f}×"
         figures = (
             f"{result['passes']:.0f}",
             f"{result['excess']:.0e}",
@@ -75,10 +69,7 @@ def report(args, name, problem, results, rates):
             ]
         )
     write_table(
-        args,
-        name,
-        ["method", "seconds", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"],
-        rows,
+        args, name, ["method", "seconds", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"], rows
     )
     plot(args.out / f"{name}.png", name, problem.optimum_error, results)
 

@@ -40,9 +40,7 @@ class Problem:
     def summed_loss(self, logits, y):
         if self.loss == "cross_entropy":
             return torch.nn.functional.cross_entropy(logits, y, reduction="sum")
-        return torch.nn.functional.softplus(
-            logits * (1 - 2 * torch.nn.functional.one_hot(y, logits.shape[1]))
-        ).sum()
+        return torch.nn.functional.softplus(logits * (1 - 2 * torch.nn.functional.one_hot(y, logits.shape[1]))).sum()
 
     def objectives(self, iterates):
         """Return F in float64 for each (weight, bias), in one pass and with none of the library's code."""
@@ -53,8 +51,7 @@ class Problem:
         for rows, y in zip(self.a.split(step), self.y.to(self.a.device).split(step), strict=True):
             logits = torch.nn.functional.linear(rows.to(wide), weights, biases).chunk(len(iterates), 1)
             totals = [
-                total + self.summed_loss(part, y) / len(self.a)
-                for total, part in zip(totals, logits, strict=True)
+                total + self.summed_loss(part, y) / len(self.a) for total, part in zip(totals, logits, strict=True)
             ]
         return [float(total) for total in totals]
 
@@ -158,8 +155,7 @@ def race(problem, name, method, limit=math.inf, ours=False):
     end = (
         good[0]
         if good
-        else (curve or [{"passes": clock.passes, "excess": math.nan, "error": math.nan}])[-1]
-        | {"seconds": total}
+        else (curve or [{"passes": clock.passes, "excess": math.nan, "error": math.nan}])[-1] | {"seconds": total}
     )
     return {
         "method": name,

@@ -15,8 +15,7 @@ from torchsketch import SketchedLinearHead
 def measured_fit(device, keywords, *data, **options):
     with peak_memory(device) as peak:
         seconds, head = timed(
-            lambda: SketchedLinearHead(device=device, **keywords).fit(*data, progress=False, **options),
-            device,
+            lambda: SketchedLinearHead(device=device, **keywords).fit(*data, progress=False, **options), device
         )
     return seconds, peak[0], head
 
@@ -28,13 +27,7 @@ def scaling(args):
         a, y, _, _ = fourier_clusters(n, d, args.device)
         seconds, peak, head = measured_fit(a.device, {"l2": 1e-5}, a, y)
         rows.append(
-            [
-                f"{n:,} × {d:,}",
-                f"{seconds:.2f}",
-                head.report.passes,
-                f"{head.report.gap:.0e}",
-                f"{peak / 1e6:.0f}",
-            ]
+            [f"{n:,} × {d:,}", f"{seconds:.2f}", head.report.passes, f"{head.report.gap:.0e}", f"{peak / 1e6:.0f}"]
         )
     write_table(args, "scaling", ["size", "seconds", "passes", "gap", "peak MB beyond A"], rows)
 
@@ -79,12 +72,7 @@ def path(args):
             warnings.simplefilter("ignore")
             seconds, _ = timed(lambda model=model: model.fit(a.cpu().numpy(), y.numpy()), device)
         accuracy = model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy())
-        add(
-            f"`LogisticRegressionCV(max_iter={iterations})`",
-            seconds,
-            1 / (np.ravel(model.C_)[0] * count),
-            accuracy,
-        )
+        add(f"`LogisticRegressionCV(max_iter={iterations})`", seconds, 1 / (np.ravel(model.C_)[0] * count), accuracy)
     write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
 
 

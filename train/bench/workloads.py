@@ -13,18 +13,11 @@ from torchsketch.cli.datasets import open_split
 def correlated(n, d, classes, device="cpu"):
     """Overlapping classes whose features have a polynomial spectrum, as a backbone's do; n rows and n/10 to test."""
     generator, total = torch.Generator().manual_seed(0), n + n // 10
-    mixing = (
-        torch.linalg.qr(torch.randn(d, d, generator=generator)).Q * torch.arange(1, d + 1)[:, None] ** -0.5
-    )
-    centres, y = (
-        torch.randn(classes, d, generator=generator),
-        torch.randint(classes, (total,), generator=generator),
-    )
+    mixing = torch.linalg.qr(torch.randn(d, d, generator=generator)).Q * torch.arange(1, d + 1)[:, None] ** -0.5
+    centres, y = (torch.randn(classes, d, generator=generator), torch.randint(classes, (total,), generator=generator))
     a = allocate((total, d), torch.float32, torch.device(device))
     for rows, labels in zip(a.split(4096), y.split(4096), strict=True):
-        rows.copy_(
-            (torch.randn(len(rows), d, generator=generator) + 5 / d**0.5 * centres[labels]) @ mixing + 0.1
-        )
+        rows.copy_((torch.randn(len(rows), d, generator=generator) + 5 / d**0.5 * centres[labels]) @ mixing + 0.1)
     return a[:n], y[:n], a[n:], y[n:]
 
 
@@ -37,19 +30,13 @@ def clusters(n, seed=0):
 
 
 def fourier_clusters(n, d, device="cpu"):
-    fourier, (x, y), (x_test, y_test) = (
-        RandomFourierFeatures(32, d, 0.01),
-        clusters(n),
-        clusters(2000, seed=1),
-    )
+    fourier, (x, y), (x_test, y_test) = (RandomFourierFeatures(32, d, 0.01), clusters(n), clusters(2000, seed=1))
     return features_of(fourier, x, device), y, features_of(fourier, x_test, device), y_test
 
 
 def digits(args):
     train, test = (open_split("digits", args.data_dir, part) for part in ("train", "test"))
-    return Problem(
-        train.data.flatten(1).to(args.device), train.y, test.data.flatten(1).to(args.device), test.y, 5e-4
-    )
+    return Problem(train.data.flatten(1).to(args.device), train.y, test.data.flatten(1).to(args.device), test.y, 5e-4)
 
 
 def backbone(args):
@@ -57,9 +44,7 @@ def backbone(args):
         raise SystemExit("this workload needs --features, a file written by linear_probe.py --save-features")
     with np.load(args.features) as saved:
         a, a_test = (torch.from_numpy(saved[name]).to(args.device) for name in ("x_train", "x_test"))
-        y, y_test = (
-            torch.from_numpy(np.unique(saved[name], return_inverse=True)[1]) for name in ("y_train", "y_test")
-        )
+        y, y_test = (torch.from_numpy(np.unique(saved[name], return_inverse=True)[1]) for name in ("y_train", "y_test"))
     return Problem(a, y, a_test, y_test, 1e-3)
 
 

@@ -24,9 +24,7 @@ def parser_for(description, trials=None):
     parser = argparse.ArgumentParser(description=description)
     if trials is not None:
         parser.add_argument("--trials", type=int, default=trials, help=f"default: {trials}")
-    parser.add_argument(
-        "--data-dir", type=Path, default=Path("data"), help="where MNIST and CIFAR-10 are, or land"
-    )
+    parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where MNIST and CIFAR-10 are, or land")
     parser.add_argument("--cifar", default="cifar10", help="an image folder to use in place of CIFAR-10")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--device", default="cpu")
@@ -51,10 +49,7 @@ def fourier_map(name, x):
 
 
 def features_of(fourier, x, device="cpu"):
-    fourier, out = (
-        fourier.to(device),
-        allocate((len(x), fourier.out_features), torch.float32, torch.device(device)),
-    )
+    fourier, out = (fourier.to(device), allocate((len(x), fourier.out_features), torch.float32, torch.device(device)))
     for start in range(0, len(x), 1024):
         fourier.write(x[start : start + 1024].to(device), out[start : start + 1024])
     return out
@@ -79,11 +74,7 @@ def weights_of(a, y, **keywords):
     """Fit without a bias, as the paper does. Sketches that are too small are the point here, so do not warn."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*too small", ConvergenceWarning)
-        return (
-            SketchedLinearHead(bias=False, device=a.device, **keywords)
-            .fit(a, y, progress=False)
-            .weight.detach()
-        )
+        return SketchedLinearHead(bias=False, device=a.device, **keywords).fit(a, y, progress=False).weight.detach()
 
 
 def distance(estimate, optimum):
@@ -92,18 +83,13 @@ def distance(estimate, optimum):
 
 def write_panels(args, name, panels, x_label, y_label):
     """Plot {title: {curve: {x: trials}}} with bars of two standard deviations, and write the numbers too."""
-    figure, axes = plt.subplots(
-        1, len(panels), figsize=(3.6 * len(panels), 3.3), layout="constrained", squeeze=False
-    )
+    figure, axes = plt.subplots(1, len(panels), figsize=(3.6 * len(panels), 3.3), layout="constrained", squeeze=False)
     for axis, (title, curves) in zip(axes[0], panels.items(), strict=True):
         for (label, points), marker in zip(curves.items(), "Dos^v<>", strict=False):
             means, spreads = (np.array([f(trials) for trials in points.values()]) for f in (np.mean, np.std))
             bars = [np.minimum(2 * spreads, 0.9 * means), 2 * spreads]
             axis.errorbar(list(points), means, bars, marker=marker, markersize=4, capsize=2, label=label)
-            print(
-                f"{title}, {label}:",
-                "  ".join(f"{x}: {mean:.2g}" for x, mean in zip(points, means, strict=True)),
-            )
+            print(f"{title}, {label}:", "  ".join(f"{x}: {mean:.2g}" for x, mean in zip(points, means, strict=True)))
         axis.set_xscale("log", base=2)
         axis.set(title=title, xlabel=x_label, yscale="log")
         axis.legend(fontsize=8)

@@ -23,13 +23,7 @@ def run(args, x, y, x_test, y_test):
             for f in (lambda s: s["solve"], lambda s: sum(s.values()))
         ]
         rows.append(
-            [
-                solver,
-                summary(accuracies),
-                f"{max(report.gap for report in reports):.0e}",
-                reports[0].passes,
-                *seconds,
-            ]
+            [solver, summary(accuracies), f"{max(report.gap for report in reports):.0e}", reports[0].passes, *seconds]
         )
         print(*rows[-1], flush=True)
     write_table(args, "kernel", ["solver", "accuracy, %", "gap", "passes", "solver, s", "fit, s"], rows)

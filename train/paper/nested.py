@@ -22,9 +22,7 @@ from torchsketch.solvers.objective import Objective
 
 def one_vs_all(a, signs, l2):
     """Return the logistic objective, without a bias, for `signs` (k, n)."""
-    return Objective(
-        LOSSES["logistic"], signs.to(a), a.new_full((len(a),), 1 / len(a)), len(signs), len(a), l2, False
-    )
+    return Objective(LOSSES["logistic"], signs.to(a), a.new_full((len(a),), 1 / len(a)), len(signs), len(a), l2, False)
 
 
 def draw(a, name, size, seed):

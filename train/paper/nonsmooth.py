@@ -42,8 +42,7 @@ def run(args, n=1000, d=2000, sizes=(32, 64, 128, 256, 512, 1024)):
                     "solver": "restricted_dual",
                 }
                 first, zero = (
-                    weights_of(a, y, **sketched, recovery=recovery)
-                    for recovery in ("first_order", "zero_order")
+                    weights_of(a, y, **sketched, recovery=recovery) for recovery in ("first_order", "zero_order")
                 )
                 for label, estimate in (
                     ("optimal subgradient", first),

@@ -23,10 +23,7 @@ def risk(a, size, seed, generator):
 
 def run(args, d=200, counts=(256, 512, 1024, 2048, 4096, 8192)):
     generator, j, panels = torch.Generator().manual_seed(0), torch.arange(1, d + 1, dtype=torch.float64), {}
-    for title, spectrum in (
-        ("polynomial decay, ν = 1", 1 / j),
-        ("exponential decay, ν = 0.5", (-0.25 * j).exp()),
-    ):
+    for title, spectrum in (("polynomial decay, ν = 1", 1 / j), ("exponential decay, ν = 0.5", (-0.25 * j).exp())):
         curves = panels[title] = defaultdict(dict)
         for n in counts:
             a = designed(n, d, spectrum, generator).to(args.device)

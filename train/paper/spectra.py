@@ -14,22 +14,13 @@ def run(args, n=1000, d=2000, sizes=(8, 16, 32, 64, 128, 256, 512, 1024)):
         planted = a @ torch.randn(d, generator=generator, dtype=a.dtype).to(a.device)
         for loss, y in (("relu", planted.relu()), ("logistic", planted.sign())):
             problem = {"loss": loss, "l2": 1e-4, "tol": 1e-12}
-            optimum, curves = (
-                weights_of(a, y, **problem, sketch_size=n),
-                panels.setdefault(f"{loss}, {decay}", {}),
-            )
+            optimum, curves = (weights_of(a, y, **problem, sketch_size=n), panels.setdefault(f"{loss}, {decay}", {}))
             for label, sketch in (("adaptive", "gaussian"), ("oblivious", "unbiased_gaussian")):
                 curves[label] = defaultdict(list)
                 for size in sizes:
                     for seed in range(args.trials):
                         estimate = weights_of(
-                            a,
-                            y,
-                            **problem,
-                            sketch=sketch,
-                            sketch_size=size,
-                            recovery="first_order",
-                            seed=seed,
+                            a, y, **problem, sketch=sketch, sketch_size=size, recovery="first_order", seed=seed
                         )
                         curves[label][size].append(distance(estimate, optimum))
     write_panels(args, "spectra", panels, "sketch size m", "relative error of the first-order estimator")

@@ -25,11 +25,7 @@ def optima(run, objectives):
 
 def run(args, name, a, y, a_test, y_test, sizes=(128, 256, 512, 1024)):
     signs = 2.0 * (y == torch.arange(int(y.max()) + 1)[:, None]) - 1
-    objectives, errors, pair = (
-        {l2: one_vs_all(a, signs, l2) for l2 in L2S[name]},
-        defaultdict(list),
-        sizes[1::2],
-    )
+    objectives, errors, pair = ({l2: one_vs_all(a, signs, l2) for l2 in L2S[name]}, defaultdict(list), sizes[1::2])
 
     def note(key, weights):
         errors[key].append(100 * float(((a_test @ weights.T).argmax(1).cpu() != y_test).double().mean()))
@@ -51,13 +47,8 @@ def run(args, name, a, y, a_test, y_test, sizes=(128, 256, 512, 1024)):
         ("sketches", ["gaussian", "oblivious", "nystrom"], pair, COMPARED),
     ):
         columns = [(sketch, size) for sketch in sketches for size in wanted]
-        rows = [
-            [f"{l2:g}", summary(errors[l2]), *(summary(errors[*column, l2]) for column in columns)]
-            for l2 in l2s
-        ]
-        write_table(
-            args, f"{name}_{title}", ["λ", "x*", *(f"{sketch} {size}" for sketch, size in columns)], rows
-        )
+        rows = [[f"{l2:g}", summary(errors[l2]), *(summary(errors[*column, l2]) for column in columns)] for l2 in l2s]
+        write_table(args, f"{name}_{title}", ["λ", "x*", *(f"{sketch} {size}" for sketch, size in columns)], rows)
 
 
 if __name__ == "__main__":
