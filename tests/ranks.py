@@ -68,6 +68,7 @@ def scenarios(rank, folder):
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)
+    yield "unlike", lambda: head(features=RandomFourierFeatures(40, 9, 0.1, seed=rank)).fit(*mine, **world)
     yield "hinge", lambda: head(loss="hinge").fit(*mine, **world)
 
 

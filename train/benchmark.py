@@ -72,6 +72,9 @@ def warm_up(device, only):
 
 def run_workload(args, name, problem, rates):
     find_optimum(problem)
+    facts = {"torch": torch.__version__, "machine": platform.machine(), "threads": torch.get_num_threads()}
+    facts |= {"device": args.device, "rates": rates, "shape": list(problem.a.shape)}
+    facts |= {"optimum": problem.optimum, "optimum_error": problem.optimum_error}
     results, fastest = [], math.inf
     for method, runner, ours in runners(problem, args.only):
         limit = math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
@@ -82,20 +85,9 @@ def run_workload(args, name, problem, rates):
         if results[-1]["arrived"] and not ours and problem.finish == "objective":
             fastest = min(fastest, results[-1]["seconds"])
         print(f"{name}: {method}, {results[-1]['seconds']:.3g} s", flush=True)
+        args.out.mkdir(parents=True, exist_ok=True)  # after each method, so that an interrupt loses little
+        (args.out / f"{name}.json").write_text(json.dumps(facts | {"results": results}, indent=1))
     report(args, name, problem, results, rates)
-    facts = {
-        "torch": torch.__version__,
-        "machine": platform.machine(),
-        "threads": torch.get_num_threads(),
-        "device": args.device,
-    }
-    facts |= {
-        "rates": rates,
-        "shape": list(problem.a.shape),
-        "optimum": problem.optimum,
-        "optimum_error": problem.optimum_error,
-    }
-    (args.out / f"{name}.json").write_text(json.dumps(facts | {"results": results}, indent=1))
     return results
 
 

@@ -39,11 +39,11 @@ def main():
         torch.cuda.set_device(device)
     if args.problem == "stream":
         data, test = (Stream(args.rows, rank, ranks),), clusters(BATCH, seed=1)
-        keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 1e-5}
+        keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 3e-5}
     else:
         x, y, *test = images(args, args.problem)
         data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x)}
-        keywords |= {"l2": 1e-6} if args.problem == "mnist" else {"l2": 1e-5, "loss": "logistic", "bias": False}
+        keywords |= {"l2": 1e-6} if args.problem == "mnist" else {"l2": 5e-5, "loss": "logistic", "bias": False}
     if ranks > 1:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     group = dist.group.WORLD if ranks > 1 else None

@@ -22,9 +22,6 @@ class Random:
         self._home = device if device.type in ("cuda", "mps") else HOST  # others have no generator
         self.generator = torch.Generator(self._home).manual_seed(_mix(*keys))
 
-    def child(self, *keys: int) -> "Random":
-        return Random(*self.keys, len(keys), *keys, 1, device=self.device)
-
     def normal(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
         draw = torch.randn(shape, generator=self.generator, device=self._home, dtype=torch.float32)
         return draw.to(self.device, dtype)
@@ -36,9 +33,6 @@ class Random:
 
     def integers(self, high: int, *shape: int) -> Tensor:
         return torch.randint(high, shape, generator=self.generator, device=self._home).to(self.device)
-
-    def signs(self, *shape: int, dtype: torch.dtype) -> Tensor:
-        return (2 * self.integers(2, *shape) - 1).to(dtype)
 
     def permutation(self, count: int) -> Tensor:
         return torch.randperm(count, generator=self.generator, device=self._home).to(self.device)

@@ -62,13 +62,20 @@ class RandomConvFeatures(FeatureMap):
             )
         return images.to(self.filters.dtype)
 
-    def _patches(self, images: Tensor) -> Tensor:
-        """Return centred patches (n, patch values, positions)."""
-        patches = F.unfold(images, self.patch_size)
-        return patches - patches.mean(1, keepdim=True)
+    def _pool_chunk(self, images: Tensor, filters: Tensor, pool: Tensor) -> Tensor:
+        """For a centred filter's response r to a patch of norm ν, relu(r/ν − 1) is max(r, ν)/ν − 1.
 
-    def _unit(self, patches: Tensor) -> Tensor:
-        return patches * (patches.square().sum(1, keepdim=True) + self.floor.square()).rsqrt()
+        So one plain convolution will do, and 1/ν goes into the pooling weights.
+        """
+        images = images - images.mean((1, 2, 3), keepdim=True)
+        moments = torch.stack([images.mean(1), images.square().mean(1)], 1)
+        moments = F.avg_pool2d(moments, self.patch_size, 1).flatten(2)
+        variances = (moments[:, 1] - moments[:, 0].square()).clamp_min(0)
+        norms = (self.filters.shape[1] * variances + self.floor.square()).sqrt()[:, :, None]
+        responses = F.conv2d(images.contiguous(memory_format=torch.channels_last), filters).flatten(2).mT
+        weights = (pool / norms).mT
+        above, below = weights @ torch.maximum(responses, norms), weights @ torch.minimum(responses, -norms)
+        return (torch.cat([above, -below], 2) - 1).mT.flatten(1)
 
     def _pooled(self, images: Tensor) -> Tensor:
         height, width = (side - self.patch_size + 1 for side in images.shape[2:])
@@ -78,13 +85,10 @@ class RandomConvFeatures(FeatureMap):
         )
         pool = (down[:, None, :, None] * across[None, :, None, :]).reshape(height * width, -1)
         step = max(_RESPONSES.get(images.device.type, 1 << 26) // (len(pool) * len(self.filters)), 1)
-        parts = []
-        for chunk in [images] if torch.compiler.is_compiling() else pieces(images, step):
-            responses = torch.bmm(self.filters.expand(chunk.shape[0], -1, -1), self._unit(self._patches(chunk)))
-            # relu(r − 1) is clamp(r, min=1) − 1, and the constant can wait until after the pooling.
-            above, below = responses.clamp(min=1) @ pool - 1, -1 - responses.clamp(max=-1) @ pool
-            parts.append(torch.cat([above, below], 1).flatten(1))
-        return torch.cat(parts)
+        filters = self.filters - self.filters.mean(1, keepdim=True)
+        filters = filters.view(len(filters), self.in_channels, self.patch_size, self.patch_size)
+        chunks = [images] if torch.compiler.is_compiling() else pieces(images, step)
+        return torch.cat([self._pool_chunk(chunk, filters, pool) for chunk in chunks])
 
     def _calibrate(self, sample: Tensor) -> None:
         images, count = self._checked(sample), len(self.filters)
@@ -95,7 +99,7 @@ class RandomConvFeatures(FeatureMap):
         patches = patches - patches.mean(1, keepdim=True)
         contrast = patches.square().sum(1).mean().sqrt()
         self.floor = torch.where(contrast > 0, 0.05 * contrast, 1)
-        patches = self._unit(patches)
+        patches = patches * (patches.square().sum(1, keepdim=True) + self.floor.square()).rsqrt()
         if self.settings["init"] == "gaussian":
             self.filters = random.normal(*self.filters.shape, dtype=images.dtype) * 2
         else:

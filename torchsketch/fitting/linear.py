@@ -8,11 +8,12 @@ from torch import Tensor
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.fitting.model import Model, standardiser, track_count
-from torchsketch.fitting.plan import Shape, automatic_size, plan_subspace, whole_is_cheaper
+from torchsketch.fitting.plan import Shape, automatic_size, plan_subspace, whole_hessian_is_cheap, whole_is_cheaper
 from torchsketch.fitting.session import Session
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import FullSpace, LinearSubspace, range_basis
 from torchsketch.sketches.subspace import Room, Space
+from torchsketch.solvers.newton import Newton
 from torchsketch.stream.rows import Rows
 
 _SPARSE_WIDTH = 256  # up to which a sparse A is no larger dense than AQ would be
@@ -94,10 +95,12 @@ class LinearModel(Model):
             matrix = Matrix(values if self.scale is None else values.mul_(self.scale), group=rows.group)
         return FullSpace(matrix, rows.passes)
 
-    def whole_space(self, size: int) -> Space | None:
-        rows = self._session.rows
-        worth = not rows.sparse and size >= (0.6 if rows.kept else 1) * rows.width
-        return self._whole(self._session.targets.coding.outputs) if worth else None
+    def whole_space(self, size: int, far: bool) -> Space | None:
+        rows, settings, targets = self._session.rows, self._session.settings, self._session.targets
+        free = settings.sketch_size is None and settings.solver == Newton() and rows.kept
+        quicker = far and free and whole_hessian_is_cheap(targets.count, targets.coding.outputs, rows.width)
+        worth = quicker or size >= (0.6 if rows.kept else 1) * rows.width
+        return self._whole(targets.coding.outputs) if worth and not rows.sparse else None
 
     @property
     def cache(self) -> str:

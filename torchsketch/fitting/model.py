@@ -25,8 +25,8 @@ class Model(ABC):
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
         """Return the function from weights to their images on other `rows`, which have been surveyed."""
 
-    def whole_space(self, size: int) -> Space | None:
-        """Return the full space if a subspace of `size` columns saves nothing."""
+    def whole_space(self, size: int, far: bool) -> Space | None:
+        """Return the full space if a subspace of `size` columns saves nothing. `far`: it would take many rounds."""
         return None
 
     def rounded(self, weights: Tensor, dtype: torch.dtype) -> Tensor:

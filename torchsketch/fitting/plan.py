@@ -10,7 +10,7 @@ from torchsketch.backend.memory import HOST, Budget, allocate, allocate_on_disk,
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.fitting.settings import Settings
 from torchsketch.sketches.subspace import Room
-from torchsketch.solvers.hessian import block_count
+from torchsketch.solvers.hessian import block_count, hessian_price
 
 _SMALLEST, _KEPT, _LARGEST, _ONE_SHOT = 32, 256, 1280, 1024
 _ROUNDS = 12  # a typical fit's
@@ -35,6 +35,11 @@ def automatic_size(settings: Settings, features: nn.Module | None, width: int, k
 def whole_is_cheaper(size: int, outputs: int, width: int) -> bool:
     """Would a subspace that starts with `size` columns end at more than half of the width?"""
     return 2 * (size + _ROUNDS * outputs) >= width
+
+
+def whole_hessian_is_cheap(count: int, outputs: int, width: int) -> bool:
+    """Does a Hessian of A itself cost less than the rounds that it saves?"""
+    return hessian_price(count, outputs, width, block_count(outputs, width), 4 * width) <= 1.5 * _ROUNDS
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,21 @@ def _calibration_sample(source: Source, seed: int, group: Group) -> Tensor:
     return torch.cat(parts)
 
 
+def _check_ranks_agree(front: Front, settings: Settings, group: Group) -> None:
+    """Refuse ranks that were given different problems, such as a backbone initialised apart on each."""
+    state = {} if front.features is None else front.features.state_dict()
+    tensors = (value.cpu().double() for value in state.values() if isinstance(value, Tensor))
+    mine = {name: repr(value) for name, value in vars(settings).items() if name not in ("seed", "sketch")}
+    mine["sketch"] = type(settings.sketch).__name__
+    ranks = group.gather((mine, torch.tensor([float(tensor.norm()) for tensor in tensors])))
+    for rank, (theirs, norms) in enumerate(ranks):
+        unlike = [name for name, value in theirs.items() if value != ranks[0][0][name]]
+        if norms.shape != ranks[0][1].shape or not torch.allclose(norms, ranks[0][1], rtol=1e-6, equal_nan=True):
+            unlike.append("the feature map's weights")
+        if unlike:
+            raise ValueError(f"ranks 0 and {rank} differ in {', '.join(unlike)}; build the same head on every rank")
+
+
 def _open_validation(request: Request, group: Group) -> Source | None:
     data = request.validation
     if isinstance(data, tuple | list) and len(data) == 2 and is_array(data[0]):
@@ -117,6 +132,8 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
                     front.features, lambda: _calibration_sample(source, settings.seed, group), device, dtype, group
                 )
             )
+            if group.size > 1:
+                _check_ranks_agree(front, settings, group)
             keep = request.cache is not False or front.kernel
             reading = Reading(
                 front.features,

@@ -16,8 +16,9 @@ from torchsketch.solvers.duality import DualPoint, dual_point
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Stagnation
 
 DEFAULT_ROUNDS = 500
-_LOOSEST = 0.03  # of |F|: no solve is looser
-_SHARE, _COSTLY_SHARE = 0.15, 0.02  # of the last gap outside the subspace: what a solve may leave inside
+# What a solve may leave: a share of |F|, and of the last gap outside the subspace. Costly passes earn more care.
+_LOOSE, _CAREFUL = (0.2, 0.15), (0.03, 0.02)
+_FAR = 1000  # times tol, after three rounds: many more are to come
 
 
 @dataclass(eq=False)
@@ -46,10 +47,11 @@ class Track:
     def goal(self, space: Space) -> Goal:
         if space.complete:
             return Goal(self.care * self.tol)
+        of_value, of_gap = _CAREFUL if space.costly or not self.objective.loss.smoothness else _LOOSE
         if not self.rounds:
-            return Goal(max(_LOOSEST, self.care * self.tol), slack=math.inf)
+            return Goal(max(of_value, self.care * self.tol), slack=math.inf)
         # A sharp loss makes poor directions, so kinks stay smoothed until growth has caught up.
-        loose = min((_COSTLY_SHARE if space.costly else _SHARE) * self.outside, _LOOSEST * abs(self.bound.value))
+        loose = min(of_gap * self.outside, of_value * abs(self.bound.value))
         return Goal(self.care * self.tol, loose, slack=5 * self.outside)
 
     def recast(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
@@ -61,9 +63,12 @@ class Track:
 
 
 class Growth:
-    """Runs rounds for `tracks`. `whole` gives the full space when the subspace has grown too large to pay."""
+    """Runs rounds for `tracks`. 
 
-    def __init__(self, run: Run, whole: Callable[[int], Space | None], max_rounds: int | None) -> None:
+    `whole` gives the full space if that is now the cheaper way, given the size and whether the end is far off.
+    """
+
+    def __init__(self, run: Run, whole: Callable[[int, bool], Space | None], max_rounds: int | None) -> None:
         self.run, self._whole, self._max_rounds = run, whole, max_rounds or DEFAULT_ROUNDS
         self.tracks: list[Track] = []
         self._pending: tuple[Tensor, Tensor | None] | None = None
@@ -134,7 +139,8 @@ class Growth:
         space, self._pending = self.run.space, None
         if not isinstance(space, Subspace):
             return
-        if (whole := self._whole(space.size + len(vectors))) is not None:
+        far = any(track.final and track.rounds >= 3 and track.bound.gap > _FAR * track.tol for track in self.tracks)
+        if (whole := self._whole(space.size + len(vectors), far)) is not None:
             for track in self.tracks:
                 track.recast(space.weights, keep_hessian=False)
             self.run.space = whole

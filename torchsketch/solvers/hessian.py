@@ -25,6 +25,12 @@ def block_count(outputs: int, width: int) -> int:
     return outputs if outputs <= _MOST_BLOCKS and outputs * width**2 <= _FACTORS else 1
 
 
+def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int) -> float:
+    """Return roughly how many Newton steps cost as much as one Hessian. Operations are counted, never timed."""
+    hessian = blocks * (min(rows, count) * width * (1.3 * width + 150) + width**3 + 300 * count)
+    return hessian / (count * (4 * width * max(outputs, 36) + 800 * outputs) + 1e8)
+
+
 @dataclass(frozen=True)
 class Hessian:
     """j blocks, with j = k or 1, each from s sampled rows."""

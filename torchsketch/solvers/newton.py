@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import Hessian, block_count, sample_hessian
+from torchsketch.solvers.hessian import Hessian, block_count, hessian_price, sample_hessian
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
 
@@ -33,13 +33,6 @@ def _direction(objective: Objective, hessian: Hessian, gradient: Tensor, pairs: 
     for (move, turn, product), share in zip(pairs, reversed(shares), strict=True):
         step.addcmul_(move, share - (turn * step).sum() / product)
     return step.neg_()
-
-
-def _price(objective: Objective, width: int, blocks: int, rows: int) -> float:
-    """Return roughly how many steps cost as much as one Hessian. Operations are counted, never timed."""
-    count, outputs = objective.count, objective.outputs
-    hessian = blocks * (min(rows, count) * width * (1.3 * width + 150) + width**3 + 300 * count)
-    return hessian / (count * (4 * width * max(outputs, 36) + 800 * outputs) + 1e8)
 
 
 @dataclass(frozen=True)
@@ -76,7 +69,7 @@ class Newton(Solver):
         rows = self.hessian_rows or max(_ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), 1000)
         old, curvature = point.hessian, None
         if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and 1.5 * old.rows > rows:
-            price = _price(objective, matrix.width, blocks, old.rows)
+            price = hessian_price(objective.count, objective.outputs, matrix.width, blocks, old.rows)
             if self.refresh_every is not None:
                 keep = 0 < age < self.refresh_every
             elif age >= max(3 * price, 12) and old.rows < objective.count:

@@ -29,6 +29,8 @@ def _digest_tensor(digest: "hashlib._Hash", tensor: Tensor) -> None:
 def _digest_value(digest: "hashlib._Hash", value: object, depth: int = 3) -> None:
     if isinstance(value, Tensor):
         _digest_tensor(digest, value.dequantize() if value.is_quantized else value.to_dense())
+    elif isinstance(value, np.ndarray | np.generic):
+        digest.update(value.tobytes())
     elif isinstance(value, bool | int | float | str | bytes | None):
         digest.update(repr(value).encode())
     elif depth and isinstance(value, list | tuple | dict):

@@ -44,9 +44,9 @@ def ours(**keywords):
             head.fit(x, problem.y, cache="auto" if features is None else False, progress=_Follower(clock))
         report = head.report
         clock.passes = report.passes
-        clock.stages = {"seconds": report.seconds, "columns": report.subspace_size, "rounds": report.rounds}
-        if keywords.get("solver", "newton") == "newton":  # two thin products with AQ a step, and one a solve
-            clock.stages["products"] = sum(2 * entry.solver_steps + 1 for entry in report.history)
+        newton = keywords.get("solver", "newton") == "newton"
+        rounds = [(entry.subspace_size, entry.solver_steps if newton else None) for entry in report.history]
+        clock.stages = {"seconds": report.seconds, "rounds": rounds}
         clock.note(head.weight, head.bias if problem.bias else torch.zeros(problem.classes))
 
     return run
@@ -56,7 +56,7 @@ def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
     """The library's own SGD and SVRG steps, on A. SGD notes an iterate four times an epoch."""
     a, n, loss = problem.a, len(problem.a), LOSSES[problem.loss]
     y = problem.y.to(a.device)
-    targets = y if problem.bias else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+    targets = y if problem.loss == "cross_entropy" else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
     objective = Objective(loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias)
     matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
     batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
@@ -112,7 +112,7 @@ def torch_lbfgs(problem, clock):
             values, slopes = loss.evaluate(images(block, weight).contiguous() + bias, labels, None)
             value, shift = value + values.double().sum() / n, shift + slopes.sum(1, keepdim=True) / n
             gradient += combinations(block, slopes) / n
-        theta.grad = torch.cat([gradient, shift], 1)
+        theta.grad = torch.cat([gradient, shift * problem.bias], 1)
         clock.passes += 1 if features else 2
         clock.note(weight, bias[:, 0], float(value))
         return value
@@ -143,8 +143,7 @@ def scikit_learn(solver):
                     return result[0], lambda vector: counted(result[1], vector)
                 if name != "gradient":
                     theta = np.reshape(coef, (problem.classes, -1), order="F")
-                    clock.note(
-                        theta[:, :-1].copy(), theta[:, -1].copy(), float(result if name == "loss" else result[0])
+                    clock.note(theta[:, : problem.a.shape[1]].copy(), theta[:, -1] * problem.bias, float(result if name == "loss" else result[0])
                     )
                 return result
 
@@ -160,7 +159,7 @@ def scikit_learn(solver):
             warnings.simplefilter("ignore")
             for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
                 stack.enter_context(watched(name))
-            model = LogisticRegression(C=1 / (problem.l2 * len(problem.a)), solver=solver, tol=1e-12, max_iter=10**6)
+            model = LogisticRegression(C=1 / (problem.l2 * len(problem.a)), solver=solver, fit_intercept=problem.bias, tol=1e-12, max_iter=10**6)
             model.fit(problem.a.cpu().numpy(), problem.y.numpy())
 
     return run
@@ -175,14 +174,15 @@ def sapphire(problem, clock):
     a, batch = problem.a, 256
     beta = Variable((a.shape[1], problem.classes), name="beta", device=a.device)
     loader = DataLoader(Dataset(a, problem.y.to(a.device), device=a.device), batch_size=batch, shuffle=True)
-    objective = MultinomialRegression(beta, loader) + problem.l2 / 2 * SumSquares(beta)
+    objective = MultinomialRegression(beta, loader, problem.bias) + problem.l2 / 2 * SumSquares(beta)
     solver, values = Sapphire(objective, SapphireConfig()), objective.variable_values
     state = solver.init_state(values)
     while True:
         for _ in range(-(-len(a) // batch)):
-            values, state = solver.step(values, state)
+            with warnings.catch_warnings(action="ignore"):  # that its default rank has been reached
+                values, state = solver.step(values, state)
         clock.passes += 1
-        clock.note(values["beta"].T, values["intercept"].flatten())
+        clock.note(values["beta"].T, values["intercept"].flatten() if problem.bias else a.new_zeros(problem.classes))
 
 
 def cuml(problem, clock):
@@ -192,7 +192,7 @@ def cuml(problem, clock):
     for iterations in (round(10 * 1.3**power) for power in range(30)):
         clock.__post_init__()
         model = LogisticRegression(
-            C=1 / (problem.l2 * len(problem.a)), tol=1e-12, max_iter=iterations, output_type="numpy"
+            C=1 / (problem.l2 * len(problem.a)), fit_intercept=problem.bias, tol=1e-12, max_iter=iterations, output_type="numpy"
         )
         model.fit(problem.a, problem.y.to(problem.a.device))
         clock.passes = 2 * iterations

@@ -24,26 +24,28 @@ def machine_rates(device):
     return {"operations": 2 * 2048**3 / product, "bytes": long.nbytes / read}
 
 
+def _least_seconds(problem, rounds, rates):
+    """Return what each stage's reads and products need at the machine's rates, from (columns, steps) by round."""
+    n, d = problem.a.shape
+
+    def product(width, vectors=problem.classes):
+        return n * width * max(4 / rates["bytes"], 2 * vectors / rates["operations"])
+
+    sketched = [size for size, _ in rounds if size != d]
+    least = {"sketch": product(d, 1), "gradient": (len(rounds) + (len(rounds) > 1)) * product(d)}
+    if sketched:
+        least["project"] = product(d, sketched[0]) + (len(sketched) - 1) * product(d)
+    if rounds[0][1] is not None:  # Newton: two thin products a step, and one a solve
+        least["solve"] = sum((2 * steps + 1) * product(size) for size, steps in rounds)
+    return least
+
+
 def _shares(problem, result, rates):
-    """Each stage's seconds, and the share of them that its reads and products of A need at the machine's rates."""
-    stages, entries = result["stages"], problem.a.numel()
-    if not stages or problem.stream:
-        return ", ".join(
-            f"{name} {seconds:.1f}" for name, seconds in stages.get("seconds", {}).items() if seconds >= 0.05
-        )
-    read, rounds, k = 4 * entries / rates["bytes"], stages["rounds"], problem.classes
-    thin, first = max(read, 2 * entries * k / rates["operations"]), stages["columns"] - (rounds - 1) * k
-    least = {
-        "sketch": read,
-        "project": 2 * entries * first / rates["operations"] + (rounds - 1) * thin,
-        "gradient": (rounds + (rounds > 1)) * thin,
-    }
-    narrow = len(problem.a) * stages["columns"]
-    if "products" in stages:
-        least["solve"] = stages["products"] * max(4 * narrow / rates["bytes"], 2 * narrow * k / rates["operations"])
+    stages = result["stages"]
+    least = _least_seconds(problem, stages["rounds"], rates) if stages and not problem.stream else {}
     return ", ".join(
         f"{name} {seconds:.1f}" + (f" ({least[name] / seconds:.0%})" if name in least else "")
-        for name, seconds in stages["seconds"].items()
+        for name, seconds in stages.get("seconds", {}).items()
         if seconds >= 0.05
     )
 

@@ -1,12 +1,12 @@
 """The rules of a race: one problem, one finish line, and a judge who works off the clock."""
 
 import math
-import threading
+import re
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
-import psutil
 import torch
 
 from torchsketch.backend.precision import synchronise, widest
@@ -16,7 +16,7 @@ EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess;
 
 @dataclass
 class Problem:
-    """Softmax with a bias, or one-vs-all logistic without. With `stream`, (map, inputs), `a` is only the judge's."""
+    """Softmax, or one-vs-all logistic. With `stream`, (map, inputs), `a` is only the judge's."""
 
     a: torch.Tensor
     y: torch.Tensor
@@ -25,6 +25,7 @@ class Problem:
     l2: float
     loss: str = "cross_entropy"
     finish: str = "objective"  # or "error"
+    bias: bool = True
     stream: tuple | None = None
     optimum: float = math.nan
     optimum_error: float = math.nan
@@ -32,10 +33,6 @@ class Problem:
     @property
     def classes(self):
         return int(self.y.max()) + 1
-
-    @property
-    def bias(self):
-        return self.loss == "cross_entropy"
 
     def summed_loss(self, logits, y):
         if self.loss == "cross_entropy":
@@ -54,6 +51,11 @@ class Problem:
                 total + self.summed_loss(part, y) / len(self.a) for total, part in zip(totals, logits, strict=True)
             ]
         return [float(total) for total in totals]
+
+    def rough_objective(self, weight, bias):
+        logits = torch.nn.functional.linear(self.a, weight.to(self.a), bias.to(self.a))
+        loss = self.summed_loss(logits, self.y.to(logits.device)) / len(logits)
+        return float(loss) + self.l2 / 2 * float(weight.square().sum())
 
     def error(self, weight, bias):
         logits = torch.nn.functional.linear(self.a_test, weight.to(self.a_test), bias.to(self.a_test))
@@ -96,7 +98,7 @@ class Clock:
         if self.stops and problem.finish == "error":
             arrived = problem.error(*iterate) <= problem.optimum_error + ERROR_MARGIN
         elif self.stops:
-            value = problem.objectives([iterate])[0] if value is None else value
+            value = problem.rough_objective(*iterate) if value is None else value
             arrived = value <= problem.optimum * (1 + 0.98 * EXCESS)
         self._zero = time.perf_counter() - seconds
         if arrived or seconds > self.limit or not torch.isfinite(iterate[0]).all():
@@ -112,20 +114,19 @@ def peak_memory(device):
         yield peak
         peak[0] = torch.cuda.max_memory_allocated(device) - before
         return
-    process, done, peak = psutil.Process(), threading.Event(), [0]
-    before = process.memory_info().rss
+    status, peak = Path("/proc/self/status"), [math.nan]
 
-    def watch():
-        while not done.wait(0.05):
-            peak[0] = max(peak[0], process.memory_info().rss - before)
+    def high_water():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
 
-    thread = threading.Thread(target=watch, daemon=True)
-    thread.start()
     try:
-        yield peak
-    finally:
-        done.set()
-        thread.join()
+        Path("/proc/self/clear_refs").write_text("5")  # Linux: start the high-water mark afresh
+        before = high_water()
+    except OSError:
+        before = None
+    yield peak
+    if before is not None:
+        peak[0] = high_water() - before
 
 
 def race(problem, name, method, limit=math.inf, ours=False):

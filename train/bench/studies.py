@@ -64,15 +64,11 @@ def path(args):
     seconds, head = timed(on_split, device)
     add("that grid on a given split, then a fit from scratch", seconds, head.report.l2, head.score(*test))
     split, count = [(np.flatnonzero(~held), np.flatnonzero(held))], int((~held).sum())
-    for iterations in (100, 1000):
-        model = LogisticRegressionCV(
-            Cs=sorted(1 / (l2 * count) for l2 in grid), cv=split, max_iter=iterations, scoring="accuracy"
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            seconds, _ = timed(lambda model=model: model.fit(a.cpu().numpy(), y.numpy()), device)
-        accuracy = model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy())
-        add(f"`LogisticRegressionCV(max_iter={iterations})`", seconds, 1 / (np.ravel(model.C_)[0] * count), accuracy)
+    model = LogisticRegressionCV(Cs=sorted(1 / (l2 * count) for l2 in grid), cv=split, max_iter=1000, scoring="accuracy")
+    with warnings.catch_warnings(action="ignore"):
+        seconds, _ = timed(lambda: model.fit(a.cpu().numpy(), y.numpy()), device)
+    accuracy = model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy())
+    add("`LogisticRegressionCV(max_iter=1000)`", seconds, 1 / (np.ravel(model.C_)[0] * count), accuracy)
     write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
 
 

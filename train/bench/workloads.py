@@ -63,11 +63,12 @@ def streamed(args):
 
 WORKLOADS = {
     "digits": digits,
-    "synthetic": lambda args: Problem(*fourier_clusters(10_000, 4000, args.device), 2e-6),
+    "synthetic": lambda args: Problem(*fourier_clusters(7000, 3000, args.device), 4e-6),
     "mnist": lambda args: Problem(*fourier_problem(args, "mnist"), 1e-6),
+    "mnist_no_bias": lambda args: Problem(*fourier_problem(args, "mnist"), 1e-6, bias=False),
     "backbone": backbone,
     "streamed": streamed,
-    "mnist_error": lambda args: Problem(*fourier_problem(args, "mnist"), 1e-5, "logistic", "error"),
-    "cifar_error": lambda args: Problem(*fourier_problem(args, "cifar10"), 1e-5, "logistic", "error"),
+    "mnist_error": lambda args: Problem(*fourier_problem(args, "mnist"), 1e-5, "logistic", "error", bias=False),
+    "cifar_error": lambda args: Problem(*fourier_problem(args, "cifar10"), 1e-5, "logistic", "error", bias=False),
     "classes": lambda args: Problem(*correlated(100_000, 1024, 1000, args.device), 1e-5),
 }

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 
+import torch
+
 from paper.common import distance, fourier_problem, parser_for, weights_of, write_panels
 from paper.nested import draw, growing, one_vs_all, power_step
 from torchsketch.recovery.estimators import first_order, iterative
@@ -12,7 +14,7 @@ L2, TOL = 1e-5, 1e-6
 def run(args, a, y, sizes=(8, 16, 32, 64, 128, 256, 512, 1024)):
     signs = 1.0 - 2 * (y % 2)
     optimum, objective = (
-        weights_of(a.double(), signs, loss="logistic", l2=L2, tol=1e-10),
+        weights_of(a, signs, loss="logistic", l2=L2, tol=1e-10, dtype=torch.float64),
         one_vs_all(a, signs[None], L2),
     )
     rounds, powers = (defaultdict(lambda: defaultdict(list)) for _ in range(2))

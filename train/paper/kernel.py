@@ -31,7 +31,7 @@ def run(args, x, y, x_test, y_test):
 
 def configure():
     parser = parser_for(__doc__, trials=1)
-    parser.add_argument("--filters", type=int, default=256)
+    parser.add_argument("--filters", type=int, default=128)
     parser.add_argument("--gamma", type=float, help='default: "scale"')
     parser.add_argument("--l2", type=float, default=1e-6)
     parser.add_argument("--tol", type=float, default=1e-2)

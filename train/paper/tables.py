@@ -15,7 +15,7 @@ COMPARED, TOL = (5e-5, 5e-6), 1e-4
 
 def optima(run, objectives):
     """Return x* for each λ, certified, sharing one subspace and its passes."""
-    growth = Growth(run, lambda size: None, None)
+    growth = Growth(run, lambda size, far: None, None)
     growth.tracks = [Track(objective, objective.origin(run.space.size), TOL) for objective in objectives]
     while active := [track for track in growth.tracks if not track.done]:
         growth.round(active)
