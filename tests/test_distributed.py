@@ -80,7 +80,12 @@ def test_without_a_group_a_fit_is_local(run):
 
 @pytest.mark.parametrize(
     ("name", "kind", "text"),
-    [("nan", ValueError, "NaN"), ("loader", OSError, "went away"), ("unlike", ValueError, "feature map"), ("hinge", ValueError, "smooth")],
+    [
+        ("nan", ValueError, "NaN"),
+        ("loader", OSError, "went away"),
+        ("unlike", ValueError, "feature map"),
+        ("hinge", ValueError, "smooth"),
+    ],
 )
 def test_an_error_on_one_rank_is_raised_on_all(run, name, kind, text):
     assert all(isinstance(error, kind) and text in str(error) for error in run[name])

@@ -63,7 +63,7 @@ class Track:
 
 
 class Growth:
-    """Runs rounds for `tracks`. 
+    """Runs rounds for `tracks`.
 
     `whole` gives the full space if that is now the cheaper way, given the size and whether the end is far off.
     """

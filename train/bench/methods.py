@@ -56,7 +56,11 @@ def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
     """The library's own SGD and SVRG steps, on A. SGD notes an iterate four times an epoch."""
     a, n, loss = problem.a, len(problem.a), LOSSES[problem.loss]
     y = problem.y.to(a.device)
-    targets = y if problem.loss == "cross_entropy" else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+    targets = (
+        y
+        if problem.loss == "cross_entropy"
+        else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+    )
     objective = Objective(loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias)
     matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
     batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
@@ -143,7 +147,10 @@ def scikit_learn(solver):
                     return result[0], lambda vector: counted(result[1], vector)
                 if name != "gradient":
                     theta = np.reshape(coef, (problem.classes, -1), order="F")
-                    clock.note(theta[:, : problem.a.shape[1]].copy(), theta[:, -1] * problem.bias, float(result if name == "loss" else result[0])
+                    clock.note(
+                        theta[:, : problem.a.shape[1]].copy(),
+                        theta[:, -1] * problem.bias,
+                        float(result if name == "loss" else result[0]),
                     )
                 return result
 
@@ -159,7 +166,13 @@ def scikit_learn(solver):
             warnings.simplefilter("ignore")
             for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
                 stack.enter_context(watched(name))
-            model = LogisticRegression(C=1 / (problem.l2 * len(problem.a)), solver=solver, fit_intercept=problem.bias, tol=1e-12, max_iter=10**6)
+            model = LogisticRegression(
+                C=1 / (problem.l2 * len(problem.a)),
+                solver=solver,
+                fit_intercept=problem.bias,
+                tol=1e-12,
+                max_iter=10**6,
+            )
             model.fit(problem.a.cpu().numpy(), problem.y.numpy())
 
     return run
@@ -192,7 +205,11 @@ def cuml(problem, clock):
     for iterations in (round(10 * 1.3**power) for power in range(30)):
         clock.__post_init__()
         model = LogisticRegression(
-            C=1 / (problem.l2 * len(problem.a)), fit_intercept=problem.bias, tol=1e-12, max_iter=iterations, output_type="numpy"
+            C=1 / (problem.l2 * len(problem.a)),
+            fit_intercept=problem.bias,
+            tol=1e-12,
+            max_iter=iterations,
+            output_type="numpy",
         )
         model.fit(problem.a, problem.y.to(problem.a.device))
         clock.passes = 2 * iterations

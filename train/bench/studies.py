@@ -1,12 +1,13 @@
 """Measurements that are not races: growth with size, and the choice of l2."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import torch
 
 from bench.output import timed
-from bench.race import peak_memory
+from bench.race import Clock, Finished, peak_memory
 from bench.workloads import backbone, fourier_clusters
 from paper.common import write_table
 from torchsketch import SketchedLinearHead
@@ -35,6 +36,7 @@ def scaling(args):
 def path(args):
     """l2="auto" against one fit, a fine grid of full fits, and LogisticRegressionCV on the same grid and split."""
     from sklearn.linear_model import LogisticRegressionCV
+    from sklearn.linear_model._linear_loss import LinearModelLoss
 
     problem = backbone(args)
     a, y, device, test = problem.a, problem.y, problem.a.device, (problem.a_test, problem.y_test)
@@ -64,11 +66,21 @@ def path(args):
     seconds, head = timed(on_split, device)
     add("that grid on a given split, then a fit from scratch", seconds, head.report.l2, head.score(*test))
     split, count = [(np.flatnonzero(~held), np.flatnonzero(held))], int((~held).sum())
-    model = LogisticRegressionCV(Cs=sorted(1 / (l2 * count) for l2 in grid), cv=split, max_iter=1000, scoring="accuracy")
-    with warnings.catch_warnings(action="ignore"):
-        seconds, _ = timed(lambda: model.fit(a.cpu().numpy(), y.numpy()), device)
-    accuracy = model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy())
-    add("`LogisticRegressionCV(max_iter=1000)`", seconds, 1 / (np.ravel(model.C_)[0] * count), accuracy)
+    model = LogisticRegressionCV(Cs=sorted(1 / (l2 * count) for l2 in grid), cv=split, scoring="accuracy")
+    clock, evaluate = Clock(problem, args.patience * seconds), LinearModelLoss.loss_gradient
+
+    def limited(*arguments, **keywords):
+        if clock.seconds > clock.limit:
+            raise Finished
+        return evaluate(*arguments, **keywords)
+
+    try:
+        with warnings.catch_warnings(action="ignore"), mock.patch.object(LinearModelLoss, "loss_gradient", limited):
+            model.fit(a.cpu().numpy(), y.numpy())
+        seconds, l2 = clock.seconds, 1 / (np.ravel(model.C_)[0] * count)
+        add("`LogisticRegressionCV`", seconds, l2, model.score(problem.a_test.cpu().numpy(), problem.y_test.numpy()))
+    except Finished:
+        rows.append(["`LogisticRegressionCV`", f"> {clock.seconds:.1f}", "", ""])
     write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
 
 

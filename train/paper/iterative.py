@@ -6,29 +6,39 @@ import torch
 
 from paper.common import distance, fourier_problem, parser_for, weights_of, write_panels
 from paper.nested import draw, growing, one_vs_all, power_step
-from torchsketch.recovery.estimators import first_order, iterative
+from torchsketch import Newton
+from torchsketch.backend.monitor import Monitor
+from torchsketch.recovery.estimators import iterative
 
-L2, TOL = 1e-5, 1e-6
+L2, TOL, POWER, ROUNDS = 1e-5, 1e-5, 2, 4
+
+
+class Iterates(Monitor):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def end_round(self, record, weights, bias):
+        self.seen.append(weights)
 
 
 def run(args, a, y, sizes=(8, 16, 32, 64, 128, 256, 512, 1024)):
     signs = 1.0 - 2 * (y % 2)
-    optimum, objective = (
-        weights_of(a, signs, loss="logistic", l2=L2, tol=1e-10, dtype=torch.float64),
-        one_vs_all(a, signs[None], L2),
-    )
+    optimum = weights_of(a, signs, loss="logistic", l2=L2, tol=1e-8, dtype=torch.float64)
+    objective = one_vs_all(a, signs[None], L2)
     rounds, powers = (defaultdict(lambda: defaultdict(list)) for _ in range(2))
     for seed in range(args.trials):
         sketch = draw(a, "gaussian", sizes[-1], seed)
-        for q in range(3):
+        for q in range(POWER + 1):
             sketch = power_step(a, sketch) if q else sketch
             for size, solve in growing(a, sketch, sizes):
-                error = distance(first_order(solve, objective, TOL, plain=False).weights, optimum)
-                powers[f"q = {q}"][size].append(error)
-                for count in (1, 2, 4) if q == 2 else ():
-                    later = None if count == 1 else iterative(solve, objective, TOL, count).weights
-                    rounds[f"T = {count}"][size].append(error if later is None else distance(later, optimum))
-    panels = {"iterative method (q = 2)": rounds, "power method": powers}
+                solve.monitor, solve.solver = Iterates(), Newton(max_steps=50)  # diverging rounds need not be exact
+                iterative(solve, objective, TOL, ROUNDS if q == POWER else 1)  # one round is Algorithm 1
+                errors = [distance(weights, optimum) for weights in solve.monitor.seen]
+                powers[f"q = {q}"][size].append(errors[0])
+                for count, error in enumerate(errors if q == POWER else (), 1):
+                    rounds[f"T = {count}"][size].append(error)
+    panels = {f"iterative method (q = {POWER})": rounds, "power method": powers}
     write_panels(args, "iterative", panels, "sketch size m", "relative error")
 
 
