@@ -1,7 +1,7 @@
 """The library's heads at MNIST's full size: Algorithm 1 with each solver, the hinge loss, and the kernel head."""
 
 from bench.race import peak_memory
-from paper.common import FOURIER, fourier_problem, images, parser_for, write_table
+from paper.common import fourier_problem, images, parser_for, write_table
 from torchsketch import SketchedKernelHead, SketchedLinearHead
 
 PAPER = {"loss": "logistic", "bias": False, "sketch": "gaussian", "sketch_size": 1024, "recovery": "first_order"}
@@ -10,7 +10,7 @@ CASES = {
         PAPER | {"l2": l2, "solver": solver, "tol": 1e-3} for solver in ("newton", "svrg", "sgd") for l2 in (1e-5, 5e-6)
     ],
     "hinge": [{"loss": "hinge", "l2": 1e-5, "tol": 1e-3}],
-    "kernel": [{"gamma": FOURIER["mnist"][1], "loss": "squared_hinge", "l2": 1e-6, "tol": 0.1}],
+    "kernel": [{"gamma": 0.025, "loss": "squared_hinge", "l2": 1e-5, "tol": 0.1}],
 }
 
 
