@@ -11,7 +11,7 @@ def run(args, x, y, x_test, y_test):
     conv.calibrate(x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:2048]])
     a, a_test = (torch.cat([conv(part.to(args.device)) for part in side.split(512)]) for side in (x, x_test))
     rows = []
-    for solver in ("newton", "svrg", "sgd"):
+    for solver in args.solvers:
         keywords = {"l2": args.l2, "solver": solver, "tol": args.tol, "device": args.device}
         accuracies, reports = [], []
         for seed in range(args.trials):
@@ -32,6 +32,7 @@ def run(args, x, y, x_test, y_test):
 def configure():
     parser = parser_for(__doc__, trials=1)
     parser.add_argument("--filters", type=int, default=128)
+    parser.add_argument("--solvers", nargs="+", default=("newton", "svrg", "sgd"))
     parser.add_argument("--gamma", type=float, help='default: "scale"')
     parser.add_argument("--l2", type=float, default=1e-6)
     parser.add_argument("--tol", type=float, default=1e-2)
