@@ -163,7 +163,60 @@ def test_a_resumed_fit_keeps_its_chosen_l2(tmp_path):
     assert resumed.path == first.path and {entry.l2 for entry in resumed.history} == {first.l2}
 
 
-def test_checkpoint_version_one_still_resumes(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint-v1.pt", tmp_path)
+class Interrupted:
+    """The rows, until a given pass."""
+
+    def __init__(self, last):
+        self.left = last
+
+    def __iter__(self):
+        self.left -= 1
+        if self.left < 0:
+            raise KeyboardInterrupt
+        yield X, Y
+
+
+@pytest.mark.parametrize("l2", ["auto", [100, 10, 1, 0.1, 0.03, 0.01, 1e-3]], ids=str)
+def test_an_interrupted_search_for_l2_goes_on_from_where_it_was(l2, tmp_path):
+    whole, path = head(l2=l2).fit(Interrupted(1000), cache=False).report, tmp_path / "fit.pt"
+    fourth = next(entry for entry in whole.history if entry.l2 == whole.path[3].l2)
+    with pytest.raises(KeyboardInterrupt):
+        head(l2=l2).fit(Interrupted(fourth.passes), cache=False, checkpoint=path)
+    other_split = head(l2=l2, seed=1).fit(X, Y, checkpoint=shutil.copy(path, tmp_path / "copy.pt")).report
+    assert other_split.history[0].l2 == whole.path[0].l2  # scores on other held-out rows do not compare
+    resumed = head(l2=l2).fit(X, Y, cache=False, checkpoint=path)
+    assert resumed.report.history[0].l2 == fourth.l2
+    assert resumed.report.path[:3] == whole.path[:3] and resumed.report.l2 == whole.l2
+    assert_certified(resumed, X, Y)
+
+
+def test_other_validation_rows_choose_l2_again(tmp_path):
+    def fit(rows, checkpoint=tmp_path / "fit.pt"):
+        return head(l2=[10, 0.01]).fit(X[:60], Y[:60], validation=(X[rows], Y[rows]), checkpoint=checkpoint).report
+
+    first, same, other = fit(slice(60, 90)), fit(slice(60, 90)), fit(slice(90, 120))
+    assert same.path == first.path and same.rounds == 1
+    assert [entry.loss for entry in other.path] == pytest.approx(
+        [entry.loss for entry in fit(slice(90, 120), None).path], rel=0.1
+    )
+    assert other.path != first.path
+
+
+def resume_fixture(name, folder, **keywords):
+    path = shutil.copy(Path(__file__).parent / "fixtures" / name, folder)
     x = torch.arange(400.0).view(40, 10).square().sin()
-    assert head(sketch_size=2).fit(x, torch.arange(40) % 3, checkpoint=path).report.rounds == 1
+    return head(sketch_size=2, **keywords).fit(x, torch.arange(40) % 3, checkpoint=path).report
+
+
+def test_checkpoint_version_one_still_resumes(tmp_path):
+    assert resume_fixture("checkpoint-v1.pt", tmp_path).rounds == 1
+
+
+def test_checkpoint_version_one_keeps_its_chosen_l2(tmp_path):
+    report = resume_fixture("checkpoint-v1-path.pt", tmp_path, l2=[10.0, 1.0, 0.1])
+    assert report.rounds == 1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
+
+
+def test_checkpoint_version_two_still_resumes(tmp_path):
+    report = resume_fixture("checkpoint-v2.pt", tmp_path, l2=[10.0, 1.0, 0.1])  # written while 0.1 was being tried
+    assert report.history[0].l2 == 0.1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]

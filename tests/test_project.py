@@ -45,7 +45,7 @@ def test_imports_point_one_way():
 def test_the_benchmark_holds_everyone_to_the_true_optimum(tmp_path):
     x, y, _ = problem(n=600, dtype=torch.float32)
     only = ["svrg certified", "torch-lbfgs", "sklearn-lbfgs", "sklearn-newton-cg", "full-svrg"]
-    args = Namespace(out=tmp_path, only=only, patience=1000, after=1000, device="cpu")
+    args = Namespace(out=tmp_path, only=only, steps=None, patience=1000, after=1000, device="cpu")
     results = benchmark.run_workload(args, "tiny", Problem(x, y, x, y, 0.1), {"operations": 1e11, "bytes": 1e10})
     assert [result["arrived"] and -1e-6 < result["excess"] <= 1e-4 for result in results] == [True] * 6
     assert all(

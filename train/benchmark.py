@@ -7,11 +7,12 @@ import platform
 import torch
 
 from bench import methods
-from bench.output import machine_rates, report
+from bench.output import report
 from bench.race import Problem, race
 from bench.studies import STUDIES
 from bench.workloads import WORKLOADS, fourier_clusters
-from paper.common import parser_for
+from support.data import parser_for
+from support.measure import machine_rates
 from torchsketch import SketchedLinearHead
 
 
@@ -23,34 +24,33 @@ def our_methods(problem):
         for solver in ("newton", "svrg", "sgd")
     }
     if problem.finish == "error":  # for a test error, a loose gap is the setting to use
-        runners["newton tol=0.1"] = methods.ours(tol=0.1)
+        runners["newton tol=0.03"] = methods.ours(tol=0.03)
     return runners
 
 
 def peer_methods(problem):
-    """Map names to functions that return a runner, since tuning one takes time."""
-    lbfgs = {"torch-lbfgs": lambda: methods.torch_lbfgs}
-    stochastic = {"full-sgd": False, "full-svrg": True}
-    if problem.stream:
-        return lbfgs, {}
     if problem.finish == "error":
-        return {}, stochastic
-    peers = lbfgs | {f"sklearn-{name}": lambda name=name: methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")}
-    for package, runner in (("rlaopt", methods.sapphire), ("cuml", methods.cuml)):
-        if methods.installed(package):
-            peers[runner.__name__] = lambda runner=runner: runner
-    return peers, stochastic
+        return {}
+    peers = {"torch-lbfgs": methods.torch_lbfgs}
+    if not problem.stream:
+        peers |= {f"sklearn-{name}": methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")}
+        optional = {"rlaopt": methods.sapphire, "cuml": methods.cuml}
+        peers |= {runner.__name__: runner for package, runner in optional.items() if methods.installed(package)}
+    return peers
 
 
-def runners(problem, only=None):
-    """Yield (name, runner, is ours), the default first."""
-    peers, stochastic = peer_methods(problem)
+def runners(problem, only=None, steps=None):
+    """Yield (name, runner, is ours), the default first. A step size is tuned only when its turn comes."""
     for number, (name, runner) in enumerate(our_methods(problem).items()):
         if not number or only is None or name in only:
             yield name, runner, True
-    for name in (name for name in (*peers, *stochastic) if only is None or name in only):
-        runner, step = (peers[name](), None) if name in peers else methods.tuned(problem, stochastic[name])
-        yield name if step is None else f"{name}, step {step:.2g}", runner, False
+    for name, runner in peer_methods(problem).items():
+        if only is None or name in only:
+            yield name, runner, False
+    for name, reduces_variance in () if problem.stream else (("full-svrg", True), ("full-sgd", False)):
+        if only is None or name in only:
+            for factor in steps or methods.best_factors(problem, reduces_variance):
+                yield f"{name}, step {factor:g}", methods.stochastic(problem, reduces_variance, factor), False
 
 
 def find_optimum(problem):
@@ -66,7 +66,7 @@ def warm_up(device, only):
     """Run every method once on a small problem, so that imports and kernels are paid for."""
     problem = Problem(*fourier_clusters(1000, 800, device), 1e-3)
     find_optimum(problem)
-    for name, runner, ours in runners(problem, only):
+    for name, runner, ours in runners(problem, only, steps=[1]):
         race(problem, name, runner, math.inf if ours else 0.05, ours)
 
 
@@ -76,13 +76,13 @@ def run_workload(args, name, problem, rates):
     facts |= {"device": args.device, "rates": rates, "shape": list(problem.a.shape)}
     facts |= {"optimum": problem.optimum, "optimum_error": problem.optimum_error}
     results, fastest = [], math.inf
-    for method, runner, ours in runners(problem, args.only):
+    for method, runner, ours in runners(problem, args.only, args.steps):
         limit = math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
         tries = [race(problem, method, runner, limit, ours)]
         while sum(result["seconds"] for result in tries) < 1 and tries[-1]["arrived"]:  # too short to time once
             tries.append(race(problem, method, runner, limit, ours))
         results.append(sorted(tries, key=lambda result: result["seconds"])[len(tries) // 2])
-        if results[-1]["arrived"] and not ours and problem.finish == "objective":
+        if results[-1]["arrived"] and not ours:
             fastest = min(fastest, results[-1]["seconds"])
         print(f"{name}: {method}, {results[-1]['seconds']:.3g} s", flush=True)
         args.out.mkdir(parents=True, exist_ok=True)  # after each method, so that an interrupt loses little
@@ -96,6 +96,7 @@ def configure():
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join([*WORKLOADS, *STUDIES])}")
     parser.add_argument("--features", help="a file from linear_probe.py --save-features, for backbone and path")
     parser.add_argument("--only", nargs="+", help="the methods to run beside the default, as the table names them")
+    parser.add_argument("--steps", type=float, nargs="+", help="race full SGD and SVRG at these steps × mean‖a‖²")
     parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")
     parser.add_argument("--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time")
     return parser

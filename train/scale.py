@@ -1,13 +1,16 @@
 """Fits that never hold their features. For ranks: torchrun --nproc-per-node 2 train/scale.py mnist"""
 
 import os
+from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 
-from bench.studies import measured_fit
 from bench.workloads import clusters
-from paper.common import fourier_map, images, parser_for
+from support.data import fourier_map, images, parser_for
+from support.measure import measured_fit
 from torchsketch import RandomFourierFeatures
 
 BATCH = 10_000
@@ -21,6 +24,19 @@ class Stream:
 
     def __iter__(self):
         return (clusters(BATCH, seed) for seed in self.seeds)
+
+
+@contextmanager
+def counted_collectives():
+    """Yield a count of the calls that make the ranks wait for each other."""
+    calls = Counter()
+
+    def counting(name, call):
+        return lambda *args, **keywords: (calls.update([name]), call(*args, **keywords))[1]
+
+    names = ("all_reduce", "broadcast", "all_gather_object")
+    with mock.patch.multiple(dist, **{name: counting(name, getattr(dist, name)) for name in names}):
+        yield calls
 
 
 def main():
@@ -47,13 +63,18 @@ def main():
     if ranks > 1:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     group = dist.group.WORLD if ranks > 1 else None
-    seconds, peak, head = measured_fit(device, keywords, *data, cache=False, memory=args.memory, process_group=group)
+    with counted_collectives() as calls:
+        seconds, peak, head = measured_fit(
+            device, keywords, *data, cache=False, memory=args.memory, process_group=group
+        )
     if ranks > 1:
         dist.destroy_process_group()
     if rank == 0:
         print(head.report)
         print(f"{ranks} rank(s) of {torch.get_num_threads()} thread(s): {seconds:.1f} s, peak {peak / 1e6:.0f} MB")
-        print("MB sent by the end of each round:", *(f"{entry.bytes_sent / 1e6:.1f}" for entry in head.report.history))
+        for number, entry in enumerate(head.report.history, 1):
+            print(f"round {number}: {entry}, {entry.solver_steps} steps, {entry.bytes_sent / 1e6:.1f} MB sent so far")
+        print(f"collectives: {dict(calls)}")
         print(f"test error {1 - head.score(*test):.2%}")
 
 

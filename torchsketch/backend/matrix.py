@@ -45,6 +45,13 @@ class RowBlocks(ABC):
             total += combinations(block, factors[:, rows])
         return self.group.sum(total)
 
+    def gathered(self) -> Tensor:
+        """Return a dense copy of this rank's rows, on the device."""
+        values = allocate((self.count, self.width), self.dtype, self.device)
+        for rows, block in self.blocks():
+            values[rows] = block.to_dense()
+        return values
+
     def gram_times(self, vectors: Tensor) -> Tensor:
         """Return vectors @ AᵀA in one pass."""
         total = torch.zeros_like(vectors)

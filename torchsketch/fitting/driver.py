@@ -11,11 +11,12 @@ from torchsketch.fitting.model import Model, track_count
 from torchsketch.fitting.session import Session
 from torchsketch.fitting.validation import Validation, hold_out
 from torchsketch.recovery.certified import Growth, Track
+from torchsketch.recovery.checkpoint import Checkpoint
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
-from torchsketch.recovery.path import automatic_grid, choose_l2
+from torchsketch.recovery.path import Search, Walk, automatic_grid
 from torchsketch.recovery.report import Candidate, FitReport
 from torchsketch.recovery.run import Estimate, Run, revalue
-from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.objective import Objective, Point
 
 Path = tuple[Candidate, ...]
 
@@ -46,43 +47,56 @@ def _objective(session: Session, model: Model) -> Objective:
     )
 
 
+def _claim(
+    checkpoint: Checkpoint, session: Session, model: Model, objective: Objective, validation: Validation | None
+) -> None:
+    settings = session.settings
+    problem = {
+        "number of rows": objective.count,
+        "number of features": session.rows.width,
+        "number of outputs": objective.outputs,
+        "head": "kernel" if session.front.kernel else "linear",
+        "loss": type(settings.loss).__name__,
+        "bias": settings.bias,
+        "l2": settings.l2,
+        "mean squared row norm": model.mean_square,
+    }
+    if validation is None:
+        checkpoint.claim(problem, "", f"seed {settings.seed}, {objective.group.size} ranks")
+    else:
+        checkpoint.claim(problem, validation.summary, "")
+
+
 def _certified(
     session: Session, model: Model, run: Run, objective: Objective, validation: Validation | None
 ) -> tuple[Estimate, Objective, Path]:
     settings, checkpoint = session.settings, session.checkpoint
-    growth, path = Growth(run, model.whole_space, settings.max_rounds), Path()
+    growth, search = Growth(run, model.whole_space, settings.max_rounds), Search()
     if checkpoint is not None:
-        checkpoint.claim(
-            {
-                "number of rows": objective.count,
-                "number of features": session.rows.width,
-                "number of outputs": objective.outputs,
-                "head": "kernel" if session.front.kernel else "linear",
-                "loss": type(settings.loss).__name__,
-                "bias": settings.bias,
-                "l2": settings.l2,
-                "mean squared row norm": model.mean_square,
-            }
-        )
-    if checkpoint is not None and checkpoint.saved is not None:
+        _claim(checkpoint, session, model, objective, validation)
+        search = checkpoint.search()
+
+    def begin() -> Point:
+        if checkpoint is None or checkpoint.saved is None:
+            return objective.origin(run.space.matrix.width)
         with run.monitor.stage("checkpoint"):
-            start, l2, path = checkpoint.restore(growth, objective.weights)
-        objective = replace(objective, l2=l2)
-    elif settings.chooses_l2:
+            return checkpoint.restore(growth, objective.weights)
+
+    def save(track: Track) -> None:
+        if checkpoint is not None:
+            checkpoint.write(growth, track, search)
+
+    if settings.chooses_l2 and search.chosen is None:
         training, judge = hold_out(session, objective) if validation is None else (objective, validation.judge)
         grid = settings.l2 if isinstance(settings.l2, tuple) else automatic_grid(objective.l2)
-        window = track_count(settings, run.space.costly) - 1
-        best, path = choose_l2(growth, training, grid, judge, settings.tol, window, whole=settings.l2 != "auto")
-        start, objective = best.point, replace(objective, l2=best.objective.l2)
+        walk = Walk(grid, track_count(settings, run.space.costly) - 1, settings.l2 != "auto", judge, settings.tol)
+        start = walk.choose(growth, training, begin(), search, save)
     else:
-        start = objective.origin(run.space.matrix.width)
+        start = begin()
+    objective = replace(objective, l2=search.chosen or objective.l2)
     track = Track(objective, start, settings.tol)
     del start
-    return (
-        growth.finish(track, lambda: None if checkpoint is None else checkpoint.write(growth, track, path)),
-        objective,
-        path,
-    )
+    return growth.finish(track, save), objective, search.path
 
 
 def _as_stored(

@@ -4,24 +4,14 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchsketch.backend.memory import allocate
 from torchsketch.features.kernels import Kernel
 from torchsketch.fitting.model import Model, standardiser, track_count
-from torchsketch.fitting.plan import Shape, plan_subspace
+from torchsketch.fitting.plan import ONE_SHOT, Shape, plan_subspace
 from torchsketch.fitting.session import Session
 from torchsketch.sketches.embeddings import draw_whole
 from torchsketch.sketches.kernel import KernelSubspace
 from torchsketch.stream.kernel_rows import KernelRows
 from torchsketch.stream.rows import Rows
-
-_SIZE = 1024
-
-
-def _gather(rows: Rows) -> Tensor:
-    points = allocate((rows.count, rows.width), rows.dtype, rows.device)
-    for which, block in rows.blocks():
-        points[which] = block.to_dense()
-    return points
 
 
 class KernelModel(Model):
@@ -43,7 +33,7 @@ class KernelModel(Model):
             budget.require(
                 rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features"
             )
-            self.points = _gather(rows).sub_(self.shift).mul_(self.scale)
+            self.points = rows.gathered().sub_(self.shift).mul_(self.scale)
             self.gamma, origin = kernel.choose_gamma(self.points), kernel.origin(self.points)
             self.points -= origin
             self.shift = self.shift + origin / self.scale
@@ -55,7 +45,7 @@ class KernelModel(Model):
             shape = Shape(
                 rows.count, rows.count, session.targets.coding.outputs, track_count(settings, True), rows.dtype
             )
-            size, fixed = min(settings.sketch_size or _SIZE, rows.count), settings.sketch_size is not None
+            size, fixed = min(settings.sketch_size or ONE_SHOT, rows.count), settings.sketch_size is not None
             size, room = plan_subspace(shape, budget, rows.group, size, fixed, settings.grows)
             sketch = draw_whole(settings.sketch, rows.count, size, rows.dtype, session.random(1))
             self.space = KernelSubspace(sketch, self._rows, settings.power_iterations, room)
@@ -65,5 +55,5 @@ class KernelModel(Model):
         return self._rows.cache
 
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
-        points = _gather(rows).sub_(self.shift).mul_(self.scale)
+        points = rows.gathered().sub_(self.shift).mul_(self.scale)
         return lambda weights: self._kernel.expand(points, self.points, self.gamma, weights).T

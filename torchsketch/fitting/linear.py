@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.memory import allocate
 from torchsketch.fitting.model import Model, standardiser, track_count
 from torchsketch.fitting.plan import Shape, automatic_size, plan_subspace, whole_hessian_is_cheap, whole_is_cheaper
 from torchsketch.fitting.session import Session
@@ -89,9 +88,7 @@ class LinearModel(Model):
         if not all(fit for fit, _ in ranks):
             return None
         if matrix is None or any(lacks for _, lacks in ranks):
-            values = allocate((rows.count, rows.width), rows.dtype, rows.device)
-            for which, block in rows.blocks():
-                values[which] = block.to_dense()
+            values = rows.gathered()
             matrix = Matrix(values if self.scale is None else values.mul_(self.scale), group=rows.group)
         return FullSpace(matrix, rows.passes)
 

@@ -12,7 +12,8 @@ from torchsketch.fitting.settings import Settings
 from torchsketch.sketches.subspace import Room
 from torchsketch.solvers.hessian import block_count, hessian_price
 
-_SMALLEST, _KEPT, _LARGEST, _ONE_SHOT = 32, 256, 1280, 1024
+_SMALLEST, _KEPT, _LARGEST = 32, 256, 1280
+ONE_SHOT = 1024  # columns for the paper's estimators, and for a kernel
 _ROUNDS = 12  # a typical fit's
 
 
@@ -26,7 +27,7 @@ def _pass_cost(features: nn.Module | None) -> float:
 def automatic_size(settings: Settings, features: nn.Module | None, width: int, kept: bool, sparse: bool) -> int:
     """A larger sketch saves rounds, so it is worth about three passes, if growth can make up for its lack."""
     if not settings.grows:
-        return _ONE_SHOT
+        return ONE_SHOT
     if sparse:
         return 2 * _SMALLEST
     return _KEPT if kept else max(min(int(3 * _pass_cost(features)) // 64 * 64, _LARGEST, width // 4), _KEPT)

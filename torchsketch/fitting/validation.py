@@ -77,6 +77,8 @@ class Validation:
         self._targets = encode_like(
             session.validation, session.targets.coding, session.settings.loss.task, reading.group
         )
+        square = sum(reading.group.gather(float(rows.norms.square().sum())))
+        self.summary = f"{self._targets.count} rows, of squared norm {square:.4g}"  # tells them from other rows
         self._session, self._run, self._predict = session, run, model.predictor(rows)
 
     def verdicts(self, weights: Tensor, bias: Tensor) -> list[Verdict]:

@@ -23,14 +23,17 @@ class CrossEntropy(Loss):
     shift_invariant = True
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        logs, labels = logits.log_softmax(0), targets[None]
-        values = -logs.gather(0, labels)[0]
-        others = logs.clamp_(min=_FLOOR).exp_().scatter_(0, labels, 0.0)
-        return values, others.scatter_(0, labels, -others.sum(0, keepdim=True))  # p − 1 would cancel
+        shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
+        own = shifted.gather(0, labels)
+        others = shifted.clamp_(min=_FLOOR).exp_().scatter_(0, labels, 0.0)
+        rest = others.sum(0, keepdim=True)
+        total = rest + own.clamp_min(_FLOOR).exp_()
+        return (total.log() - own)[0], others.scatter_(0, labels, -rest).div_(total)  # p − 1 would cancel
 
     def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        chances = logits.log_softmax(0).clamp_(min=_FLOOR / 2).exp_()
-        return chances * (1 - chances)
+        chances = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
+        chances /= chances.sum(0)
+        return chances.mul_(1 - chances)
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         chances = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)

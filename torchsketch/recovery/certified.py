@@ -166,11 +166,11 @@ class Growth:
         for track in self.tracks:
             track.recast(lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False)
 
-    def finish(self, track: Track, after_round: Callable[[], object]) -> Estimate:
+    def finish(self, track: Track, after_round: Callable[[Track], object]) -> Estimate:
         self.tracks = [track]
         while not track.done:
             self.round([track])
-            after_round()
+            after_round(track)
         assert track.weights is not None
         return Estimate(track.weights, track.point.bias, track.bound, complaint=self._complaint(track))
 

@@ -1,4 +1,4 @@
-"""A certified fit's progress on disk: the weights and the newest directions of the subspace.
+"""A certified fit's progress on disk: the weights, the newest directions of the subspace, and the search for l2.
 
 A checkpoint is only a warm start. The resumed fit reads the data again and proves its own gap.
 """
@@ -13,11 +13,12 @@ import torch
 from torchsketch.backend.files import check_format, read_tensors, write_tensors
 from torchsketch.backend.group import Group
 from torchsketch.recovery.certified import Growth, Track
+from torchsketch.recovery.path import Search
 from torchsketch.recovery.report import Candidate
 from torchsketch.sketches.subspace import Subspace
 from torchsketch.solvers.objective import Point
 
-_KIND, _VERSION = "torchsketch checkpoint", 1
+_KIND, _VERSION = "torchsketch checkpoint", 2
 _ROUNDS_KEPT = 16
 
 
@@ -27,6 +28,7 @@ class Checkpoint:
     def __init__(self, path: Path, group: Group) -> None:
         self._path, self._group = path, group
         self._problem: dict[str, Any] = {}
+        self._judges: dict[str, str] = {}
         saved = None
         with group.together():
             if group.rank == 0 and path.exists():
@@ -36,9 +38,12 @@ class Checkpoint:
                 raise FileNotFoundError(f"the folder for the checkpoint {path} does not exist")
         self.saved: dict[str, Any] | None = group.gather(saved)[0]
 
-    def claim(self, problem: dict[str, Any]) -> None:
-        """Refuse to continue, or overwrite, the checkpoint of another `problem`."""
-        self._problem = problem
+    def claim(self, problem: dict[str, Any], validation: str, split: str) -> None:
+        """Refuse to continue, or overwrite, the checkpoint of another `problem`.
+
+        `validation` identifies the user's rows that judge l2, and `split` the training rows held out otherwise.
+        """
+        self._problem, self._judges = problem, {"validation": validation, "split": split}
         for name, old in self.saved["problem"].items() if self.saved else ():
             new = problem.get(name)
             if not (
@@ -51,8 +56,22 @@ class Checkpoint:
                     "delete it, or give another path"
                 )
 
-    def restore(self, growth: Growth, like: torch.Tensor) -> tuple[Point, float, tuple[Candidate, ...]]:
-        """Put the saved directions back into the subspace; return the point, its l2 and the path to it."""
+    def search(self) -> Search:
+        """Return the search for l2 as far as it got, or a new one if other rows judge it now."""
+        search, saved = Search(), self.saved
+        if saved is None:
+            return search
+        # Version 1 was written only once l2 was chosen, and did not say on which rows.
+        state = saved.get("search", {"ended": True, "noises": [0.0] * len(saved["path"]), **self._judges})
+        same = {name: state[name] == rows for name, rows in self._judges.items()}
+        if same["validation"] and (same["split"] or state["ended"]):
+            for entry, noise in zip(saved["path"], state["noises"], strict=True):
+                search.add(Candidate(**entry), noise)
+            search.chosen = saved["l2"] if state["ended"] else None
+        return search
+
+    def restore(self, growth: Growth, like: torch.Tensor) -> Point:
+        """Put the saved directions back into the subspace, and return the saved point."""
         assert self.saved is not None
         weights, bias, directions = (
             self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "bias", "directions")
@@ -62,10 +81,9 @@ class Checkpoint:
             spare = max(space.limit - space.size - 3 * len(weights), 0)
             growth.grow(torch.cat([weights, directions.flip(0)[:spare]]))
         coef = growth.run.space.coordinates(weights)
-        point = Point(coef, bias, growth.run.space.matrix.times(coef).add_(bias[:, None]))
-        return point, self.saved["l2"], tuple(Candidate(**entry) for entry in self.saved["path"])
+        return Point(coef, bias, growth.run.space.matrix.times(coef).add_(bias[:, None]))
 
-    def write(self, growth: Growth, track: Track, path: tuple[Candidate, ...]) -> None:
+    def write(self, growth: Growth, track: Track, search: Search) -> None:
         with growth.run.monitor.stage("checkpoint"), self._group.together():
             if self._group.rank:
                 return
@@ -78,5 +96,11 @@ class Checkpoint:
             )
             tensors = {"weights": weights, "bias": track.point.bias, "directions": grown}
             content = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
-            facts = {"problem": self._problem, "l2": track.objective.l2, "path": [asdict(entry) for entry in path]}
+            noises = [verdict.noise for verdict in search.verdicts]
+            facts = {
+                "problem": self._problem,
+                "l2": track.objective.l2,
+                "path": [asdict(entry) for entry in search.path],
+                "search": {"ended": search.chosen is not None, "noises": noises, **self._judges},
+            }
             write_tensors({"format": _KIND, "version": _VERSION, **facts, **content}, self._path)

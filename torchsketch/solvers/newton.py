@@ -10,13 +10,12 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import Hessian, block_count, hessian_price, sample_hessian
+from torchsketch.solvers.hessian import STALE, Hessian, block_count, hessian_price, sample_hessian
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
 
 Pairs = deque[tuple[Tensor, Tensor, Tensor]]  # a move, the gradient's change, and their product
 
-_DRIFT = 0.15  # of the curvature, beyond which a Hessian is out of date
 _ROWS_A_COLUMN = 4
 
 
@@ -78,7 +77,7 @@ class Newton(Solver):
                 keep = True
             else:
                 curvature = objective.curvature(point.logits, blocks == 1)
-                keep = old.drift(objective, curvature) < _DRIFT * min(price, 1)
+                keep = old.drift(objective, curvature) < STALE * min(price, 1)
                 rows = max(rows, old.rows)
             if keep:
                 return old.widened(objective, matrix)

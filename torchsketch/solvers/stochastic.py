@@ -13,7 +13,7 @@ from torchsketch.backend.checks import optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import images
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import Hessian, sample_hessian, sample_rows
+from torchsketch.solvers.hessian import STALE, Hessian, sample_hessian, sample_rows
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
 
@@ -91,7 +91,7 @@ class _Stochastic(Solver):
             gradient = objective.gradient(matrix, point.coef, slopes)
             if self.step_size is None:
                 curvature = objective.curvature(point.logits, pooled=True)
-                if metric is None or metric.drift(objective, curvature) > 0.15:
+                if metric is None or metric.drift(objective, curvature) > STALE:
                     metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.width, 2000), random)
                     noise = _noise(objective, matrix, point.logits, metric, random)
             plain = gradient.square().sum() / (2 * objective.l2)

@@ -21,6 +21,7 @@ from torchsketch.solvers.objective import Objective
 from torchsketch.solvers.stochastic import descend, minibatches
 
 BATCH, SNAPSHOT_EVERY = 128, 400  # the paper's, for the full problem
+STEP_GRID = (1, 3, 10, 30, 100, 300)
 
 
 class _Follower(Monitor):
@@ -52,7 +53,7 @@ def ours(**keywords):
     return run
 
 
-def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
+def _stochastic(problem, clock, step, reduces_variance, periods):
     """The library's own SGD and SVRG steps, on A. SGD notes an iterate four times an epoch."""
     a, n, loss = problem.a, len(problem.a), LOSSES[problem.loss]
     y = problem.y.to(a.device)
@@ -82,18 +83,25 @@ def _stochastic(problem, clock, step, reduces_variance, periods=math.inf):
         periods -= 1
 
 
-def tuned(problem, reduces_variance, step=None):
-    """Return (a runner, its step): the best of a grid after one period, found off the clock."""
-    if step is None:
-        scale, iterates = float(problem.a[:1000].square().sum(1).mean()), []
-        grid = [factor / scale for factor in (1, 3, 10, 30, 100)]
-        for candidate in grid:
-            clock = Clock(problem, stops=False)
-            with suppress(Finished):
-                _stochastic(problem, clock, candidate, reduces_variance, periods=1)
-            iterates.append(clock.trail[-1][2:])
-        step = grid[int(np.argmin(np.nan_to_num(problem.objectives(iterates), nan=np.inf)))]
-    return lambda problem, clock: _stochastic(problem, clock, step, reduces_variance), step
+def stochastic(problem, reduces_variance, factor):
+    """Return the runner whose step is `factor` over the mean squared norm of a row."""
+    step = factor / float(problem.a[:: max(len(problem.a) // 1000, 1)].square().sum(1).mean())
+    return lambda problem, clock, periods=math.inf: _stochastic(problem, clock, step, reduces_variance, periods)
+
+
+def best_factors(problem, reduces_variance):
+    """Return the step factors worth racing, found off the clock: the grid's best after two periods.
+
+    Test errors are noisy, and a longer run can favour another step, so a race to one takes the runner-up too.
+    """
+    iterates = []
+    for factor in STEP_GRID:
+        clock = Clock(problem, stops=False)
+        with suppress(Finished):
+            stochastic(problem, reduces_variance, factor)(problem, clock, periods=2)
+        iterates.append(clock.trail[-1][2:])
+    order = np.argsort(np.nan_to_num(problem.objectives(iterates), nan=np.inf))
+    return [STEP_GRID[place] for place in order[: 2 if problem.finish == "error" else 1]]
 
 
 def torch_lbfgs(problem, clock):

@@ -1,27 +1,8 @@
-"""The machine's measured rates, and a race's table and plots."""
+"""A race's table and plots."""
 
 import math
-import time
 
-import torch
-
-from paper.common import plt, write_table
-from torchsketch.backend.precision import synchronise
-
-
-def timed(work, device):
-    synchronise(device)
-    started = time.perf_counter()
-    result = work()
-    synchronise(device)
-    return time.perf_counter() - started, result
-
-
-def machine_rates(device):
-    """Return the best float32 operations a second, and bytes read a second, of a few tries."""
-    square, long = torch.ones(2048, 2048, device=device), torch.ones(1 << 27, device=device)
-    product, read = (min(timed(work, device)[0] for _ in range(5)) for work in (lambda: square @ square, long.sum))
-    return {"operations": 2 * 2048**3 / product, "bytes": long.nbytes / read}
+from support.results import plt, write_table
 
 
 def _least_seconds(problem, rounds, rates):

@@ -1,14 +1,12 @@
 """The rules of a race: one problem, one finish line, and a judge who works off the clock."""
 
 import math
-import re
 import time
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import torch
 
+from support.measure import peak_memory
 from torchsketch.backend.precision import synchronise, widest
 
 EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess; points of test error
@@ -103,30 +101,6 @@ class Clock:
         self._zero = time.perf_counter() - seconds
         if arrived or seconds > self.limit or not torch.isfinite(iterate[0]).all():
             raise Finished
-
-
-@contextmanager
-def peak_memory(device):
-    """Yield a list that ends up holding the most bytes in use beyond those at the start."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before, peak = torch.cuda.memory_allocated(device), [0]
-        yield peak
-        peak[0] = torch.cuda.max_memory_allocated(device) - before
-        return
-    status, peak = Path("/proc/self/status"), [math.nan]
-
-    def high_water():
-        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
-
-    try:
-        Path("/proc/self/clear_refs").write_text("5")  # Linux: start the high-water mark afresh
-        before = high_water()
-    except OSError:
-        before = None
-    yield peak
-    if before is not None:
-        peak[0] = high_water() - before
 
 
 def race(problem, name, method, limit=math.inf, ours=False):

@@ -6,19 +6,11 @@ from unittest import mock
 import numpy as np
 import torch
 
-from bench.output import timed
-from bench.race import Clock, Finished, peak_memory
+from bench.race import Clock, Finished
 from bench.workloads import backbone, fourier_clusters
-from paper.common import write_table
+from support.measure import measured_fit, timed
+from support.results import write_table
 from torchsketch import SketchedLinearHead
-
-
-def measured_fit(device, keywords, *data, **options):
-    with peak_memory(device) as peak:
-        seconds, head = timed(
-            lambda: SketchedLinearHead(device=device, **keywords).fit(*data, progress=False, **options), device
-        )
-    return seconds, peak[0], head
 
 
 def scaling(args):

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from bench.race import Problem
-from paper.common import features_of, fourier_map, fourier_problem, images
+from support.data import features_of, fourier_map, fourier_problem, images
 from torchsketch import RandomFourierFeatures
 from torchsketch.backend.memory import allocate
 from torchsketch.cli.datasets import open_split

@@ -4,8 +4,10 @@ from collections import defaultdict
 
 import torch
 
-from paper.common import distance, fourier_problem, parser_for, weights_of, write_panels
+from paper.common import distance, weights_of
 from paper.nested import draw, growing, one_vs_all, power_step
+from support.data import fourier_problem, parser_for
+from support.results import write_panels
 from torchsketch import Newton
 from torchsketch.backend.monitor import Monitor
 from torchsketch.recovery.estimators import iterative

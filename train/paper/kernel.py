@@ -2,7 +2,8 @@
 
 import torch
 
-from paper.common import images, parser_for, summary, write_table
+from support.data import images, parser_for
+from support.results import summary, write_table
 from torchsketch import RandomConvFeatures, SketchedKernelHead
 
 

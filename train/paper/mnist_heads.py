@@ -1,7 +1,8 @@
 """The library's heads at MNIST's full size: Algorithm 1 with each solver, the hinge loss, and the kernel head."""
 
-from bench.race import peak_memory
-from paper.common import fourier_problem, images, parser_for, write_table
+from support.data import fourier_problem, images, parser_for
+from support.measure import peak_memory
+from support.results import write_table
 from torchsketch import SketchedKernelHead, SketchedLinearHead
 
 PAPER = {"loss": "logistic", "bias": False, "sketch": "gaussian", "sketch_size": 1024, "recovery": "first_order"}

@@ -4,7 +4,9 @@ from collections import defaultdict
 
 import torch
 
-from paper.common import designed, parser_for, weights_of, write_panels
+from paper.common import designed, weights_of
+from support.data import parser_for
+from support.results import write_panels
 from torchsketch.losses import LOSSES
 
 L2 = 0.01

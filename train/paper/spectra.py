@@ -4,7 +4,9 @@ from collections import defaultdict
 
 import torch
 
-from paper.common import designed, distance, parser_for, weights_of, write_panels
+from paper.common import designed, distance, weights_of
+from support.data import parser_for
+from support.results import write_panels
 
 
 def run(args, n=1000, d=2000, sizes=(8, 16, 32, 64, 128, 256, 512, 1024)):

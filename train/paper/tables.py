@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import torch
 
-from paper.common import fourier_problem, parser_for, summary, write_table
 from paper.nested import draw, growing, one_vs_all, run_on
+from support.data import fourier_problem, parser_for
+from support.results import summary, write_table
 from torchsketch.recovery.certified import Growth, Track
 from torchsketch.recovery.estimators import first_order
 

@@ -1,0 +1,1 @@
+"""What the benchmark, the experiments and the scale runs share."""
