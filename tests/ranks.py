@@ -11,6 +11,7 @@ from reference import SMOOTH, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
+from torchsketch.fitting import plan
 
 RANKS = 3
 VARIANTS = {
@@ -65,6 +66,7 @@ def scenarios(rank, folder):
     )
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
+    yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)
@@ -88,6 +90,7 @@ def killed(rank):
 if __name__ == "__main__":
     rank, folder, results = int(sys.argv[1]), Path(sys.argv[2]), {}
     torch.set_num_threads(1)
+    plan._SHARPENING_ROWS = 10  # so that a small problem has enough rows for it
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=RANKS)
     for name, fit in scenarios(rank, folder):
         try:

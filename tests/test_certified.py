@@ -9,6 +9,7 @@ from reference import SMOOTH, assert_certified, head_value, minimise, problem, s
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from torchsketch import SGD, SVRG, ConvergenceWarning, Huber, Newton, SketchedLinearHead
+from torchsketch.fitting import linear
 
 
 @pytest.mark.parametrize("size", [None, 1, 30])
@@ -95,6 +96,20 @@ def test_wide_features_are_sketched_and_sampled():
     head = SketchedLinearHead(l2=1e-3).fit(x, y)
     assert head.report.subspace_size < 400
     assert_certified(head, x, y)
+
+
+def test_with_many_rows_the_automatic_sketch_nears_the_principal_subspace(monkeypatch):
+    x, bases, original = torch.randn(8200, 600) * torch.arange(1, 601) ** -0.5, [], linear.range_basis
+    y = x @ torch.randn(600, 2) + 0.1 * torch.randn(8200, 2)
+    monkeypatch.setattr(linear, "range_basis", lambda *args: bases.append(original(*args)) or bases[-1].clone())
+    head, _ = (SketchedLinearHead(bias=False, loss="squared", l2=1e-3, sketch_size=m).fit(x, y) for m in (None, 128))
+    x, y = x.double(), y.double()
+    products = x.T @ x / 8200
+    best = torch.linalg.eigvalsh(products)[-128:].sum()
+    automatic, plain = (best - (basis.double() @ products @ basis.double().T).trace() for basis in bases)
+    assert len(bases[0]) == 128 and automatic < plain / 2
+    weight = torch.linalg.solve(products + 1e-3 * torch.eye(600), x.T @ y / 8200)
+    assert_certified(head, x, y, float((x @ weight - y).square().sum() / 8200 + 1e-3 * weight.square().sum()) / 2)
 
 
 def test_many_classes_share_one_factor():

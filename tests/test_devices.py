@@ -20,6 +20,7 @@ from torchsketch import (
     SketchedLinearHead,
 )
 from torchsketch.backend import linalg, products
+from torchsketch.fitting import plan
 from torchsketch.stream.prefetch import prefetched
 
 torch._lazy.ts_backend.init()
@@ -83,6 +84,14 @@ def test_a_whole_fit_on_another_device(build, device):
     moved.load_state_dict({name: tensor.cpu() for name, tensor in head.state_dict().items()})
     torch.testing.assert_close(moved(x), head(x.to(device)).cpu(), atol=1e-3, rtol=1e-3)
     assert moved.score(x, Y) == pytest.approx(head.score(loader), abs=0.02)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_sharpened_sketch_on_another_device(device, monkeypatch):
+    monkeypatch.setattr(plan, "_SHARPENING_ROWS", 20)
+    x, y = torch.randn(96, 600), Y
+    there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
+    assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize("device", DEVICES)

@@ -63,6 +63,12 @@ def test_the_samplers_padding_counts_once(run):
     assert_certified(agreed(run["sampler"]), X[:100], Y[:100])
 
 
+def test_the_ranks_share_the_rows_that_sharpen_the_sketch(run):
+    fitted = agreed(run["sharpened"])
+    assert fitted.report.history[0].subspace_size == 1 + 8  # 10 rows in 160 from shards of 25 and 135, rounded down
+    assert_certified(fitted, *problem(n=160, d=600)[:2])
+
+
 def test_calibration_is_shared(run):
     fitted = agreed(run["calibrated"])
     assert_certified(fitted, fitted.features(X), Y)

@@ -78,3 +78,18 @@ class Matrix(RowBlocks):
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some rows, on the device."""
         return send(self.values.index_select(0, indices.to(self.values.device)), self.device)
+
+
+class Sample(RowBlocks):
+    """Some rows of a matrix, copied a block at a time."""
+
+    def __init__(self, matrix: Matrix, indices: Tensor) -> None:
+        self._matrix, self._indices = matrix, indices
+        self.count, self.width = len(indices), matrix.width
+        self.dtype, self.device, self.group = matrix.dtype, matrix.device, matrix.group
+
+    def blocks(self, vectors: int = 1) -> Blocks:
+        step = max(_BLOCK // self.width, 128)
+        for start in range(0, self.count, step):
+            rows = slice(start, min(start + step, self.count))
+            yield rows, self._matrix.take(self._indices[rows])

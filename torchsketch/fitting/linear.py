@@ -5,9 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.matrix import Matrix, Sample
 from torchsketch.fitting.model import Model, standardiser, track_count
-from torchsketch.fitting.plan import Shape, automatic_size, plan_subspace, whole_hessian_is_cheap, whole_is_cheaper
+from torchsketch.fitting.plan import (
+    Shape,
+    automatic_size,
+    plan_subspace,
+    sharpened,
+    whole_hessian_is_cheap,
+    whole_is_cheaper,
+)
 from torchsketch.fitting.session import Session
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import FullSpace, LinearSubspace, range_basis
@@ -45,12 +52,15 @@ class LinearModel(Model):
             if whole is not None:
                 self.space = whole
                 return
+            size, sample = self._sharpening(size, outputs)
             size, room = self._plan(size, rows.count, outputs)
             basis = take_sketch(settings.sketch, rows, size, session.random(1)) if sketch is None else sketch[:size]
             del sketch
             if settings.sketch.adaptive and self.scale is not None:
                 basis *= self.scale
-            if settings.sketch.whitened:
+            if sample is not None:
+                basis = range_basis(basis, sample, 1, self.scale)
+            elif settings.sketch.whitened:
                 basis = range_basis(basis, rows, settings.power_iterations, self.scale)
         with monitor.stage("project"):
             self.space = LinearSubspace(
@@ -71,6 +81,15 @@ class LinearModel(Model):
         settings, reading = self._session.settings, self._session.reading
         fixed = settings.sketch_size is not None
         return plan_subspace(self._shape(count, outputs), reading.budget, reading.group, size, fixed, settings.grows)
+
+    def _sharpening(self, size: int, outputs: int) -> tuple[int, Sample | None]:
+        """Return the sketch's size, and the rows for a cheap power iteration if one pays."""
+        session, matrix = self._session, self._session.rows.matrix
+        count = session.targets.count
+        smaller, wanted = sharpened(session.settings, size, count, outputs)
+        if not all(session.rows.group.gather(wanted > 0 and matrix is not None)) or matrix is None:
+            return size, None
+        return smaller, Sample(matrix, session.random(6).permutation(matrix.count)[: wanted * matrix.count // count])
 
     def _is_narrow(self, size: int, outputs: int) -> bool:
         rows = self._session.rows

@@ -14,6 +14,7 @@ from torchsketch.solvers.hessian import block_count, hessian_price
 
 _SMALLEST, _KEPT, _LARGEST = 32, 256, 1280
 ONE_SHOT = 1024  # columns for the paper's estimators, and for a kernel
+_SHARPENING_ROWS = 2048
 _ROUNDS = 12  # a typical fit's
 
 
@@ -31,6 +32,16 @@ def automatic_size(settings: Settings, features: nn.Module | None, width: int, k
     if sparse:
         return 2 * _SMALLEST
     return _KEPT if kept else max(min(int(3 * _pass_cost(features)) // 64 * 64, _LARGEST, width // 4), _KEPT)
+
+
+def sharpened(settings: Settings, size: int, count: int, outputs: int) -> tuple[int, int]:
+    """Return the size of an automatic sketch of kept rows, and the rows to sample for a power iteration (or 0).
+
+    That iteration makes half the columns as good as all. Where rounds are many or wide, all are still worth having.
+    """
+    if not settings.automatic_sketch or count < 4 * _SHARPENING_ROWS:
+        return size, 0
+    return size if settings.chooses_l2 or outputs > 32 else min(size, _KEPT // 2), _SHARPENING_ROWS
 
 
 def whole_is_cheaper(size: int, outputs: int, width: int) -> bool:
