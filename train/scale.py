@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 from bench.workloads import clusters
-from support.data import fourier_map, images, parser_for
-from support.measure import measured_fit
+from support.data import features_of, fourier_map, images, parser_for
+from support.measure import measured_fit, timed
 from torchsketch import RandomFourierFeatures
 
 BATCH = 10_000
@@ -37,6 +37,17 @@ def counted_collectives():
     names = ("all_reduce", "broadcast", "all_gather_object")
     with mock.patch.multiple(dist, **{name: counting(name, getattr(dist, name)) for name in names}):
         yield calls
+
+
+def ceiling(features, x, device):
+    """Return how many times one rank's rate all ranks reach on features alone, with nothing sent or shared."""
+    seconds, rank = torch.zeros(2, device=device), dist.get_rank()
+    for together in (0, 1) * 8:
+        dist.barrier()
+        if together or rank == 0:
+            seconds[together] += timed(lambda: features_of(features, x[:5000], device), device)[0]
+    dist.all_reduce(seconds, dist.ReduceOp.MAX)
+    return dist.get_world_size() * float(seconds[0] / seconds[1])
 
 
 def main():
@@ -68,6 +79,10 @@ def main():
             device, keywords, *data, cache=False, memory=args.memory, process_group=group
         )
     if ranks > 1:
+        if args.problem != "stream":
+            most = ceiling(head.features, data[0], device)
+            if rank == 0:
+                print(f"computing features alone, {ranks} ranks are {most:.2f} times as fast as one")
         dist.destroy_process_group()
     if rank == 0:
         print(head.report)

@@ -79,7 +79,8 @@ class Hessian:
         products, centres = self._moments(objective, matrix, known)
         products.diagonal(known, 1, 2).abs_().add_(self.l2)
         if not known:
-            return replace(self, centres=centres, factors=objective.group.share(cholesky(products)))
+            factors = objective.group.share(cholesky(products).mT).mT  # column-major, as LAPACK leaves and takes them
+            return replace(self, centres=centres, factors=factors)
         border = torch.linalg.solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
         corner = products[:, :, known:] - border @ border.mT
         floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2

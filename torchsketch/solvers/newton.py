@@ -17,6 +17,7 @@ from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solv
 Pairs = deque[tuple[Tensor, Tensor, Tensor]]  # a move, the gradient's change, and their product
 
 _ROWS_A_COLUMN = 4
+_DEAR = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
 
 
 def _direction(objective: Objective, hessian: Hessian, gradient: Tensor, pairs: Pairs) -> Tensor:
@@ -73,7 +74,7 @@ class Newton(Solver):
                 keep = 0 < age < self.refresh_every
             elif age >= max(3 * price, 12) and old.rows < objective.count:
                 keep, rows = False, self.hessian_rows or 2 * old.rows
-            elif 0 < age < price:
+            elif age < price and (age or price > _DEAR):
                 keep = True
             else:
                 curvature = objective.curvature(point.logits, blocks == 1)
