@@ -191,8 +191,10 @@ def test_an_interrupted_search_for_l2_goes_on_from_where_it_was(l2, tmp_path):
 
 
 def test_other_validation_rows_choose_l2_again(tmp_path):
+    x = X / X.norm(dim=1, keepdim=True)  # as Fourier features are, so that norms tell nothing
+
     def fit(rows, checkpoint=tmp_path / "fit.pt"):
-        return head(l2=[10, 0.01]).fit(X[:60], Y[:60], validation=(X[rows], Y[rows]), checkpoint=checkpoint).report
+        return head(l2=[10, 0.01]).fit(x[:60], Y[:60], validation=(x[rows], Y[rows]), checkpoint=checkpoint).report
 
     first, same, other = fit(slice(60, 90)), fit(slice(60, 90)), fit(slice(90, 120))
     assert same.path == first.path and same.rounds == 1

@@ -71,11 +71,8 @@ class Settings:
         self.class_weight, self.standardize, self.bias = given.class_weight, given.standardize, bias
         self.chooses_l2 = isinstance(self.l2, str | tuple)
         self.grows = self.recovery == "certified"
-        self.automatic_sketch = self.grows and (given.sketch, self.sketch_size, self.power_iterations) == (
-            "auto",
-            None,
-            0,
-        )
+        plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
+        self.automatic_sketch = plain and self.grows
         if not isinstance(self.standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, not {self.standardize!r}")
         if isinstance(self.class_weight, str):

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsketch.backend.products import pieces
+from torchsketch.backend.precision import widest
+from torchsketch.backend.products import images, pieces
 from torchsketch.backend.random import Random
 from torchsketch.fitting.model import Model
 from torchsketch.fitting.session import Session
@@ -62,6 +63,15 @@ def hold_out(session: Session, objective: Objective) -> tuple[Objective, Judge]:
     return replace(objective, weights=weights), judge
 
 
+def _summary(rows: Rows) -> str:
+    """Take the first pass, and return text that tells these rows from others, in any order and on any ranks."""
+    probe = Random(7).normal(1, rows.width, dtype=rows.dtype).to(rows.device)
+    total = probe.new_zeros(1, dtype=widest(rows.device))
+    for _, block in rows.blocks():
+        total += images(block, probe).to(total.dtype).square().sum()
+    return f"{rows.group.read(rows.group.sum(total)[0])[0]:.6g}"
+
+
 class Validation:
     """The rows of `validation=`, read once at the start so that a fault in them shows early."""
 
@@ -73,12 +83,10 @@ class Validation:
             raise ValueError(
                 f"the validation rows have {rows.width} features, and the training rows {session.rows.width}"
             )
-        rows.survey()
+        self.summary = _summary(rows)
         self._targets = encode_like(
             session.validation, session.targets.coding, session.settings.loss.task, reading.group
         )
-        square = sum(reading.group.gather(float(rows.norms.square().sum())))
-        self.summary = f"{self._targets.count} rows, of squared norm {square:.4g}"  # tells them from other rows
         self._session, self._run, self._predict = session, run, model.predictor(rows)
 
     def verdicts(self, weights: Tensor, bias: Tensor) -> list[Verdict]:
