@@ -96,7 +96,7 @@ def configure():
     parser.add_argument("workloads", nargs="*", help=f"of {', '.join([*WORKLOADS, *STUDIES])}")
     parser.add_argument("--features", help="a file from linear_probe.py --save-features, for backbone and path")
     parser.add_argument("--only", nargs="+", help="the methods to run beside the default, as the table names them")
-    parser.add_argument("--steps", type=float, nargs="+", help="race full SGD and SVRG at these steps × mean‖a‖²")
+    parser.add_argument("--steps", type=float, nargs="+", help="steps for full SGD and SVRG, in units of 1/mean‖a‖²")
     parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")
     parser.add_argument("--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time")
     return parser

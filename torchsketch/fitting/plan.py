@@ -10,7 +10,7 @@ from torchsketch.backend.memory import HOST, Budget, allocate, allocate_on_disk,
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.fitting.settings import Settings
 from torchsketch.sketches.subspace import Room
-from torchsketch.solvers.hessian import block_count, hessian_price
+from torchsketch.solvers.hessian import ROWS_A_COLUMN, block_count, hessian_price
 
 _SMALLEST, _KEPT, _LARGEST = 32, 256, 1280
 ONE_SHOT = 1024  # columns for the paper's estimators, and for a kernel
@@ -51,7 +51,7 @@ def whole_is_cheaper(size: int, outputs: int, width: int) -> bool:
 
 def whole_hessian_is_cheap(count: int, outputs: int, width: int) -> bool:
     """Does a Hessian of A itself cost less than the rounds that it saves?"""
-    return hessian_price(count, outputs, width, block_count(outputs, width), 4 * width) <= 1.5 * _ROUNDS
+    return hessian_price(count, outputs, width, block_count(outputs, width), ROWS_A_COLUMN * width) <= 1.5 * _ROUNDS
 
 
 @dataclass(frozen=True)

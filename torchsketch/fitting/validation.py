@@ -83,7 +83,8 @@ class Validation:
             raise ValueError(
                 f"the validation rows have {rows.width} features, and the training rows {session.rows.width}"
             )
-        self.summary = _summary(rows)
+        self.summary = "" if session.checkpoint is None else _summary(rows)
+        rows.survey()
         self._targets = encode_like(
             session.validation, session.targets.coding, session.settings.loss.task, reading.group
         )

@@ -15,6 +15,7 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.random import Random
 from torchsketch.solvers.objective import Objective
 
+ROWS_A_COLUMN = 4  # that Newton samples for a Hessian
 STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one

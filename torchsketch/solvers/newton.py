@@ -10,13 +10,12 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import STALE, Hessian, block_count, hessian_price, sample_hessian
+from torchsketch.solvers.hessian import ROWS_A_COLUMN, STALE, Hessian, block_count, hessian_price, sample_hessian
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
 
 Pairs = deque[tuple[Tensor, Tensor, Tensor]]  # a move, the gradient's change, and their product
 
-_ROWS_A_COLUMN = 4
 _DEAR = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
 
 
@@ -66,7 +65,7 @@ class Newton(Solver):
     def _hessian(self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random) -> Hessian:
         """Return the point's Hessian, bordered if need be, or a new one. `age` counts its steps in this solve."""
         blocks = 1 if objective.loss.quadratic else block_count(objective.outputs, matrix.width)
-        rows = self.hessian_rows or max(_ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), 1000)
+        rows = self.hessian_rows or max(ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), 1000)
         old, curvature = point.hessian, None
         if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and 1.5 * old.rows > rows:
             price = hessian_price(objective.count, objective.outputs, matrix.width, blocks, old.rows)
