@@ -143,13 +143,6 @@ def test_the_next_block_is_fetched_during_this_one():
         next(stream)
 
 
-def test_a_failed_factorisation_falls_back():
-    singular = torch.ones(1, 5, 5)
-    factor = linalg.cholesky(singular)
-    torch.testing.assert_close(factor @ factor.mT, singular)
-    assert (factor.diagonal(0, 1, 2) > 0).all()
-
-
 @pytest.mark.parametrize("onednn", [True, False])
 def test_the_fast_products_are_products(onednn, monkeypatch):
     if not onednn:

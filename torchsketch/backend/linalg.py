@@ -1,5 +1,10 @@
 """Factorisations that do not fail, and orthonormalisation that drops what is not there."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,33 +28,63 @@ def gram(vectors: Tensor) -> Tensor:
     return result
 
 
+def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
+    """Is each of these a Cholesky factor? Some LAPACK builds return NaN and report success."""
+    return (failed == 0) & factors.sum((-2, -1)).isfinite() & (factors.diagonal(0, -2, -1) > 0).all(-1)
+
+
+def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return lower factors, and whether all of them are sound, without reading the device."""
+    factors, failed = torch.linalg.cholesky_ex(matrices)
+    return factors, _is_factor(factors, failed).all()
+
+
 def cholesky(matrices: Tensor) -> Tensor:
     """Return lower factors of positive semi-definite matrices, for use as preconditioners.
 
-    Where rounding defeats the device, the host factors in float64 with the diagonal raised as little as
-    will do.
+    Where the device fails, NumPy factors them in float64, with the diagonal raised as little as will do.
     """
-    factors, failed = torch.linalg.cholesky_ex(matrices)
-    if not failed.any():
+    factors, sound = try_cholesky(matrices)
+    if sound:
         return factors
-    wide = matrices.cpu().double().clone()
-    lift = torch.finfo(matrices.dtype).eps
-    while lift < 1e3:
-        wide.diagonal(dim1=-2, dim2=-1).mul_(1 + lift).add_(torch.finfo(matrices.dtype).tiny)
-        factors, failed = torch.linalg.cholesky_ex(wide)
-        if not failed.any():
-            return factors.to(matrices.dtype).to(matrices.device)
+    wide, info = matrices.cpu().double().clone(), torch.finfo(matrices.dtype)
+    lift = info.eps
+    while lift < 1e3 and wide.isfinite().all():
+        wide.diagonal(dim1=-2, dim2=-1).mul_(1 + lift).add_(info.tiny)
+        with suppress(np.linalg.LinAlgError):
+            factors = torch.from_numpy(np.linalg.cholesky(wide.numpy())).to(matrices.dtype)
+            if _is_factor(factors, torch.zeros(())).all():
+                return factors.to(matrices.device)
         lift *= 8
     raise FloatingPointError(f"the Hessian overflows {matrices.dtype}; rescale the features or use float64")
 
 
+def _decomposes(matrix: Tensor, values: Tensor, vectors: Tensor) -> bool:
+    """Do the eigenpairs have the right shapes, and reproduce the matrix's product with one vector?"""
+    if values.shape != matrix.shape[:1] or vectors.shape != matrix.shape:
+        return False
+    probe = torch.arange(1, len(matrix) + 1, dtype=matrix.dtype, device=matrix.device).sin()
+    error = (vectors @ (values * (probe @ vectors)) - matrix @ probe).abs().max()
+    return bool(error <= 1000 * len(matrix) ** 0.5 * torch.finfo(matrix.dtype).eps * matrix.abs().sum(1).max())
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ascending eigenvalues and eigenvectors (columns); the host stands in if the device fails."""
-    try:
-        values, vectors = torch.linalg.eigh(matrix)
-    except (torch.linalg.LinAlgError, NotImplementedError):  # type: ignore[attr-defined]
-        values, vectors = (part.to(matrix.dtype).to(matrix.device) for part in torch.linalg.eigh(matrix.cpu().double()))
-    return values, vectors
+    """Return ascending eigenvalues and eigenvectors (columns) of a symmetric matrix, checked.
+
+    In float32 some processors return NaN without raising. The host then works in float64, and at last NumPy does.
+    """
+    matrix = torch.lerp(matrix, matrix.T, 0.5)
+    attempts: tuple[Callable[[], Any], ...] = (
+        lambda: torch.linalg.eigh(matrix),
+        lambda: torch.linalg.eigh(matrix.cpu().double()),
+        lambda: map(torch.from_numpy, np.linalg.eigh(matrix.cpu().double().numpy())),
+    )
+    for attempt in attempts:
+        with suppress(RuntimeError, np.linalg.LinAlgError):
+            values, vectors = (part.to(matrix.dtype).to(matrix.device) for part in attempt())
+            if _decomposes(matrix, values, vectors):
+                return values, vectors
+    raise FloatingPointError(f"an eigendecomposition overflows {matrix.dtype}; rescale the features or use float64")
 
 
 def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
@@ -85,11 +120,13 @@ def orthonormalise(
     room = min(len(vectors), vectors.shape[1] - len(known))
     while len(found) < room and group.read(project(rest).norm(dim=1).max())[0] > 30 * eps:
         transform = whitener(gram(rest), 30 * eps, group)[: room - len(found)]
+        if not len(transform):
+            break
         fresh = allocate((len(transform), rest.shape[1]), rest.dtype, rest.device)
         project(torch.mm(transform, rest, out=fresh))
         products = gram(fresh).to(widest(fresh.device))
-        factor, failed = torch.linalg.cholesky_ex(products)
-        if group.read(((failed == 0) & (factor.diagonal().min() > 0.5)).float())[0]:
+        factor, sound = try_cholesky(products)
+        if group.read((sound & (factor.diagonal().min() > 0.5)).float())[0]:
             for start in range(0, fresh.shape[1], 4096):
                 part = fresh[:, start : start + 4096]
                 part.copy_(torch.linalg.solve_triangular(factor.to(fresh.dtype).T, part.T, upper=True, left=False).T)

@@ -11,7 +11,7 @@ from torchsketch.backend.memory import HOST
 
 
 def _mix(*keys: int) -> int:
-    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0]) >> 1
 
 
 class Random:

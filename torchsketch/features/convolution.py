@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.features.base import FeatureMap
@@ -107,7 +108,8 @@ class RandomConvFeatures(FeatureMap):
             covariance = patches.T @ patches / len(patches) + _RIDGE * identity
             flat = (patches.norm(dim=1) < 0.5).to(images.dtype)  # blank patches make dead filters
             chosen = patches[flat.argsort(stable=True)[:count]]
-            self.filters = torch.linalg.solve(covariance, chosen.T).T.contiguous()
+            values, vectors = eigh(covariance)
+            self.filters = (chosen @ vectors / values) @ vectors.T
         pooled = self._pooled(images)
         self.mean, deviation = pooled.mean(0), pooled.std(0, correction=0)
         typical = torch.where(deviation.mean() > 1e-4, deviation.mean(), 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import orthonormalise
+from torchsketch.backend.linalg import eigh, orthonormalise
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.random import Random
 
@@ -27,10 +27,10 @@ def measure_spectrum(rows: RowBlocks, basis: Tensor, steps: int, random: Random)
     A outside `basis`, whose largest singular value is the residual norm.
     """
     product = rows.gram_times(basis).cpu().double()
-    values, vectors = torch.linalg.eigh(product @ basis.cpu().double().T)
+    values, vectors = eigh(product @ basis.cpu().double().T)
     usable = values > 10 * torch.finfo(rows.dtype).eps * values[-1]
     half = (vectors[:, usable] / values[usable].sqrt()).T @ product
-    leading = torch.linalg.eigvalsh(half @ half.T).flip(0).clamp_min(0)
+    leading = eigh(half @ half.T)[0].flip(0).clamp_min(0) if len(half) else values[:0]
     known, block, products = basis, random.normal(_PROBES, rows.width, dtype=rows.dtype), [basis[:0]]
     for _ in range(steps):
         block = orthonormalise(block, known)
@@ -38,5 +38,5 @@ def measure_spectrum(rows: RowBlocks, basis: Tensor, steps: int, random: Random)
             break
         known, block = torch.cat([known, block]), rows.gram_times(block)
         products.append(block)
-    outside = torch.linalg.eigvalsh((torch.cat(products) @ known[len(basis) :].T).cpu().double())
-    return Spectrum(leading, float(outside[-1].clamp_min(0).sqrt()) if len(outside) else 0.0)
+    outside = (torch.cat(products) @ known[len(basis) :].T).cpu().double()
+    return Spectrum(leading, float(eigh(outside)[0][-1].clamp_min(0).sqrt()) if len(outside) else 0.0)

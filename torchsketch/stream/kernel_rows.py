@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import Budget, allocate, send
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.products import combinations, images, pieces
@@ -43,7 +44,7 @@ class KernelRows:
         sample = self._kernel.block(few, few, self._gamma).cpu().double()
         if not (torch.isfinite(sample).all() and torch.isfinite(diagonal).all()):
             raise ValueError("the kernel gives NaN or infinity; lower gamma or degree, or scale the inputs")
-        spectrum = torch.linalg.eigvalsh(sample)
+        spectrum = eigh(sample)[0]
         if max((sample - sample.T).abs().max(), -spectrum[0]) > 1e-4 * spectrum.abs().max():
             raise ValueError("the kernel is not symmetric and positive semi-definite, so it defines no norm")
         return diagonal
