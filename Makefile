@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-oldest lint
 
 run: .venv/.run
 	$(BIN)/python -m torchsketch train
 
 test: .venv/.test
 	$(BIN)/python -m pytest
+
+# The tests again, on the oldest version of each dependency that pyproject.toml allows.
+test-oldest: .venv-oldest/.test
+	.venv-oldest/bin/python -m pytest
+
+.venv-oldest/.test: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/pins.txt -e ".[test]"
+	touch $@
 
 lint: .venv/.test
 	$(BIN)/ruff check .
