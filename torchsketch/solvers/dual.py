@@ -87,8 +87,18 @@ class Dual(Solver):
             left = rest + max(slack - goal.slack, 0)
             if left <= goal.allows(value) or stagnation.reached(value, left):
                 break
+            # Of the slack, only this much is the smoothing's doing. The rest paid for a bias that is not optimal yet.
+            (smoothing,) = objective.group.read(
+                (
+                    loss.evaluate(point.logits, objective.targets, weights)[0]
+                    - (dual * (point.logits - objective.targets)).sum(0)
+                )
+                @ weights
+            )
             if solution.residual > 10 * accuracy.absolute:  # too sharp for Newton, or for the precision
                 width *= 2
+            elif slack - smoothing > max(rest, smoothing, goal.slack):
+                care *= min(solution.residual / accuracy.absolute, 1) / 4 if solution.residual else 1
             elif rest > slack - goal.slack:
                 care /= 2 if slack < 2 * before else 1
             elif slack > 0.7 * before:
