@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 
 import torch
@@ -40,6 +41,16 @@ def shard(rank, x, y):
     return x[rows], y[rows]
 
 
+class Wrapped(DataLoader):
+    def __iter__(self):
+        return super().__iter__()
+
+
+def strictly(fit):
+    with warnings.catch_warnings(action="error"):
+        return fit()
+
+
 def scenarios(rank, folder):
     world, (x, y, _) = {"process_group": dist.group.WORLD}, problem()
     mine = shard(rank, x, y)
@@ -64,6 +75,12 @@ def scenarios(rank, folder):
             [mine] * (rank > 0), cache=False, **world
         ),
     )
+    yield "subclass", lambda: head().fit(Wrapped(rows, 11, sampler=DistributedSampler(rows)), **world)
+    padded = [list(range(start % 100, start % 100 + 10)) for start in range(10 * rank, 120, 30)]
+    yield "padded", lambda: strictly(lambda: head().fit(Wrapped(rows, batch_sampler=padded), **world))
+    yield "offset", lambda: head(loss="squared").fit(*shard(rank, x + 1e4, problem("squared")[1] + 1e5), **world)
+    noise = torch.randn(100, 150, generator=torch.Generator().manual_seed(0))
+    yield "copies", lambda: head(l2=[1e-3], tol=1e-3).fit(noise, torch.arange(100) % 2, **world)
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
     yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
@@ -95,7 +112,7 @@ if __name__ == "__main__":
     for name, fit in scenarios(rank, folder):
         try:
             results[name] = fit()
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, UserWarning) as error:
             results[name] = error
     torch.save(results, folder / f"{rank}.pt")
     dist.barrier()

@@ -87,7 +87,12 @@ def test_huber_with_its_own_delta():
 
 def test_the_default_l2():
     x, y, _ = problem()
-    assert SketchedLinearHead().fit(x, y).report.l2 == pytest.approx(0.05 * float(x.square().sum(1).mean()) / len(x))
+    assert SketchedLinearHead().fit(x, y).report.l2 == pytest.approx(
+        0.05 * float(x.var(0, correction=0).sum()) / len(x)
+    )
+    assert SketchedLinearHead(bias=False).fit(x, y).report.l2 == pytest.approx(
+        0.05 * float(x.square().sum()) / len(x) ** 2
+    )
 
 
 def test_wide_features_are_sketched_and_sampled():

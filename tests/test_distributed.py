@@ -59,8 +59,17 @@ def test_all_ranks_end_at_the_optimum_of_all_rows(run, name):
         assert_certified(fitted, x, y, None if name == "auto" else standard_optimum(fitted.loss))
 
 
-def test_the_samplers_padding_counts_once(run):
-    assert_certified(agreed(run["sampler"]), X[:100], Y[:100])
+@pytest.mark.parametrize("name", ["sampler", "subclass"])
+def test_the_samplers_padding_counts_once(run, name):
+    assert_certified(agreed(run[name]), X[:100], Y[:100])
+
+
+def test_offsets_are_shared(run):
+    assert_certified(agreed(run["offset"]), X + 1e4, problem("squared")[1] + 1e5, standard_optimum("squared"))
+
+
+def test_copies_on_other_ranks_stay_on_one_side(run):
+    assert agreed(run["copies"]).report.path[0].score < 0.7
 
 
 def test_the_ranks_share_the_rows_that_sharpen_the_sketch(run):
@@ -91,6 +100,7 @@ def test_without_a_group_a_fit_is_local(run):
         ("loader", OSError, "went away"),
         ("unlike", ValueError, "feature map"),
         ("hinge", ValueError, "smooth"),
+        ("padded", UserWarning, "120 rows of a dataset of 100"),
     ],
 )
 def test_an_error_on_one_rank_is_raised_on_all(run, name, kind, text):

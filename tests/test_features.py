@@ -43,7 +43,9 @@ def test_a_map_that_waits_for_data_says_so():
 def test_conv_features_follow_the_recipe(init):
     images = torch.rand(50, 2, 8, 11).double()
     conv = RandomConvFeatures(2, 5, patch_size=3, init=init).double().calibrate(images)
-    patches = np.lib.stride_tricks.sliding_window_view(images.numpy(), (2, 3, 3), (1, 2, 3)).reshape(50, 6, 9, 18)
+    patches = np.lib.stride_tricks.sliding_window_view(
+        (images - images.mean((0, 2, 3), keepdim=True)).numpy(), (2, 3, 3), (1, 2, 3)
+    ).reshape(50, 6, 9, 18)
     patches = patches - patches.mean(-1, keepdims=True)
     responses = patches / np.sqrt((patches**2).sum(-1, keepdims=True) + float(conv.floor) ** 2) @ conv.filters.numpy().T
     pooled = np.maximum(np.concatenate([responses, -responses], -1) - 1, 0).reshape(50, 3, 2, 3, 3, 10).mean((2, 4))

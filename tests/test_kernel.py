@@ -42,7 +42,7 @@ def test_a_linear_kernel_is_the_linear_head(kernel, solver):
 def test_hinge_matches_svc():
     x, y, _ = problem("hinge", d=6, k=2)
     head = SketchedKernelHead(loss="hinge", l2=1e-2, sketch_size=20, tol=1e-7).fit(x, y)
-    peer = SVC(C=1 / 1.2, tol=1e-8).fit(x.numpy(), y.numpy())
+    peer = SVC(C=1 / 1.2, gamma=1 / x.numpy().var(0).sum(), tol=1e-8).fit(x.numpy(), y.numpy())
     np.testing.assert_allclose(head(x).detach()[:, 0], peer.decision_function(x.numpy()), atol=5e-3)
 
 

@@ -199,3 +199,87 @@ def test_same_seed_same_result_and_the_global_generator_is_untouched():
     first.to_linear()
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(first.weight, again.weight) and not torch.equal(first.weight, other.weight)
+
+
+class Wrapped(DataLoader):
+    def __iter__(self):
+        return super().__iter__()
+
+
+def sorting(items):
+    return torch.utils.data.default_collate(sorted(items, key=lambda item: float(item[0][0])))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        Wrapped(ROWS, 16, shuffle=True),
+        Shuffling(),
+        DataLoader(ROWS, 16, collate_fn=sorting),
+        DataLoader(list(zip(X.split(40), Y.split(40), strict=True)), batch_size=None, shuffle=True),
+    ],
+)
+def test_weights_for_rows_that_move_out_of_sight_are_refused(data):
+    with pytest.raises(ValueError, match=r"sample_weight cannot be matched.*unpack="):
+        head().fit(data, sample_weight=WEIGHTS)
+
+
+@either_cache
+@pytest.mark.parametrize("data", [Wrapped(ROWS, 16), list(zip(X.split(7), Y.split(7), strict=True))])
+def test_weights_follow_rows_that_stay_in_order(data, cache):
+    fitted = head().fit(data, sample_weight=WEIGHTS, cache=cache)
+    assert_certified(fitted, X, Y, standard_optimum("cross_entropy", True, True), WEIGHTS)
+    assert (fitted.report.n_samples, fitted.report.n_ignored) == (102, 18)
+
+
+@either_cache
+def test_ignored_labels_in_batches(cache):
+    labels = Y.masked_fill(torch.arange(120) < 50, -100)
+    loader = DataLoader(Shuffling(X, labels), 3)
+    fitted = head().fit(loader, cache=cache)
+    assert_certified(fitted, X[50:], Y[50:])
+    assert fitted.score(loader) == fitted.score(X[50:], Y[50:]) and len(fitted.predict(loader)) == 120
+    assert "70 rows (50 more ignored), 40 features, 3 classes" in str(fitted.report)
+    assert head(ignore_index=None).fit(X, labels).classes == [-100, 0, 1, 2]
+    with pytest.raises(ValueError, match="ignore_index"):
+        head().fit(X[:50], labels[:50])
+
+
+class Sharded(IterableDataset):
+    def __init__(self, sharded):
+        self.sharded = sharded
+
+    def __iter__(self):
+        rows = slice(torch.utils.data.get_worker_info().id, None, 2) if self.sharded else slice(None)
+        return zip(X[rows], Y[rows], strict=True)
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_workers_that_each_replay_a_stream():
+    assert head().fit(DataLoader(Sharded(True), 16, num_workers=2)).report.n_samples == 120
+    with pytest.warns(UserWarning, match="2 workers seems to replay"):
+        head().fit(DataLoader(Sharded(False), 16, num_workers=2))
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_rows_that_are_lists_are_not_transposed(size):
+    targets = problem("squared")[1]
+    loader = DataLoader(Items(lambda row: (X[row].tolist(), targets[row].tolist())), size)
+    fitted = head(loss="squared").fit(loader)
+    assert_certified(fitted, X, targets, standard_optimum("squared"))
+    torch.testing.assert_close(fitted.predict(loader), fitted.predict(X))
+
+
+def test_a_list_of_tensors_of_unknown_origin_is_read_by_its_targets_or_refused():
+    for batches in ([(list(X), Y)], [(list(X.T), Y)]):
+        assert_certified(head().fit(batches), X, Y, standard_optimum("cross_entropy"))
+    with pytest.raises(ValueError, match="rows or collated columns"):
+        head().fit([(list(X[:40]), Y[:40])])
+
+
+def test_a_class_for_nearly_every_row_is_warned_of_before_the_first_pass():
+    features, rows = nn.Identity(), []
+    features.register_forward_hook(lambda module, inputs, output: rows.append(len(output)))
+    with pytest.raises(UserWarning, match="id column, or real targets"):
+        head(features=features).fit(X, torch.arange(120) % 100)
+    assert sum(rows) <= 64

@@ -16,7 +16,7 @@ from reference import assert_certified, problem, standard_optimum
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchsketch import ConvergenceWarning, Newton, RandomFourierFeatures, SketchedLinearHead
+from torchsketch import ConvergenceWarning, Newton, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
 from torchsketch.backend import memory
 
 X, Y, _ = problem()
@@ -222,3 +222,29 @@ def test_checkpoint_version_one_keeps_its_chosen_l2(tmp_path):
 def test_checkpoint_version_two_still_resumes(tmp_path):
     report = resume_fixture("checkpoint-v2.pt", tmp_path, l2=[10.0, 1.0, 0.1])  # written while 0.1 was being tried
     assert report.history[0].l2 == 0.1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
+
+
+def test_checkpoint_version_three_still_resumes(tmp_path):
+    report = resume_fixture("checkpoint-v3.pt", tmp_path, l2=[10.0, 1.0, 0.1])
+    assert report.rounds == 1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "l2", "objective"),  # as the release that wrote them reported
+    [
+        ("linear", lambda: SketchedLinearHead(sketch_size=2), 0.418834243, 1.01371915),
+        (
+            "fourier",
+            lambda: SketchedLinearHead(features=RandomFourierFeatures(10, 12), dtype=torch.float64),
+            1 / 700,
+            0.96500016,
+        ),
+        ("kernel", lambda: SketchedKernelHead("polynomial", sketch_size=4), 0.121365090, 0.95332271),
+    ],
+)
+def test_a_checkpoint_resumes_under_the_defaults_that_wrote_it(name, build, l2, objective, tmp_path):
+    path = shutil.copy(Path(__file__).parent / "fixtures" / f"checkpoint-v2-default-{name}.pt", tmp_path)
+    x, rows = torch.arange(400.0).view(40, 10).square().sin().double() + torch.arange(10.0), torch.arange(40)
+    for _ in range(2):  # the second time, from the file as it has been written again
+        report = build().fit(x, rows % 3, sample_weight=rows % 8 > 0, checkpoint=path).report
+        assert (report.rounds, report.l2, report.objective) == pytest.approx((1, l2, objective), rel=1e-4)

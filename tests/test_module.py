@@ -4,6 +4,7 @@ import io
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from reference import problem
@@ -85,7 +86,7 @@ def test_bad_files_are_named(tmp_path):
         (lambda: torch.save(nn.Linear(2, 2), path), "not a torch file of tensors"),
         (lambda: torch.save({"weight": X}, path), "not a torchsketch model"),
         (lambda: torch.save(head.state_dict(), path), "load_state_dict"),
-        (lambda: torch.save(content | {"version": 2}, path), "upgrade"),
+        (lambda: torch.save(content | {"version": 99}, path), "upgrade"),
         (lambda: torch.save(content | {"state": {"weight": X}}, path), "whole model"),
     ]:
         write()
@@ -95,7 +96,7 @@ def test_bad_files_are_named(tmp_path):
 
 def test_a_state_dict_that_does_not_fit_is_refused():
     state = SketchedLinearHead().fit(X, Y).state_dict()
-    newer = json.loads(bytes(state["_extra_state"].tolist())) | {"version": 2}
+    newer = json.loads(bytes(state["_extra_state"].tolist())) | {"version": 99}
     with pytest.raises(ValueError, match="upgrade"):
         SketchedLinearHead().load_state_dict(state | {"_extra_state": torch.tensor(list(json.dumps(newer).encode()))})
     with pytest.raises(ValueError, match="CrossEntropy"):
@@ -120,8 +121,16 @@ def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
 def test_format_version_one_still_loads(name):
     head, expected = torchsketch.load(FIXTURES / f"{name}-v1.pt"), torch.load(FIXTURES / "expected-v1.pt")
     torch.testing.assert_close(head(expected["inputs"]).detach(), expected[name], atol=1e-4, rtol=1e-4)
-    assert head.classes == ["007", "ant", "bee"]
+    assert head.classes == ["007", "ant", "bee"] and head.ignore_index is None
     BUILDERS[name](9).load_state_dict(torch.load(FIXTURES / f"{name}-v1.pt")["state"])
+
+
+def test_format_version_two_still_loads():
+    head = torchsketch.load(FIXTURES / "frame-v2.pt")
+    x = torch.arange(20.0).view(2, 10).square().sin() + torch.arange(10.0)
+    frame = pd.DataFrame(x.numpy(), columns=list("abcdefghij")).iloc[:, ::-1]
+    torch.testing.assert_close(head(frame)[:, 0].detach(), torch.tensor([0.1867, -0.1585]), atol=2e-4, rtol=0)
+    assert (head.ignore_index, head.metric, head.classes) == (2, "loss", [0, 1])
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # torch's own
@@ -145,3 +154,10 @@ def test_progress_is_quiet_off_a_terminal_and_the_report_reads_well(capsys):
     SketchedLinearHead(sketch_size=5).fit(X, Y, progress=True)
     shown = capsys.readouterr().err
     assert "pass 3" in shown and "gap" in shown
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # torch's own
+@every_head
+def test_a_traced_head_takes_any_batch(build):
+    head, many = build(0).fit(IMAGES, NAMES), IMAGES.repeat(140, 1, 1, 1)
+    torch.testing.assert_close(torch.jit.trace(head, IMAGES[:2])(many), head(many), atol=1e-4, rtol=1e-4)

@@ -1,6 +1,7 @@
 """What the linear and the kernel head share: keywords, `fit`, prediction and the saved state."""
 
 import json
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import asdict, fields
 from itertools import chain
@@ -19,14 +20,16 @@ from torchsketch.fitting.session import Front, Session, open_session
 from torchsketch.fitting.settings import Keywords, Request, Settings
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.recovery.report import FitReport
+from torchsketch.stream.batches import BatchFormat, Unpack
 from torchsketch.stream.inference import apply_to_source
 from torchsketch.stream.loaders import open_source
-from torchsketch.stream.scoring import encode_like, score
-from torchsketch.stream.sources import Source, Unpack
+from torchsketch.stream.names import in_column_order
+from torchsketch.stream.scoring import Metric, encode_like, score
+from torchsketch.stream.sources import Source
 from torchsketch.stream.targets import Coding
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
-_STATE, _VERSION = "torchsketch state", 1
+_STATE, _VERSION = "torchsketch state", 2
 Device = torch.device | str | int | None
 
 
@@ -36,6 +39,9 @@ class BaseHead(nn.Module, ABC):
     features: nn.Module | None
     loss: str | Loss
     seed: int
+
+    ignore_index: int | None = None  # these stand in where a head was pickled without them
+    metric: Metric = None
 
     _is_kernel: ClassVar[bool] = False
 
@@ -79,6 +85,21 @@ class BaseHead(nn.Module, ABC):
     @abstractmethod
     def _logits(self, rows: Tensor) -> Tensor:
         """Map features (n, d) to logits (n, k)."""
+
+    @abstractmethod
+    def _forward(self, inputs: Tensor) -> Tensor: ...
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return differentiable logits for a batch."""
+        if not torch.jit.is_tracing():
+            self._require_weights()
+            return self._forward(inputs)
+        with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):  # of our checks of widths
+            self._require_weights()
+            return self._forward(inputs)
+
+    def _named(self, inputs: Any) -> Any:
+        return in_column_order(inputs, None if self._coding is None else self._coding.input_names)
 
     def _identity(self) -> dict[str, Any]:
         """Return the settings that give the saved tensors their meaning."""
@@ -135,7 +156,7 @@ class BaseHead(nn.Module, ABC):
         with open_session(front, settings, request) as session:
             tensors, report = self._fit(session)
             dtype = session.rows.dtype if follows else self.weight.dtype
-            stored = {name: tensor.to(dtype).contiguous() for name, tensor in tensors.items()}
+            stored = {name: tensor.to(dtype).to(self.weight.device).contiguous() for name, tensor in tensors.items()}
             for name, tensor in stored.items():
                 self._install(name, tensor)
             self._coding, self.report = session.targets.coding, report
@@ -167,7 +188,11 @@ class BaseHead(nn.Module, ABC):
         """Return the logits of all rows. If `labelled`, the source records the targets too."""
         coding, device = self._fitted_coding(), self.weight.device
         with full_precision(device), borrowed_global_generator(self.seed, device):
-            source = open_source(data, y, weights, unpack, labelled=labelled)
+            ignored = (
+                None if coding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
+            )
+            form = BatchFormat(unpack, labelled, ignored, True, coding.input_names, coding.target_names)
+            source = open_source(data, y, weights, form)
             like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
             return apply_to_source(source, self.features, self._logits, like, coding.outputs), source
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsketch.backend.checks import positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.base_head import Device
-from torchsketch.fitting.driver import default_l2
+from torchsketch.fitting.defaults import default_l2, row_spread
 from torchsketch.fitting.session import Front, open_session
 from torchsketch.fitting.settings import Keywords, Request, Settings
 from torchsketch.losses import Loss
@@ -18,7 +18,7 @@ from torchsketch.sketches import Sketch
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import range_basis
 from torchsketch.sketches.spectrum import measure_spectrum
-from torchsketch.stream.sources import Unpack
+from torchsketch.stream.batches import Unpack
 
 _LANCZOS_STEPS = 5
 
@@ -121,10 +121,11 @@ def diagnose(
         basis = range_basis(drawn, rows, power_iterations)
         found = measure_spectrum(rows, basis, _LANCZOS_STEPS, session.random(2))
         energy = float(rows.norms.cpu().double().square().sum())
+        spread = 0.0 if rows.moment_sums is None else row_spread(rows.moment_sums.total(rows.group), bias=False)
     return Diagnosis(
         n_samples=rows.count,
         n_features=rows.width,
-        l2=l2 or default_l2(energy / rows.count, rows.count),
+        l2=l2 or default_l2(spread, rows.count),
         smoothness=settings.loss.smoothness / rows.count,
         singular_values=found.leading.sqrt(),
         tail_energy=max(energy - float(found.leading.sum()), 0.0),

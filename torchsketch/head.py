@@ -1,6 +1,7 @@
 """The linear head."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,13 +29,14 @@ class SketchedLinearHead(BaseHead):
     features: any `nn.Module`; frozen, applied to the inputs, and saved with the head.
     loss: "cross_entropy", "logistic", "squared_hinge", "hinge"; "squared", "huber", "relu", "absolute",
         "max", "cvar"; or `Huber(delta)`, `CVaR(fraction)`.
-    l2: None (0.05·mean‖a‖²/n), a positive number, or a sequence or "auto" to choose on held-out rows.
+    l2: None (0.05·mean‖a − ā‖²/n), a positive number, or a sequence or "auto" to choose on held-out rows.
     sketch: "auto", "gaussian", "srht", "sparse", "nystrom", "oblivious_gaussian", "oblivious_srht",
         "unbiased_gaussian", or a `Sketch`. With it go sketch_size (None: automatic) and power_iterations (0).
     solver: "newton", "svrg", "sgd", "dual", "restricted_dual", or a solver object.
     recovery: "certified", "first_order" (the paper's Algorithm 1), "zero_order" or "iterative" (Algorithm 2).
     tol, max_rounds: stop at a duality gap of tol·|F| (1e-4), or after so many rounds (None: 500).
     class_weight: None, "balanced", or a weight for each label. standardize: scale features to unit variance.
+    ignore_index: rows with this label (-100) count for nothing. metric: what chooses l2; None is `score`.
     seed: 0. The same seed, data and device give the same result.
     """
 
@@ -67,8 +69,8 @@ class SketchedLinearHead(BaseHead):
         return self.weight.shape[0] or self._declared[1]
 
     def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
-        model = LinearModel(session)
-        estimate, report = solve(session, model)
+        model, estimate, report = solve(session, partial(LinearModel, session))
+        assert isinstance(model, LinearModel)
         return {"weight": model.unscaled(estimate.weights), "bias": estimate.bias}, report
 
     def _logits(self, rows: Tensor) -> Tensor:
@@ -79,11 +81,10 @@ class SketchedLinearHead(BaseHead):
         logits = with_values(rows, rows.values().to(self.weight.dtype)) @ self.weight.T
         return logits if self.bias is None else logits + self.bias
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """Return differentiable logits. Without `features`, (…, d) gives (…, k), and images are flattened."""
-        self._require_weights()
+    def _forward(self, inputs: Tensor) -> Tensor:
+        """Without `features`, (…, d) gives (…, k), and images are flattened."""
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = as_tensor(inputs).to(self.weight.device)
+            inputs = as_tensor(self._named(inputs)).to(self.weight.device)
         if self.features is not None:
             dense = inputs.to_dense() if is_sparse(inputs) else inputs
             inputs = call_frozen(self.features, dense, working(self.weight.dtype, self.weight.device))

@@ -1,5 +1,6 @@
 """The kernel head."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -65,8 +66,8 @@ class SketchedKernelHead(BaseHead):
     def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
         if self.weight.dtype.itemsize < 4:
             raise ValueError(f"a kernel's sums cancel too much for {self.weight.dtype}; use float32 or float64")
-        model = KernelModel(session, self._kernel())
-        estimate, report = solve(session, model)
+        model, estimate, report = solve(session, partial(KernelModel, session, self._kernel()))
+        assert isinstance(model, KernelModel)
         buffers = {"points": model.points, "shift": model.shift, "scale": model.scale, "fitted_gamma": model.gamma}
         return {"weight": estimate.weights, "bias": estimate.bias, **buffers}, report
 
@@ -77,11 +78,9 @@ class SketchedKernelHead(BaseHead):
         logits = self._kernel().expand(rows, self.points, self.fitted_gamma, self.weight)
         return logits if self.bias is None else logits + self.bias
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """Return differentiable logits (n, k) for a batch."""
-        self._require_weights()
+    def _forward(self, inputs: Tensor) -> Tensor:
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = as_tensor(inputs).to(self.weight.device).to_dense()
+            inputs = as_tensor(self._named(inputs)).to(self.weight.device).to_dense()
         if self.features is not None:
             inputs = call_frozen(self.features, inputs, working(self.weight.dtype, self.weight.device))
         return self._logits(inputs.flatten(1))

@@ -18,7 +18,7 @@ from torchsketch.kernel_head import SketchedKernelHead
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
-_KIND, _VERSION = "torchsketch model", 1
+_KIND, _VERSION = "torchsketch model", 2
 _OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
 _MAPS = {kind.__name__: kind for kind in (RandomFourierFeatures, RandomConvFeatures, nn.Flatten, nn.Identity)}
 _FOREIGN = {"type": "foreign"}
@@ -32,7 +32,7 @@ def _describe(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | range):
         return [_describe(item) for item in value]
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) or hasattr(value, "iloc"):  # or a series
         return {"type": "mapping", "items": _describe(list(value.items()))}
     name = type(value).__name__
     if type(value) is nn.Sequential:
@@ -71,8 +71,9 @@ def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
     settings |= {"bias": head.bias is not None, "out_features": head._declared[1]}
     if not kernel:
         settings["in_features"] = head._declared[0]
-    if settings["sketch"] == _FOREIGN:  # it shaped the fit, not the model
-        del settings["sketch"]
+    for name in ("sketch", "metric"):
+        if settings[name] == _FOREIGN:  # it shaped the fit, not the model
+            del settings[name]
     state = {
         name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in head.state_dict().items()
     }
@@ -87,7 +88,7 @@ def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict
         raise ValueError(f"{path} is a state dict, not a {_KIND}; build the head and call load_state_dict")
     check_format(content, _KIND, _VERSION, path)
     try:
-        described, state = content["settings"], content["state"]
+        described, state = {"ignore_index": None} | content["settings"], content["state"]  # as in version 1
         for name, value in described.items():
             if value == _FOREIGN and name not in supplied:
                 raise ValueError(f"{path} was saved with {name} of your own; pass the same to load, as {name}=")

@@ -21,12 +21,18 @@ from torchsketch.head import SketchedLinearHead
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
+from torchsketch.stream.arrays import is_array
+from torchsketch.stream.names import check_same_rows
+from torchsketch.stream.scoring import Metric
 from torchsketch.stream.targets import ClassWeight
 
 __all__ = ["SketchedClassifier", "SketchedRegressor"]
 
 
 class _Sketched(BaseEstimator):
+    ignore_index: int | None = None  # these stand in where an estimator was pickled without them
+    metric: Metric = None
+
     def _keep(self, parameters: dict[str, Any]) -> None:
         for name in parameters.keys() - {"self"}:
             setattr(self, name, parameters[name])
@@ -47,6 +53,9 @@ class _Sketched(BaseEstimator):
         head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
         if isinstance(sample_weight, int | float):
             sample_weight = np.full(X.shape[0], sample_weight)
+        validation = options.get("validation")
+        if isinstance(validation, tuple | list) and is_array(validation[0]):  # the head sees no names
+            options = options | {"validation": (self._checked(validation[0], reset=False), *validation[1:])}
         self.head_ = head.fit(X, y, sample_weight=sample_weight, **options)
         assert head.report is not None
         self.report_, self.l2_, self.n_iter_ = head.report, head.report.l2, head.report.rounds
@@ -61,6 +70,11 @@ class _Sketched(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _check_indices(X: Any, y: Any, sample_weight: Any) -> None:
+    check_same_rows(X, y, "y")
+    check_same_rows(X, sample_weight, "sample_weight")
 
 
 def _numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -83,6 +97,8 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         bias: bool = True,
         standardize: bool = False,
         class_weight: ClassWeight = None,
+        ignore_index: int | None = None,
+        metric: Metric = None,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,
@@ -98,10 +114,12 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
+        _check_indices(X, y, sample_weight)
         X, y = self._checked(X, y)
         check_classification_targets(y)
         self._fit_head(X, y, sample_weight, True, options)
-        self.classes_ = np.unique(y)
+        labels = np.unique(y)  # less those that only ignored rows have
+        self.classes_ = labels[np.isin(labels.tolist(), self.head_.classes or [])]
         if len(self.coef_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
         return self
@@ -113,6 +131,14 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy on the rows that are not ignored."""
+        if self.ignore_index is not None:
+            sample_weight = (np.ravel(y) != self.ignore_index) * (
+                1.0 if sample_weight is None else np.asarray(sample_weight)
+            )
+        return super().score(X, y, sample_weight)
 
     def _has_probabilities(self) -> bool:
         return type(resolve_loss(self.loss)).probabilities is not Loss.probabilities
@@ -136,6 +162,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         features: nn.Module | None = None,
         bias: bool = True,
         standardize: bool = False,
+        metric: Metric = None,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,
@@ -151,6 +178,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
+        _check_indices(X, y, sample_weight)
         X, y = self._checked(X, y, multi_output=True, y_numeric=True)
         self._fit_head(X, y, sample_weight, False, options)
         if y.ndim == 1:

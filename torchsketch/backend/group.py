@@ -49,6 +49,10 @@ class Group:
             dist.all_gather_object(values, value, group=self._handle)
         return values
 
+    def host_sum(self, tensor: Tensor) -> Tensor:
+        """Return the sum over ranks of a small tensor on the host, whatever device the backend works on."""
+        return torch.stack(self.gather(tensor)).sum(0)
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank if the body, which must not communicate, raises on any."""

@@ -93,3 +93,30 @@ class Sample(RowBlocks):
         for start in range(0, self.count, step):
             rows = slice(start, min(start + step, self.count))
             yield rows, self._matrix.take(self._indices[rows])
+
+
+class Promoted(RowBlocks):
+    """The same rows in float64, cast a few at a time."""
+
+    dtype = torch.float64
+
+    def __init__(self, rows: RowBlocks) -> None:
+        self._rows = rows
+        self.count, self.width, self.device, self.group = rows.count, rows.width, rows.device, rows.group
+
+    @property
+    def passes(self) -> int:  # type: ignore[override]
+        return self._rows.passes
+
+    def blocks(self, vectors: int = 1) -> Blocks:
+        step = max(_BLOCK // 4 // self.width, 64)
+        for rows, block in self._rows.blocks(vectors):
+            if block.layout != torch.strided:
+                yield rows, block.to(self.dtype)
+                continue
+            for start in range(0, len(block), step):
+                part = block[start : start + step].to(self.dtype)
+                if isinstance(rows, slice):
+                    yield slice(rows.start + start, rows.start + start + len(part)), part
+                else:
+                    yield rows[start : start + step], part

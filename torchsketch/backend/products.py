@@ -12,6 +12,15 @@ def pieces(tensor: Tensor, size: int) -> list[Tensor]:
     return [tensor[start : start + size] for start in range(0, max(len(tensor), 1), size)]
 
 
+def is_capturing() -> bool:
+    """Is a graph being recorded? A Python loop over the batch would then fix the batch's size."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def batch_pieces(batch: Tensor, size: int) -> list[Tensor]:
+    return [batch] if is_capturing() else pieces(batch, size)
+
+
 def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
     return block.device.type == "cpu" and 1 < count <= _THIN and block.numel() >= 1 << 20
 

@@ -1,5 +1,6 @@
 """What the built-in feature maps share."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -7,32 +8,43 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.precision import full_precision
+from torchsketch.backend.spread import ordinary_variances
+
+_DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
 
 
 class FeatureMap(nn.Module, ABC):
     """A map without parameters that may need one look at the data before its first use."""
 
     is_calibrated: Tensor
+    centre: Tensor  # taken off the inputs, so that an offset in them changes nothing
 
-    def __init__(self, calibrated: bool, **settings: Any) -> None:
+    def __init__(self, calibrated: bool, centre_size: int, **settings: Any) -> None:
         super().__init__()
+        self.register_buffer("centre", torch.zeros(centre_size))
         self.settings = settings  # the constructor's arguments, for saved files
         self.calibrated = calibrated  # mirrors the buffer, so that a call reads nothing from the device
         self.register_buffer("is_calibrated", torch.tensor(calibrated))
 
     def calibrate(self, sample: Tensor) -> Self:
         """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done."""
+        return self._calibrate_checked(sample, centred=True)
+
+    def _calibrate_checked(self, sample: Tensor, centred: bool) -> Self:
         with full_precision(self.is_calibrated.device):
             if not torch.isfinite(sample).all():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            self._calibrate(sample.to(self.is_calibrated.device))
+            self._calibrate(sample.to(self.is_calibrated.device), centred)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
         self.calibrated = True
         return self
 
     @abstractmethod
-    def _calibrate(self, sample: Tensor) -> None:
-        """Replace buffers; never write into them, so that a failed fit can put the old ones back."""
+    def _calibrate(self, sample: Tensor, centred: bool) -> None:
+        """Replace buffers; never write into them, so that a failed fit can put the old ones back.
+
+        Only a fit that resumes a checkpoint of version 1 or 2 is not `centred`.
+        """
 
     def _require_calibration(self) -> None:
         if not self.calibrated:
@@ -41,14 +53,37 @@ class FeatureMap(nn.Module, ABC):
             )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "is_calibrated" in state_dict:  # version 1 has no centre
+            state_dict.setdefault(prefix + "centre", torch.zeros_like(self.centre))
         super()._load_from_state_dict(state_dict, prefix, *args)
         self.calibrated = bool(self.is_calibrated)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "centre" not in self._buffers:  # pickled with version 1
+            size = self.settings.get("in_features") or self.settings["in_channels"]
+            self.register_buffer("centre", next(part for part in self.buffers() if part.ndim).new_zeros(size))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
 
 
-def scale_gamma(sample: Tensor) -> Tensor:
-    """Return 1/(width·variance of all entries), as scikit-learn's gamma="scale"; 1 for constant data."""
-    spread = sample.var(correction=0) * sample[0].numel()
-    return torch.where(spread > 0, 1 / spread, 1)
+def scale_gamma(variances: Tensor) -> Tensor:
+    """Return 1 over the sum of the columns' variances, or 1 for constant data."""
+    return torch.where(variances.sum() > 0, 1 / variances.sum(), 1)
+
+
+def pooled_gamma(sample: Tensor) -> Tensor:
+    """Return scikit-learn's gamma="scale", which takes the variance of all entries about their one mean."""
+    return scale_gamma(sample.var(correction=0) * sample[0].numel())
+
+
+def warn_of_wide_columns(variances: Tensor, remedy: str) -> None:
+    """Warn if a few columns all but decide the distances between rows."""
+    ordinary = ordinary_variances(variances)
+    if ordinary.sum() < _DROWNED * variances.sum():
+        warnings.warn(
+            f"{int((ordinary < variances).sum())} of the {len(variances)} columns, above all column "
+            f"{int(variances.argmax())}, are so wide that the kernel hardly sees the others; {remedy}",
+            stacklevel=2,
+        )

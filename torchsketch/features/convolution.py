@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import pieces
+from torchsketch.backend.products import batch_pieces
 from torchsketch.backend.random import Random
 from torchsketch.features.base import FeatureMap
 
@@ -40,7 +40,8 @@ class RandomConvFeatures(FeatureMap):
     ) -> None:
         super().__init__(
             False,
-            in_channels=whole("in_channels", in_channels),
+            whole("in_channels", in_channels),
+            in_channels=int(in_channels),
             filters=whole("filters", filters),
             patch_size=whole("patch_size", patch_size, 2),
             pool_size=whole("pool_size", pool_size),
@@ -88,11 +89,13 @@ class RandomConvFeatures(FeatureMap):
         step = max(_RESPONSES.get(images.device.type, 1 << 26) // (len(pool) * len(self.filters)), 1)
         filters = self.filters - self.filters.mean(1, keepdim=True)
         filters = filters.view(len(filters), self.in_channels, self.patch_size, self.patch_size)
-        chunks = [images] if torch.compiler.is_compiling() else pieces(images, step)
+        chunks = batch_pieces(images, step)
         return torch.cat([self._pool_chunk(chunk, filters, pool) for chunk in chunks])
 
-    def _calibrate(self, sample: Tensor) -> None:
+    def _calibrate(self, sample: Tensor, centred: bool) -> None:
         images, count = self._checked(sample), len(self.filters)
+        self.centre = images.mean((0, 2, 3)) * centred
+        images = images - self.centre[:, None, None]
         random = Random(self.settings["seed"], 102, device=images.device)
         windows = images.unfold(2, self.patch_size, 1).unfold(3, self.patch_size, 1)
         image, top, left = (random.integers(windows.shape[axis], _PATCHES + count) for axis in (0, 2, 3))
@@ -117,4 +120,4 @@ class RandomConvFeatures(FeatureMap):
 
     def forward(self, images: Tensor) -> Tensor:
         self._require_calibration()
-        return (self._pooled(self._checked(images)) - self.mean) * self.scale
+        return (self._pooled(self._checked(images) - self.centre[:, None, None]) - self.mean) * self.scale

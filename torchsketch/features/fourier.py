@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, positive, whole
 from torchsketch.backend.random import Random
-from torchsketch.features.base import FeatureMap, scale_gamma
+from torchsketch.features.base import FeatureMap, pooled_gamma, scale_gamma, warn_of_wide_columns
 
 
 def check_gamma(gamma: float | str) -> float | str:
@@ -19,7 +19,7 @@ class RandomFourierFeatures(FeatureMap):
     """ψ with ⟨ψ(a), ψ(a′)⟩ ≈ exp(−gamma·‖a − a′‖²). Inputs are flattened to (n, in_features).
 
     Each frequency gives a cosine and a sine, which halves the matrix product and lowers the variance.
-    `gamma="scale"` is 1/(in_features·variance), measured when the map is calibrated.
+    `gamma="scale"` is 1 over the sum of the columns' variances, measured when the map is calibrated.
     """
 
     frequencies: Tensor
@@ -29,7 +29,9 @@ class RandomFourierFeatures(FeatureMap):
     def __init__(self, in_features: int, out_features: int, gamma: float | str = "scale", seed: int = 0) -> None:
         gamma, seed = check_gamma(gamma), whole("seed", seed, 0)
         sizes = whole("in_features", in_features), whole("out_features", out_features)
-        super().__init__(gamma != "scale", in_features=sizes[0], out_features=sizes[1], gamma=gamma, seed=seed)
+        super().__init__(
+            gamma != "scale", sizes[0], in_features=sizes[0], out_features=sizes[1], gamma=gamma, seed=seed
+        )
         self.in_features, self.out_features = sizes
         random, pairs = Random(seed, 101), (self.out_features + 1) // 2
         dtype = torch.get_default_dtype()
@@ -45,13 +47,20 @@ class RandomFourierFeatures(FeatureMap):
             )
         return inputs.flatten(1).to(self.frequencies.dtype)
 
-    def _calibrate(self, sample: Tensor) -> None:
-        if self.settings["gamma"] == "scale":
-            self.gamma = scale_gamma(self._flat(sample))
+    def _calibrate(self, sample: Tensor, centred: bool) -> None:
+        if self.settings["gamma"] != "scale":
+            return
+        rows = self._flat(sample)
+        if not centred:
+            self.gamma = pooled_gamma(rows)
+            return
+        variances = (rows - rows[0]).var(0, correction=0)
+        warn_of_wide_columns(variances, "standardise the map's inputs, as standardize=True applies to its outputs")
+        self.centre, self.gamma = rows[0] + (rows - rows[0]).mean(0), scale_gamma(variances)
 
     def _scaled(self, inputs: Tensor) -> Tensor:
         self._require_calibration()
-        return self._flat(inputs) * (2 * self.gamma).sqrt()
+        return (self._flat(inputs) - self.centre).mul_((2 * self.gamma).sqrt())
 
     def forward(self, inputs: Tensor) -> Tensor:
         angles = F.linear(self._scaled(inputs), self.frequencies, self.phases)

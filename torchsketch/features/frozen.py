@@ -89,7 +89,9 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
     raise _Reached(part, inputs[0])
 
 
-def _calibrate_next(module: nn.Module, waiting: list[FeatureMap], sample: Tensor, dtype: torch.dtype) -> bool:
+def _calibrate_next(
+    module: nn.Module, waiting: list[FeatureMap], sample: Tensor, dtype: torch.dtype, centred: bool
+) -> bool:
     hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
     reached = []
     try:
@@ -102,13 +104,18 @@ def _calibrate_next(module: nn.Module, waiting: list[FeatureMap], sample: Tensor
         for hook in hooks:
             hook.remove()
     if reached:
-        reached[0][0].calibrate(torch.cat([inputs for _, inputs in reached]))
+        reached[0][0]._calibrate_checked(torch.cat([inputs for _, inputs in reached]), centred)
     return bool(reached)
 
 
 @contextmanager
 def calibrated(
-    module: nn.Module | None, draw: Callable[[], Tensor], device: torch.device, dtype: torch.dtype, group: Group
+    module: nn.Module | None,
+    draw: Callable[[], Tensor],
+    device: torch.device,
+    dtype: torch.dtype,
+    group: Group,
+    centred: bool,
 ) -> Iterator[None]:
     """Calibrate the maps in `module` that wait for data, in the order they run; undo it if the body fails."""
     parts = [] if module is None else module.modules()
@@ -117,7 +124,7 @@ def calibrated(
     try:
         if module is not None and waiting:
             sample = send(draw(), device)
-            while _calibrate_next(module, waiting, sample, dtype):
+            while _calibrate_next(module, waiting, sample, dtype, centred):
                 pass
             for part in waiting:
                 for name, buffer in part.named_buffers():

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
-from torchsketch.backend.products import pieces
-from torchsketch.features.base import scale_gamma
+from torchsketch.backend.products import batch_pieces, pieces
+from torchsketch.features.base import pooled_gamma, scale_gamma, warn_of_wide_columns
 from torchsketch.features.fourier import check_gamma
 
 KERNELS = ("gaussian", "laplacian", "polynomial", "linear")
@@ -32,19 +32,32 @@ class Kernel:
         if not self.coef0 >= 0:
             raise ValueError(f"coef0 must be at least 0, or the kernel is not positive; got {self.coef0!r}")
 
-    def choose_gamma(self, points: Tensor) -> Tensor:
-        """Return γ. "scale" puts the exponent of a typical pair near 1 or 2, whatever the data's unit."""
+    def is_centred(self, bias: bool) -> bool:
+        """May the points' mean be taken off them? That is no change to the model, or is part of gamma="scale"."""
+        if self.kind in ("gaussian", "laplacian"):
+            return True
+        return bias and (self.kind == "linear" or (self.kind, self.gamma) == ("polynomial", "scale"))
+
+    def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None) -> Tensor:
+        """Return γ. "scale" puts the exponent of a typical pair near 1 or 2, whatever the data's unit.
+
+        `variances` are those of the columns of centred points. Without them, the rule is scikit-learn's.
+        """
         if self.gamma != "scale":
             return points.new_full((), float(self.gamma))
-        sample = points[:: max(points.numel() >> 24, 1)]
-        if self.kind != "laplacian":
-            return scale_gamma(sample)
-        spread = (sample - sample.mean(0)).abs().sum(1).mean()
-        return torch.where(spread > 0, 1 / spread, 1)
+        if variances is not None and self.kind != "linear":
+            warn_of_wide_columns(variances, "if the others matter, set standardize=True")
+        if self.kind == "laplacian":
+            return scale_gamma(torch.linalg.vector_norm(points, 1, 1) @ weights)
+        if variances is None:
+            return pooled_gamma(points[:: max(points.numel() >> 24, 1)])
+        return scale_gamma(variances.to(points.dtype))
 
-    def origin(self, points: Tensor) -> Tensor:
-        """Return what may be taken off all points, so that an offset does not cancel in their distances."""
-        return points.mean(0) if self.kind == "gaussian" else torch.zeros_like(points[0])
+    def rounding(self, points: Tensor, gamma: Tensor) -> Tensor:
+        """Return about how many roundings an entry of the kernel suffers: squared distances cancel."""
+        if self.kind == "gaussian":
+            return 1 + 2 * gamma * torch.linalg.vector_norm(points, dim=1).square().mean()
+        return torch.full_like(gamma, self.degree if self.kind == "polynomial" else 1)
 
     def block(self, left: Tensor, right: Tensor, gamma: Tensor, out: Tensor | None = None) -> Tensor:
         """Return the (len(left), len(right)) block, differentiable unless it is written into `out`."""
@@ -70,7 +83,7 @@ class Kernel:
     def expand(self, inputs: Tensor, points: Tensor, gamma: Tensor, weights: Tensor) -> Tensor:
         """Return Σⱼ weights[:, j]·kernel(input, point j), shape (len(inputs), k), tile by tile."""
         sums = []
-        for part in [inputs] if torch.compiler.is_compiling() else pieces(inputs, 1024):
+        for part in batch_pieces(inputs, 1024):
             total = part.new_zeros(part.shape[0], len(weights))
             for others, factors in zip(pieces(points, 4096), pieces(weights.T, 4096), strict=True):
                 total = total + self.block(part, others, gamma) @ factors

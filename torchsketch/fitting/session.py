@@ -1,10 +1,11 @@
 """The resources of one fit: its ranks, budget, clock, rows and targets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +16,14 @@ from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision, working
 from torchsketch.backend.random import Random, borrowed_global_generator
 from torchsketch.features.frozen import calibrated
+from torchsketch.fitting.defaults import target_mean
+from torchsketch.fitting.folds import fold_count
 from torchsketch.fitting.settings import Request, Settings
 from torchsketch.recovery.checkpoint import Checkpoint
 from torchsketch.stream.arrays import is_array
-from torchsketch.stream.loaders import open_source
+from torchsketch.stream.batches import BatchFormat
+from torchsketch.stream.loaders import open_source, warn_of_padding
+from torchsketch.stream.moments import Moments, column_moments
 from torchsketch.stream.rows import Reading, Rows
 from torchsketch.stream.sources import Source
 from torchsketch.stream.targets import Targets, encode_targets, read_targets
@@ -49,8 +54,36 @@ class Session:
     reading: Reading
     source: Source
     rows: Rows
-    validation: Source | None
+    validation: Callable[[list[str] | None, list[str] | None], Source] | None  # given the columns' names
     checkpoint: Checkpoint | None
+
+    @property
+    def old_defaults(self) -> bool:
+        return self.checkpoint is not None and self.checkpoint.old_defaults
+
+    @property
+    def folds(self) -> int:
+        several = self.settings.chooses_l2 and self.validation is None and not self.old_defaults
+        return fold_count(self.targets.weighted_count) if several else 1
+
+    @cached_property
+    def target_centre(self) -> Tensor:
+        """What is taken off real targets, so that a large offset does not drown them; float64, on the host."""
+        targets = self.targets
+        if self.settings.bias and self.settings.loss.of_residual:
+            return target_mean(targets.truth, targets.weights, self.reading.group)
+        return targets.weights.new_zeros(targets.coding.outputs)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the features, before any centring."""
+        rows = self.rows
+        rows.survey()
+        if rows.moment_sums is not None and self.settings.class_weight is None:
+            found = rows.moment_sums.total(rows.group)
+        else:
+            found = column_moments(rows, self.targets.weights)
+        return found if rows.offset is None else replace(found, mean=found.mean + rows.offset)
 
     def random(self, use: int) -> Random:
         return Random(self.settings.seed, use, self.reading.group.rank + 1, device=self.front.device)
@@ -65,6 +98,7 @@ class Session:
         if not self.labelled_early:
             self.rows.survey()
         settings = self.settings
+        warn_of_padding(self.source, self.reading.group)
         return encode_targets(
             self.source, settings.loss.task, self.front.out_features, settings.class_weight, self.reading.group
         )
@@ -89,8 +123,8 @@ def _check_ranks_agree(front: Front, settings: Settings, group: Group) -> None:
     """Refuse ranks that were given different problems, such as a backbone initialised apart on each."""
     state = {} if front.features is None else front.features.state_dict()
     tensors = (value.cpu().double() for value in state.values() if isinstance(value, Tensor))
-    mine = {name: repr(value) for name, value in vars(settings).items() if name not in ("seed", "sketch")}
-    mine["sketch"] = type(settings.sketch).__name__
+    mine = {name: repr(value) for name, value in vars(settings).items() if name not in ("seed", "sketch", "metric")}
+    mine |= {"sketch": type(settings.sketch).__name__, "metric": settings.metric_name}
     ranks = group.gather((mine, torch.tensor([float(tensor.norm()) for tensor in tensors])))
     for rank, (theirs, norms) in enumerate(ranks):
         unlike = [name for name, value in theirs.items() if value != ranks[0][0][name]]
@@ -100,11 +134,14 @@ def _check_ranks_agree(front: Front, settings: Settings, group: Group) -> None:
             raise ValueError(f"ranks 0 and {rank} differ in {', '.join(unlike)}; build the same head on every rank")
 
 
-def _open_validation(request: Request, group: Group) -> Source | None:
-    data = request.validation
-    if isinstance(data, tuple | list) and len(data) == 2 and is_array(data[0]):
-        return open_source(*data)
-    return None if data is None else open_source(data, unpack=None if is_array(data) else request.unpack, group=group)
+def _open_validation(
+    data: Any, form: BatchFormat, group: Group, input_names: list[str] | None, target_names: list[str] | None
+) -> Source:
+    form = replace(form, input_names=input_names, target_names=target_names)
+    with group.together():
+        if isinstance(data, tuple | list) and len(data) in (2, 3) and is_array(data[0]):
+            return open_source(data[0], data[1], data[2] if len(data) > 2 else None, replace(form, unpack=None))
+        return open_source(data, None, None, replace(form, unpack=None) if is_array(data) else form, group)
 
 
 @contextmanager
@@ -119,17 +156,24 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
         monitor = shown if isinstance(shown, Monitor) else Monitor(shown, device)
         stack.callback(monitor.close)
         with monitor.stage("prepare"):
+            checkpoint = None if request.checkpoint is None else Checkpoint(Path(request.checkpoint), group)
+            old_defaults = checkpoint is not None and checkpoint.old_defaults
+            form = BatchFormat(request.unpack, front.labelled, settings.ignore_index, drops_rows=not old_defaults)
             with group.together():
                 budget = Budget(device, request.memory, request.folder)
-                source = open_source(
-                    request.data, request.y, request.sample_weight, request.unpack, labelled=front.labelled, group=group
-                )
-                validation = _open_validation(request, group)
-            checkpoint = None if request.checkpoint is None else Checkpoint(Path(request.checkpoint), group)
+                source = open_source(request.data, request.y, request.sample_weight, form, group)
+            validation = (
+                None if request.validation is None else partial(_open_validation, request.validation, form, group)
+            )
             dtype = working(front.dtype, device)
             stack.enter_context(
                 calibrated(
-                    front.features, lambda: _calibration_sample(source, settings.seed, group), device, dtype, group
+                    front.features,
+                    lambda: _calibration_sample(source, settings.seed, group),
+                    device,
+                    dtype,
+                    group,
+                    not old_defaults,
                 )
             )
             if group.size > 1:
@@ -145,6 +189,9 @@ def open_session(front: Front, settings: Settings, request: Request) -> Iterator
                 keep,
                 request.folder,
                 request.cache_dtype,
+                centres=settings.bias and not front.kernel,
+                measures=front.kernel or settings.standardize or settings.l2 in (None, "auto"),
+                hashes=settings.chooses_l2 and validation is None,
             )
             rows = Rows(source, reading)
             if front.in_features not in (None, rows.width):

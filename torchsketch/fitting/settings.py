@@ -4,6 +4,7 @@ import difflib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from torchsketch.backend.memory import Memory
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver
-from torchsketch.stream.sources import Unpack
+from torchsketch.stream.batches import Unpack
+from torchsketch.stream.scoring import METRICS, Metric
 from torchsketch.stream.targets import ClassWeight
 
 RECOVERIES = ("certified", "first_order", "zero_order", "iterative")
@@ -52,6 +54,8 @@ class Keywords:
     seed: int = 0
     class_weight: ClassWeight = None
     standardize: bool = False
+    ignore_index: int | None = -100
+    metric: Metric = None
 
 
 class Settings:
@@ -69,6 +73,11 @@ class Settings:
         self.max_rounds = optional_whole("max_rounds", given.max_rounds)
         self.seed = whole("seed", given.seed, 0)
         self.class_weight, self.standardize, self.bias = given.class_weight, given.standardize, bias
+        if isinstance(given.ignore_index, bool) or not isinstance(given.ignore_index, Integral | None):
+            raise ValueError(f"ignore_index must be an integer label or None, not {given.ignore_index!r}")
+        self.ignore_index = None if self.loss.task == "regression" else given.ignore_index
+        plain_metric = given.metric is None or callable(given.metric)
+        self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
         self.chooses_l2 = isinstance(self.l2, str | tuple)
         self.grows = self.recovery == "certified"
         plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
@@ -80,6 +89,12 @@ class Settings:
         elif isinstance(self.class_weight, Mapping) and not self.class_weight:
             self.class_weight = None
         self._check_combination(kernel)
+
+    @property
+    def metric_name(self) -> str:
+        return str(
+            getattr(self.metric, "__qualname__", type(self.metric).__name__) if callable(self.metric) else self.metric
+        )
 
     def _check_combination(self, kernel: bool) -> None:
         adaptive = ", ".join(repr(name) for name, sketch in SKETCHES.items() if sketch.adaptive)
@@ -95,6 +110,8 @@ class Settings:
             )
         if self.chooses_l2 and not self.grows:
             raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
+        if self.metric in ("balanced_accuracy", "roc_auc") and self.loss.task == "regression":
+            raise ValueError(f"metric={self.metric!r} needs a classification loss; choose from None, 'loss'")
         if self.class_weight is not None and self.loss.task == "regression":
             raise ValueError("class_weight needs a classification loss; use sample_weight instead")
 

@@ -35,6 +35,7 @@ class Loss(Convex):
 
     task: ClassVar[Task] = "regression"
     smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None with a kink
+    of_residual: ClassVar[bool] = False  # is it a function of logit − target?
 
     @abstractmethod
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
@@ -67,6 +68,10 @@ class Loss(Convex):
             f"{type(self).__name__} models no probabilities; use loss='cross_entropy' or 'logistic', "
             "or call the head for its scores"
         )
+
+    def typical_curvature(self, spread: float) -> float:
+        """Return the slope over the residual, for residuals of this size. The default l2 is in proportion to it."""
+        return 1.0
 
     def check_targets(self, means: Tensor, bias: bool) -> None:
         """Refuse real targets, given their mean for each output, for which there is no minimum."""

@@ -17,6 +17,7 @@ from torchsketch.losses.base import BoxLoss, Convex, Loss, even_bounds, margin_b
 
 class SupportLoss(Loss):
     smoothness = None
+    of_residual = True
 
     @abstractmethod
     def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,6 +25,9 @@ class SupportLoss(Loss):
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         return (dual * targets).sum(0)
+
+    def typical_curvature(self, spread: float) -> float:
+        return 1 / spread
 
     def kink_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         """Return how far each logit is from where the loss bends."""
@@ -46,6 +50,7 @@ class Hinge(_BoxSupport):
     """max(0, 1 − yu) for y = ±1."""
 
     task = "one_vs_all"
+    of_residual = False
 
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return margin_bounds(targets, 1)

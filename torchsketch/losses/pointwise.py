@@ -61,6 +61,7 @@ class Squared(_QuadraticConjugate):
     """½(u − y)²."""
 
     quadratic = True
+    of_residual = True
 
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, math.inf)
@@ -72,8 +73,13 @@ class Huber(_QuadraticConjugate):
 
     delta: float = 1.0
 
+    of_residual = True
+
     def __post_init__(self) -> None:
         positive("delta", self.delta)
+
+    def typical_curvature(self, spread: float) -> float:
+        return min(self.delta / spread, 1)
 
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, self.delta)

@@ -95,7 +95,7 @@ class Growth:
             outputs = active[0].objective.outputs
             for number, track in enumerate(active):
                 own = slice(number * outputs, (number + 1) * outputs)
-                self._judge(track, weights[own], duals[number], probe.part(own))
+                self._judge(track, weights[own], duals[number], probe.part(own), solutions[number])
                 steps = solutions[number].steps
                 run.record(track.objective, steps, track.bound, weights[own], track.point.bias)
         self._pending = None if space.complete else (probe.outside, probe.outside_images)
@@ -119,20 +119,28 @@ class Growth:
         self.run.record(track.objective, solution.steps, bound, weights, point.bias)
         return True
 
-    def _judge(self, track: Track, weights: Tensor, dual: DualPoint, probe: Probe) -> None:
-        point, objective, images = track.point, track.objective, probe.logits
-        norms, track.weights = (probe.weight_norms, probe.gradient_norms), weights
+    def _judge(self, track: Track, weights: Tensor, dual: DualPoint, probe: Probe, solution: Solution) -> None:
+        point, objective, images, track.weights = track.point, track.objective, probe.logits, weights
         logits, bias = (point.logits, None) if images is None else (images, point.bias)
-        track.bound = certify(objective, logits, bias, dual, *norms)
-        stuck = track.stagnation.reached(track.bound.value, track.bound.excess)
+        bound = track.bound = certify(objective, logits, bias, dual, probe)
+        stuck = track.stagnation.reached(bound.value, bound.excess) or (
+            bound.excess < 2 * bound.rounding and bound.rounding > track.tol * abs(bound.value)
+        )
         track.stalled = stuck or track.rounds >= self._max_rounds
         if images is None and track.done and track.final:  # a final bound rests on A, not on cached logits
             images = self.run.space.images(weights)
-            track.bound = certify(objective, images, point.bias, dual, *norms)
+            track.bound = certify(objective, images, point.bias, dual, probe)
         if images is not None:
             track.point = replace(point, logits=images.add_(point.bias[:, None]))
         (track.outside,) = objective.group.read(probe.outside_norms.sum() / (2 * objective.l2))
-        if track.outside < 0.1 * track.bound.excess and track.bound.gap < 10 * track.tol:
+        if track.outside >= 0.1 * track.bound.excess:
+            return
+        # Growth has little to add. A solver of a smooth loss only estimates its gap, so if it believes that it has
+        # arrived, the estimate is too kind: ask for less than it has reached, so that it has to move.
+        allowed = track.tol * abs(solution.value)
+        if objective.loss.smoothness and 0 < solution.residual <= track.care * allowed:
+            track.care = solution.residual / allowed / 4
+        elif track.bound.gap < 10 * track.tol:
             track.care /= 4
 
     def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
@@ -166,13 +174,21 @@ class Growth:
         for track in self.tracks:
             track.recast(lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False)
 
+    def start_from(self, weights: Tensor, bias: Tensor, directions: Tensor) -> Point:
+        """Put `weights`, and as many `directions` as there is room for, into the subspace; return their point."""
+        if isinstance(space := self.run.space, Subspace):
+            spare = max(space.limit - space.size - 3 * len(weights), 0)
+            self.grow(torch.cat([weights, directions[:spare]]))
+        coef = self.run.space.coordinates(weights)
+        return Point(coef, bias, self.run.space.matrix.times(coef).add_(bias[:, None]))
+
     def finish(self, track: Track, after_round: Callable[[Track], object]) -> Estimate:
         self.tracks = [track]
         while not track.done:
             self.round([track])
             after_round(track)
         assert track.weights is not None
-        return Estimate(track.weights, track.point.bias, track.bound, complaint=self._complaint(track))
+        return Estimate(track.weights, track.point.bias, track.bound, True, self._complaint(track), track.point.logits)
 
     def _complaint(self, track: Track) -> str | None:
         if track.bound.gap <= track.tol:

@@ -18,7 +18,7 @@ from torchsketch.recovery.report import Candidate
 from torchsketch.sketches.subspace import Subspace
 from torchsketch.solvers.objective import Point
 
-_KIND, _VERSION = "torchsketch checkpoint", 2
+_KIND, _VERSION = "torchsketch checkpoint", 3
 _ROUNDS_KEPT = 16
 
 
@@ -37,13 +37,16 @@ class Checkpoint:
             elif group.rank == 0 and not path.parent.is_dir():
                 raise FileNotFoundError(f"the folder for the checkpoint {path} does not exist")
         self.saved: dict[str, Any] | None = group.gather(saved)[0]
+        # Versions 1 and 2 were written under other defaults. Their fits go on under those, and say so when they write.
+        self.old_defaults = self.saved is not None and self.saved.get("old_defaults", True)
 
-    def claim(self, problem: dict[str, Any], validation: str, split: str) -> None:
+    def claim(self, problem: dict[str, Any], judges: dict[str, str]) -> None:
         """Refuse to continue, or overwrite, the checkpoint of another `problem`.
 
-        `validation` identifies the user's rows that judge l2, and `split` the training rows held out otherwise.
+        `judges` identify what chooses l2: "validation" the user's rows, "split" the training rows held out
+        otherwise, and "metric" the score and the targets.
         """
-        self._problem, self._judges = problem, {"validation": validation, "split": split}
+        self._problem, self._judges = problem, judges
         for name, old in self.saved["problem"].items() if self.saved else ():
             new = problem.get(name)
             if not (
@@ -63,8 +66,8 @@ class Checkpoint:
             return search
         # Version 1 was written only once l2 was chosen, and did not say on which rows.
         state = saved.get("search", {"ended": True, "noises": [0.0] * len(saved["path"]), **self._judges})
-        same = {name: state[name] == rows for name, rows in self._judges.items()}
-        if same["validation"] and (same["split"] or state["ended"]):
+        same = {name: state.get(name, rows) == rows for name, rows in self._judges.items()}
+        if same["validation"] and same["metric"] and (same["split"] or state["ended"]):
             for entry, noise in zip(saved["path"], state["noises"], strict=True):
                 search.add(Candidate(**entry), noise)
             search.chosen = saved["l2"] if state["ended"] else None
@@ -73,15 +76,9 @@ class Checkpoint:
     def restore(self, growth: Growth, like: torch.Tensor) -> Point:
         """Put the saved directions back into the subspace, and return the saved point."""
         assert self.saved is not None
-        weights, bias, directions = (
-            self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "bias", "directions")
-        )
-        space = growth.run.space
-        if isinstance(space, Subspace):
-            spare = max(space.limit - space.size - 3 * len(weights), 0)
-            growth.grow(torch.cat([weights, directions.flip(0)[:spare]]))
-        coef = growth.run.space.coordinates(weights)
-        return Point(coef, bias, growth.run.space.matrix.times(coef).add_(bias[:, None]))
+        weights, directions = (self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "directions"))
+        bias = (self.saved["bias"].double() - growth.run.bias_offset(weights)).to(like.dtype).to(like.device)
+        return growth.start_from(weights, bias, directions.flip(0))
 
     def write(self, growth: Growth, track: Track, search: Search) -> None:
         with growth.run.monitor.stage("checkpoint"), self._group.together():
@@ -94,11 +91,13 @@ class Checkpoint:
                 if isinstance(space, Subspace)
                 else weights[:0]
             )
-            tensors = {"weights": weights, "bias": track.point.bias, "directions": grown}
+            bias = track.point.bias.cpu().double() + growth.run.bias_offset(weights)
+            tensors = {"weights": weights, "bias": bias, "directions": grown}
             content = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
             noises = [verdict.noise for verdict in search.verdicts]
             facts = {
                 "problem": self._problem,
+                "old_defaults": self.old_defaults,
                 "l2": track.objective.l2,
                 "path": [asdict(entry) for entry in search.path],
                 "search": {"ended": search.chosen is not None, "noises": noises, **self._judges},

@@ -49,8 +49,9 @@ def _step(
         row_weights = objective.weights if preview else None
         probe = run.space.probe(weights, dual.weighted, l2_column(objective), not preview, row_weights)
         logits, bias = (point.logits, None) if probe.logits is None else (probe.logits, point.bias)
-        bound = certify(objective, logits, bias, dual, probe.weight_norms, probe.gradient_norms)
-    return _Step(solution, Estimate(weights, point.bias, bound), dual, probe)
+        bound = certify(objective, logits, bias, dual, probe)
+    known = None if probe.logits is None else probe.logits + point.bias[:, None]
+    return _Step(solution, Estimate(weights, point.bias, bound, logits=known), dual, probe)
 
 
 def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
@@ -119,7 +120,7 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
         run.record(objective, step.solution.steps, bound, weights, bias)
         excesses.append(bound.excess)
         if bound.gap <= tol:
-            return Estimate(weights, bias, bound)
+            return Estimate(weights, bias, bound, logits=point.logits)
         exploding = not bound.excess < 1e12 * excesses[0]
         if exploding or (max_rounds is None and min(excesses[-4:]) > min(excesses)):
             break
@@ -130,4 +131,4 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
         else f"it does not contract, as the sketch is too small for l2={objective.l2:g}; {_REMEDY}"
     )
     complaint = f"Algorithm 2 stopped in round {len(excesses)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
-    return Estimate(weights, bias, bound, complaint=complaint)
+    return Estimate(weights, bias, bound, complaint=complaint, logits=point.logits)

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _show_gap(gap: float | None) -> str:
     return "not known" if gap is None else f"{gap:.1e}"
 
@@ -55,6 +59,10 @@ class FitReport:
     recovery: str
     cache: str
     path: tuple[Candidate, ...] = ()
+    n_features: int = 0
+    n_outputs: int = 0
+    n_classes: int | None = None
+    n_ignored: int = 0  # rows of zero weight, or labelled `ignore_index`; `n_samples` leaves them out
 
     def __str__(self) -> str:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())
@@ -62,10 +70,13 @@ class FitReport:
             "l2": f"{self.l2:.3g}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
             "objective": f"{self.objective:.6g}" + (" (before the first-order step)" if self.gap is None else ""),
             "gap": _show_gap(self.gap) + (" (within tol)" if self.converged else " (not certified)"),
-            "passes": f"{self.passes} in {self.rounds} round{'s' * (self.rounds != 1)}",
+            "passes": f"{self.passes} in {_counted(self.rounds, 'round')}",
             "subspace": f"{self.subspace_size} columns",
             "cache": self.cache + ("; the gap is for the rounded features" if "16" in self.cache else ""),
             "seconds": f"{sum(self.seconds.values()):.2f} ({stages})",
         }
         lines = [f"  {name:<10} {value}" for name, value in fields.items()]
-        return "\n".join([f"{self.recovery} fit of {self.n_samples:,} rows", *lines])
+        outputs = f"{self.n_classes:,} classes" if self.n_classes else _counted(self.n_outputs, "output")
+        ignored = f" ({self.n_ignored:,} more ignored)" * bool(self.n_ignored)
+        sizes = f"{_counted(self.n_samples, 'row')}{ignored}, {_counted(self.n_features, 'feature')}, {outputs}"
+        return "\n".join([f"{self.recovery} fit of {sizes}", *lines])

@@ -1,6 +1,7 @@
 """What the ways of recovery share: the state of a run, and the certificate of a point."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,7 +11,7 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.recovery.report import Round
-from torchsketch.sketches.subspace import Space
+from torchsketch.sketches.subspace import Probe, Space
 from torchsketch.solvers.duality import DualPoint, loss_and_slack
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
@@ -24,6 +25,7 @@ class Bound:
 
     value: float
     excess: float
+    rounding: float = 0.0  # the part of `excess` that allows for it
 
     @property
     def gap(self) -> float:
@@ -41,6 +43,7 @@ class Estimate:
     bound: Bound  # of these weights if `certified`, else of x̂⁽⁰⁾
     certified: bool = True
     complaint: str | None = None
+    logits: Tensor | None = None  # of the training rows, where a pass has given them
 
 
 @dataclass
@@ -50,6 +53,8 @@ class Run:
     random: Random
     monitor: Monitor
     history: list[Round] = field(default_factory=list)
+    # What centring the features and the targets took off the bias, in float64 on the host, given the weights.
+    bias_offset: Callable[[Tensor], Tensor] = lambda weights: torch.zeros(len(weights), dtype=torch.float64)
 
     def _warmed(self, objective: Objective, start: Point) -> Point:
         """Take Newton's first, damped steps on a large sketch's leading columns, where Hessians are cheap."""
@@ -90,27 +95,29 @@ class Run:
         self.monitor.end_round(self.history[-1], weights, bias)
 
 
-def certify(
-    objective: Objective,
-    logits: Tensor,
-    bias: Tensor | None,
-    dual: DualPoint,
-    weight_norms: Tensor,
-    gradient_norms: Tensor,
-) -> Bound:
-    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding in F itself."""
+def certify(objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, probe: Probe) -> Bound:
+    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding.
+
+    Errors in the logits are independent from row to row, so their first-order effect on F adds in squares.
+    """
     loss, slack = loss_and_slack(objective, logits, dual, bias)
-    value, excess = objective.group.read(
-        loss + objective.l2 / 2 * weight_norms.sum(), slack + gradient_norms.sum() / (2 * objective.l2)
+    errors, smoothness = probe.logit_errors, objective.loss.smoothness
+    slopes = objective.group.sum(torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square())
+    bend = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
+    value, excess, margin = objective.group.read(
+        loss + objective.l2 / 2 * probe.weight_norms.sum(),
+        slack + probe.gradient_norms.sum() / (2 * objective.l2),
+        (slopes @ errors.square()).sqrt() + bend,
     )
-    return Bound(value, excess + 2 * torch.finfo(logits.dtype).eps * abs(value))
+    margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
+    return Bound(value, excess + margin, margin)
 
 
 def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
     loss = loss_and_slack(objective, logits, None, bias)[0]
     (value,) = objective.group.read(loss + objective.l2 / 2 * norms.sum())
-    return Bound(value, max(value - bound.value + bound.excess, 2 * torch.finfo(logits.dtype).eps * abs(value)))
+    return Bound(value, max(value - bound.value + bound.excess, bound.rounding), bound.rounding)
 
 
 def l2_column(objective: Objective) -> Tensor:

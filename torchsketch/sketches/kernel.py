@@ -19,6 +19,7 @@ from torchsketch.sketches.subspace import Preview, Probe, Room, Subspace
 class KernelMatrix(Protocol):
     count: int
     passes: int
+    error: float  # about how far rounding moves an entry
 
     def times(self, vectors: Tensor) -> Tensor: ...
 
@@ -91,5 +92,7 @@ class KernelSubspace(Subspace):
         preview = None
         if row_weights is not None:
             preview = Preview(torch.arange(self._count, device=dual.device), images, images @ row_weights)
-        norms = self.norms(gradient, images + self.matrix.times(inside))
-        return Probe(self.norms(weights, logits), norms, outside, self.norms(outside, images), logits, images, preview)
+        error, wide = self._kernel.error, widest(dual.device)
+        norms = self.norms(gradient, images + self.matrix.times(inside)) + error * gradient.square().sum(1, dtype=wide)
+        found = self.norms(weights, logits), norms, error * weights.square().sum(1, dtype=wide).sqrt()
+        return Probe(*found, outside, self.norms(outside, images), logits, images, preview)

@@ -99,8 +99,9 @@ class LinearSubspace(Subspace):
         if row_weights is not None:
             seen = torch.cat([images(block, _scaled(outside, self._scale)) for _, block in kept], 1)
             preview = Preview(torch.cat([places for places, _ in kept]), seen, outside @ total[-1])
-        norms = [self.norms(part, None) for part in (weights, gradient, outside)]
-        return Probe(norms[0], norms[1], outside, norms[2], logits, preview=preview)
+        return Probe(
+            *self.findings(weights, dual, gradient), outside, self.norms(outside, None), logits, preview=preview
+        )
 
 
 class FullSpace(Space):
@@ -125,6 +126,6 @@ class FullSpace(Space):
         return self.matrix.times(vectors)
 
     def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
-        norms = self.norms(self.matrix.combine(dual).addcmul_(weights, l2), None)
+        found = self.findings(weights, dual, self.matrix.combine(dual).addcmul_(weights, l2))
         logits = self.images(weights) if fresh else None
-        return Probe(self.norms(weights, None), norms, torch.zeros_like(weights), torch.zeros_like(norms), logits)
+        return Probe(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)

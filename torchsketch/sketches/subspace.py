@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
@@ -27,7 +28,8 @@ class Probe:
     """One pass's findings about the gradient l2·W + Aᵀz. Norms are squared, one for each row of W."""
 
     weight_norms: Tensor
-    gradient_norms: Tensor
+    gradient_norms: Tensor  # with room for the rounding of the pass
+    logit_errors: Tensor  # about how far rounding moves a logit
     outside: Tensor  # (I − QQᵀ) of the gradient, which is l2·(x̂⁽⁰⁾ − x̂⁽¹⁾)
     outside_norms: Tensor
     logits: Tensor | None = None  # the images of W, computed afresh
@@ -54,6 +56,7 @@ class Space(ABC):
     matrix: Matrix  # what the solvers see
     costly = False  # does a pass compute A again?
     complete = False  # is every direction in already?
+    row_norm = 0.0  # the root mean square over A's rows, which sizes the rounding errors
 
     @property
     @abstractmethod
@@ -72,6 +75,12 @@ class Space(ABC):
 
     def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
         return vectors.to(widest(vectors.device)).square().sum(1)
+
+    def findings(self, weights: Tensor, dual: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a probe's first three fields. The error of a sum is taken as eps times the sizes of its terms."""
+        unit, sizes = torch.finfo(weights.dtype).eps * self.row_norm, self.norms(weights, None)
+        terms = self.matrix.group.sum(torch.linalg.vector_norm(dual, 1, 1).to(sizes.dtype))
+        return sizes, (self.norms(gradient, None).sqrt() + 2 * unit * terms).square(), unit * sizes.sqrt()
 
     @abstractmethod
     def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:

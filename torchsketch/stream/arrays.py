@@ -90,3 +90,23 @@ def row_norms(block: Tensor) -> Tensor:
         ones = torch.ones(block.shape[1], 1, dtype=block.dtype, device=block.device)
         return (squared_entries(block) @ ones)[:, 0].sqrt()
     return torch.linalg.vector_norm(block, dim=1)
+
+
+def take_rows(data: Any, places: Tensor) -> Tensor:
+    """Return a copy of the rows at `places`, which are on the host, of what `row_slice` takes."""
+    if not isinstance(data, Tensor):
+        return as_tensor(data[places.numpy()])
+    places = places.to(data.device)
+    if not is_sparse(data):
+        return data[places]
+    firsts = data.crow_indices()[places]
+    lengths = data.crow_indices()[places + 1] - firsts
+    starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)]).to(firsts.dtype)
+    entries = (firsts - starts[:-1]).repeat_interleave(lengths)
+    entries += torch.arange(len(entries), device=entries.device)
+    return _csr(starts, data.col_indices()[entries], data.values()[entries], (len(places), data.shape[1]))
+
+
+def entry_rows(block: Tensor) -> Tensor:
+    """Return the row of each stored entry of a CSR block."""
+    return torch.repeat_interleave(block.crow_indices().diff().long())

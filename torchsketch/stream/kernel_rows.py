@@ -32,6 +32,7 @@ class KernelRows:
         self.cache = "none" if place is None else "memory" if place == self.device else "host"
         self._filled = False
         self.diagonal = self._checked_diagonal()
+        self.error = torch.finfo(self.dtype).eps * float(kernel.rounding(points, gamma) * self.diagonal.mean())
 
     def _block(self, left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
         return self._kernel.block(left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right)))

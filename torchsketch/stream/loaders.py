@@ -1,19 +1,30 @@
 """Datasets and DataLoaders, with their first draw of indices frozen; and the choice of a source."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    SequentialSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.random import Random
 from torchsketch.stream.arrays import as_tensor, is_array
-from torchsketch.stream.sources import ArraySource, BatchSource, Source, Unpack, first_rows, join_alike
+from torchsketch.stream.batches import BatchFormat, take_entries
+from torchsketch.stream.matching import row_hashes
+from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows, join_alike
 
 _BATCH = 256
+_SAMPLE_DRAWS = 100  # items read for each row of a sample, at most, when most are ignored
 
 
 class _Replay:
@@ -35,95 +46,171 @@ def _warn_of_lost_rows(lost: int | str, cause: str) -> None:
     warnings.warn(f"{cause} leaves out {lost} rows; set drop_last=False to use them", stacklevel=2)
 
 
+def _unpadded_length(loader: DataLoader, group: Group) -> int | None:
+    """Return this rank's rows without the padding of its `DistributedSampler`, if it has one. Padding comes last."""
+    sampler = getattr(loader.batch_sampler, "sampler", None)
+    if not isinstance(sampler, DistributedSampler) or group.size == 1:
+        return None
+    total = len(sampler.dataset)  # type: ignore[arg-type]
+    if sampler.total_size < total:
+        _warn_of_lost_rows(total - sampler.total_size, "DistributedSampler(drop_last=True)")
+    return len(range(sampler.rank, total, sampler.num_replicas))
+
+
 def _draw(loader: DataLoader, group: Group) -> list[list[Any]]:
-    """Return the batches of one epoch, without the rows that `DistributedSampler` repeats as padding."""
+    """Return the batches of one epoch, without padding."""
     batches = [list(batch) for batch in loader.batch_sampler or ()]
     sampler: Any = getattr(loader.batch_sampler, "sampler", None)
-    drawn = sum(map(len, batches))
+    drawn, unpadded = sum(map(len, batches)), _unpadded_length(loader, group)
     if getattr(loader.batch_sampler, "drop_last", False) and hasattr(sampler, "__len__") and 0 < drawn < len(sampler):
         _warn_of_lost_rows(len(sampler) - drawn, "drop_last=True")
-    if isinstance(sampler, DistributedSampler) and group.size > 1:
-        total = len(sampler.dataset)  # type: ignore[arg-type]
-        if sampler.total_size < total:
-            _warn_of_lost_rows(total - sampler.total_size, "DistributedSampler(drop_last=True)")
-        if drawn > len(range(sampler.rank, total, sampler.num_replicas)):
-            batches[-1].pop()  # padding is at most one index a rank, and comes last
+    if unpadded is not None and drawn == unpadded + 1:
+        batches[-1].pop()
     return [batch for batch in batches if batch]
+
+
+def _length(dataset: Any) -> int | None:
+    return len(dataset) if isinstance(dataset, Sized) else None
 
 
 class LoaderSource(BatchSource):
     """A map-style loader. `sample_weight` has one entry for each item of its dataset."""
 
-    def __init__(self, loader: DataLoader, unpack: Unpack | None, labelled: bool, weights: Any, group: Group) -> None:
-        self._loader, self._batches = loader, _draw(loader, group)
-        self._indices = [index for batch in self._batches for index in batch]
+    def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
+        self._loader, self._drawn = loader, _draw(loader, group)
+        self._indices = [index for batch in self._drawn for index in batch]
+        self.dataset_length, collated = _length(loader.dataset), loader.collate_fn is default_collate
         if weights is not None:
-            weights, items = as_tensor(weights, "sample_weight"), len(loader.dataset)  # type: ignore[arg-type]
-            if weights.shape[:1] != (items,):
-                raise ValueError(f"the dataset has {items} rows, but sample_weight has shape {tuple(weights.shape)}")
+            weights = as_tensor(weights, "sample_weight")
+            if weights.shape[:1] != (self.dataset_length,):
+                raise ValueError(
+                    f"the dataset has {self.dataset_length} rows, but sample_weight has shape {tuple(weights.shape)}"
+                )
             weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
-        super().__init__(_Replay(loader, self._batches), unpack, labelled, weights)
-        if loader.collate_fn is default_collate:  # another function might drop or add rows
+        super().__init__(_Replay(loader, self._drawn), form, weights, collated)
+        if collated:  # another function might drop or add rows
             self.copies = False
-            self.length = len(self._indices) if unpack is None else None
+            self.length = len(self._indices) if form.unpack is None else None
 
-    def sample(self, count: int, random: Random) -> Tensor | None:
-        chosen = [self._indices[place] for place in random.permutation(len(self._indices))[:count].tolist()]
-        batches = [chosen[start : start + _BATCH] for start in range(0, len(chosen), _BATCH)]
-        return join_alike(first_rows(self._inputs(_Replay(self._loader, batches), record=False), count), count)
-
-
-class _StreamLoaderSource(BatchSource):
-    """A loader that keeps its indices to itself."""
+    def _check_order(self) -> None:
+        """A `collate_fn` may sort its rows. One that does not gives a reversed batch its targets in reverse."""
+        if self._loader.collate_fn is default_collate:
+            return
+        batches = [order for batch in self._drawn[:4] for order in (batch, batch[::-1])]
+        targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches))]
+        if any(forward != backward[::-1] for forward, backward in zip(targets[::2], targets[1::2], strict=True)):
+            raise ValueError(UNMATCHED.format(cause="the loader's collate_fn reorders them"))
 
     def _finish(self) -> None:
         super()._finish()
-        loader: Any = self._data
-        if loader.drop_last and self._starts[-1]:
-            if not hasattr(loader.dataset, "__len__"):
-                most = (loader.batch_size - 1) * max(loader.num_workers, 1)
-                _warn_of_lost_rows(f"up to {most}", "drop_last=True")
-            elif lost := len(loader.dataset) - self._starts[-1]:
-                _warn_of_lost_rows(lost, "drop_last=True")
+        if self.count + self.dropped == len(self._indices) and all(isinstance(i, int) for i in self._indices):
+            parts = [take_entries(torch.tensor(self._drawn[number]), kept) for number, kept in self._origins]
+            self.items = torch.cat(parts) if parts and self._loader.collate_fn is default_collate else None
+
+    def sample(self, count: int, random: Random) -> Tensor | None:
+        places = torch.arange(len(self._indices))
+        if self._row_weights is not None and self.form.drops_rows:
+            places = places[self._row_weights.reshape(len(places)).cpu() != 0]
+        if len(places) > count:
+            places = places[random.permutation(len(places))]
+        chosen = [self._indices[place] for place in places[: _SAMPLE_DRAWS * count].tolist()]
+        batches = [chosen[start : start + _BATCH] for start in range(0, len(chosen), _BATCH)]
+        return join_alike(first_rows(self._inputs(_Replay(self._loader, batches), False, None), count), count)
 
 
-def open_source(
-    data: Any,
-    y: Any = None,
-    weights: Any = None,
-    unpack: Unpack | None = None,
-    *,
-    labelled: bool = True,
-    group: Group = ALONE,
-) -> Source:
+class _StreamLoaderSource(BatchSource):
+    """A loader that keeps its indices to itself: one of an `IterableDataset`, or a subclass."""
+
+    def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
+        streams = isinstance(loader.dataset, IterableDataset)
+        sampler = loader.sampler if loader.batch_sampler is None else getattr(loader.batch_sampler, "sampler", None)
+        if weights is not None and streams and loader.num_workers > 1:
+            raise ValueError(UNMATCHED.format(cause="the loader's workers interleave them"))
+        if weights is not None and not streams and not isinstance(sampler, SequentialSampler):
+            raise ValueError(UNMATCHED.format(cause=f"this {type(loader).__name__} draws them out of sight"))
+        super().__init__(loader, form, weights, loader.collate_fn is default_collate)
+        self._loader, self._unpadded = loader, _unpadded_length(loader, group)
+        self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
+        self.dataset_length = None if loader.batch_sampler is None else _length(loader.dataset)
+
+    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Tensor, Any, Tensor | None]]:
+        seen = 0
+        for inputs, targets, weights in super()._batches(batches):
+            seen += inputs.shape[0]
+            if seen - 1 == self._unpadded and self._loader.collate_fn is default_collate:
+                real = torch.arange(inputs.shape[0] - 1, device="cpu")
+                inputs, targets, weights = inputs[:-1], take_entries(targets, real), take_entries(weights, real)
+            if self._hashes is not None and not self.recorded:
+                self._hashes.append(row_hashes(inputs))
+            yield inputs, targets, weights
+
+    def _workers_replay(self) -> bool:
+        """Does each row come once for each worker? If they are augmented, only their number can tell."""
+        workers, copies = (
+            self._loader.num_workers,
+            torch.cat(self._hashes or [torch.empty(0)]).unique(return_counts=True)[1],
+        )
+        if self.dataset_length and self.count + self.dropped == workers * self.dataset_length:
+            return True
+        return len(copies) > 4 and float((copies % workers == 0).double().mean()) > 0.9
+
+    def _finish(self) -> None:
+        super()._finish()
+        loader, seen = self._loader, self.count + self.dropped
+        if self._hashes is not None and self._workers_replay():
+            warnings.warn(
+                f"each of the loader's {loader.num_workers} workers seems to replay the whole stream, so every row "
+                "counts that many times; shard it with torch.utils.data.get_worker_info(), or set num_workers=0",
+                stacklevel=2,
+            )
+        if loader.drop_last and seen and self._unpadded is None:
+            if self.dataset_length is None:
+                _warn_of_lost_rows(f"up to {(loader.batch_size - 1) * max(loader.num_workers, 1)}", "drop_last=True")  # type: ignore[operator]
+            elif self.dataset_length > seen:
+                _warn_of_lost_rows(self.dataset_length - seen, "drop_last=True")
+
+
+def warn_of_padding(source: Source, group: Group) -> None:
+    """Warn if the ranks' shards of one dataset hold a few more rows than it has."""
+    ranks = group.gather((source.dataset_length, source.count + source.dropped))
+    length, total = ranks[0][0], sum(seen for _, seen in ranks)
+    if length and all(theirs == length for theirs, _ in ranks) and length < total < group.size * length:
+        warnings.warn(
+            f"the ranks' loaders give {total:,} rows of a dataset of {length:,}; if that is padding, it could not be "
+            "found and counts twice. Use a DistributedSampler, or with accelerate set even_batches=False",
+            stacklevel=2,
+        )
+
+
+def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group = ALONE) -> Source:
     """Return the source for a tensor, array, sparse matrix, `Dataset`, `DataLoader` or iterable of batches."""
-    if unpack is not None and not callable(unpack):
-        raise TypeError(f"unpack must be a function of a batch, not {unpack!r}")
+    if form.unpack is not None and not callable(form.unpack):
+        raise TypeError(f"unpack must be a function of a batch, not {form.unpack!r}")
     listed = isinstance(data, list | tuple) and len(data) > 0
-    rows = listed and (y is not None or (not labelled and _is_plain_row(data[0])))
+    rows = listed and (y is not None or (not form.labelled and _is_plain_row(data[0])))
     if is_array(data) or rows:
-        if labelled and y is None:
+        if form.labelled and y is None:
             raise ValueError("y is missing: with a tensor or an array, pass the targets as well")
-        if unpack is not None:
+        if form.unpack is not None:
             raise ValueError("unpack= applies to batches, not to a tensor or an array")
-        return ArraySource(torch.stack([*data]) if rows and isinstance(data[0], Tensor) else data, y, weights)
+        return ArraySource(torch.stack([*data]) if rows and isinstance(data[0], Tensor) else data, y, weights, form)
     if y is not None:
         raise ValueError(f"y cannot go with a {type(data).__name__}, whose batches carry their own targets")
-    if type(data) is TensorDataset and len(data.tensors) == 2 and unpack is None:
-        return ArraySource(*data.tensors, weights)
+    if type(data) is TensorDataset and len(data.tensors) == 2 and form.unpack is None:
+        return ArraySource(data.tensors[0], data.tensors[1] if form.labelled else None, weights, form)
     if isinstance(data, Dataset):  # of single rows; wrap one that yields batches in DataLoader(batch_size=None)
         data = DataLoader(data, batch_size=_BATCH)
     if isinstance(data, DataLoader):
         plain = type(data).__iter__ is DataLoader.__iter__ and data.batch_sampler is not None
         if plain and not isinstance(data.dataset, IterableDataset):
-            return LoaderSource(data, unpack, labelled, weights, group)
-        return _StreamLoaderSource(data, unpack, labelled, weights)
+            return LoaderSource(data, form, weights, group)
+        return _StreamLoaderSource(data, form, weights, group)
     if isinstance(data, str | bytes | dict) or not isinstance(data, Iterable):
         raise TypeError(
             f"data must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "
             f"not {type(data).__name__}"
         )
-    return BatchSource(data, unpack, labelled, weights)
+    return BatchSource(data, form, weights)
 
 
 def _is_plain_row(item: Any) -> bool:

@@ -1,8 +1,12 @@
 """Holding every pass to the rows of the first."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchsketch.stream.arrays import is_sparse
 
 CHANGED = (
     "{what} from one pass to the next, as with random augmentation, a random subset or a one-shot iterable, "
@@ -13,16 +17,28 @@ CHANGED = (
 
 def row_bytes(inputs: Tensor) -> np.ndarray:
     """Return a block's rows as (rows, bytes) on the host."""
-    flat = inputs.cpu().contiguous().view(-1)
-    return flat.as_strided(flat.shape, (1,)).view(torch.uint8).view(len(inputs), -1).numpy()
+    flat, width = inputs.cpu().contiguous().view(-1), math.prod(inputs.shape[1:]) * inputs.element_size()
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8).view(len(inputs), width).numpy()
+
+
+def _factors(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(0, 1 << 64, count, np.uint64)
 
 
 def _hashes(inputs: Tensor) -> np.ndarray:
-    """A 64-bit multilinear hash of each row's bytes."""
-    data = row_bytes(inputs)
-    words = np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data
-    factors = np.random.default_rng(0).integers(0, 1 << 64, words.shape[1] // 4, np.uint64)
-    return np.einsum("ij,j->i", words.view(np.uint32), factors)
+    """A 64-bit multilinear hash of each row's bytes. A sparse row gets the hash of its dense form."""
+    data = row_bytes(inputs.values()[:, None] if is_sparse(inputs) else inputs)
+    words = (np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data).view(np.uint32)
+    if not is_sparse(inputs):
+        return np.einsum("ij,j->i", words, _factors(words.shape[1]))
+    factors = _factors(inputs.shape[1] * words.shape[1]).reshape(inputs.shape[1], -1)
+    terms = (words * factors[inputs.col_indices().cpu().numpy()]).sum(1, np.uint64)
+    return np.diff(np.concatenate([np.zeros(1, np.uint64), terms.cumsum()])[inputs.crow_indices().cpu().numpy()])
+
+
+def row_hashes(inputs: Tensor) -> Tensor:
+    """Return a number for each row, on the host, that its copies share."""
+    return torch.from_numpy(_hashes(inputs).view(np.int64))
 
 
 class RowMatcher:

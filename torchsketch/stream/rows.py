@@ -12,14 +12,15 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.memory import Budget, allocate, send, show_size
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.precision import working
+from torchsketch.backend.precision import widest, working
 from torchsketch.features.frozen import compute_block
 from torchsketch.stream.arrays import is_sparse, row_norms, with_values
 from torchsketch.stream.disk_cache import DiskCache
-from torchsketch.stream.matching import CHANGED, RowMatcher, fingerprint
+from torchsketch.stream.matching import CHANGED, RowMatcher, fingerprint, row_hashes
 from torchsketch.stream.memory_cache import SHARE, MemoryCache
+from torchsketch.stream.moments import MomentSums, large_offset
 from torchsketch.stream.prefetch import prefetched
-from torchsketch.stream.sources import Source
+from torchsketch.stream.sources import NO_ROWS_COUNT, Source
 
 _OPENING = 64  # rows of the first block, whose features tell how large the others can be
 _SPARSE_ROWS = 16384
@@ -38,6 +39,9 @@ class Reading:
     keep: bool = True
     folder: Path | None = None
     folder_dtype: torch.dtype | None = None
+    centres: bool = False  # may a large offset be taken off the rows?
+    measures: bool = False  # should the first pass gather the columns' moments?
+    hashes: bool = False  # and a hash of each input?
 
 
 def _block_rows(row_size: int, budget: Budget) -> int:
@@ -58,7 +62,10 @@ def features_of(
 
 
 class Rows(RowBlocks):
-    """The first pass checks, counts and caches the rows; `count` and `norms` are known after it."""
+    """The first pass checks, counts and caches the rows; `count` and `norms` are known after it.
+
+    The rows are the features less `offset`, if there is one. `raw_norms` are those of the features.
+    """
 
     def __init__(self, source: Source, reading: Reading) -> None:
         self._source, self._reading = source, reading
@@ -79,6 +86,13 @@ class Rows(RowBlocks):
         dense_size = max(self.width * self.dtype.itemsize, raw_size)
         self._rows = _SPARSE_ROWS if self.sparse else _block_rows(dense_size, reading.budget)
         self._first = None if raw is None or first is None else (raw, self._cast(first, None))
+        self.offset: Tensor | None = None
+        if reading.centres and not self.sparse:
+            mine = None if self._first is None else large_offset(self._first[1])
+            found = [part for part in self.group.gather(None if mine is None else mine.cpu()) if part is not None]
+            self.offset = found[0].to(self.device) if found else None
+        self.moment_sums = MomentSums(self.width, self.dtype, self.device) if reading.measures else None
+        self.hashes = [torch.empty(0, dtype=torch.long)]
         self._buffer: Tensor | None = None
         self._memory: MemoryCache | None = None
         self._disk: DiskCache | None = None
@@ -93,6 +107,8 @@ class Rows(RowBlocks):
     def _agree(self, first: Tensor | None) -> None:
         mine = None if first is None else (first.shape[1], first.dtype, is_sparse(first))
         seen = [part for part in self.group.gather(mine) if part is not None]
+        if not seen and any(self.group.gather(self._source.dropped > 0)):
+            raise ValueError(NO_ROWS_COUNT)
         if not seen:
             raise ValueError("the data is empty: it gave no rows (with drop_last=True, is a batch larger than it?)")
         if len({part[0] for part in seen}) > 1:
@@ -115,6 +131,7 @@ class Rows(RowBlocks):
             self._disk = DiskCache(reading.folder, reading.features, self._first[1], reading.folder_dtype or self.dtype)
         elif (
             reading.features is None
+            and self.offset is None
             and whole is not None
             and (whole.device, whole.dtype) == (self.device, self.dtype)
             and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride()))
@@ -145,6 +162,12 @@ class Rows(RowBlocks):
         """A itself, if it is one dense tensor in memory."""
         return None if self._held is None else Matrix(self._held, self.device, self.group)
 
+    def offset_logits(self, weights: Tensor) -> Tensor:
+        """Return what `offset` adds to the logits of `weights` (k, d), in float64 on the host."""
+        if self.offset is None:
+            return torch.zeros(len(weights), dtype=torch.float64, device="cpu")
+        return weights.cpu().double() @ self.offset.cpu().double()
+
     def _scratch(self, count: int) -> Tensor:
         if self._buffer is None:
             self._buffer = allocate((max(self._rows, _OPENING), self.width), self.dtype, self.device)
@@ -168,20 +191,30 @@ class Rows(RowBlocks):
             )
         return self._cast(block, out)
 
+    def _centred(self, block: Tensor, out: Tensor | None = None) -> Tensor:
+        if self.offset is None:
+            return block
+        return torch.sub(
+            block.to_dense() if is_sparse(block) else block,
+            self.offset,
+            out=self._scratch(block.shape[0]) if out is None else out,
+        )
+
     def _store(self, raw: Tensor, start: int) -> Tensor:
         """Return the first pass's block, keeping it wherever features are kept."""
         count = raw.shape[0]
         if self._held is not None:
             return self._held[start : start + count]
         if self._disk is not None:
-            return self._disk.add(raw, lambda: self._compute(raw, start), self._scratch(count))
+            return self._centred(self._disk.add(raw, lambda: self._compute(raw, start), self._scratch(count)))
         slot = None if self._memory is None else self._memory.slot(start, count)
         if slot is None and self._source.one_shot and self._sparse_blocks is None:
             raise MemoryError(
                 f"the one-shot iterator's features outgrow {show_size(SHARE * self._reading.budget.on_device)} at "
                 f"row {start:,}, and cannot be read again; pass a repeatable iterable, or cache=FOLDER"
             )
-        block = self._compute(raw, start, slot if slot is not None and slot.device == self.device else None)
+        out = slot if slot is not None and slot.device == self.device else None
+        block = self._centred(self._compute(raw, start, out), out)
         if slot is not None and block is not slot:
             slot.copy_(block.to(slot.device))
         if self._sparse_blocks is not None:
@@ -199,6 +232,7 @@ class Rows(RowBlocks):
 
     def _first_pass(self) -> Blocks:
         norms, prints = [torch.empty(0, dtype=self.dtype, device=self.device)], []
+        raw_norms = norms if self.offset is None else norms.copy()
         for raw in chain([] if self._first is None else [self._first[0]], prefetched(self._opened, self.device)):
             block, start = self._store(raw, self.count), self.count
             self.count += raw.shape[0]
@@ -207,10 +241,19 @@ class Rows(RowBlocks):
                 self._check_finite(norms[-1], start)
             if self._matcher is not None:
                 self._matcher.record(raw)
+            if self._reading.hashes:
+                self.hashes.append(row_hashes(raw))
+            if self.moment_sums is not None:
+                given = self._source.between(self._source.weights, slice(start, self.count))
+                weights = torch.cat(given) if given else torch.ones(raw.shape[0])
+                self.moment_sums.add(block, weights.to(widest(self.device)).to(self.device))
+            if self.offset is not None:
+                raw_norms.append(row_norms(block + self.offset))
             if self._held is None and not self.sparse:
                 prints.append(fingerprint(block))
             yield slice(start, self.count), block
         self.norms, self._prints = torch.cat(norms), torch.cat(prints, 1) if prints else None
+        self.raw_norms = torch.cat(raw_norms)
         self._check_finite(self.norms, 0)
         if self._memory is not None and self._memory.values is not None:
             self._held, self._buffer = self._memory.values[: self.count], None
@@ -218,7 +261,9 @@ class Rows(RowBlocks):
     def _stored_blocks(self, vectors: int) -> Iterator[Tensor]:
         if self.matrix is not None:
             return (block for _, block in self.matrix.blocks(vectors))
-        return iter(self._sparse_blocks or ()) if self._disk is None else self._disk.blocks(self._scratch)
+        if self._disk is None:
+            return iter(self._sparse_blocks or ())
+        return map(self._centred, self._disk.blocks(self._scratch))
 
     def _recomputed(self) -> Blocks:
         assert self._prints is not None
@@ -228,9 +273,9 @@ class Rows(RowBlocks):
         for raw in prefetched(self._source.blocks(lambda: self._rows), self.device):
             rows = slice(start, start + len(raw)) if self._matcher is None else self._matcher.find(raw)
             rows = send(rows, self.device) if isinstance(rows, Tensor) else rows
-            block, start = self._compute(raw, start), start + len(raw)
+            block, start = self._centred(self._compute(raw, start)), start + len(raw)
             before, now = self._prints[:, rows], fingerprint(block)
-            change = (now[0] - before[0]).abs() / (before[1] + now[1] + self.norms[rows]).clamp_min(
+            change = (now[0] - before[0]).abs() / (before[1] + now[1] + self.raw_norms[rows]).clamp_min(
                 torch.finfo(self.dtype).tiny
             )
             drift = torch.maximum(drift, change.max())

@@ -1,6 +1,7 @@
-"""Scores against held-out targets: accuracy (of whole rows, for multi-label targets), or R²."""
+"""Scores against held-out targets: accuracy (of whole rows, for multi-label targets) or R², and the other metrics."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,6 +9,9 @@ from torch import Tensor
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.stream.sources import Source
 from torchsketch.stream.targets import Coding, Targets, read_targets, read_weights
+
+METRICS = ("balanced_accuracy", "loss", "roc_auc")
+Metric = str | Callable[[Tensor, Tensor], float | Tensor] | None
 
 
 def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE) -> Targets:
@@ -21,20 +25,43 @@ def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE)
     return Targets(coding, truth, weights / total, int(count), int(count), total)
 
 
-def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor, group: Group = ALONE) -> tuple[float, float]:
-    """Return the score of logits (n, k) and its standard error; `weights` sum to one over the ranks."""
-    logits = logits.cpu().double()
-
-    def total(values: Tensor) -> Tensor:
-        return torch.stack(group.gather(weights @ values.double())).sum(0)
-
-    inverse_count = float(total(weights))
+def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+    """Return the score of logits (n, k) and its standard error; `weights` sum to one."""
+    logits, inverse_count = logits.cpu().double(), float(weights @ weights)
     if coding.classes is not None:
         hits = coding.decide(logits) == truth
-        accuracy = 1 - float(total(~(hits if hits.ndim == 1 else hits.all(1))))
+        accuracy = 1 - float(weights @ (~(hits if hits.ndim == 1 else hits.all(1))).double())
         accuracy = max(round(accuracy, 14), 0.0)
         return accuracy, math.sqrt(accuracy * (1 - accuracy) * inverse_count)
-    errors, spreads = total((logits - truth).square()), total((truth - total(truth)).square())
-    varies = spreads > 1e-28 * total(truth.square())
+    errors, spreads = weights @ (logits - truth).square(), weights @ (truth - weights @ truth).square()
+    varies = spreads > 1e-28 * (weights @ truth.square())
     explained = float(torch.where(varies, 1 - errors / spreads, (errors == 0).double()).mean())
     return explained, abs(1 - explained) * math.sqrt(2 * inverse_count)
+
+
+def balanced_accuracy(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+    """Return the mean recall of the classes in `truth`, or of each label's two answers, and its standard error."""
+    if coding.kind == "multilabel":
+        single = Coding("classes", 1, [0, 1])
+        scores = [balanced_accuracy(single, logits[:, [j]], truth[:, j], weights) for j in range(coding.outputs)]
+        return sum(value for value, _ in scores) / len(scores), sum(noise for _, noise in scores) / len(scores) ** 1.5
+    shares = weights / torch.bincount(truth + 1, weights).clamp_min(1e-300)[truth + 1]
+    return score(coding, logits, truth, shares / shares.sum())
+
+
+def _area(scores: Tensor, positive: Tensor, weights: Tensor) -> float:
+    """Return the chance that a positive row scores above a negative one, ties counting half; NaN without both."""
+    ranks = scores.unique(return_inverse=True)[1]
+    ones, zeros = (torch.bincount(ranks, weights * side) for side in (positive, ~positive))
+    return float(ones @ (zeros.cumsum(0) - zeros / 2) / (ones.sum() * zeros.sum()))
+
+
+def roc_auc(coding: Coding, scores: Tensor, truth: Tensor, weights: Tensor) -> float:
+    """Return the mean area under the ROC curve of each output (n, k) against the rest."""
+    positive = (
+        truth > 0 if coding.kind == "multilabel" else truth[:, None] == torch.arange(coding.outputs, device="cpu")
+    )
+    positive = ~positive if (coding.kind, coding.outputs) == ("classes", 1) else positive
+    return float(
+        weights.new_tensor([_area(scores[:, j], positive[:, j], weights) for j in range(coding.outputs)]).nanmean()
+    )

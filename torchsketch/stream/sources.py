@@ -12,46 +12,38 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.random import Random
-from torchsketch.stream.arrays import as_tensor, is_array, is_sparse, row_slice
+from torchsketch.stream.arrays import as_tensor, is_sparse, row_slice, take_rows
+from torchsketch.stream.batches import BatchFormat, ListStacker, as_column, as_weights, check_inputs, take_entries
+from torchsketch.stream.matching import row_hashes
+from torchsketch.stream.names import check_same_rows, column_names, in_column_order
 
-Unpack = Callable[[Any], tuple[Any, ...]]
 _SAMPLE_ENTRIES = 1 << 25
-
-
-def _check_inputs(shape: tuple[int, ...], where: str) -> None:
-    if len(shape) < 2 or 0 in shape[1:]:
-        raise ValueError(
-            f"{where} must have shape (rows, features, …) with at least one feature, not {tuple(shape)}; "
-            "reshape a single feature to (n, 1)"
-        )
-
-
-def _column(values: Any, rows: int, name: str, where: str) -> Any:
-    """Return targets or weights as a tensor or array of our own, one entry a row."""
-    if is_sparse(values):
-        values = as_tensor(values, name).to_dense()
-    elif isinstance(values, Tensor):
-        values = values.detach().clone()
-    elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = torch.stack([*values]).detach()
-    else:  # as objects, since NumPy would turn [1, "a"] into text
-        mixed = isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
-        values = np.array(values, dtype=object if mixed else None)
-    if values.ndim == 0 or len(values) != rows:
-        raise ValueError(f"{where} has {rows} rows of inputs, but {name} of shape {tuple(values.shape)}")
-    return values
+_COMPARED_ROWS = 64  # of two passes, to tell whether a stream shuffles
+NO_ROWS_COUNT = "no row counts: the sample weights are all zero, or the labels are all ignore_index"
+UNMATCHED = (
+    "sample_weight cannot be matched to the rows, as {cause}; put each weight in its item and "
+    "pass unpack=, a function from a batch to (inputs, targets, weights)"
+)
 
 
 class Source(ABC):
-    length: int | None = None  # rows, where known before a pass
+    """Rows of zero weight and ignored rows never leave a source; `dropped` counts them."""
+
+    length: int | None = None  # at most so many rows, where known before a pass
     one_shot = False
     in_order = False  # are the rows sure to repeat, in the same order?
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
+    items: Tensor | None = None  # each row's index in its dataset, where that is known
+    dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
-    def __init__(self) -> None:
-        self.targets: list[Any] = []
-        self.weights: list[Any] = []
+    def __init__(self, form: BatchFormat) -> None:
+        self.form, self.input_names, self.target_names = form, form.input_names, form.target_names
+        self.targets: list[Any] = []  # by batch, as are `weights`
+        self.weights: list[Tensor] = []
         self.recorded = False  # do `targets` and `weights` cover all rows?
+        self.dropped = 0
+        self._starts = [0]
+        self._origins: list[tuple[int, Tensor | None]] = []  # each batch's number, and which of its rows count
 
     @abstractmethod
     def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
@@ -61,99 +53,158 @@ class Source(ABC):
     def sample(self, count: int, random: Random) -> Tensor | None:
         """Return up to `count` dense input rows without using up a pass; None if there are no rows."""
 
+    @abstractmethod
     def locate(self, row: int) -> str:
-        return f"row {row}"
+        """Say where the user finds a row."""
+
+    @property
+    def count(self) -> int:
+        """The rows recorded so far."""
+        return self._starts[-1]
+
+    def _by_name(self, inputs: Any, targets: Any, weights: Any) -> tuple[Any, Any]:
+        """Return inputs and targets with their columns in the order first seen."""
+        check_same_rows(inputs, targets, "y")
+        check_same_rows(inputs, weights, "sample_weight")
+        check_same_rows(targets, weights, "sample_weight")
+        self.input_names = self.input_names or column_names(inputs)
+        self.target_names = self.target_names or column_names(targets)
+        return in_column_order(inputs, self.input_names), in_column_order(targets, self.target_names, "the targets")
+
+    def _record(self, number: int, count: int, targets: Any, weights: Tensor | None, kept: Tensor | None) -> None:
+        counted = count if kept is None else len(kept)
+        self.dropped += count - counted
+        if counted:
+            for values, parts in ((targets, self.targets), (weights, self.weights)):
+                if values is not None:
+                    parts.append(take_entries(values, kept))
+            self._origins.append((number, kept))
+            self._starts.append(self.count + counted)
+        if self.weights and len(self.weights) != len(self._origins):
+            raise ValueError("unpack= gave weights for some batches and not for others")
+
+    def _origin(self, row: int) -> tuple[int, int]:
+        """Return a recorded row's batch, and its place in that batch as the user gave it."""
+        part = bisect.bisect_right(self._starts, row) - 1
+        (number, kept), place = self._origins[part], row - self._starts[part]
+        return number, place if kept is None else int(kept[place])
+
+    def between(self, parts: list[Any], rows: slice) -> list[Any]:
+        """Return the pieces of `targets` or `weights` that cover some recorded rows."""
+        first, last = bisect.bisect_right(self._starts, rows.start) - 1, bisect.bisect_left(self._starts, rows.stop)
+        return [
+            part[max(rows.start - start, 0) : rows.stop - start]
+            for part, start in zip(parts[first:last], self._starts[first:last], strict=False)
+        ]
 
 
 class ArraySource(Source):
     in_order = True
 
-    def __init__(self, data: Any, targets: Any, weights: Any) -> None:
-        super().__init__()
+    def __init__(self, data: Any, targets: Any, weights: Any, form: BatchFormat) -> None:
+        super().__init__(form)
+        data, targets = self._by_name(data, targets, weights)
         self._data = data if isinstance(data, np.ndarray) else as_tensor(data)
-        _check_inputs(self._data.shape, "the inputs")
-        self.length = self._data.shape[0]
-        for values, name, kept in ((targets, "y", self.targets), (weights, "sample_weight", self.weights)):
-            if values is not None:
-                kept.append(_column(values, self.length, name, "the data"))
-        self.recorded = True
+        check_inputs(self._data.shape, "the inputs")
+        count = self._data.shape[0]
+        targets = as_column(targets, count, "y", "the data")
+        weights = as_weights(weights, count, "sample_weight", "the data")
+        self._kept = form.counted_rows(targets, weights)
+        self._record(0, count, targets, weights, self._kept)
+        self.length, self.recorded = self.count, True
+        if self._kept is not None or is_sparse(self._data):
+            return
         if isinstance(self._data, Tensor):
-            self.whole = None if is_sparse(self._data) else self._data
-        elif not isinstance(data, np.memmap) and data.dtype in (np.float32, np.float64):
-            self.whole = as_tensor(data) if data.flags.forc else None
+            self.whole = self._data
+        elif not isinstance(data, np.memmap) and data.dtype in (np.float32, np.float64) and data.flags.forc:
+            self.whole = as_tensor(data)
 
     def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
         start = 0
-        while start < self._data.shape[0]:
+        while start < self.count:
             stop = start + size()
-            yield row_slice(self._data, start, stop)
+            yield (
+                row_slice(self._data, start, stop)
+                if self._kept is None
+                else take_rows(self._data, self._kept[start:stop])
+            )
             start = stop
 
     def sample(self, count: int, random: Random) -> Tensor | None:
         count = min(count, max(_SAMPLE_ENTRIES // math.prod(self._data.shape[1:]), 16))
-        rows = random.permutation(self._data.shape[0])[:count].sort().values
-        if not len(rows):
-            return None
-        if is_sparse(self._data):
-            return torch.cat([row_slice(self._data, row, row + 1).to_dense() for row in rows.tolist()])
-        return as_tensor(self._data[rows.tolist()])
+        rows = random.permutation(self.count)[:count].sort().values
+        return take_rows(self._data, rows if self._kept is None else self._kept[rows]).to_dense() if len(rows) else None
+
+    def locate(self, row: int) -> str:
+        return f"row {self._origin(row)[1]}"
 
 
 class BatchSource(Source):
-    """Any iterable of batches. `row_weights`, if given, follow the order of the first pass."""
+    """Any iterable of batches. `row_weights`, if given, follow the order of the rows, which must not change.
+
+    `collated` says that `default_collate` made the batches.
+    """
 
     copies = True  # an iterable may refill one buffer for every batch
 
-    def __init__(self, data: Iterable[Any], unpack: Unpack | None, labelled: bool, row_weights: Any) -> None:
-        super().__init__()
-        self._data, self._unpack, self._labelled, self._row_weights = data, unpack, labelled, row_weights
+    def __init__(self, data: Iterable[Any], form: BatchFormat, row_weights: Any, collated: bool = False) -> None:
+        super().__init__(form)
+        self._data, self._lists = data, ListStacker(True if collated else None)
+        self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
         self.one_shot = isinstance(data, Iterator)
-        self._starts = [0]
         self._begun: Iterator[Tensor] | None = None
+        self._opening: list[Tensor] = []  # hashes of the first rows
 
-    def _split(self, batch: Any, where: str) -> tuple[Any, ...]:
-        parts = batch if self._unpack is None else self._unpack(batch)
-        if not self._labelled:
-            parts = (parts, None) if is_array(parts) else parts
-            if isinstance(parts, tuple | list) and parts:
-                return (parts[0],)
-        elif isinstance(parts, tuple | list) and len(parts) in (2, 2 + (self._unpack is not None)):
-            return tuple(parts)
-        kind = type(parts).__name__ + (f" of {len(parts)} items" if isinstance(parts, tuple | list) else "")
-        raise TypeError(
-            f"{where} is a {kind}, not (inputs, targets); pass unpack=, a function from a batch to "
-            "(inputs, targets) or (inputs, targets, weights)"
-        )
+    def _parts(self, batch: Any, where: str) -> tuple[Tensor, Any, Tensor | None]:
+        inputs, targets, weights = self.form.split(batch, where)
+        inputs = self._lists.stack("inputs", inputs, targets, where)
+        targets = self._lists.stack("targets", targets, inputs, where) if self.form.labelled else None
+        inputs, targets = self._by_name(inputs, targets, weights)
+        inputs = as_tensor(inputs, f"the inputs of {where}")
+        check_inputs(inputs.shape, f"the inputs of {where}")
+        count = inputs.shape[0]
+        return inputs, as_column(targets, count, "targets", where), as_weights(weights, count, "weights", where)
 
-    def _inputs(self, batches: Iterable[Any], record: bool) -> Iterator[Tensor]:
-        for number, batch in enumerate(batches):
-            where = f"batch {number}"
-            inputs, *rest = self._split(batch, where)
-            inputs = as_tensor(inputs, f"the inputs of {where}")
-            _check_inputs(inputs.shape, f"the inputs of {where}")
-            count = inputs.shape[0]
+    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Tensor, Any, Tensor | None]]:
+        return (self._parts(batch, f"batch {number}") for number, batch in enumerate(batches))
+
+    def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Tensor]:
+        seen = 0
+        for number, (inputs, targets, weights) in enumerate(self._batches(batches)):
+            count, seen = inputs.shape[0], seen + inputs.shape[0]
+            if row_weights is not None:
+                if weights is not None:
+                    raise ValueError("weights came from both sample_weight= and unpack=; give one")
+                given = row_weights if not row_weights.ndim or len(row_weights) < seen else row_weights[:seen]
+                as_column(given.to("meta"), seen, "sample_weight", f"the data up to batch {number}")
+                weights = as_weights(given[seen - count :], count, "sample_weight", "the data")
+                if record and count and seen - count < _COMPARED_ROWS:
+                    self._opening.append(row_hashes(inputs))
+            kept = self.form.counted_rows(targets, weights)
             if record:
-                self._starts.append(self._starts[-1] + count)
-                for values, name, kept in zip(rest, ("targets", "weights"), (self.targets, self.weights), strict=False):
-                    if values is not None and count:
-                        kept.append(_column(values, count, name, where))
-            if count:
+                self._record(number, count, targets, weights, kept)
+            if kept is not None and len(kept):
+                yield take_rows(inputs, kept)
+            elif kept is None and count:
                 yield inputs.clone() if self.copies else inputs
         if record:
             self._finish()
 
     def _finish(self) -> None:
         if self._row_weights is not None:
-            if self.weights:
-                raise ValueError("weights came from both sample_weight= and unpack=; give one")
-            self.weights.append(_column(self._row_weights, self._starts[-1], "sample_weight", "the data"))
-        elif self.weights and len(self.weights) != len(self.targets):
-            raise ValueError("unpack= gave weights for some batches and not for others")
+            as_column(self._row_weights, self.count + self.dropped, "sample_weight", "the data")
+            self._check_order()
         self.recorded = True
+
+    def _check_order(self) -> None:
+        """Read the first rows again: weights given by position mean nothing if the rows move."""
+        for before, (inputs, _, _) in zip(self._opening, self._batches(self._data), strict=False):
+            if inputs.shape[0] and not torch.equal(before, row_hashes(inputs)):
+                raise ValueError(UNMATCHED.format(cause="they or their order change from one pass to the next"))
 
     def _open(self) -> Iterator[Tensor]:
         begun, self._begun = self._begun, None
-        return begun or self._inputs(self._data, record=not self.recorded)
+        return begun or self._inputs(self._data, not self.recorded, self._row_weights)
 
     def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
         held: list[Tensor] = []
@@ -182,8 +233,7 @@ class BatchSource(Source):
         return join_alike(seen, count)
 
     def locate(self, row: int) -> str:
-        number = bisect.bisect_right(self._starts, row) - 1
-        return f"batch {number} (row {row - self._starts[number]} of it)"
+        return "batch {} (row {} of it)".format(*self._origin(row))
 
 
 def _join(parts: list[Tensor]) -> Tensor:

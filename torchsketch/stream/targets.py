@@ -1,7 +1,8 @@
 """From the labels and weights that a source recorded to the tensors that a loss takes."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.group import Group
 from torchsketch.stream.arrays import as_tensor
-from torchsketch.stream.sources import Source
+from torchsketch.stream.sources import NO_ROWS_COUNT, Source
 
 ClassWeight = str | Mapping[Any, float] | Sequence[float] | None
+_FEW_ROWS = 20  # up to which a class for nearly every row is no sign of a mistake
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Coding:
     kind: str
     outputs: int
     classes: list[Any] | None = None
+    input_names: list[str] | None = None  # of the columns of a frame that the fit was given
+    target_names: list[str] | None = None
 
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""
@@ -107,12 +111,10 @@ def read_targets(source: Source, task: str) -> np.ndarray:
 def read_weights(source: Source, count: int) -> np.ndarray:
     if not source.weights:
         return np.ones(count)
-    weights = _to_numpy(source.weights, "sample weights")
-    if weights.ndim != 1 or weights.dtype.kind == "U":
-        raise ValueError(f"sample weights must be one number a row, not shape {weights.shape} of {weights.dtype}")
+    weights = torch.cat(source.weights).numpy()
     message = "sample weights must be finite and not negative; {where} has {value}"
     _refuse_first(~(np.isfinite(weights) & (weights >= 0)), source, weights, message)
-    return weights.astype(np.float64)
+    return weights
 
 
 def _class_coding(found: list[list[Any]], task: str, outputs: int | None) -> Coding:
@@ -137,6 +139,8 @@ def _class_factors(class_weight: ClassWeight, classes: list[Any], totals: np.nda
     if isinstance(class_weight, str):
         one_of("class_weight", class_weight, ("balanced",))
         return np.divide(totals.sum() / np.count_nonzero(totals), totals, np.ones_like(totals), where=totals > 0)
+    if hasattr(class_weight, "to_dict"):  # a series, which names its classes
+        class_weight = class_weight.to_dict()  # type: ignore[union-attr]
     if isinstance(class_weight, Mapping):
         unknown = [label for label in class_weight if label not in classes]
         if unknown and any(label not in class_weight for label in classes):
@@ -158,6 +162,8 @@ class Targets:
     count: int  # rows on all ranks
     weighted_count: int  # those of positive weight
     total_weight: float  # as the user gave it
+    class_factors: np.ndarray | None = None  # what `class_weight` came to
+    dropped: int = 0  # rows on all ranks that were left out
 
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
         if task == "multiclass":
@@ -180,8 +186,9 @@ def encode_targets(source: Source, task: str, outputs: int | None, class_weight:
     flat = all(part.ndim == 1 for part in source.targets)
     mine = (values.shape[1:], flat, np.unique(values).tolist() if labels else [])
     seen = [part for part in group.gather(mine if len(values) else None) if part is not None]
+    dropped, factors = sum(group.gather(source.dropped)), None
     if not seen:
-        raise ValueError("the data holds no targets")
+        raise ValueError(NO_ROWS_COUNT if dropped else "the data holds no targets")
     if len({part[0] for part in seen}) > 1:
         raise ValueError("the ranks' targets differ in shape")
     shape, flat, _ = seen[0]
@@ -193,6 +200,10 @@ def encode_targets(source: Source, task: str, outputs: int | None, class_weight:
         coding = Coding("multilabel", shape[0], list(range(shape[0])))
     if outputs not in (None, coding.outputs):
         raise ValueError(f"out_features={outputs}, but the targets have {coding.outputs} columns")
+    names = [part for part in group.gather((source.input_names, source.target_names)) if any(part)]
+    if any(part != names[0] for part in names):
+        raise ValueError("the ranks' columns differ in their names or order")
+    coding = replace(coding, input_names=names[0][0], target_names=names[0][1]) if names else coding
     truth = coding.truth(values)
     if coding.kind == "classes" and coding.classes is not None:
         totals: Any = np.sum(group.gather(np.bincount(truth.numpy(), weights, len(coding.classes))), 0, np.float64)
@@ -208,4 +219,11 @@ def encode_targets(source: Source, task: str, outputs: int | None, class_weight:
     )
     if not 0 < total < np.inf:
         raise ValueError("the sample weights are all zero, or their sum overflows")
-    return Targets(coding, truth, torch.from_numpy(weights / total), int(count), int(weighted), float(total))
+    if coding.kind == "classes" and count > _FEW_ROWS and (found := np.count_nonzero(totals)) > count / 2:
+        warnings.warn(
+            f"the {int(count):,} rows have {found:,} different labels, so most classes have a single row. Are they "
+            "an id column, or real targets, which need a loss such as 'squared'?",
+            stacklevel=2,
+        )
+    shares = torch.from_numpy(weights / total)
+    return Targets(coding, truth, shares, int(count), int(weighted), float(total), factors, dropped)

@@ -1,0 +1,146 @@
+"""Taking one batch apart into inputs, targets and weights, and leaving out the rows that count for nothing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.stream.arrays import as_tensor, is_array, is_sparse
+
+Unpack = Callable[[Any], tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class BatchFormat:
+    """How to read the user's data. The column names, if given, are those that the fit saw."""
+
+    unpack: Unpack | None = None
+    labelled: bool = True
+    ignore_index: int | None = None
+    drops_rows: bool = True  # those of zero weight, and those labelled `ignore_index`
+    input_names: list[str] | None = None
+    target_names: list[str] | None = None
+
+    def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
+        """Return inputs, targets and weights, with None for what the batch lacks."""
+        parts = batch if self.unpack is None else self.unpack(batch)
+        if not self.labelled:
+            parts = (parts,) if is_array(parts) else parts
+            if isinstance(parts, tuple | list) and parts:
+                return parts[0], parts[1] if len(parts) > 1 else None, None
+        elif isinstance(parts, tuple | list) and len(parts) in (2, 2 + (self.unpack is not None)):
+            return parts[0], parts[1], parts[2] if len(parts) > 2 else None
+        kind = type(parts).__name__ + (f" of {len(parts)} items" if isinstance(parts, tuple | list) else "")
+        raise TypeError(
+            f"{where} is a {kind}, not (inputs, targets); pass unpack=, a function from a batch to "
+            "(inputs, targets) or (inputs, targets, weights)"
+        )
+
+    def counted_rows(self, targets: Any, weights: Any) -> Tensor | None:
+        """Return the places of the rows that count, on the host; None if all do."""
+        masks = []
+        if self.drops_rows and weights is not None and weights.ndim == 1:
+            masks.append(weights != 0)
+        if (
+            self.drops_rows
+            and self.ignore_index is not None
+            and targets is not None
+            and targets.shape[1:] in ((), (1,))
+        ):
+            masks.append(_differs(targets.reshape(-1), self.ignore_index))
+        masks = [torch.as_tensor(mask).cpu() for mask in masks]
+        kept = torch.stack(masks).all(0) if masks else None
+        return None if kept is None or kept.all() else kept.nonzero()[:, 0]
+
+
+def _differs(labels: Any, value: int) -> Any:
+    if isinstance(labels, Tensor):  # a narrow type would wrap `value` around
+        return (labels if labels.is_floating_point() else labels.long()) != value
+    return labels != value if labels.dtype.kind in "biufO" else np.ones(len(labels), bool)
+
+
+def _is_tensor_list(values: Any) -> bool:
+    if not isinstance(values, list | tuple) or not values:
+        return False
+    return isinstance(values[0], Tensor) or _is_tensor_list(values[0])
+
+
+def _stacked(values: Any, axis: int) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.stack([_stacked(part, axis) for part in values], axis)
+
+
+class ListStacker:
+    """Stacks the lists of tensors in a stream's batches.
+
+    A list holds either rows or, where `default_collate` was given Python lists, columns. `columns` says which
+    if that is known; otherwise the number of targets does, for this batch and those after it.
+    """
+
+    def __init__(self, columns: bool | None) -> None:
+        self._columns: dict[str, bool | None] = dict.fromkeys(("inputs", "targets"), columns)
+
+    def stack(self, name: str, values: Any, other: Any, where: str) -> Any:
+        """Return `values` as one tensor if it is a list of them. `other` has an entry for each row."""
+        if not _is_tensor_list(values):
+            return values
+        leaf = values[0]
+        while not isinstance(leaf, Tensor):
+            leaf = leaf[0]
+        if self._columns[name] is None and leaf.ndim and is_array(other) and len(other.shape):
+            as_rows, as_columns = len(values) == other.shape[0], len(leaf) == other.shape[0]
+            if as_rows and as_columns and leaf.ndim == 1 and len(leaf) > 1:
+                raise ValueError(
+                    f"the {name} of {where} are a list of {len(values)} tensors of {len(leaf)} entries, which may be "
+                    "rows or collated columns; give one tensor, by torch.stack in the dataset or in unpack="
+                )
+            self._columns[name] = as_columns if as_rows != as_columns else None
+        try:
+            return _stacked(values, 1 if self._columns[name] else 0)
+        except (RuntimeError, TypeError) as error:
+            raise TypeError(f"the {name} of {where} must be a rectangular array of numbers: {error}") from None
+
+
+def check_inputs(shape: tuple[int, ...], where: str) -> None:
+    if len(shape) < 2 or 0 in shape[1:]:
+        raise ValueError(
+            f"{where} must have shape (rows, features, …) with at least one feature, not {tuple(shape)}; "
+            "reshape a single feature to (n, 1)"
+        )
+
+
+def as_column(values: Any, rows: int, name: str, where: str) -> Any:
+    """Return targets or weights as a tensor or array of our own, one entry a row."""
+    if values is None:
+        return None
+    if is_sparse(values):
+        values = as_tensor(values, name).to_dense()
+    elif isinstance(values, Tensor):
+        values = values.detach().clone()
+    elif _is_tensor_list(values):
+        values = _stacked(values, 0).detach()
+    else:  # as objects, since NumPy would turn [1, "a"] into text
+        mixed = isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
+        values = np.array(values, dtype=object if mixed else None)
+    if values.ndim == 0 or len(values) != rows:
+        raise ValueError(f"{where} has {rows} rows of inputs, but {name} of shape {tuple(values.shape)}")
+    return values
+
+
+def as_weights(values: Any, rows: int, name: str, where: str) -> Tensor | None:
+    """Return one float64 weight a row, on the host."""
+    if values is None:
+        return None
+    weights = as_tensor(as_column(values, rows, name, where), name).cpu().double()
+    if weights.shape[1:] not in ((), (1,)):
+        raise ValueError(f"sample weights must be one number a row, not shape {tuple(weights.shape)}")
+    return weights.reshape(rows)
+
+
+def take_entries(values: Any, places: Tensor | None) -> Any:
+    """Return some entries of a column. None for either changes nothing."""
+    if values is None or places is None:
+        return values
+    return values[places.to(values.device)] if isinstance(values, Tensor) else values[places.numpy()]
