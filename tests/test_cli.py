@@ -162,3 +162,39 @@ def test_linear_probe(pictures, tmp_path, capsys):
     )
     with np.load(tmp_path / "f.npz") as saved:
         assert saved["x_train"].shape == (24, 512)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["class", *"ab" * 5, '""', "a"], "line 12 of y.txt has no label"),
+        (["class", *"ab" * 5, "", "a"], "looks like a header"),
+        (["class", *"01" * 5, "0"], "looks like a header"),
+        ([*"ab" * 5, "", "a"], "line 11 is empty"),
+        ([*"01" * 5, "NaN", "0"], "line 11 of y.txt has no label"),
+        ([f"{row}.jpg\t{row % 2}" for row in range(12)], "2 columns"),
+        ([f"{row}.jpg {row % 2}" for row in range(12)], "id column"),
+        ([f"{'ab'[row % 2]};{row}" for row in range(12)], "id column"),
+    ],
+)
+def test_a_label_file_is_never_shifted_or_split(run, tmp_path, lines, message):
+    np.save("x.npy", X[:12])
+    (tmp_path / "y.txt").write_text("\n".join(lines) + "\n")
+    assert message in run("train x.npy --labels y.txt", fails=True)
+
+
+def test_numbers_spelt_another_way_are_the_same_labels(run, tmp_path):
+    np.save("x.npy", X)
+    np.save("y.npy", Y)
+    np.savetxt("floats.txt", Y)
+    (tmp_path / "mixed.txt").write_text(
+        "".join(["{}\n", "{}.0\n", "+{}\n"][row % 3].format(Y[row]) for row in range(120))
+    )
+    np.savetxt("ignoring.txt", np.where(np.arange(120) < 20, -100, Y), "%d")
+    alone = run("train x.npy --labels y.npy --json")
+    assert "training error" in run("train x.npy --labels y.npy") and "test_error" not in alone
+    for train, test in [("mixed.txt", "floats.txt"), ("floats.txt", "y.npy"), ("y.npy", "mixed.txt")]:
+        result = run(f"train x.npy --labels {train} --test x.npy --test-labels {test} --json")
+        assert (result["n_classes"], result["test_error"]) == (3, alone["training_error"])
+    result = run("train x.npy --labels ignoring.txt --test x.npy --test-labels ignoring.txt --json")
+    assert (result["n_classes"], result["n_ignored"]) == (3, 20)

@@ -1,8 +1,5 @@
 """A user's own features and labels in files. Nothing is unpickled."""
 
-import codecs
-import csv
-import io
 import re
 import zipfile
 from pathlib import Path
@@ -12,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsketch.backend.files import read_tensors
+from torchsketch.cli.labels import read_label_lines
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth")
 _NAMES = {
@@ -67,37 +65,8 @@ def read_arrays(path: Path, split: str) -> tuple[Any, Any]:
     raise ValueError(f"{path} holds {held}; name the arrays x and y, or x_train, y_train, x_test and y_test")
 
 
-def _decode(path: Path) -> str:
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text; save it as UTF-8")
-    return text
-
-
-def _read_column(path: Path, count: int) -> np.ndarray:
-    """Read one label a line, as text: "007" stays "007". One line too many at the top is a header."""
-    lines = list(csv.reader(io.StringIO(_decode(path), newline=None), skipinitialspace=True))
-    rows = [(number, [cell.strip() for cell in line if cell.strip()]) for number, line in enumerate(lines, 1)]
-    rows = [(number, cells) for number, cells in rows if cells]
-    for number, cells in rows:
-        if len(cells) > 1:
-            raise ValueError(f"line {number} of {path} has {len(cells)} columns; give one label a line")
-    labels = [cells[0] for _, cells in rows]
-    if (len(labels) == count + 1 and labels[0] not in labels[1:] and not re.fullmatch(r"[-+.\de]*\d", labels[0])) or (
-        labels and labels[0].lower() in _NAMES["targets"][1:]
-    ):
-        labels = labels[1:]
-    if len(labels) != count:
-        raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows")
-    return np.array(labels)
-
-
-def read_labels(path: Path, count: int, numeric: bool) -> Any:
-    """Return labels from an array file or a text file; text becomes numbers only if `numeric`."""
+def read_labels(path: Path, count: int) -> Any:
+    """Return labels from an array file, or as text from a text file."""
     if path.suffix.lower() in SUFFIXES:
         content = _load(path)
         if isinstance(content, dict):
@@ -105,8 +74,4 @@ def read_labels(path: Path, count: int, numeric: bool) -> Any:
         if content is None:
             raise ValueError(f"{path} has no array named y or labels")
         return content
-    labels = _read_column(path, count)
-    try:
-        return labels.astype(np.float64) if numeric else labels
-    except ValueError as error:
-        raise ValueError(f"{path} must hold numbers for this model: {error}") from None
+    return read_label_lines(path, count)

@@ -14,6 +14,7 @@ from torch.utils.data import Dataset, Subset
 
 from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels
 from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
+from torchsketch.cli.labels import as_classes, as_numbers
 
 NAMED = ("digits", "mnist", "cifar10")
 _BY_HAND = {
@@ -86,6 +87,7 @@ def open_split(
     labelled: bool = True,
     labels: Path | None = None,
     numeric: bool = False,
+    ignore_index: int | None = None,
     shape: Shape | None = None,
     side: int | None = None,
 ) -> Split:
@@ -108,7 +110,9 @@ def open_split(
     if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
         raise ValueError(f"{name} must hold an array of shape (rows, features, …)")
     if labels is not None:
-        targets = read_labels(labels, len(inputs), numeric)
+        targets = read_labels(labels, len(inputs))
+        if labels.suffix.lower() not in SUFFIXES:
+            targets = as_numbers(targets, labels) if numeric else as_classes(targets, labels, ignore_index)
     if labelled and targets is None:
         raise ValueError(f"{name} holds no labels; give their file with --labels (or --test-labels)")
     return Split(inputs, targets, tuple(inputs.shape[1:]), is_images=False)

@@ -11,6 +11,7 @@ from typing import Any
 from torchsketch.backend.files import atomic_write
 from torchsketch.base_head import BaseHead
 from torchsketch.cli.datasets import Split, open_split
+from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.saving import read_model
 
@@ -29,7 +30,7 @@ def configure_predict(parser: argparse.ArgumentParser) -> None:
 
 def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
-    numeric = head.classes is None or not isinstance(head.classes[0], str)
+    numeric = head.classes is None
     shape = notes.get("image_shape") and tuple(notes["image_shape"])
     split = open_split(
         args.data, args.data_dir, "test", labelled=labelled, labels=args.labels, numeric=numeric, shape=shape
@@ -38,7 +39,10 @@ def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
 
 
 def scores(head: BaseHead, split: Split) -> dict[str, float]:
-    score = head.score(split.data, split.y)
+    y, weights = split.y, None
+    if y is not None and head.classes is not None and y.shape[1:] in ((), (1,)):
+        y, weights = like_classes(y, head.classes, head.ignore_index)
+    score = head.score(split.data, y, sample_weight=weights)
     return {"r2": score} if head.classes is None else {"accuracy": score, "error": 1 - score}
 
 

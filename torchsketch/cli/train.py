@@ -30,6 +30,7 @@ from torchsketch.losses import LOSSES
 from torchsketch.saving import write_model
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
+from torchsketch.stream.scoring import METRICS
 
 _PASSED_ON = (
     "loss",
@@ -45,6 +46,8 @@ _PASSED_ON = (
     "class_weight",
     "standardize",
     "bias",
+    "ignore_index",
+    "metric",
 )
 
 
@@ -54,6 +57,10 @@ def l2(text: str) -> str | float | list[float]:
 
 def gamma(text: str) -> str | float:
     return text if text == "scale" else float(text)
+
+
+def label(text: str) -> int | None:
+    return None if text.lower() == "none" else int(text)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +91,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-bias", dest="bias", action="store_false")
     add("--standardize", action="store_true")
     add("--class-weight", choices=("balanced",))
+    add(
+        "--ignore-index",
+        type=label,
+        default=-100,
+        help="rows with this label count for nothing (default: -100; or none)",
+    )
+    add("--metric", choices=METRICS, help="what chooses l2 (default: accuracy or R²)")
     add = parser.add_argument_group("method").add_argument
     add("--sketch", choices=("auto", *SKETCHES), default="auto")
     add("--sketch-size", type=int)
@@ -150,7 +164,15 @@ def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
         raise ValueError("--test-labels goes with --test")
     if args.save and (args.save.is_dir() or not os.access(args.save.parent, os.W_OK)):
         raise ValueError(f"cannot save to {args.save}: give a file in a folder that exists and can be written")
-    train = open_split(args.data, args.data_dir, "train", labels=args.labels, numeric=numeric, side=args.image_size)
+    train = open_split(
+        args.data,
+        args.data_dir,
+        "train",
+        labels=args.labels,
+        numeric=numeric,
+        ignore_index=args.ignore_index,
+        side=args.image_size,
+    )
     if not args.test and not has_test_split(args.data):
         return train, None
     shape: Any = train.shape if train.is_images else None
@@ -186,16 +208,15 @@ def run(args: argparse.Namespace) -> None:
     if args.save:
         write_model(head, args.save, {"image_shape": list(train.shape) if train.is_images else None})
     assert head.report is not None
-    results = {} if test is None else {f"test_{name}": value for name, value in scores(head, test).items()}
+    part, found = "training" if test is None else "test", scores(head, test or train)
     if args.json:
+        results = {f"{part}_{name}": value for name, value in found.items()}
         print(json.dumps({**asdict(head.report), **results, "total_seconds": seconds}))
         return
     print(head.report)
-    if results:
-        print(
-            f"test error {results['test_error']:.2%}"
-            if "test_error" in results
-            else f"test R² {results['test_r2']:.4f}"
-        )
+    print(
+        (f"{part} error {found['error']:.2%}" if "error" in found else f"{part} R² {found['r2']:.4f}")
+        + " (on the rows that were fitted, as there is no test data)" * (test is None)
+    )
     if args.save:
         print(f"saved to {args.save}")

@@ -1,0 +1,150 @@
+"""Labels in a text file, and matching labels across files. What is ambiguous is refused, never shifted or split."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections import Counter, defaultdict
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsketch.cli.text_files import read_text
+
+_HEADERS = ("label", "labels", "target", "targets")
+_MISSING = ("nan", "<na>", "#n/a")  # "NA" and "null" can be names of classes
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+
+
+def _number(label: Any) -> Decimal | None:
+    text = str(label).replace("−", "-")
+    return Decimal(text) if _NUMBER.fullmatch(text) else None
+
+
+def tidy(label: str) -> str:
+    return unicodedata.normalize("NFC", label.strip().strip("\ufeff\u200b\x1a"))
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    """Return the lines that are not blank, numbered. A cell that is there but empty gives ""."""
+    reader, lines = csv.reader(io.StringIO(read_text(path)), skipinitialspace=True), []
+    try:
+        for line in reader:
+            cells = [part for cell in line for part in map(tidy, cell.split("\t")) if part]
+            if len(cells) > 1:
+                raise ValueError(
+                    f"line {reader.line_num} of {path} has {len(cells)} columns; give one label a line, with no id "
+                    "column and with a point for decimals"
+                )
+            if cells or line == [""]:
+                lines.append((reader.line_num, cells[0].rstrip(";") if cells else ""))
+    except csv.Error as error:
+        raise ValueError(f"cannot read line {reader.line_num} of {path}: {error}") from None
+    return lines
+
+
+def _refuse_an_id_column(path: Path, labels: list[str]) -> None:
+    """Lines that all differ, but only in their first or last word, are ids beside labels."""
+    words = [re.split(r"[\s;|:]+", label) for label in labels]
+    if len(labels) < 4 or len(set(labels)) < len(labels) or min(map(len, words)) < 2:
+        return
+    for rest in (slice(1, None), slice(-1)):
+        if 1 < len({tuple(line[rest]) for line in words}) < len(labels):
+            raise ValueError(f"{path} seems to have an id column, as in {labels[-1]!r}; give one label a line")
+
+
+def _is_like_a_header(labels: list[str]) -> bool:
+    """Is the first line unlike the others: text above numbers, or alone where the others repeat?"""
+    first, rest = labels[0], Counter(labels[1:])
+    if first in rest or _number(first) is not None or not rest:
+        return False
+    return all(_number(label) is not None for label in rest) or min(rest.values()) > 1
+
+
+def read_label_lines(path: Path, count: int) -> np.ndarray:
+    """Read one label a line, as text. One line too many at the top is a header."""
+    lines = _lines(path)
+    labels = [label for _, label in lines]
+    named = bool(labels) and labels[0] not in labels[1:] and _number(labels[0]) is None
+    if named and (len(labels) == count + 1 or labels[0].lower() in _HEADERS):
+        lines, labels, named = lines[1:], labels[1:], False
+    for number, label in lines:
+        if not label or label.lower() in _MISSING:
+            raise ValueError(f"line {number} of {path} has no label; give every row one, or leave the row out")
+    steps = np.diff([number for number, _ in lines])
+    gaps = np.flatnonzero(steps != steps.min()) if len(steps) else steps
+    blank = f"; line {lines[gaps[0]][0] + 1} is empty" if len(gaps) else ""
+    if len(labels) != count:
+        header = f"; if {labels[0]!r} is a header, remove it" if len(labels) == count + 1 else ""
+        raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows{blank or header}")
+    _refuse_an_id_column(path, labels)
+    if named and (blank or _is_like_a_header(labels)):
+        raise ValueError(
+            f"the first line of {path}, {labels[0]!r}, looks like a header, but then a label is missing{blank}. "
+            "If it is a label, put the line 'label' above it"
+        )
+    return np.array(labels)
+
+
+def as_numbers(labels: np.ndarray, path: Path) -> np.ndarray:
+    try:
+        return np.char.replace(labels, "−", "-").astype(np.float64)
+    except ValueError as error:
+        raise ValueError(f"{path} must hold numbers for this model: {error}") from None
+
+
+def as_classes(labels: np.ndarray, path: Path, ignore_index: int | None) -> np.ndarray:
+    """Return text labels with one spelling for each whole number: 1, 1.0 and +1e0 are one class.
+
+    Leading zeros and other decimals may be codes, so those stay apart, with a warning.
+    """
+    names, places = np.unique(labels, return_inverse=True)
+    spellings = defaultdict(list)
+    for name in names.tolist():
+        spellings[_number(name)].append(name)
+    if None in spellings:
+        return labels
+    if ignore_index in spellings:  # only a number is ignored
+        values = as_numbers(labels, path)
+        return values.astype(np.int64) if (values % 1 == 0).all() else values
+    merged: dict[str, str] = {}
+    for value, alike in spellings.items():
+        if (
+            len(alike) > 1
+            and value is not None
+            and value == int(value)
+            and not any(re.match(r"[-+]?0\d", name) for name in alike)
+        ):
+            merged |= dict.fromkeys(alike, min(alike, key=len))
+        elif len(alike) > 1:
+            warnings.warn(
+                f"{path} spells one number as {' and '.join(map(repr, alike))}; they are kept as separate classes",
+                stacklevel=2,
+            )
+    return np.array([merged.get(name, name) for name in names.tolist()])[places]
+
+
+def like_classes(labels: Any, classes: list[Any], ignore_index: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return test labels spelt as the model's classes are, and a weight for each that is 0 if it is ignored."""
+    names, places = np.unique(np.asarray(labels).reshape(len(labels)), return_inverse=True)
+    by_number = defaultdict(list)
+    for name in classes:
+        by_number[_number(int(name) if isinstance(name, bool) else name)].append(name)
+    by_text, spelt, weights, unknown = {str(name): name for name in classes}, [], [], []
+    for name in names.tolist():
+        number = _number(int(name) if isinstance(name, bool) else name)
+        alike = [by_text[str(name)]] if str(name) in by_text else by_number[number] if number is not None else []
+        ignored = not alike and number is not None and number == ignore_index
+        weights.append(float(not ignored))
+        unknown += [name] * (len(alike) != 1 and not ignored)
+        spelt.append(alike[0] if len(alike) == 1 else str(name) if isinstance(classes[0], str) else max(classes) + 1)
+    if unknown and len(unknown) == len(names):
+        raise ValueError(f"the labels are like {unknown[0]!r}, but the model's classes like {classes[0]!r}")
+    if unknown:
+        warnings.warn(
+            f"the model has no class {', '.join(map(repr, unknown[:5]))}; such rows count as errors", stacklevel=2
+        )
+    return np.array(spelt)[places], np.array(weights)[places]

@@ -1,0 +1,32 @@
+"""Decoding the text files that people save."""
+
+import codecs
+from pathlib import Path
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def encoding_of(path: Path) -> str:
+    """Return the encoding that a byte-order mark declares, or else UTF-8. A code page is never guessed."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
+
+
+def not_utf8(path: Path) -> ValueError:
+    return ValueError(f"{path} is not UTF-8 text; save it as UTF-8")
+
+
+def read_text(path: Path) -> str:
+    try:
+        text = path.read_text(encoding_of(path))
+    except UnicodeError:
+        raise not_utf8(path) from None
+    if "\0" in text:
+        raise not_utf8(path)
+    return text
