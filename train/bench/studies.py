@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import torch
 
+from bench.defaults import defaults
 from bench.race import Clock, Finished
 from bench.workloads import backbone, fourier_clusters
 from support.measure import measured_fit, timed
@@ -76,4 +77,4 @@ def path(args):
     write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
 
 
-STUDIES = {"scaling": scaling, "path": path}
+STUDIES = {"scaling": scaling, "path": path, "defaults": defaults}

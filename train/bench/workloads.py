@@ -1,5 +1,7 @@
 """The problems that are raced."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 
@@ -40,9 +42,10 @@ def digits(args):
 
 
 def backbone(args):
-    if args.features is None:
-        raise SystemExit("this workload needs --features, a file written by linear_probe.py --save-features")
-    with np.load(args.features) as saved:
+    path = Path(args.features or args.features_dir / "efficientnet.npz")
+    if not path.exists():
+        raise SystemExit(f"this workload needs {path}, a file written by linear_probe.py --save-features")
+    with np.load(path) as saved:
         a, a_test = (torch.from_numpy(saved[name]).to(args.device) for name in ("x_train", "x_test"))
         y, y_test = (torch.from_numpy(np.unique(saved[name], return_inverse=True)[1]) for name in ("y_train", "y_test"))
     return Problem(a, y, a_test, y_test, 1e-3)
