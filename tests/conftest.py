@@ -1,6 +1,12 @@
+import json
+
+import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from PIL import Image
+
+from torchsketch.cli.main import main
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
@@ -12,3 +18,37 @@ torch.set_num_threads(1)  # the problems are small
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(command, fails=False):
+        try:
+            code = main(command.split())
+        except SystemExit as exit:
+            code = exit.code
+        out, err = capsys.readouterr()
+        assert bool(code) == fails and err.count("\n") == fails, err
+        return err if fails else json.loads(out) if "--json" in command else out
+
+    return call
+
+
+@pytest.fixture
+def pictures(tmp_path):
+    generator = np.random.default_rng(0)
+    for part in ("train", "test"):
+        for name, step in (("007", (1, 0)), ("=stripes", (0, 1))):
+            folder = tmp_path / "pictures" / part / name
+            (folder / ".thumbnails").mkdir(parents=True)
+            for hidden in (folder / "._0.png", folder / ".thumbnails" / "0.png", folder / "notes.txt"):
+                hidden.write_text("not an image")
+            for number in range(12):
+                side, mode, suffix = [(16, "RGB", "JPG"), (16, "L", "png"), (20, "RGBA", "png")][number % 3]
+                waves = np.add.outer(np.arange(side) * step[0], np.arange(side) * step[1]) // 2 % 2
+                Image.fromarray((150 * waves + generator.integers(100, size=waves.shape)).astype(np.uint8)).convert(
+                    mode
+                ).save(folder / f"{number}.{suffix}")
+    return tmp_path / "pictures"

@@ -1,14 +1,16 @@
 """Problems, and their answers from autograd, SciPy and dense algebra: nothing here uses the library."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import scipy.optimize
 import torch
 import torch.nn.functional as F
 
+TESTS = Path(__file__).parent
 SMOOTH = ("cross_entropy", "logistic", "squared_hinge", "squared", "huber", "relu")
-KINKED = ("hinge", "absolute", "max", "cvar")
+NON_SMOOTH = ("hinge", "absolute", "max", "cvar")
 LABELS = ("cross_entropy", "logistic", "squared_hinge", "hinge")
 
 

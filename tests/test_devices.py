@@ -1,6 +1,5 @@
 """Being right on a GPU. The "lazy" device stands in: it computes real values and rejects stray CPU tensors."""
 
-import threading
 import warnings
 
 import pytest
@@ -19,9 +18,7 @@ from torchsketch import (
     SketchedKernelHead,
     SketchedLinearHead,
 )
-from torchsketch.backend import linalg, products
-from torchsketch.fitting import plan
-from torchsketch.stream.prefetch import prefetched
+from torchsketch.planning import costs
 
 torch._lazy.ts_backend.init()
 torch._C._set_graph_executor_optimize(False)  # it would compile a graph for every value read
@@ -88,7 +85,7 @@ def test_a_whole_fit_on_another_device(build, device):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_sharpened_sketch_on_another_device(device, monkeypatch):
-    monkeypatch.setattr(plan, "_SHARPENING_ROWS", 20)
+    monkeypatch.setattr(costs, "POWER_ROWS", 20)
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)
@@ -126,30 +123,3 @@ def test_small_batches_cross_as_large_blocks_as_stored():
     small, large = (traffic(DataLoader(TensorDataset(x, y), size), solver=solver) for size in (4, 2000))
     assert [rows for dtype, rows in small.copies if dtype == torch.uint8] == [64, 1936, 2000, 2000]
     assert (small.syncs, small.copies) == (large.syncs, large.copies)
-
-
-def test_the_next_block_is_fetched_during_this_one():
-    fetched = threading.Event()
-
-    def blocks():
-        yield 1
-        fetched.set()
-        yield 2
-        raise OSError("unreadable")
-
-    stream = prefetched(blocks(), torch.device("lazy"))
-    assert next(stream) == 1 and fetched.wait(30) and next(stream) == 2
-    with pytest.raises(OSError, match="unreadable"):
-        next(stream)
-
-
-@pytest.mark.parametrize("onednn", [True, False])
-def test_the_fast_products_are_products(onednn, monkeypatch):
-    if not onednn:
-        monkeypatch.setattr(products, "_onednn_linear", lambda block, vectors: None)
-    block, vectors, factors = torch.randn(2077, 600), torch.randn(10, 600), torch.randn(10, 2077)
-    for part in (block, block[:, :550]):
-        mine = vectors[:, : part.shape[1]]
-        torch.testing.assert_close(products.images(part, mine), mine @ part.T, atol=1e-3, rtol=0)
-        torch.testing.assert_close(products.combinations(part, factors), factors @ part, atol=1e-3, rtol=0)
-    torch.testing.assert_close(linalg.gram(block.T), block.T @ block, atol=1e-2, rtol=0)

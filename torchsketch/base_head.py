@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import one_of
 from torchsketch.backend.files import PathLike, check_format
 from torchsketch.backend.memory import Memory
 from torchsketch.backend.precision import full_precision, widest, working
 from torchsketch.backend.random import borrowed_global_generator
-from torchsketch.fitting.session import Front, Session, open_session
-from torchsketch.fitting.settings import Keywords, Request, Settings
+from torchsketch.features.kernels import Kernel
+from torchsketch.fit import fit
 from torchsketch.losses import Loss, resolve_loss
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.recovery.report import FitReport
 from torchsketch.stream.batches import BatchFormat, Unpack
 from torchsketch.stream.inference import apply_to_source
@@ -31,6 +31,11 @@ from torchsketch.stream.targets import Coding
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 _STATE, _VERSION = "torchsketch state", 2
 Device = torch.device | str | int | None
+
+
+def keywords_in(arguments: dict[str, Any]) -> Keywords:
+    """Pick the shared keywords out of a constructor's arguments."""
+    return Keywords(**{name: arguments[name] for name in KEYWORDS})
 
 
 class BaseHead(nn.Module, ABC):
@@ -51,19 +56,13 @@ class BaseHead(nn.Module, ABC):
         device: Device,
         dtype: torch.dtype | None,
         features: nn.Module | None,
-        keywords: dict[str, Any],
+        given: Keywords,
     ) -> None:
         super().__init__()
-        for name in keywords.keys() - set(KEYWORDS):
-            try:
-                one_of("keyword", name, ("features", *KEYWORDS))
-            except ValueError as error:
-                raise TypeError(str(error)) from None
         if features is not None and not isinstance(features, nn.Module):
             raise TypeError(f"features must be an nn.Module or None, not {type(features).__name__}")
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point torch type, not {dtype!r}")
-        given = Keywords(**keywords)
         Settings(given, bias, self._is_kernel)
         for name in KEYWORDS:
             setattr(self, name, getattr(given, name))
@@ -78,9 +77,8 @@ class BaseHead(nn.Module, ABC):
         self._declared: tuple[int | None, int | None] = (None, None)  # in_features, out_features
         self._counts_weights = False
 
-    @abstractmethod
-    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
-        """Return the new parameters and buffers by name, and the report."""
+    def _kernel(self) -> Kernel | None:
+        return None
 
     @abstractmethod
     def _logits(self, rows: Tensor) -> Tensor:
@@ -140,26 +138,36 @@ class BaseHead(nn.Module, ABC):
         """
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
         settings = Settings(keywords, self.bias is not None, self._is_kernel)
-        request = Request(
-            data, y, sample_weight, validation, cache, progress, unpack, cache_dtype, memory, checkpoint, process_group
+        options = FitOptions(
+            data=data,
+            y=y,
+            sample_weight=sample_weight,
+            validation=validation,
+            cache=cache,
+            progress=progress,
+            unpack=unpack,
+            cache_dtype=cache_dtype,
+            memory=memory,
+            checkpoint=checkpoint,
+            process_group=process_group,
         )
-        follows = self._follows_data and self.weight.dtype == torch.float32
-        front = Front(
-            self.features,
-            self.weight.device,
-            self.weight.dtype,
-            follows,
-            *self._declared,
-            self._is_kernel,
-            self._counts_weights,
+        spec = HeadSpec(
+            features=self.features,
+            device=self.weight.device,
+            dtype=self.weight.dtype,
+            follows_data=self._follows_data and self.weight.dtype == torch.float32,
+            in_features=self._declared[0],
+            out_features=self._declared[1],
+            kernel=self._kernel(),
+            counts_weights=self._counts_weights,
         )
-        with open_session(front, settings, request) as session:
-            tensors, report = self._fit(session)
-            dtype = session.rows.dtype if follows else self.weight.dtype
-            stored = {name: tensor.to(dtype).to(self.weight.device).contiguous() for name, tensor in tensors.items()}
-            for name, tensor in stored.items():
+        if self._is_kernel and spec.dtype.itemsize < 4:
+            raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
+        fitted = fit(spec, settings, options)
+        with torch.inference_mode(False), torch.no_grad():
+            for name, tensor in fitted.tensors.items():
                 self._install(name, tensor)
-            self._coding, self.report = session.targets.coding, report
+        self._coding, self.report = fitted.coding, fitted.report
         return self
 
     def _install(self, name: str, tensor: Tensor) -> None:

@@ -9,11 +9,15 @@ from torch import Tensor, nn
 
 from torchsketch.backend.checks import positive, whole
 from torchsketch.backend.files import PathLike
+from torchsketch.backend.group import ALONE
+from torchsketch.backend.random import Stream
 from torchsketch.base_head import Device
+from torchsketch.fit import surroundings
+from torchsketch.fitting.data import open_data
 from torchsketch.fitting.defaults import default_l2, row_spread
-from torchsketch.fitting.session import Front, open_session
-from torchsketch.fitting.settings import Keywords, Request, Settings
+from torchsketch.fitting.problem import rank_random
 from torchsketch.losses import Loss
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.sketches import Sketch
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import range_basis
@@ -105,23 +109,32 @@ def diagnose(
 ) -> Diagnosis:
     """Sketch `data` as a head with these keywords would, and measure the sketch in up to six more passes."""
     l2, size = None if l2 is None else positive("l2", l2), whole("sketch_size", sketch_size)
-    keywords = Keywords(loss, l2, sketch, size, power_iterations, recovery="first_order", seed=seed)
+    keywords = Keywords(
+        loss=loss,
+        l2=l2,
+        sketch=sketch,
+        sketch_size=size,
+        power_iterations=power_iterations,
+        recovery="first_order",
+        seed=seed,
+    )
     settings = Settings(keywords, bias=False, kernel=False)
     if settings.loss.smoothness is None:
         raise ValueError(f"Theorem 1 is about smooth losses, and loss={loss!r} is not one")
     place = torch.empty(0, device=device).device
-    front = Front(
-        None if features is None else features.to(place), place, torch.float32, follows_data=True, labelled=False
-    )
-    with open_session(front, settings, Request(data, cache=cache, unpack=unpack)) as session:
-        rows = session.rows
-        session.reading.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
-        drawn = take_sketch(settings.sketch, rows, size, session.random(1))
+    features = None if features is None else features.to(place)
+    head = HeadSpec(features=features, device=place, dtype=torch.float32, follows_data=True, labelled=False)
+    options = FitOptions(data=data, cache=cache, unpack=unpack)
+    options.check(settings, kernel=False)
+    with surroundings(head, seed, None) as monitor, open_data(head, settings, options, ALONE, monitor) as opened:
+        rows = opened.rows
+        opened.reader.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
+        drawn = take_sketch(settings.sketch, rows, size, rank_random(opened, Stream.SKETCH))
         rows.survey()
         basis = range_basis(drawn, rows, power_iterations)
-        found = measure_spectrum(rows, basis, _LANCZOS_STEPS, session.random(2))
+        found = measure_spectrum(rows, basis, _LANCZOS_STEPS, rank_random(opened, Stream.PREVIEW))
         energy = float(rows.norms.cpu().double().square().sum())
-        spread = 0.0 if rows.moment_sums is None else row_spread(rows.moment_sums.total(rows.group), bias=False)
+        spread = 0.0 if l2 else row_spread(opened.moments, bias=False)
     return Diagnosis(
         n_samples=rows.count,
         n_features=rows.width,

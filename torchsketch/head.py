@@ -1,23 +1,23 @@
 """The linear head."""
 
 import math
-from functools import partial
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import optional_whole
+from torchsketch.backend.checks import optional_whole, suggests_keywords
 from torchsketch.backend.precision import working
-from torchsketch.backend.random import Random
-from torchsketch.base_head import BaseHead, Device
+from torchsketch.backend.random import Random, Stream
+from torchsketch.base_head import BaseHead, Device, keywords_in
 from torchsketch.features.frozen import call_frozen
-from torchsketch.fitting.driver import solve
-from torchsketch.fitting.linear import LinearModel
-from torchsketch.fitting.session import Session
-from torchsketch.recovery.report import FitReport
+from torchsketch.losses import Loss
+from torchsketch.planning.settings import L2
+from torchsketch.sketches import Sketch
+from torchsketch.solvers import Solver
 from torchsketch.stream.arrays import as_tensor, is_sparse, with_values
+from torchsketch.stream.scoring import Metric
+from torchsketch.stream.targets import ClassWeight
 
 
 class SketchedLinearHead(BaseHead):
@@ -40,6 +40,7 @@ class SketchedLinearHead(BaseHead):
     seed: 0. The same seed, data and device give the same result.
     """
 
+    @suggests_keywords
     def __init__(
         self,
         in_features: int | None = None,
@@ -49,13 +50,28 @@ class SketchedLinearHead(BaseHead):
         dtype: torch.dtype | None = None,
         *,
         features: nn.Module | None = None,
-        **keywords: Any,
+        loss: str | Loss = "cross_entropy",
+        l2: L2 = None,
+        standardize: bool = False,
+        class_weight: ClassWeight = None,
+        ignore_index: int | None = -100,
+        metric: Metric = None,
+        sketch: str | Sketch = "auto",
+        sketch_size: int | None = None,
+        power_iterations: int = 0,
+        solver: str | Solver = "newton",
+        recovery: str = "certified",
+        tol: float = 1e-4,
+        max_rounds: int | None = None,
+        seed: int = 0,
     ) -> None:
         declared = optional_whole("in_features", in_features), optional_whole("out_features", out_features)
-        super().__init__(bias, device, dtype, features, keywords)
+        super().__init__(bias, device, dtype, features, keywords_in(locals()))
         self._declared = declared
         if in_features and out_features:  # as nn.Linear starts, but from our own generator
-            start = (2 * Random(self.seed, 5).uniform(out_features, in_features + 1) - 1) / math.sqrt(in_features)
+            start = (
+                2 * Random(self.seed, Stream.INITIAL_WEIGHTS).uniform(out_features, in_features + 1) - 1
+            ) / math.sqrt(in_features)
             start = start.to(self.weight.device, self.weight.dtype)
             self._install("weight", start[:, 1:].contiguous())
             self._install("bias", start[:, 0].contiguous())
@@ -67,11 +83,6 @@ class SketchedLinearHead(BaseHead):
     @property
     def out_features(self) -> int | None:
         return self.weight.shape[0] or self._declared[1]
-
-    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
-        model, estimate, report = solve(session, partial(LinearModel, session))
-        assert isinstance(model, LinearModel)
-        return {"weight": model.unscaled(estimate.weights), "bias": estimate.bias}, report
 
     def _logits(self, rows: Tensor) -> Tensor:
         if rows.shape[-1] != self.weight.shape[1]:

@@ -1,21 +1,22 @@
 """The kernel head."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import optional_whole
+from torchsketch.backend.checks import optional_whole, suggests_keywords
 from torchsketch.backend.precision import working
-from torchsketch.base_head import BaseHead, Device
+from torchsketch.base_head import BaseHead, Device, keywords_in
 from torchsketch.features.frozen import call_frozen
 from torchsketch.features.kernels import Kernel, KernelFunction
-from torchsketch.fitting.driver import solve
-from torchsketch.fitting.kernel import KernelModel
-from torchsketch.fitting.session import Session
-from torchsketch.recovery.report import FitReport
+from torchsketch.losses import Loss
+from torchsketch.planning.settings import L2
+from torchsketch.sketches import Sketch
+from torchsketch.solvers import Solver
 from torchsketch.stream.arrays import as_tensor, is_sparse
+from torchsketch.stream.scoring import Metric
+from torchsketch.stream.targets import ClassWeight
 
 
 class SketchedKernelHead(BaseHead):
@@ -35,6 +36,7 @@ class SketchedKernelHead(BaseHead):
 
     _is_kernel = True
 
+    @suggests_keywords
     def __init__(
         self,
         kernel: str | KernelFunction = "gaussian",
@@ -47,11 +49,24 @@ class SketchedKernelHead(BaseHead):
         device: Device = None,
         dtype: torch.dtype | None = None,
         features: nn.Module | None = None,
-        **keywords: Any,
+        loss: str | Loss = "cross_entropy",
+        l2: L2 = None,
+        standardize: bool = False,
+        class_weight: ClassWeight = None,
+        ignore_index: int | None = -100,
+        metric: Metric = None,
+        sketch: str | Sketch = "auto",
+        sketch_size: int | None = None,
+        power_iterations: int = 0,
+        solver: str | Solver = "newton",
+        recovery: str = "certified",
+        tol: float = 1e-4,
+        max_rounds: int | None = None,
+        seed: int = 0,
     ) -> None:
         Kernel(kernel, gamma, degree, coef0)
         declared = None, optional_whole("out_features", out_features)
-        super().__init__(bias, device, dtype, features, keywords)
+        super().__init__(bias, device, dtype, features, keywords_in(locals()))
         self.kernel, self.gamma, self.degree, self.coef0, self._declared = (kernel, gamma, degree, coef0, declared)
         for name in ("points", "shift", "scale", "fitted_gamma"):
             self.register_buffer(name, self.weight.detach().new_empty(0))
@@ -62,14 +77,6 @@ class SketchedKernelHead(BaseHead):
     def _identity(self) -> dict[str, Any]:
         shape = {"degree": int(self.degree), "coef0": float(self.coef0)} if self.kernel == "polynomial" else {}
         return {**super()._identity(), "kernel": "function" if callable(self.kernel) else self.kernel, **shape}
-
-    def _fit(self, session: Session) -> tuple[dict[str, Tensor], FitReport]:
-        if self.weight.dtype.itemsize < 4:
-            raise ValueError(f"a kernel's sums cancel too much for {self.weight.dtype}; use float32 or float64")
-        model, estimate, report = solve(session, partial(KernelModel, session, self._kernel()))
-        assert isinstance(model, KernelModel)
-        buffers = {"points": model.points, "shift": model.shift, "scale": model.scale, "fitted_gamma": model.gamma}
-        return {"weight": estimate.weights, "bias": estimate.bias, **buffers}, report
 
     def _logits(self, rows: Tensor) -> Tensor:
         if rows.shape[1] != self.points.shape[1]:

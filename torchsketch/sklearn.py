@@ -16,9 +16,9 @@ except ImportError as error:
     raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
 from torchsketch.base_head import KEYWORDS, Device
-from torchsketch.fitting.settings import L2
 from torchsketch.head import SketchedLinearHead
 from torchsketch.losses import Loss, resolve_loss
+from torchsketch.planning.settings import L2
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 from torchsketch.stream.arrays import is_array

@@ -10,11 +10,9 @@ import torch
 import torchvision
 from torch import nn
 from torch.utils.data import DataLoader, Subset
-from torchvision import transforms
+from torchvision import datasets, transforms
 
 import torchsketch
-from torchsketch.backend.files import atomic_write
-from torchsketch.cli.images import ImageFolder
 
 
 def torchvision_backbone(name, weights):
@@ -41,16 +39,26 @@ def backbone_and_preprocessing(args):
             transforms.Normalize(args.mean, args.std),
         ]
         preprocessing = transforms.Compose(steps)
-    return model.to(args.device).eval(), transforms.Compose([transforms.Lambda(rgb), preprocessing])
+    return model.to(args.device).eval(), preprocessing
 
 
-def rgb(image):
-    return image.convert("RGB")
+class Photos(datasets.ImageFolder):
+    """Images labelled by their folder's name, without hidden files."""
+
+    def find_classes(self, directory):
+        names = sorted(path.name for path in Path(directory).iterdir() if path.is_dir() and path.name[0] not in "._")
+        return names, {name: name for name in names}
+
+    def is_image(self, path):
+        hidden = any(part.startswith(".") for part in Path(path).relative_to(self.root).parts)
+        return not hidden and path.lower().endswith(datasets.folder.IMG_EXTENSIONS)
+
+    def __init__(self, root, transform):
+        super().__init__(root, transform, is_valid_file=self.is_image)
 
 
 def loader(args, part, preprocessing):
-    folder = ImageFolder(args.folder / part)
-    folder.transform = preprocessing
+    folder = Photos(args.folder / part, preprocessing)
     return DataLoader(Subset(folder, range(0, len(folder), args.every)), batch_size=32, num_workers=args.workers)
 
 
@@ -82,8 +90,9 @@ def main(arguments=None):
     train, test = ((loader(args, part, preprocessing),) for part in ("train", "test"))
     if args.save_features:
         train, test, model = extract(model, *train, args.device), extract(model, *test, args.device), None
-        with atomic_write(args.save_features) as file:
-            np.savez(file, x_train=train[0], y_train=train[1], x_test=test[0], y_test=test[1])
+        draft = args.save_features.with_suffix(".partial.npz")
+        np.savez(draft, x_train=train[0], y_train=train[1], x_test=test[0], y_test=test[1])
+        draft.replace(args.save_features)
     head = torchsketch.SketchedLinearHead(features=model, l2="auto" if args.l2 is None else args.l2, device=args.device)
     print(head.fit(*train).report)
     print(f"test accuracy {head.score(*test):.2%}")

@@ -1,10 +1,14 @@
 """Checks of settings, with messages that name the cause and the valid choices."""
 
 import difflib
+import functools
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec
+
+P = ParamSpec("P")
 
 
 class ConvergenceWarning(UserWarning):
@@ -33,3 +37,19 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def optional_whole(name: str, value: Any) -> int | None:
     return None if value is None else whole(name, value)
+
+
+def suggests_keywords(function: Callable[P, None]) -> Callable[P, None]:
+    """Answer a misspelt keyword with the nearest one, and leave the signature as it is."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **keywords: P.kwargs) -> None:
+        try:
+            for name in keywords:
+                one_of("keyword", name, names)
+        except ValueError as error:
+            raise TypeError(str(error)) from None
+        function(*args, **keywords)
+
+    return checked

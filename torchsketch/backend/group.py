@@ -49,6 +49,10 @@ class Group:
             dist.all_gather_object(values, value, group=self._handle)
         return values
 
+    def present(self, value: T | None) -> list[T]:
+        """Return the values of the ranks that have one."""
+        return [part for part in self.gather(value) if part is not None]
+
     def host_sum(self, tensor: Tensor) -> Tensor:
         """Return the sum over ranks of a small tensor on the host, whatever device the backend works on."""
         return torch.stack(self.gather(tensor)).sum(0)

@@ -19,6 +19,7 @@ from torchsketch.backend.files import disk_errors
 HOST = torch.device("cpu")
 Memory = int | float | str | Mapping[str, int | float | str] | None
 
+CACHE_SHARE = 0.75  # of the budget, that cached features may take; the rest is for the subspace
 _FREE_SHARE = 0.8  # of what is free when the fit starts
 _CGROUP = Path("/sys/fs/cgroup")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -10,8 +11,23 @@ from torch import Tensor
 from torchsketch.backend.memory import HOST
 
 
+class Stream(IntEnum):
+    """What a generator is for. The values give each seed its meaning, so they never change."""
+
+    CALIBRATION = 0
+    SKETCH = 1
+    PREVIEW = 2
+    HOLD_OUT = 3
+    SOLVER = 4
+    INITIAL_WEIGHTS = 5
+    POWER_ITERATION = 6
+    VALIDATION_SUMMARY = 7
+    FOURIER = 101
+    CONVOLUTION = 102
+
+
 def _mix(*keys: int) -> int:
-    return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0]) >> 1
+    return int(np.random.SeedSequence([int(key) for key in keys]).generate_state(1, np.uint64)[0]) >> 1
 
 
 class Random:

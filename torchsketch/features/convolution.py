@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import batch_pieces
-from torchsketch.backend.random import Random
+from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
@@ -96,7 +96,7 @@ class RandomConvFeatures(FeatureMap):
         images, count = self._checked(sample), len(self.filters)
         self.centre = images.mean((0, 2, 3)) * centred
         images = images - self.centre[:, None, None]
-        random = Random(self.settings["seed"], 102, device=images.device)
+        random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device)
         windows = images.unfold(2, self.patch_size, 1).unfold(3, self.patch_size, 1)
         image, top, left = (random.integers(windows.shape[axis], _PATCHES + count) for axis in (0, 2, 3))
         patches = windows[image, :, top, left].flatten(1)

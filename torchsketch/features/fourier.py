@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, positive, whole
-from torchsketch.backend.random import Random
+from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap, pooled_gamma, scale_gamma, warn_of_wide_columns
 
 
@@ -33,7 +33,7 @@ class RandomFourierFeatures(FeatureMap):
             gamma != "scale", sizes[0], in_features=sizes[0], out_features=sizes[1], gamma=gamma, seed=seed
         )
         self.in_features, self.out_features = sizes
-        random, pairs = Random(seed, 101), (self.out_features + 1) // 2
+        random, pairs = Random(seed, Stream.FOURIER), (self.out_features + 1) // 2
         dtype = torch.get_default_dtype()
         self.register_buffer("frequencies", random.normal(pairs, self.in_features, dtype=dtype))
         self.register_buffer("phases", random.uniform(pairs, dtype=dtype) * (2 * math.pi))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.spread import ordinary_variances
 from torchsketch.losses import Loss
+from torchsketch.solvers.objective import Objective
 from torchsketch.stream.moments import Moments
 
 _STRENGTH = 0.05
@@ -36,18 +37,24 @@ def target_mean(truth: Tensor, weights: Tensor, group: Group) -> Tensor:
     return mean + group.host_sum(weights @ (truth - mean))  # so that it is exact for constant targets
 
 
-def suppressed_columns(weights: Tensor, l2: float, variances: Tensor, residual_power: float, count: int) -> str | None:
+def suppressed_columns(weights: Tensor, logits: Tensor, objective: Objective, variances: Tensor) -> str | None:
     """Return a warning if the penalty keeps narrow columns from explaining what they could.
 
-    At the optimum, l2·W is the columns' covariance with the residuals, whose mean squared norm is
-    `residual_power`. A column of noise has a squared correlation near 1/count with them.
+    At the optimum, l2·W is the columns' covariance with the residuals. A column of noise has a squared correlation
+    near 1/n with them, and one that the penalty leaves alone has less.
     """
-    varying = variances > 0
+    varying, l2, group = variances > 0, objective.l2, objective.group
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
-    if not residual_power > 0 or not narrow.any():
+    if not group.read(narrow.sum())[0]:
+        return None
+    slopes, shares = objective.new_logits(), objective.weights
+    objective.sweep(logits, slopes)
+    power = slopes.square_().sum(0) / shares.clamp_min(torch.finfo(shares.dtype).tiny)
+    sums = group.sum(torch.stack([power.sum(), shares.square().sum()]))
+    residual_power, count = group.read(sums[0], 1 / sums[1])
+    if not residual_power > 0:
         return None
     correlations = (l2 * weights.to(variances.dtype)).square().sum(0) / variances / residual_power
-    # A column that the penalty leaves alone is no more correlated with the residuals than noise is.
     correlations = torch.where(narrow, correlations, 0)
     columns, total = int(narrow.sum()), float(correlations.sum())
     if total - (columns + 6 * (2 * columns) ** 0.5 + 10) / count < _LOST_SHARE:

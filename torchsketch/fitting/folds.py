@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.random import Random
+from torchsketch.backend.random import Random, Stream
 from torchsketch.stream.targets import Targets
 
 _PARTS = 5  # a fold holds out one row in so many,
@@ -57,7 +57,7 @@ def held_out_rows(targets: Targets, keys: Tensor | None, folds: int, seed: int, 
     if sum(group.gather(int((firsts == rows).sum()))) < 4 * _PARTS:  # so few distinct rows are the whole population
         keys, firsts = None, rows
     if keys is None or group.size == 1:
-        part = _dealt(targets, firsts, parts, Random(seed, 3, group.rank + 1))
+        part = _dealt(targets, firsts, parts, Random(seed, Stream.HOLD_OUT, group.rank + 1))
     else:
         part = _hashed(keys, parts, seed)
     part = _with_every_class(part.masked_fill(targets.weights == 0, -1), targets, chosen, group)

@@ -1,33 +1,47 @@
-"""What the driver needs of a linear or a kernel model."""
+"""What a route needs to know of a linear or a kernel model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchsketch.fitting.settings import Settings
-from torchsketch.recovery.path import SHARED_VALUES
-from torchsketch.sketches.subspace import Space
+from torchsketch.backend.memory import HOST, allocate, allocate_on_disk
+from torchsketch.backend.random import Random
+from torchsketch.planning.plan import Plan
+from torchsketch.planning.settings import Settings
+from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.rows import Rows
+
+Streams = Callable[[int], Random]  # this rank's generator for each `Stream`
 
 
 class Model(ABC):
-    space: Space  # the first; growth may replace it
     mean_square: float  # of the rows of A, before any centring
-    dtype: torch.dtype  # that the solver works in
+    row_norm = 0.0  # their root mean square as the solver sees them
 
     @property
     @abstractmethod
     def cache(self) -> str: ...
 
     @abstractmethod
+    def spread(self) -> float:
+        """Return the mean squared distance of A's rows from their centre, which sets the default l2."""
+
+    @abstractmethod
+    def subspace(
+        self, plan: Plan, settings: Settings, capacity: Capacity, streams: Streams, sketches: list[Tensor]
+    ) -> Subspace:
+        """Return Q and AQ (Algorithm 1, steps 1 and 2). `sketches` gives up the first pass's sketch, if it took one."""
+
+    @abstractmethod
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
         """Return the function from weights to their images on other `rows`, in float64 on the host."""
 
     @abstractmethod
-    def spread(self) -> float:
-        """Return the mean squared distance of A's rows from their centre, which sets the default l2."""
+    def tensors(self, weights: Tensor) -> dict[str, Tensor]:
+        """Return what the head stores, but for the bias."""
 
     def offset_logits(self, weights: Tensor) -> Tensor:
         """Return what centring the features took off the logits, in float64 on the host."""
@@ -37,15 +51,15 @@ class Model(ABC):
         """Return the features' mean as weights, if it is of use as a second bias."""
         return None
 
-    def whole_space(self, size: int, far: bool) -> Space | None:
-        """Return the full space if a subspace of `size` columns saves nothing. `far`: it would take many rounds."""
-        return None
-
     def rounded(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
         """Return the weights as a head of `dtype` will hold them."""
         return weights.to(dtype).to(weights.dtype)
 
 
-def track_count(settings: Settings, costly: bool, folds: int = 1) -> int:
-    """Return how many solutions are held at once: on a path, those being solved and the best so far."""
-    return 1 + folds * (0 if not settings.chooses_l2 else SHARED_VALUES if costly else 1)
+def capacity_of(plan: Plan, dtype: torch.dtype, device: torch.device, folder: Path | None) -> Capacity:
+    def memory(extent: tuple[int, int]) -> Tensor:
+        if plan.projection_in == "disk" and folder is not None:
+            return allocate_on_disk(extent, dtype, folder)
+        return allocate(extent, dtype, device if plan.projection_in == "device" else HOST)
+
+    return Capacity(plan.capacity, memory)

@@ -1,7 +1,9 @@
-"""Judging points on validation rows: the user's, or a seeded part of the training rows."""
+"""Scoring points on validation rows: the user's, or a seeded part of the training rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,14 +11,16 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import images, pieces
-from torchsketch.backend.random import Random
+from torchsketch.backend.random import Random, Stream
+from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.folds import first_copies, held_out_rows
 from torchsketch.fitting.model import Model
-from torchsketch.fitting.session import Session
 from torchsketch.losses import Loss
-from torchsketch.recovery.path import Judge, Verdict
+from torchsketch.recovery.path import ValidationScore, Validator
 from torchsketch.recovery.run import Run
 from torchsketch.solvers.objective import Objective, Point
+from torchsketch.stream.arrays import is_array
+from torchsketch.stream.loaders import open_source
 from torchsketch.stream.rows import Rows
 from torchsketch.stream.scoring import Metric, balanced_accuracy, encode_like, roc_auc, score
 from torchsketch.stream.targets import Targets
@@ -61,89 +65,98 @@ class Scorer:
         scores = logits.log_softmax(1) if self.loss.shift_invariant else logits
         return roc_auc(targets.coding, scores, targets.truth, targets.weights)
 
-    def verdict(self, by_fold: list[Tensor]) -> Verdict:
-        """Judge each fold's logits (k, rows), in float64 on the host."""
+    def score(self, by_fold: list[Tensor]) -> ValidationScore:
+        """Score each fold's logits (k, rows), in float64 on the host."""
         parts = [_joined(part.T, self.group) for part in by_fold]
         truth, weights = (torch.cat([getattr(fold, name) for fold in self.folds]) for name in ("truth", "weights"))
         logits, coding = torch.cat(parts), self.folds[0].coding
         loss, noise = self._loss(logits, replace(self.folds[0], truth=truth, weights=weights))
         if self.metric == "loss":
-            return Verdict(-loss, noise, loss)
+            return ValidationScore(-loss, noise, loss)
         if self.metric in (None, "balanced_accuracy"):
-            return Verdict(*(balanced_accuracy if self.metric else score)(coding, logits, truth, weights), loss)
+            return ValidationScore(*(balanced_accuracy if self.metric else score)(coding, logits, truth, weights), loss)
         # These may rank the rows, and ranks do not compare between the folds' models.
         values = [value for value in map(self._of_fold, parts, self.folds) if not math.isnan(value)]
         if not values:
             raise ValueError(f"metric={self.metric!r} is not defined on the validation rows; are all of one class?")
-        return Verdict(sum(values) / len(values), 0.0, loss)
+        return ValidationScore(sum(values) / len(values), 0.0, loss)
 
 
-def hold_out(session: Session, objective: Objective, run: Run) -> tuple[list[Objective], Judge]:
+def copy_keys(data: TrainingData) -> Tensor:
+    """Return a number for each row that its copies share. A sampler's copies of an item may be augmented apart."""
+    keys = torch.cat(data.hashes)
+    return keys if data.source.items is None else keys[first_copies(data.source.items)]
+
+
+def hold_out(
+    data: TrainingData, objective: Objective, folds: int, keys: Tensor | None
+) -> tuple[list[Objective], Validator]:
     """Return an objective for each fold, whose rows it gives no weight. They stay in AQ, so their logits are free."""
-    targets, settings, group = session.targets, session.settings, session.reading.group
-    keys, items = None if session.old_defaults else torch.cat(session.rows.hashes), session.source.items
-    if keys is not None and items is not None:  # a sampler's copies of an item may be augmented apart
-        keys = keys[first_copies(items)]
-    held = held_out_rows(targets, keys, session.folds, settings.seed, group)
-    folds = [replace(targets, truth=targets.truth[rows], weights=targets.weights[rows]) for rows in held]
-    scorer, like, objectives = Scorer.gathering(folds, settings.loss, settings.metric, group), objective.weights, []
+    targets, settings, group, like = data.targets, data.settings, objective.group, objective.weights
+    held, objectives = held_out_rows(targets, keys, folds, settings.seed, group), []
+    scorer = Scorer.gathering([targets.subset(rows) for rows in held], settings.loss, settings.metric, group)
     for rows in held:
         weights = targets.weights.index_fill(0, rows, 0)
         weights = weights / group.host_sum(weights.sum())
         objectives.append(replace(objective, weights=weights.to(like.dtype).to(like.device)))
     places = [rows.to(like.device) for rows in held]
 
-    def verdict(points: list[Point]) -> Verdict:
+    def validate(points: list[Point]) -> ValidationScore:
         logits = [point.logits[:, rows].cpu().double() for point, rows in zip(points, places, strict=True)]
-        return scorer.verdict([part + session.target_centre[:, None] for part in logits])
+        return scorer.score([part + data.target_centre[:, None] for part in logits])
 
-    return objectives, lambda values: [verdict(points) for points in values]
+    return objectives, lambda values: [validate(points) for points in values]
 
 
 def _summary(rows: Rows) -> str:
     """Take the first pass, and return text that tells these rows from others, in any order and on any ranks."""
-    probe = Random(7).normal(1, rows.width, dtype=rows.dtype).to(rows.device)
-    total = probe.new_zeros(1, dtype=widest(rows.device))
+    probe = Random(Stream.VALIDATION_SUMMARY).normal(1, rows.width, dtype=rows.dtype).to(rows.device)
+    total, offset = probe.new_zeros(1, dtype=widest(rows.device)), rows.computed.offset
     for _, block in rows.blocks():
-        whole = block if rows.offset is None else block + rows.offset
-        total += images(whole, probe).to(total.dtype).square().sum()
+        total += images(block if offset is None else block + offset, probe).to(total.dtype).square().sum()
     return f"{rows.group.read(rows.group.sum(total)[0])[0]:.6g}"
 
 
+@dataclass(frozen=True)
 class Validation:
-    """The rows of `validation=`, read once at the start so that a fault in them shows early."""
+    """The rows of `validation=`. `summary` identifies them for a checkpoint."""
 
-    def __init__(self, session: Session, model: Model, run: Run) -> None:
-        assert session.validation is not None
-        reading = session.reading
-        reading = replace(reading, dtype=session.rows.dtype, follows_data=False, measures=False, hashes=False)
-        coding = session.targets.coding
-        source = session.validation(coding.input_names, coding.target_names)
-        rows = Rows(source, reading)
-        if rows.width != session.rows.width:
-            raise ValueError(
-                f"the validation rows have {rows.width} features, and the training rows {session.rows.width}"
-            )
-        self.summary = "" if session.checkpoint is None else _summary(rows)
-        rows.survey()
-        targets, factors = (
-            encode_like(source, coding, session.settings.loss.task, reading.group),
-            session.targets.class_factors,
-        )
-        if factors is not None:  # a class that training never saw keeps its weight
-            targets = replace(
-                targets, weights=targets.weights * targets.weights.new_tensor([*factors, 1])[targets.truth]
-            )
-        self._scorer = Scorer.gathering([targets], session.settings.loss, session.settings.metric, reading.group)
-        self._outputs, self._run, self._predict = coding.outputs, run, model.predictor(rows)
+    predict: Callable[[Tensor], Tensor]
+    scorer: Scorer
+    summary: str
 
-    def verdicts(self, weights: Tensor, bias: Tensor) -> list[Verdict]:
-        """Judge one or more models, stacked. The `bias` is for the uncentred problem, on the host."""
-        with self._run.monitor.stage("validate"):
-            logits = self._predict(weights) + bias[:, None]
-            return [self._scorer.verdict([part]) for part in pieces(logits, self._outputs)]
+    def scores(self, weights: Tensor, bias: Tensor) -> list[ValidationScore]:
+        """Score one or more models, stacked. The `bias` is for the uncentred problem, on the host."""
+        logits = self.predict(weights) + bias[:, None]
+        return [self.scorer.score([part]) for part in pieces(logits, self.scorer.folds[0].coding.outputs)]
 
-    def judge(self, values: list[list[Point]]) -> list[Verdict]:
-        weights = self._run.space.weights(torch.cat([points[0].coef for points in values]))
-        offset = torch.cat([self._run.bias_offset(part) for part in pieces(weights, self._outputs)])
-        return self.verdicts(weights, torch.cat([points[0].bias for points in values]).cpu().double() + offset)
+    def of_points(self, run: Run, values: list[list[Point]]) -> list[ValidationScore]:
+        with run.monitor.stage("validate"):
+            weights = [run.space.weights(points[0].coef) for points in values]
+            biases = [
+                points[0].bias.cpu().double() + run.bias_offset(part)
+                for points, part in zip(values, weights, strict=True)
+            ]
+            return self.scores(torch.cat(weights), torch.cat(biases))
+
+
+def open_validation(given: Any, data: TrainingData, model: Model, summarised: bool) -> Validation:
+    """Read the rows once, before any solving, so that a fault in them shows early."""
+    coding, factors, settings, group = data.targets.coding, data.targets.class_factors, data.settings, data.rows.group
+    form = replace(data.source.form, input_names=coding.input_names, target_names=coding.target_names)
+    with group.together():
+        if isinstance(given, tuple | list) and len(given) in (2, 3) and is_array(given[0]):
+            source = open_source(given[0], given[1], given[2] if len(given) > 2 else None, replace(form, unpack=None))
+        else:
+            source = open_source(given, None, None, replace(form, unpack=None) if is_array(given) else form, group)
+    rows = data.reader.open(source, data.rows.dtype, follows_data=False)[0]
+    if rows.width != data.rows.width:
+        raise ValueError(f"the validation rows have {rows.width} features, and the training rows {data.rows.width}")
+    summary = _summary(rows) if summarised else ""
+    rows.survey()
+    targets = encode_like(source, coding, settings.loss.task, group)
+    if factors is not None:  # a class that training never saw keeps its weight
+        targets = replace(targets, weights=targets.weights * targets.weights.new_tensor([*factors, 1])[targets.truth])
+    return Validation(
+        model.predictor(rows), Scorer.gathering([targets], settings.loss, settings.metric, group), summary
+    )

@@ -1,4 +1,4 @@
-"""Losses with kinks (the paper's section VI), and their smoothing around a dual point.
+"""non-smooth losses (the paper's section VI), and their smoothing around a dual point.
 
 Each is a support function, f(u) = max over z in a set C of Σᵢ weightsᵢ · zᵢ(uᵢ − yᵢ), summed over outputs.
 """

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsketch.recovery.certified import DEFAULT_ROUNDS
+from torchsketch.recovery.growth import DEFAULT_ROUNDS
 from torchsketch.recovery.run import Estimate, Run, certify, l2_column, revalue
 from torchsketch.sketches.subspace import Preview, Probe
 from torchsketch.solvers.duality import DualPoint, dual_point
@@ -58,7 +58,7 @@ def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
     step = _step(run, objective, objective.origin(run.space.matrix.width), Goal(tol), preview=False)
     estimate = step.zero_order
     run.record(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias)
-    return replace(estimate, complaint=_unsolved(step.solution, tol))
+    return replace(estimate, warning=_unsolved(step.solution, tol))
 
 
 def _compare(objective: Objective, step: _Step, preview: Preview) -> list[float]:
@@ -92,14 +92,14 @@ def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Esti
     weights = zero.weights - step.probe.outside / objective.l2
     bias = zero.bias + preview.mean * (objective.bias / objective.l2)
     run.record(objective, step.solution.steps, zero.bound, weights, bias)
-    complaint, (rise, more_errors) = _unsolved(step.solution, tol), _compare(objective, step, preview)
+    warning, (rise, more_errors) = _unsolved(step.solution, tol), _compare(objective, step, preview)
     # A step that overshoots a little still classifies better, as in the paper's own experiments.
     if not rise <= (0.5 if more_errors < 0 else tol) * abs(zero.bound.value):
-        complaint = (
+        warning = (
             f"the sketch of {run.space.matrix.width} columns is too small for l2={objective.l2:g}: the first-order "
             f"step takes the objective from {zero.bound.value:.4g} to about {zero.bound.value + rise:.4g}; {_REMEDY}"
         )
-    return Estimate(weights, bias, zero.bound, certified=False, complaint=complaint)
+    return Estimate(weights, bias, zero.bound, certified=False, warning=warning)
 
 
 def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None) -> Estimate:
@@ -130,5 +130,5 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
         if contracting and len(excesses) == max_rounds
         else f"it does not contract, as the sketch is too small for l2={objective.l2:g}; {_REMEDY}"
     )
-    complaint = f"Algorithm 2 stopped in round {len(excesses)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
-    return Estimate(weights, bias, bound, complaint=complaint, logits=point.logits)
+    warning = f"Algorithm 2 stopped in round {len(excesses)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
+    return Estimate(weights, bias, bound, warning=warning, logits=point.logits)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchsketch.planning.plan import Plan
+
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
@@ -63,10 +65,12 @@ class FitReport:
     n_outputs: int = 0
     n_classes: int | None = None
     n_ignored: int = 0  # rows of zero weight, or labelled `ignore_index`; `n_samples` leaves them out
+    plan: Plan | None = None  # the one that the fit ended on
 
     def __str__(self) -> str:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())
         fields = {
+            "route": str(self.plan),
             "l2": f"{self.l2:.3g}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
             "objective": f"{self.objective:.6g}" + (" (before the first-order step)" if self.gap is None else ""),
             "gap": _show_gap(self.gap) + (" (within tol)" if self.converged else " (not certified)"),

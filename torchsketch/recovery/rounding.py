@@ -47,6 +47,7 @@ def as_stored(
     with run.monitor.stage("gradient"):
         bound = judged(weights, centred)
         if bound.gap > tol and objective.bias and (mean := mean_row()) is not None:
+            mean = mean.to(weights.dtype)
             # Weights along the mean row act as a second bias, whose steps are finer than those of a large one.
             along = run.space.images(mean[None])[0]
             along += (mean @ mean) - objective.group.sum((along @ objective.weights)[None])  # as if not centred
@@ -59,5 +60,5 @@ def as_stored(
         f"rounding the weights and the bias to {dtype} raised the gap to {bound.gap:.1e}, above tol={tol:g}; use "
         + ("a float32 head" if dtype.itemsize < 4 else "dtype=torch.float64, or centre the targets and the features")
     )
-    complaint = estimate.complaint or (lost_to_rounding if bound.gap > tol >= estimate.bound.gap else None)
-    return replace(estimate, weights=weights, bias=stored, bound=bound, complaint=complaint)
+    warning = estimate.warning or (lost_to_rounding if bound.gap > tol >= estimate.bound.gap else None)
+    return replace(estimate, weights=weights, bias=stored, bound=bound, warning=warning)

@@ -36,13 +36,13 @@ class Bound:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The weights to return. `complaint` is the text of a `ConvergenceWarning`."""
+    """The weights to return. `warning` is the text of a `ConvergenceWarning`."""
 
     weights: Tensor
     bias: Tensor
     bound: Bound  # of these weights if `certified`, else of x̂⁽⁰⁾
     certified: bool = True
-    complaint: str | None = None
+    warning: str | None = None
     logits: Tensor | None = None  # of the training rows, where a pass has given them
 
 

@@ -13,13 +13,17 @@ from torchsketch.backend.group import ALONE
 from torchsketch.backend.linalg import orthonormalise, whitener
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import pieces
-from torchsketch.sketches.subspace import Preview, Probe, Room, Subspace
+from torchsketch.sketches.subspace import Capacity, Preview, Probe, Subspace
+
+_PROJECTED_ROWS = 4096  # at a time
 
 
 class KernelMatrix(Protocol):
     count: int
     passes: int
-    error: float  # about how far rounding moves an entry
+
+    @property
+    def error(self) -> float: ...
 
     def times(self, vectors: Tensor) -> Tensor: ...
 
@@ -33,30 +37,39 @@ def _whitening(products: Tensor) -> Tensor:
     return whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps) * units
 
 
-class KernelSubspace(Subspace):
-    costly = True  # the weights' own logits are always worth their columns in a pass
+def sketched_kernel(
+    sketch: Tensor, kernel: KernelMatrix, power_iterations: int, capacity: Capacity
+) -> "KernelSubspace":
+    """Return the subspace of S = AᵀS̃, for `sketch` = S̃ᵀ."""
+    for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
+        stepped = orthonormalise(kernel.times(sketch))
+        sketch = stepped if len(stepped) else sketch
+    support = sketch.any(0).nonzero()[:, 0]
+    if len(support) <= len(sketch):  # as for Nyström: a few rows of K will do
+        part, rows = sketch[:, support], kernel.rows(support)
+        transform = _whitening(part @ rows[:, support] @ part.T) @ part
+        basis = sketch.new_zeros(len(transform), kernel.count)
+        basis[:, support] = transform
+    else:
+        rows = kernel.times(sketch)
+        transform = _whitening(sketch @ rows.T)
+        basis = transform @ sketch
+    if not len(basis):  # K is zero on the sketch
+        basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
+    space = KernelSubspace(basis, kernel, capacity)
+    projected = space.matrix.values
+    for start in range(0, kernel.count, _PROJECTED_ROWS):
+        some = slice(start, start + _PROJECTED_ROWS)
+        projected[some] = (rows[:, some].T @ transform.T).to(projected.device)
+    return space
 
-    def __init__(self, sketch: Tensor, kernel: KernelMatrix, power_iterations: int, room: Room) -> None:
+
+class KernelSubspace(Subspace):
+    expensive = True  # the weights' own logits are always worth their columns in a pass
+
+    def __init__(self, basis: Tensor, kernel: KernelMatrix, capacity: Capacity) -> None:
+        super().__init__(basis, kernel.count, capacity, ALONE)
         self._kernel = kernel
-        for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
-            stepped = orthonormalise(kernel.times(sketch))
-            sketch = stepped if len(stepped) else sketch
-        support = sketch.any(0).nonzero()[:, 0]
-        if len(support) <= len(sketch):  # as for Nyström: a few rows of K will do
-            part, rows = sketch[:, support], kernel.rows(support)
-            transform = _whitening(part @ rows[:, support] @ part.T) @ part
-            basis = sketch.new_zeros(len(transform), kernel.count).index_copy_(1, support, transform)
-        else:
-            rows = kernel.times(sketch)
-            transform = _whitening(sketch @ rows.T)
-            basis = transform @ sketch
-        if not len(basis):  # K is zero on the sketch
-            basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
-        super().__init__(basis, kernel.count, room, ALONE)
-        for start in range(0, kernel.count, 4096):
-            self.matrix.values[start : start + 4096] = (rows[:, start : start + 4096].T @ transform.T).to(
-                self.matrix.values.device
-            )
 
     @property
     def passes(self) -> int:

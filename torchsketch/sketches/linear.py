@@ -8,7 +8,7 @@ from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Random
-from torchsketch.sketches.subspace import Preview, Probe, Room, Space, Subspace
+from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
 
 _PREVIEW_ROWS = 1024
 
@@ -36,22 +36,21 @@ class LinearSubspace(Subspace):
         self,
         basis: Tensor,
         rows: RowBlocks,
-        room: Room,
+        capacity: Capacity,
         random: Random,
         *,
-        costly: bool,
+        expensive: bool,
         scale: Tensor | None,
         orthonormal: bool,
+        row_norm: float = 0.0,
     ) -> None:
-        super().__init__(basis, rows.count, room, rows.group)
-        self._rows, self._scale, self._orthonormal, self._random, self.costly = (
-            rows,
-            scale,
-            orthonormal,
-            random,
-            costly,
-        )
-        self._fill(basis, self.matrix.values)
+        super().__init__(basis, rows.count, capacity, rows.group)
+        self._rows, self._scale, self._orthonormal, self._random = rows, scale, orthonormal, random
+        self.expensive, self.row_norm = expensive, row_norm
+
+    def project(self) -> None:
+        """Take the pass that gives AQ."""
+        self._fill(self.basis, self.matrix.values)
 
     @property
     def passes(self) -> int:
@@ -109,8 +108,8 @@ class FullSpace(Space):
 
     complete = True
 
-    def __init__(self, matrix: Matrix, earlier: int) -> None:
-        self.matrix, self._earlier = matrix, earlier
+    def __init__(self, matrix: Matrix, earlier: int, row_norm: float) -> None:
+        self.matrix, self._earlier, self.row_norm = matrix, earlier, row_norm
 
     @property
     def passes(self) -> int:

@@ -28,7 +28,7 @@ class Probe:
     """One pass's findings about the gradient l2·W + Aᵀz. Norms are squared, one for each row of W."""
 
     weight_norms: Tensor
-    gradient_norms: Tensor  # with room for the rounding of the pass
+    gradient_norms: Tensor  # with a margin for the rounding of the pass
     logit_errors: Tensor  # about how far rounding moves a logit
     outside: Tensor  # (I − QQᵀ) of the gradient, which is l2·(x̂⁽⁰⁾ − x̂⁽¹⁾)
     outside_norms: Tensor
@@ -43,7 +43,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Room:
+class Capacity:
     """The most columns that a subspace may have, and how to get memory for AQ."""
 
     limit: int
@@ -54,7 +54,7 @@ class Space(ABC):
     """Weights are rows (c, D): of features for a linear head, of coefficients of the points for a kernel."""
 
     matrix: Matrix  # what the solvers see
-    costly = False  # does a pass compute A again?
+    expensive = False  # does a pass compute A again?
     complete = False  # is every direction in already?
     row_norm = 0.0  # the root mean square over A's rows, which sizes the rounding errors
 
@@ -93,19 +93,19 @@ class Space(ABC):
 class Subspace(Space):
     basis: Tensor
 
-    def __init__(self, basis: Tensor, count: int, room: Room, group: Group) -> None:
-        """Make room for `basis` (m, D) and its images, which the subclass fills in."""
-        self.limit, self.seeds = room.limit, len(basis)  # `seeds` rows came from the sketch
-        self._room, self._count, self._group = room, count, group
-        self._basis, self._images = basis, room.allocate((count, self._capacity(len(basis))))
+    def __init__(self, basis: Tensor, count: int, capacity: Capacity, group: Group) -> None:
+        """Reserve memory for `basis` (m, D) and its images, which the subclass fills in."""
+        self.limit, self.seeds = capacity.limit, len(basis)  # `seeds` rows came from the sketch
+        self._capacity, self._count, self._group = capacity, count, group
+        self._basis, self._images = basis, capacity.allocate((count, self._reserved(len(basis))))
         self._resize(len(basis))
 
-    def _capacity(self, size: int) -> int:
+    def _reserved(self, size: int) -> int:
         return max(min(-(-max(size + 128, size * 5 // 4) // 16) * 16, self.limit), size)
 
     def _resize(self, size: int) -> None:
         if size > self._images.shape[1]:
-            old, self._images = self.matrix.values, self._room.allocate((self._count, self._capacity(size)))
+            old, self._images = self.matrix.values, self._capacity.allocate((self._count, self._reserved(size)))
             self._images[:, : old.shape[1]] = old
         if size > len(self._basis):
             old = self.basis

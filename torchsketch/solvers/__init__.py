@@ -19,13 +19,13 @@ SOLVERS: dict[str, Solver] = {
 def resolve_solver(solver: str | Solver, loss: Loss) -> Solver:
     """Return the solver for `loss`. With kinks, Newton works inside the plain dual route."""
     chosen = solver if isinstance(solver, Solver) else SOLVERS[one_of("solver", solver, SOLVERS)]
-    kinked = loss.smoothness is None
-    if kinked and isinstance(chosen, Newton):
+    non_smooth = loss.smoothness is None
+    if non_smooth and isinstance(chosen, Newton):
         return Dual(newton=chosen)
-    if kinked != isinstance(chosen, Dual):
-        valid = "'newton', 'dual', 'restricted_dual'" if kinked else "'newton', 'svrg', 'sgd'"
+    if non_smooth != isinstance(chosen, Dual):
+        valid = "'newton', 'dual', 'restricted_dual'" if non_smooth else "'newton', 'svrg', 'sgd'"
         raise ValueError(
-            f"solver={solver!r} does not suit the {'non-smooth' if kinked else 'smooth'} loss "
+            f"solver={solver!r} does not suit the {'non-smooth' if non_smooth else 'smooth'} loss "
             f"{type(loss).__name__}; choose from {valid}"
         )
     return chosen

@@ -1,4 +1,4 @@
-"""The sketched dual program of a loss with kinks (the paper's section VI), plain and restricted."""
+"""The sketched dual program of a non-smooth loss (the paper's section VI), plain and restricted."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -74,11 +74,11 @@ class Dual(Solver):
             centre, width = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
         slack = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
-        stagnation, steps, care = Stagnation(10, matrix.dtype), 0, 0.3
+        stagnation, steps, inner_tol = Stagnation(10, matrix.dtype), 0, 0.3
         for _ in range(_UPDATES):
             targets = torch.stack([objective.targets, centre])
             smoothed = replace(objective, loss=Smoothed(loss, width), targets=targets, precise_targets=None)
-            accuracy = Goal(0, care * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)))
+            accuracy = Goal(0, inner_tol * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)))
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, weights)[1]
             point, before = replace(solution.point, dual=dual, centre=centre, width=width), slack
@@ -98,9 +98,9 @@ class Dual(Solver):
             if solution.residual > 10 * accuracy.absolute:  # too sharp for Newton, or for the precision
                 width *= 2
             elif slack - smoothing > max(rest, smoothing, goal.slack):
-                care *= min(solution.residual / accuracy.absolute, 1) / 4 if solution.residual else 1
+                inner_tol *= min(solution.residual / accuracy.absolute, 1) / 4 if solution.residual else 1
             elif rest > slack - goal.slack:
-                care /= 2 if slack < 2 * before else 1
+                inner_tol /= 2 if slack < 2 * before else 1
             elif slack > 0.7 * before:
                 width /= 2
             centre = dual

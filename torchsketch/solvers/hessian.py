@@ -20,6 +20,12 @@ STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
 _MOST_BLOCKS = 64
+# Costs, in operations of a large matrix product.
+_GRAM = 1.3  # for each row and pair of columns: one triangle, and a little of the other
+_GATHERING, _SAMPLING = 150, 300  # copying an entry of a sampled row; ranking a row
+_READ = 36  # outputs, below which a product takes as long as reading the matrix
+_LOSS = 800  # evaluating one logit during a step
+_OVERHEAD = 1e8  # launching a step's operators
 
 
 def block_count(outputs: int, width: int) -> int:
@@ -29,8 +35,9 @@ def block_count(outputs: int, width: int) -> int:
 
 def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int) -> float:
     """Return roughly how many Newton steps cost as much as one Hessian. Operations are counted, never timed."""
-    hessian = blocks * (min(rows, count) * width * (1.3 * width + 150) + width**3 + 300 * count)
-    return hessian / (count * (4 * width * max(outputs, 36) + 800 * outputs) + 1e8)
+    gram = min(rows, count) * width * (_GRAM * width + _GATHERING)
+    step = count * (4 * width * max(outputs, _READ) + _LOSS * outputs) + _OVERHEAD
+    return blocks * (gram + width**3 + _SAMPLING * count) / step
 
 
 @dataclass(frozen=True)

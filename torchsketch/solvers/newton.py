@@ -16,7 +16,11 @@ from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solv
 
 Pairs = deque[tuple[Tensor, Tensor, Tensor]]  # a move, the gradient's change, and their product
 
-_DEAR = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
+_EXPENSIVE = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
+_FEWEST_ROWS = 1000  # in a Hessian
+_OUTGROWN = 1.5  # a Hessian is resampled when the columns call for so many times its rows
+_SLOW_PRICES, _SLOW_STEPS = 3, 12  # a Hessian that has served so many times its price, and steps, has too few rows
+_PATIENCE = 8  # steps without progress
 
 
 def _direction(objective: Objective, hessian: Hessian, gradient: Tensor, pairs: Pairs) -> Tensor:
@@ -65,15 +69,15 @@ class Newton(Solver):
     def _hessian(self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random) -> Hessian:
         """Return the point's Hessian, bordered if need be, or a new one. `age` counts its steps in this solve."""
         blocks = 1 if objective.loss.quadratic else block_count(objective.outputs, matrix.width)
-        rows = self.hessian_rows or max(ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), 1000)
+        rows = self.hessian_rows or max(ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), _FEWEST_ROWS)
         old, curvature = point.hessian, None
-        if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and 1.5 * old.rows > rows:
+        if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and _OUTGROWN * old.rows > rows:
             price = hessian_price(objective.count, objective.outputs, matrix.width, blocks, old.rows)
             if self.refresh_every is not None:
                 keep = 0 < age < self.refresh_every
-            elif age >= max(3 * price, 12) and old.rows < objective.count:
+            elif age >= max(_SLOW_PRICES * price, _SLOW_STEPS) and old.rows < objective.count:
                 keep, rows = False, self.hessian_rows or 2 * old.rows
-            elif age < price and (age or price > _DEAR):
+            elif age < price and (age or price > _EXPENSIVE):
                 keep = True
             else:
                 curvature = objective.curvature(point.logits, blocks == 1)
@@ -90,7 +94,7 @@ class Newton(Solver):
         value = objective.value(point, slopes)
         gradient = objective.gradient(matrix, point.coef, slopes)
         pairs: Pairs = deque(maxlen=self.memory)
-        stagnation, age = Stagnation(8, matrix.dtype), 0
+        stagnation, age = Stagnation(_PATIENCE, matrix.dtype), 0
         for steps in range(self.max_steps + 1):
             if steps:  # the last Hessian is good enough to tell whether another is needed
                 (residual,) = read(point.hessian.residual(objective, gradient))

@@ -61,7 +61,7 @@ class Solution:
     steps: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Objective:
     loss: Any  # a `Loss`, or just `Convex` inside a solver
     targets: Tensor

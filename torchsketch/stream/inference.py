@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchsketch.stream.feature_blocks import features_of
 from torchsketch.stream.prefetch import prefetched
-from torchsketch.stream.rows import features_of
 from torchsketch.stream.sources import Source
 
 

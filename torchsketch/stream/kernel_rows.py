@@ -1,58 +1,90 @@
 """Passes over a kernel matrix, tile by tile. Only tiles on and above the diagonal are computed or kept."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.memory import Budget, allocate, send
+from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.products import combinations, images, pieces
 from torchsketch.features.kernels import Kernel
-from torchsketch.stream.memory_cache import SHARE
+
+_TILE_SIDE = {"cpu": 2048}
+_TILES_IN_BUDGET = 32
+
+
+def _checked_diagonal(points: Tensor, kernel: Kernel, gamma: Tensor) -> Tensor:
+    diagonal = torch.cat([kernel.block(part, part, gamma).diagonal().clone() for part in pieces(points, 128)])
+    few = points[:: max(len(points) // 128, 1)]
+    sample = kernel.block(few, few, gamma).cpu().double()
+    if not (torch.isfinite(sample).all() and torch.isfinite(diagonal).all()):
+        raise ValueError("the kernel gives NaN or infinity; lower gamma or degree, or scale the inputs")
+    spectrum = eigh(sample)[0]
+    if max((sample - sample.T).abs().max(), -spectrum[0]) > 1e-4 * spectrum.abs().max():
+        raise ValueError("the kernel is not symmetric and positive semi-definite, so it defines no norm")
+    return diagonal
+
+
+def open_kernel(
+    points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
+) -> "KernelRows":
+    """Check the kernel, size its tiles, and reserve memory for them if they are to be kept and fit."""
+    count, itemsize, diagonal = len(points), points.dtype.itemsize, _checked_diagonal(points, kernel, gamma)
+    side = max(
+        min(
+            _TILE_SIDE.get(points.device.type, 8192),
+            count,
+            int((budget.on_device / _TILES_IN_BUDGET / itemsize) ** 0.5),
+        ),
+        1,
+    )
+    spans = [slice(start, min(start + side, count)) for start in range(0, count, side)]
+    budget.require(3 * side**2 * itemsize, "a tile of the kernel", "use fewer rows")
+    entries = (count**2 + sum((span.stop - span.start) ** 2 for span in spans)) // 2
+    place = budget.place(entries * itemsize, CACHE_SHARE) if keep else None
+    store = None if place is None else allocate((entries,), points.dtype, place)
+    return KernelRows(points, kernel, gamma, diagonal=diagonal, spans=spans, store=store, monitor=monitor)
 
 
 class KernelRows:
     """K for `points` (n, p), which are on the device. `passes` counts sweeps over K."""
 
     def __init__(
-        self, points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
+        self,
+        points: Tensor,
+        kernel: Kernel,
+        gamma: Tensor,
+        *,
+        diagonal: Tensor,
+        spans: list[slice],
+        store: Tensor | None,
+        monitor: Monitor,
     ) -> None:
-        self._points, self._kernel, self._gamma, self._monitor = points, kernel, gamma, monitor
+        self._points, self._kernel, self._gamma, self.monitor = points, kernel, gamma, monitor
         self.count, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
-        most = 2048 if self.device.type == "cpu" else 8192
-        side = max(min(most, self.count, int((budget.on_device / 32 / self.dtype.itemsize) ** 0.5)), 1)
-        self._spans = [slice(start, min(start + side, self.count)) for start in range(0, self.count, side)]
-        budget.require(3 * side**2 * self.dtype.itemsize, "a tile of the kernel", "use fewer rows")
-        self._buffer = allocate((side**2,), self.dtype, self.device)
-        entries = (self.count**2 + sum((span.stop - span.start) ** 2 for span in self._spans)) // 2
-        place = budget.place(entries * self.dtype.itemsize, SHARE) if keep else None
-        self._store = None if place is None else allocate((entries,), self.dtype, place)
-        self.cache = "none" if place is None else "memory" if place == self.device else "host"
-        self._filled = False
-        self.diagonal = self._checked_diagonal()
-        self.error = torch.finfo(self.dtype).eps * float(kernel.rounding(points, gamma) * self.diagonal.mean())
+        self.diagonal, self._spans, self._store, self._filled = diagonal, spans, store, False
+        self.cache = "none" if store is None else "memory" if store.device == self.device else "host"
+
+    @cached_property
+    def _buffer(self) -> Tensor:
+        return allocate((self._spans[0].stop ** 2,), self.dtype, self.device)
+
+    @cached_property
+    def error(self) -> float:
+        """About how far rounding moves an entry."""
+        return torch.finfo(self.dtype).eps * float(
+            self._kernel.rounding(self._points, self._gamma) * self.diagonal.mean()
+        )
 
     def _block(self, left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
         return self._kernel.block(left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right)))
 
-    def _checked_diagonal(self) -> Tensor:
-        diagonal = torch.cat(
-            [self._kernel.block(part, part, self._gamma).diagonal().clone() for part in pieces(self._points, 128)]
-        )
-        few = self._points[:: max(self.count // 128, 1)]
-        sample = self._kernel.block(few, few, self._gamma).cpu().double()
-        if not (torch.isfinite(sample).all() and torch.isfinite(diagonal).all()):
-            raise ValueError("the kernel gives NaN or infinity; lower gamma or degree, or scale the inputs")
-        spectrum = eigh(sample)[0]
-        if max((sample - sample.T).abs().max(), -spectrum[0]) > 1e-4 * spectrum.abs().max():
-            raise ValueError("the kernel is not symmetric and positive semi-definite, so it defines no norm")
-        return diagonal
-
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         self.passes += 1
-        self._monitor.start_pass(self.passes, self.count)
+        self.monitor.start_pass(self.passes, self.count)
         offset = 0
         for number, rows in enumerate(self._spans):
             left = self._points[rows]
@@ -68,7 +100,7 @@ class KernelRows:
                     if slot is not None and not direct:
                         slot.copy_(tile.flatten().to(slot.device))
                 yield rows, columns, tile
-            self._monitor.advance(len(left))
+            self.monitor.advance(len(left))
         self._filled = True
 
     def times(self, vectors: Tensor) -> Tensor:

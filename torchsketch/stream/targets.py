@@ -165,6 +165,9 @@ class Targets:
     class_factors: np.ndarray | None = None  # what `class_weight` came to
     dropped: int = 0  # rows on all ranks that were left out
 
+    def subset(self, rows: Tensor) -> "Targets":
+        return replace(self, truth=self.truth[rows], weights=self.weights[rows])
+
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
         if task == "multiclass":
             return self.truth.to(device)

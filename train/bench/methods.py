@@ -62,7 +62,15 @@ def _stochastic(problem, clock, step, reduces_variance, periods):
         if problem.loss == "cross_entropy"
         else 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
     )
-    objective = Objective(loss, targets, a.new_full((n,), 1 / n), problem.classes, n, problem.l2, problem.bias)
+    objective = Objective(
+        loss=loss,
+        targets=targets,
+        weights=a.new_full((n,), 1 / n),
+        outputs=problem.classes,
+        count=n,
+        l2=problem.l2,
+        bias=problem.bias,
+    )
     matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
     batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
     anchor, total = origin, a.new_zeros(problem.classes, a.shape[1] + 1)

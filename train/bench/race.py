@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from support.measure import peak_memory
-from torchsketch.backend.precision import synchronise, widest
+from support.measure import peak_memory, synchronise
 
 EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess; points of test error
 
@@ -39,7 +38,7 @@ class Problem:
 
     def objectives(self, iterates):
         """Return F in float64 for each (weight, bias), in one pass and with none of the library's code."""
-        wide = widest(self.a.device)
+        wide = torch.float32 if self.a.device.type == "mps" else torch.float64
         weights, biases = (torch.cat(parts).to(self.a.device, wide) for parts in zip(*iterates, strict=True))
         totals = [self.l2 / 2 * weight.square().sum() for weight in weights.chunk(len(iterates))]
         step = max((1 << 21) // self.a.shape[1], 128)

@@ -6,10 +6,8 @@ import numpy as np
 import torch
 
 from bench.race import Problem
-from support.data import features_of, fourier_map, fourier_problem, images
+from support.data import empty, features_of, fourier_map, fourier_problem, images
 from torchsketch import RandomFourierFeatures
-from torchsketch.backend.memory import allocate
-from torchsketch.cli.datasets import open_split
 
 
 def correlated(n, d, classes, device="cpu"):
@@ -17,7 +15,7 @@ def correlated(n, d, classes, device="cpu"):
     generator, total = torch.Generator().manual_seed(0), n + n // 10
     mixing = torch.linalg.qr(torch.randn(d, d, generator=generator)).Q * torch.arange(1, d + 1)[:, None] ** -0.5
     centres, y = (torch.randn(classes, d, generator=generator), torch.randint(classes, (total,), generator=generator))
-    a = allocate((total, d), torch.float32, torch.device(device))
+    a = empty(total, d, device)
     for rows, labels in zip(a.split(4096), y.split(4096), strict=True):
         rows.copy_((torch.randn(len(rows), d, generator=generator) + 5 / d**0.5 * centres[labels]) @ mixing + 0.1)
     return a[:n], y[:n], a[n:], y[n:]
@@ -37,8 +35,11 @@ def fourier_clusters(n, d, device="cpu"):
 
 
 def digits(args):
-    train, test = (open_split("digits", args.data_dir, part) for part in ("train", "test"))
-    return Problem(train.data.flatten(1).to(args.device), train.y, test.data.flatten(1).to(args.device), test.y, 5e-4)
+    from sklearn.datasets import load_digits
+
+    x, y = map(torch.from_numpy, load_digits(return_X_y=True))
+    x, held = (x.float() / 16).to(args.device), torch.arange(len(y)) % 4 == 3
+    return Problem(x[~held], y[~held], x[held], y[held], 5e-4)
 
 
 def backbone(args):

@@ -16,13 +16,21 @@ from torchsketch.recovery.run import Run
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
-from torchsketch.sketches.subspace import Room
+from torchsketch.sketches.subspace import Capacity
 from torchsketch.solvers.objective import Objective
 
 
 def one_vs_all(a, signs, l2):
     """Return the logistic objective, without a bias, for `signs` (k, n)."""
-    return Objective(LOSSES["logistic"], signs.to(a), a.new_full((len(a),), 1 / len(a)), len(signs), len(a), l2, False)
+    return Objective(
+        loss=LOSSES["logistic"],
+        targets=signs.to(a),
+        weights=a.new_full((len(a),), 1 / len(a)),
+        outputs=len(signs),
+        count=len(a),
+        l2=l2,
+        bias=False,
+    )
 
 
 def draw(a, name, size, seed):
@@ -31,8 +39,9 @@ def draw(a, name, size, seed):
 
 
 def run_on(a, basis, orthonormal=True):
-    random, room = Random(0, device=a.device), Room(4096, lambda shape: allocate(shape, a.dtype, a.device))
-    space = LinearSubspace(basis, Matrix(a), room, random, costly=False, scale=None, orthonormal=orthonormal)
+    random, room = Random(0, device=a.device), Capacity(4096, lambda shape: allocate(shape, a.dtype, a.device))
+    space = LinearSubspace(basis, Matrix(a), room, random, expensive=False, scale=None, orthonormal=orthonormal)
+    space.project()
     return Run(space, Newton(), random, Monitor())
 
 

@@ -7,15 +7,15 @@ import torch
 from paper.common import designed, weights_of
 from support.data import parser_for
 from support.results import write_panels
-from torchsketch.losses import LOSSES
 
 L2 = 0.01
 
 
 def arbitrary(a, y, zero_order, loss, l2):
-    """Return −Aᵀg/λ for the subgradient g that is easiest to compute."""
-    weights = torch.full_like(y, 1 / len(y))
-    return -(LOSSES[loss].evaluate(zero_order @ a.T, y[None], weights)[1] * weights) @ a / l2
+    """Return −Aᵀg/λ for the subgradient g that autograd gives."""
+    logits = (a @ zero_order[0]).requires_grad_()
+    value = (1 - y * logits).relu() if loss == "hinge" else (logits - y).abs()
+    return -torch.autograd.grad(value.max() if loss == "max" else value.mean(), logits)[0][None] @ a / l2
 
 
 def run(args, n=1000, d=2000, sizes=(32, 64, 128, 256, 512, 1024)):

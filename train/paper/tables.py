@@ -7,8 +7,8 @@ import torch
 from paper.nested import draw, growing, one_vs_all, run_on
 from support.data import fourier_problem, parser_for
 from support.results import summary, write_table
-from torchsketch.recovery.certified import Growth, Track
 from torchsketch.recovery.estimators import first_order
+from torchsketch.recovery.growth import Growth, Progress
 
 L2S = {"mnist": (1e-4, 5e-5, 1e-5, 5e-6), "cifar10": (5e-5, 1e-5, 5e-6)}
 COMPARED, TOL = (5e-5, 5e-6), 1e-4
@@ -17,11 +17,11 @@ COMPARED, TOL = (5e-5, 5e-6), 1e-4
 def optima(run, objectives):
     """Return x* for each λ, certified, sharing one subspace and its passes."""
     growth = Growth(run, lambda size, far: None, None)
-    growth.tracks = [Track(objective, objective.origin(run.space.size), TOL) for objective in objectives]
-    while active := [track for track in growth.tracks if not track.done]:
+    growth.fits = [Progress(objective, objective.origin(run.space.size), TOL) for objective in objectives]
+    while active := [fit for fit in growth.fits if not fit.done]:
         growth.round(active)
-    assert all(track.bound.gap <= TOL for track in growth.tracks)
-    return [run.space.weights(track.point.coef) for track in growth.tracks]
+    assert all(fit.bound.gap <= TOL for fit in growth.fits)
+    return [run.space.weights(fit.point.coef) for fit in growth.fits]
 
 
 def run(args, name, a, y, a_test, y_test, sizes=(128, 256, 512, 1024)):

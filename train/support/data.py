@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torchvision import datasets
 
 from torchsketch import RandomFourierFeatures
-from torchsketch.backend.memory import allocate
-from torchsketch.cli.datasets import open_split
 
 TRAINING_ROWS = 50_000
 FOURIER = {"mnist": (10_000, 0.02), "cifar10": (60_000, 0.002)}
@@ -25,17 +24,25 @@ def parser_for(description, trials=None):
     return parser
 
 
-def images(args, name):
-    """Return the first 50,000 training images, their labels, and the same of the test set."""
-    parts = []
-    for part in ("train", "test"):
-        split = open_split(args.cifar if name == "cifar10" else name, args.data_dir, part)
-        x, y = split.data, split.y
-        if y is None:
-            y = torch.from_numpy(np.unique(x.labels, return_inverse=True)[1])
-            x = torch.stack([x[row][0] for row in range(len(x))])
-        parts += [x[:TRAINING_ROWS], y[:TRAINING_ROWS]]
-    return parts
+def _split(args, name, train):
+    if name == "cifar10" and (Path(args.cifar) / "train").is_dir():
+        folder = datasets.ImageFolder(Path(args.cifar) / ("train" if train else "test"), np.asarray)
+        return torch.from_numpy(np.stack([image for image, _ in folder])).permute(0, 3, 1, 2), folder.targets
+    found = (datasets.MNIST if name == "mnist" else datasets.CIFAR10)(args.data_dir, train, download=True)
+    pixels = torch.as_tensor(found.data)
+    return pixels[:, None] if name == "mnist" else pixels.permute(0, 3, 1, 2), found.targets
+
+
+def images(args, name, rows=TRAINING_ROWS):
+    """Return the first training images, in [0, 1], their labels, and the same of the test set."""
+    splits = (_split(args, name, train) for train in (True, False))
+    return [part for x, y in splits for part in (x[:rows].contiguous() / 255, torch.as_tensor(y[:rows]))]
+
+
+def empty(rows, width, device):
+    """NumPy asks Linux for huge pages, as it would for a user's array."""
+    on_host = torch.device(device).type == "cpu"
+    return torch.from_numpy(np.empty((rows, width), np.float32)) if on_host else torch.empty(rows, width, device=device)
 
 
 def fourier_map(name, x):
@@ -43,7 +50,7 @@ def fourier_map(name, x):
 
 
 def features_of(fourier, x, device="cpu"):
-    fourier, out = (fourier.to(device), allocate((len(x), fourier.out_features), torch.float32, torch.device(device)))
+    fourier, out = (fourier.to(device), empty(len(x), fourier.out_features, device))
     for start in range(0, len(x), 1024):
         fourier.write(x[start : start + 1024].to(device), out[start : start + 1024])
     return out

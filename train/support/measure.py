@@ -9,7 +9,11 @@ from pathlib import Path
 import torch
 
 from torchsketch import SketchedLinearHead
-from torchsketch.backend.precision import synchronise
+
+
+def synchronise(device):
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
 
 
 def timed(work, device):

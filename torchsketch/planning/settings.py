@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
+from torchsketch.features.kernels import Kernel
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver
@@ -38,7 +40,7 @@ def _check_l2(l2: Any) -> float | str | tuple[float, ...] | None:
     return values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Keywords:
     """The keywords that both heads take, as the user gave them."""
 
@@ -65,6 +67,9 @@ class Settings:
         self.loss = resolve_loss(given.loss)
         self.l2 = _check_l2(given.l2)
         self.sketch = resolve_sketch(given.sketch, "nystrom" if kernel else "sparse")
+        self.sketch_name = next(
+            (name for name, known in SKETCHES.items() if known is self.sketch), type(self.sketch).__name__
+        )
         self.sketch_size = optional_whole("sketch_size", given.sketch_size)
         self.power_iterations = whole("power_iterations", given.power_iterations, 0)
         self.solver = resolve_solver(given.solver, self.loss)
@@ -116,8 +121,8 @@ class Settings:
             raise ValueError("class_weight needs a classification loss; use sample_weight instead")
 
 
-@dataclass(frozen=True)
-class Request:
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
     """The arguments of `fit`."""
 
     data: Any
@@ -155,3 +160,18 @@ class Request:
         if self.process_group is not None and (kernel or settings.loss.smoothness is None):
             what = "the kernel head" if kernel else f"the non-smooth loss {type(settings.loss).__name__}"
             raise ValueError(f"process_group does not cover {what}; it covers the linear head with a smooth loss")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeadSpec:
+    """What a head tells the fit about itself."""
+
+    features: nn.Module | None
+    device: torch.device
+    dtype: torch.dtype
+    follows_data: bool  # do float64 features make it a float64 head?
+    in_features: int | None = None
+    out_features: int | None = None
+    kernel: Kernel | None = None
+    counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+    labelled: bool = True

@@ -1,128 +1,20 @@
-"""The budget, the disk cache and checkpoints."""
-
-import errno
-import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from itertools import pairwise
-from pathlib import Path
 
 import pytest
 import torch
-from reference import assert_certified, problem, standard_optimum
-from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from reference import TESTS, assert_certified, problem, standard_optimum
 
 from torchsketch import ConvergenceWarning, Newton, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
-from torchsketch.backend import memory
 
 X, Y, _ = problem()
 
 
-class Scaled(nn.Module):
-    """Changes only rows after the first block, through an attribute that is in no state dict."""
-
-    def __init__(self, factor=1.0):
-        super().__init__()
-        self.factor = factor
-
-    def forward(self, x):
-        ROWS.append(len(x))
-        return torch.where(x[:, :1] == X[100, 0], self.factor * x, x)
-
-
-ROWS = []
-
-
 def head(**keywords):
     return SketchedLinearHead(**{"l2": 1e-2, "sketch_size": 8, "dtype": torch.float64, **keywords})
-
-
-def test_without_a_cache_nothing_the_size_of_a_exists():
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            result = operator(*args, **kwargs or {})
-            self.size = max(self.size, result.nbytes if isinstance(result, torch.Tensor) else 0)
-            return result
-
-    x, y, _ = problem(n=6000, d=5, dtype=torch.float32)
-    with Largest() as largest:
-        fitted = SketchedLinearHead(features=RandomFourierFeatures(5, 2000), l2=1e-3).fit(x, y, memory="20MB")
-    assert fitted.report.cache == "none" and fitted.report.converged
-    assert largest.size < 8e6  # A has 48 MB
-
-
-def test_a_subspace_at_its_cap_is_compressed_and_still_converges():
-    x, y, _ = problem(n=400, d=300)
-    x = x + 0.05 * torch.randn_like(x)
-    fitted = head(l2=1e-3, tol=1e-7).fit(x, y, memory="600kB")
-    sizes = [entry.subspace_size for entry in fitted.report.history]
-    assert any(after < before for before, after in pairwise(sizes))
-    assert_certified(fitted, x, y)
-
-
-def test_what_cannot_fit_is_refused_before_a_pass_or_goes_to_disk(tmp_path):
-    x, y, _ = problem(n=8000, d=150)
-    ROWS.clear()
-    with pytest.raises(MemoryError, match=r"about [\d.]+ MB.*sketch_size.*cache=FOLDER"):
-        head(features=Scaled(), sketch_size=80).fit(x, y, memory="6MB")
-    assert sum(ROWS) <= 64
-    assert_certified(head(sketch_size=80).fit(x, y, memory="6MB", cache=tmp_path), x, y)
-
-
-def test_a_container_limit_bounds_the_budget(tmp_path, monkeypatch):
-    for name, text in {
-        "memory.max": "9000000",
-        "memory.current": "5000000",
-        "memory.stat": "anon 5\ninactive_file 1000000",
-    }.items():
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_CGROUP", tmp_path)
-    assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 5e6)
-
-
-def test_a_disk_cache_is_reused_only_for_the_same_data_and_map(tmp_path):
-    def computed(x, factor=1.0):
-        ROWS.clear()
-        fitted, rows = head(features=Scaled(factor)).fit(iter([(x, Y)]), cache=tmp_path), sum(ROWS)
-        assert fitted.report.cache == "disk"
-        assert_certified(fitted, Scaled(factor)(x), Y)
-        return rows
-
-    assert (computed(X), computed(X)) == (120, 64)  # the first block is part of the map's digest
-    for path in tmp_path.iterdir():
-        path.write_bytes(path.read_bytes()[:-8])
-    assert computed(X) == 120
-    assert computed(X, factor=9.0) == 120
-    assert computed(X.index_fill(0, torch.tensor([110]), 3)) == 120
-
-
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_a_half_precision_cache_says_so(dtype, tmp_path):
-    fitted = head().fit(X, Y, cache=tmp_path, cache_dtype=dtype)
-    assert str(dtype)[6:] in fitted.report.cache and "rounded" in str(fitted.report)
-    assert sum(path.stat().st_size for path in tmp_path.iterdir()) == 2 * X.numel()
-    assert_certified(fitted, X.to(dtype), Y)
-
-
-def test_overflow_of_a_half_precision_cache_is_named(tmp_path):
-    with pytest.raises(ValueError, match=r"too large for torch\.float16"):
-        head().fit(X * 1e6, Y, cache=tmp_path, cache_dtype=torch.float16)
-
-
-def test_a_full_disk(tmp_path, monkeypatch):
-    def full(descriptor):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="disk is full"):
-        head().fit(X, Y, cache=tmp_path)
-    assert not list(tmp_path.iterdir())
 
 
 SLOW_FIT = """
@@ -142,7 +34,7 @@ torchsketch.SketchedLinearHead(l2=1e-2, sketch_size=2, tol=1e-8).fit(Slow(), cac
 
 def test_a_killed_fit_resumes(tmp_path):
     path = tmp_path / "fit.pt"
-    with subprocess.Popen([sys.executable, "-c", SLOW_FIT, path], cwd=Path(__file__).parent) as process:
+    with subprocess.Popen([sys.executable, "-c", SLOW_FIT, path], cwd=TESTS) as process:
         while not (tmp_path / "fit.pt.waiting").exists() and process.poll() is None:
             time.sleep(0.05)
         process.kill()
@@ -205,7 +97,7 @@ def test_other_validation_rows_choose_l2_again(tmp_path):
 
 
 def resume_fixture(name, folder, **keywords):
-    path = shutil.copy(Path(__file__).parent / "fixtures" / name, folder)
+    path = shutil.copy(TESTS / "fixtures" / name, folder)
     x = torch.arange(400.0).view(40, 10).square().sin()
     return head(sketch_size=2, **keywords).fit(x, torch.arange(40) % 3, checkpoint=path).report
 
@@ -243,7 +135,7 @@ def test_checkpoint_version_three_still_resumes(tmp_path):
     ],
 )
 def test_a_checkpoint_resumes_under_the_defaults_that_wrote_it(name, build, l2, objective, tmp_path):
-    path = shutil.copy(Path(__file__).parent / "fixtures" / f"checkpoint-v2-default-{name}.pt", tmp_path)
+    path = shutil.copy(TESTS / "fixtures" / f"checkpoint-v2-default-{name}.pt", tmp_path)
     x, rows = torch.arange(400.0).view(40, 10).square().sin().double() + torch.arange(10.0), torch.arange(40)
     for _ in range(2):  # the second time, from the file as it has been written again
         report = build().fit(x, rows % 3, sample_weight=rows % 8 > 0, checkpoint=path).report

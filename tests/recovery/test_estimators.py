@@ -8,12 +8,11 @@ import scipy.linalg
 import torch
 from reference import assert_certified, designed, mean_loss, minimise, normalised, problem, quadratic_program
 
-from torchsketch import ConvergenceWarning, Sketch, SketchedKernelHead, SketchedLinearHead, diagnose
+from torchsketch import ConvergenceWarning, Sketch, SketchedKernelHead, SketchedLinearHead
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
-from torchsketch.sketches.hadamard import walsh_hadamard
 
 
 class Given(Sketch):
@@ -190,47 +189,3 @@ def test_the_unbiased_estimator_is_the_unwhitened_program():
     estimate = weights(x, y, loss="squared", l2=0.1, sketch="unbiased_gaussian", sketch_size=20, recovery="first_order")
     torch.testing.assert_close(estimate, dual_map("squared", x, y, 0.1, alpha @ q.T), atol=1e-6, rtol=0)
     assert float(q.square().mean()) == pytest.approx(1 / 20, rel=0.15)
-
-
-@pytest.mark.parametrize("count", [1, 2, 16, 32, 512])
-def test_walsh_hadamard_is_scipys(count):
-    values = torch.randn(count, 3).double()
-    torch.testing.assert_close(walsh_hadamard(values), torch.tensor(scipy.linalg.hadamard(count)).double() @ values)
-
-
-@pytest.mark.parametrize("name", ["gaussian", "sparse", "srht"])
-def test_embeddings_are_isotropic(name):
-    identity = Matrix(torch.eye(11))
-    draws = [take_sketch(SKETCHES[name], identity, 6, Random(seed)) for seed in range(400)]
-    torch.testing.assert_close(sum(s.T @ s for s in draws) / 400, torch.eye(11), atol=0.12, rtol=0)
-    torch.testing.assert_close(draws[0], SKETCHES[name].draw(11, 6, Random(0).generator).T)
-
-
-def test_nystrom_draws_distinct_rows_evenly():
-    class InBlocks(Matrix):
-        def blocks(self, vectors=1):
-            return ((None, block) for block in self.values.split(3))
-
-    counts = torch.stack(
-        [take_sketch(SKETCHES["nystrom"], InBlocks(torch.eye(10)), 4, Random(seed)).sum(0) for seed in range(400)]
-    )
-    assert counts.max() == 1 and (counts.sum(1) == 4).all()
-    torch.testing.assert_close(counts.mean(0), torch.full((10,), 0.4), atol=0.09, rtol=0)
-
-
-def test_diagnostics_against_the_svd():
-    spectrum = 10 * 0.85 ** torch.arange(100).double()
-    x, sketch = designed(200, 100, spectrum), Given(200, 40)
-    found = diagnose(list(x.split(32)), loss="squared", l2=1e-3, sketch=sketch, sketch_size=40, cache=False)
-    torch.testing.assert_close(found.singular_values[:20], spectrum[:20], rtol=1e-3, atol=0)
-    z = residual_norm(x, x.T @ sketch.matrix)
-    assert found.residual_norm == pytest.approx(z, rel=1e-3)
-    assert found.spectral_residual(10) == pytest.approx(
-        float(spectrum[10] + (spectrum[10:].square().sum() / 10).sqrt()), rel=1e-3
-    )
-    terms = spectrum**2 / (spectrum**2 + 1e-3 * 200)
-    assert found.effective_dimension == pytest.approx(float(terms.sum() / terms[0]), rel=1e-2)
-    assert found.statistical_dimension(4.0) == next(k for k in range(1, 100) if 4 * k / 200 >= spectrum[k] ** 2)
-    assert found.safe_l2 == pytest.approx(2 * z**2 / 200, rel=1e-2)
-    assert found.condition_holds and "holds" in str(found)
-    assert diagnose(x, loss="squared", l2=1e-3, sketch_size=4).error_bound is None

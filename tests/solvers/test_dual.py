@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from reference import KINKED, assert_certified, problem, quadratic_program
+from reference import NON_SMOOTH, assert_certified, problem, quadratic_program
 from sklearn.svm import LinearSVC
 
 from torchsketch import CVaR, SketchedLinearHead
@@ -11,7 +11,7 @@ from torchsketch import CVaR, SketchedLinearHead
     ("solver", "size"), [("dual", None), ("newton", 2), ("restricted_dual", None), ("restricted_dual", 2)]
 )
 @pytest.mark.parametrize("extras", [False, True])
-@pytest.mark.parametrize("loss", KINKED)
+@pytest.mark.parametrize("loss", NON_SMOOTH)
 def test_matches_a_quadratic_program(loss, extras, solver, size):
     x, y, weights = problem(loss, n=60, d=8, k=2 if loss == "hinge" else 1)
     weights = weights if extras else None

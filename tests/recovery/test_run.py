@@ -9,7 +9,17 @@ import scipy.optimize
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import KINKED, LABELS, SMOOTH, head_value, mean_loss, normalised, problem, quadratic_program, value
+from reference import (
+    LABELS,
+    NON_SMOOTH,
+    SMOOTH,
+    head_value,
+    mean_loss,
+    normalised,
+    problem,
+    quadratic_program,
+    value,
+)
 
 from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
 
@@ -88,7 +98,7 @@ def test_the_gap_is_a_bound(
 
 @settings(max_examples=EXAMPLES // 4)
 @given(
-    loss=st.sampled_from(KINKED),
+    loss=st.sampled_from(NON_SMOOTH),
     n=st.integers(12, 30),
     offset=st.sampled_from([0, 1e3]),
     target_offset=st.sampled_from([0, 2e5]),

@@ -6,7 +6,6 @@ map and the storage type. So an interrupted run leaves only good blocks, and no 
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +13,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.files import atomic_write
+from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
+from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.matching import row_bytes
+from torchsketch.stream.stores.base import Store, in_turn
 
 _FORMAT = "torchsketch feature block 1"
 
@@ -54,35 +56,40 @@ def _digest_map(features: nn.Module | None, first: Tensor, stored: torch.dtype) 
     return digest
 
 
-class DiskCache:
-    def __init__(self, folder: Path, features: nn.Module | None, first: Tensor, stored: torch.dtype) -> None:
-        self._folder, self._stored, self._width = folder, stored, first.shape[1]
-        self._device, self._dtype = first.device, first.dtype
-        self._digest = _digest_map(features, first, stored)
+class DiskStore(Store):
+    """Holds the features before any centring, as `stored` if that is given."""
+
+    def __init__(self, computed: FeatureBlocks, folder: Path, stored: torch.dtype | None) -> None:
+        self._computed, self._folder, self._stored = computed, folder, stored or computed.dtype
+        self.name = "disk" if stored is None else f"disk ({str(stored).removeprefix('torch.')})"
+        self.stored = stored
         self._files: list[tuple[Path, int]] = []
 
     def _is_whole(self, path: Path, count: int) -> bool:
-        return path.is_file() and path.stat().st_size == count * self._width * self._stored.itemsize
+        return path.is_file() and path.stat().st_size == count * self._computed.width * self._stored.itemsize
 
-    def _read(self, path: Path, count: int, out: Tensor) -> Tensor:
+    def _read(self, path: Path, count: int) -> Tensor:
         if not self._is_whole(path, count):
             raise OSError(f"{path} was removed or cut short during the fit; fit again to rebuild it")
-        mapped = torch.from_numpy(np.memmap(path, np.uint8, "c")).view(self._stored).view(count, self._width)
-        block = send(mapped, self._device)
-        return block if block.dtype == self._dtype else out.copy_(block)
+        computed = self._computed
+        mapped = torch.from_numpy(np.memmap(path, np.uint8, "c")).view(self._stored).view(count, computed.width)
+        block = send(mapped, computed.device)
+        return computed.centred(block if block.dtype == computed.dtype else computed.scratch(count).copy_(block))
 
-    def add(self, inputs: Tensor, compute: Callable[[], Tensor], out: Tensor) -> Tensor:
-        """Return the block's features as stored, computing them only if the folder lacks them."""
+    def add(self, raw: Tensor, start: int) -> Tensor:
+        """Compute the block's features only if the folder lacks them."""
+        if not start and self._computed.first is not None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self._digest = _digest_map(self._computed.features, self._computed.first[1], self._stored)
         digest = self._digest.copy()
-        _digest_tensor(digest, inputs.to_dense())
-        path, count = self._folder / f"{digest.hexdigest()[:40]}.features", inputs.shape[0]
+        _digest_tensor(digest, raw.to_dense())
+        path, count = self._folder / f"{digest.hexdigest()[:40]}.features", raw.shape[0]
         if not self._is_whole(path, count):
-            stored = row_bytes(compute().to(self._stored))
+            stored = row_bytes(self._computed.uncentred(raw, start).to(self._stored))
             with atomic_write(path) as file:
                 file.write(stored.data)
         self._files.append((path, count))
-        return self._read(path, count, out)
+        return self._read(path, count)
 
-    def blocks(self, buffer: Callable[[int], Tensor]) -> Iterator[Tensor]:
-        for path, count in self._files:
-            yield self._read(path, count, buffer(count))
+    def blocks(self, vectors: int) -> Blocks:
+        return in_turn(self._read(path, count) for path, count in self._files)

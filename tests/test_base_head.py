@@ -1,21 +1,20 @@
 """The head as an `nn.Module`, and its saved forms."""
 
+import inspect
 import io
 import json
-from pathlib import Path
 
-import pandas as pd
 import pytest
 import torch
 from reference import problem
 from torch import nn
 
-import torchsketch
-from torchsketch import SVRG, Huber, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+from torchsketch import SVRG, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+from torchsketch.base_head import KEYWORDS
+from torchsketch.planning.settings import Keywords
 
 X, Y, _ = problem(dtype=torch.float32)
 IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
-FIXTURES = Path(__file__).parent / "fixtures"
 BUILDERS = {
     "linear": lambda seed: SketchedLinearHead(seed=seed),
     "fourier": lambda seed: SketchedLinearHead(features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64),
@@ -60,40 +59,6 @@ def test_the_state_holds_no_training_data():
     assert set(SketchedLinearHead().fit(X, Y).state_dict()) == {"weight", "bias", "_extra_state"}
 
 
-@every_head
-def test_a_saved_file_describes_itself(build, tmp_path):
-    head = build(3).fit(IMAGES, NAMES)
-    torchsketch.save(head, tmp_path / "head.pt")
-    loaded = torchsketch.load(tmp_path / "head.pt")
-    assert torch.equal(loaded(IMAGES), head(IMAGES))
-    assert (loaded.classes, loaded.solver, loaded.class_weight) == (head.classes, head.solver, head.class_weight)
-
-
-def test_a_backbone_of_ones_own_is_passed_to_load(tmp_path):
-    head = SketchedLinearHead(features=nn.Linear(40, 9), loss=Huber(0.5)).fit(X, X[:, 0])
-    torchsketch.save(head, tmp_path / "head.pt")
-    with pytest.raises(ValueError, match="features="):
-        torchsketch.load(tmp_path / "head.pt")
-    assert torch.equal(torchsketch.load(tmp_path / "head.pt", features=nn.Linear(40, 9)).predict(X), head.predict(X))
-
-
-def test_bad_files_are_named(tmp_path):
-    head, path = SketchedLinearHead().fit(X, Y), tmp_path / "head.pt"
-    torchsketch.save(head, path)
-    whole, content = path.read_bytes(), torch.load(path)
-    for write, message in [
-        (lambda: path.write_bytes(whole[:500]), "truncated"),
-        (lambda: torch.save(nn.Linear(2, 2), path), "not a torch file of tensors"),
-        (lambda: torch.save({"weight": X}, path), "not a torchsketch model"),
-        (lambda: torch.save(head.state_dict(), path), "load_state_dict"),
-        (lambda: torch.save(content | {"version": 99}, path), "upgrade"),
-        (lambda: torch.save(content | {"state": {"weight": X}}, path), "whole model"),
-    ]:
-        write()
-        with pytest.raises(ValueError, match=message):
-            torchsketch.load(path)
-
-
 def test_a_state_dict_that_does_not_fit_is_refused():
     state = SketchedLinearHead().fit(X, Y).state_dict()
     newer = json.loads(bytes(state["_extra_state"].tolist())) | {"version": 99}
@@ -103,34 +68,6 @@ def test_a_state_dict_that_does_not_fit_is_refused():
         SketchedLinearHead(loss="logistic").load_state_dict(state)
     with pytest.raises(ValueError, match="shape"):
         SketchedLinearHead(7, 3).load_state_dict(state)
-
-
-def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
-    def interrupted(content, file):
-        file.write(b"half")
-        raise KeyboardInterrupt
-
-    (tmp_path / "head.pt").write_text("old")
-    monkeypatch.setattr(torch, "save", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        torchsketch.save(SketchedLinearHead(2, 2), tmp_path / "head.pt")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("name", ["stack", "kernel"])
-def test_format_version_one_still_loads(name):
-    head, expected = torchsketch.load(FIXTURES / f"{name}-v1.pt"), torch.load(FIXTURES / "expected-v1.pt")
-    torch.testing.assert_close(head(expected["inputs"]).detach(), expected[name], atol=1e-4, rtol=1e-4)
-    assert head.classes == ["007", "ant", "bee"] and head.ignore_index is None
-    BUILDERS[name](9).load_state_dict(torch.load(FIXTURES / f"{name}-v1.pt")["state"])
-
-
-def test_format_version_two_still_loads():
-    head = torchsketch.load(FIXTURES / "frame-v2.pt")
-    x = torch.arange(20.0).view(2, 10).square().sin() + torch.arange(10.0)
-    frame = pd.DataFrame(x.numpy(), columns=list("abcdefghij")).iloc[:, ::-1]
-    torch.testing.assert_close(head(frame)[:, 0].detach(), torch.tensor([0.1867, -0.1585]), atol=2e-4, rtol=0)
-    assert (head.ignore_index, head.metric, head.classes) == (2, "loss", [0, 1])
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # torch's own
@@ -161,3 +98,12 @@ def test_progress_is_quiet_off_a_terminal_and_the_report_reads_well(capsys):
 def test_a_traced_head_takes_any_batch(build):
     head, many = build(0).fit(IMAGES, NAMES), IMAGES.repeat(140, 1, 1, 1)
     torch.testing.assert_close(torch.jit.trace(head, IMAGES[:2])(many), head(many), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [SketchedLinearHead, SketchedKernelHead])
+def test_every_keyword_is_in_the_signature_and_the_report_gives_the_plan(kind):
+    parameters = inspect.signature(kind).parameters
+    assert {name: parameters[name].default for name in KEYWORDS} == vars(Keywords())
+    assert all(part.annotation is not part.empty and part.kind != part.VAR_KEYWORD for part in parameters.values())
+    report = kind().fit(X, Y).report
+    assert f"{report.plan.route}: {report.plan.reason}" in str(report)

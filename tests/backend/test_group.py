@@ -6,12 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 from ranks import RANKS, VARIANTS, head
-from reference import assert_certified, head_value, problem, standard_optimum
+from reference import TESTS, assert_certified, head_value, problem, standard_optimum
 
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
 X, Y, _ = problem()
@@ -19,7 +18,7 @@ X, Y, _ = problem()
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder, script = tmp_path_factory.mktemp("ranks"), Path(__file__).with_name("ranks.py")
+    folder, script = tmp_path_factory.mktemp("ranks"), TESTS / "ranks.py"
     processes = [
         subprocess.Popen([sys.executable, script, str(rank), folder], env=LOOPBACK, stderr=subprocess.PIPE, text=True)
         for rank in range(RANKS)

@@ -1,0 +1,72 @@
+"""The planner on a table of shapes, with no tensor."""
+
+import pytest
+
+from torchsketch.planning.plan import Limits, Shape
+from torchsketch.planning.planner import make_plan, outgrown, plan_storage
+from torchsketch.planning.settings import Keywords, Settings
+
+ROOMY = Limits(16e9)
+MNIST = Shape(rows=50_000, width=10_000, outputs=10)
+
+
+def settings(**keywords):
+    return Settings(Keywords(**keywords), True, False)
+
+
+def planned(shape, limits=ROOMY, **keywords):
+    return make_plan(shape, settings(**keywords), limits, make_plan(shape, settings(**keywords), limits))
+
+
+@pytest.mark.parametrize(
+    ("shape", "keywords", "route", "size"),
+    [
+        (MNIST, {}, "growth", 128),
+        (MNIST, {"l2": "auto"}, "growth", 256),
+        (MNIST, {"recovery": "first_order"}, "estimator", 1024),
+        (Shape(rows=50_000, width=10_000, outputs=10, kept=False, whole=False, pass_cost=520), {}, "growth", 1280),
+        (Shape(rows=1348, width=64, outputs=10), {}, "full", None),
+        (Shape(rows=1348, width=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
+        (Shape(rows=1348, width=64, outputs=10), {"sketch_size": 7}, "growth", 7),
+        (Shape(rows=100_000, width=1024, outputs=1000), {}, "full", None),
+    ],
+)
+def test_routes(shape, keywords, route, size):
+    plan = planned(shape, **keywords)
+    assert (plan.route, plan.sketch_size) == (route, size) and 0 < plan.memory <= ROOMY.device
+
+
+def test_the_budget_shrinks_the_sketch_then_moves_aq_then_refuses():
+    assert planned(MNIST, Limits(90e6)).sketch_size < 128
+    assert planned(MNIST, Limits(200e6, host=16e9), sketch_size=512).projection_in == "host"
+    assert planned(MNIST, Limits(200e6, disk=True), sketch_size=512).projection_in == "disk"
+    with pytest.raises(MemoryError, match="lower sketch_size"):
+        planned(MNIST, Limits(200e6), sketch_size=512)
+
+
+def test_rounding_calls_for_float64_only_where_there_is_one():
+    assert planned(Shape(rows=100, width=9, rounding_gap=1.0)).float64
+    assert not planned(Shape(rows=100, width=9, rounding_gap=1.0, has_float64=False)).float64
+
+
+def test_a_subspace_is_left_when_it_saves_nothing():
+    plan = planned(MNIST)
+    assert outgrown(plan, MNIST, settings(), ROOMY, 300, far=True) is None
+    assert outgrown(plan, MNIST, settings(), ROOMY, 7000, far=False).route == "full"
+    assert outgrown(plan, MNIST, settings(), Limits(1e8), 7000, far=False) is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind"),
+    [
+        ({}, "memory"),
+        ({"in_place": True}, "tensor"),
+        ({"keep": False}, "recomputed"),
+        ({"rows": 10**6}, "recomputed"),
+        ({"rows": 10**6, "limits": Limits(16e9, host=64e9)}, "memory"),
+        ({"limits": Limits(16e9, disk=True)}, "disk"),
+    ],
+)
+def test_storage(changes, kind):
+    usual = {"rows": 50_000, "row_bytes": 40_000, "input_bytes": 784, "sparse": False, "in_place": False, "keep": True}
+    assert plan_storage(**(usual | {"limits": ROOMY} | changes)).kind == kind

@@ -1,0 +1,21 @@
+import threading
+
+import pytest
+import torch
+
+from torchsketch.stream.prefetch import prefetched
+
+
+def test_the_next_block_is_fetched_during_this_one():
+    fetched = threading.Event()
+
+    def blocks():
+        yield 1
+        fetched.set()
+        yield 2
+        raise OSError("unreadable")
+
+    stream = prefetched(blocks(), torch.device("lazy"))
+    assert next(stream) == 1 and fetched.wait(30) and next(stream) == 2
+    with pytest.raises(OSError, match="unreadable"):
+        next(stream)

@@ -1,0 +1,87 @@
+import pandas as pd
+import pytest
+import torch
+from reference import TESTS, problem
+from torch import nn
+
+import torchsketch
+from torchsketch import SVRG, Huber, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+
+X, Y, _ = problem(dtype=torch.float32)
+IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
+FIXTURES = TESTS / "fixtures"
+BUILDERS = {
+    "linear": lambda seed: SketchedLinearHead(seed=seed),
+    "fourier": lambda seed: SketchedLinearHead(features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64),
+    "stack": lambda seed: SketchedLinearHead(
+        features=nn.Sequential(
+            RandomConvFeatures(1, 4, patch_size=3, seed=seed), nn.Flatten(), RandomFourierFeatures(72, 20)
+        ),
+        solver=SVRG(batch_size=30),
+        class_weight={"ant": 2},
+    ),
+    "kernel": lambda seed: SketchedKernelHead("polynomial", degree=2, seed=seed, bias=False),
+}
+every_head = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+
+
+@every_head
+def test_a_saved_file_describes_itself(build, tmp_path):
+    head = build(3).fit(IMAGES, NAMES)
+    torchsketch.save(head, tmp_path / "head.pt")
+    loaded = torchsketch.load(tmp_path / "head.pt")
+    assert torch.equal(loaded(IMAGES), head(IMAGES))
+    assert (loaded.classes, loaded.solver, loaded.class_weight) == (head.classes, head.solver, head.class_weight)
+
+
+def test_a_backbone_of_ones_own_is_passed_to_load(tmp_path):
+    head = SketchedLinearHead(features=nn.Linear(40, 9), loss=Huber(0.5)).fit(X, X[:, 0])
+    torchsketch.save(head, tmp_path / "head.pt")
+    with pytest.raises(ValueError, match="features="):
+        torchsketch.load(tmp_path / "head.pt")
+    assert torch.equal(torchsketch.load(tmp_path / "head.pt", features=nn.Linear(40, 9)).predict(X), head.predict(X))
+
+
+def test_bad_files_are_named(tmp_path):
+    head, path = SketchedLinearHead().fit(X, Y), tmp_path / "head.pt"
+    torchsketch.save(head, path)
+    whole, content = path.read_bytes(), torch.load(path)
+    for write, message in [
+        (lambda: path.write_bytes(whole[:500]), "truncated"),
+        (lambda: torch.save(nn.Linear(2, 2), path), "not a torch file of tensors"),
+        (lambda: torch.save({"weight": X}, path), "not a torchsketch model"),
+        (lambda: torch.save(head.state_dict(), path), "load_state_dict"),
+        (lambda: torch.save(content | {"version": 99}, path), "upgrade"),
+        (lambda: torch.save(content | {"state": {"weight": X}}, path), "whole model"),
+    ]:
+        write()
+        with pytest.raises(ValueError, match=message):
+            torchsketch.load(path)
+
+
+def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def interrupted(content, file):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "head.pt").write_text("old")
+    monkeypatch.setattr(torch, "save", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        torchsketch.save(SketchedLinearHead(2, 2), tmp_path / "head.pt")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["stack", "kernel"])
+def test_format_version_one_still_loads(name):
+    head, expected = torchsketch.load(FIXTURES / f"{name}-v1.pt"), torch.load(FIXTURES / "expected-v1.pt")
+    torch.testing.assert_close(head(expected["inputs"]).detach(), expected[name], atol=1e-4, rtol=1e-4)
+    assert head.classes == ["007", "ant", "bee"] and head.ignore_index is None
+    BUILDERS[name](9).load_state_dict(torch.load(FIXTURES / f"{name}-v1.pt")["state"])
+
+
+def test_format_version_two_still_loads():
+    head = torchsketch.load(FIXTURES / "frame-v2.pt")
+    x = torch.arange(20.0).view(2, 10).square().sin() + torch.arange(10.0)
+    frame = pd.DataFrame(x.numpy(), columns=list("abcdefghij")).iloc[:, ::-1]
+    torch.testing.assert_close(head(frame)[:, 0].detach(), torch.tensor([0.1867, -0.1585]), atol=2e-4, rtol=0)
+    assert (head.ignore_index, head.metric, head.classes) == (2, "loss", [0, 1])

@@ -1,0 +1,138 @@
+"""One fit, in five steps: open the data, describe it, plan, follow the plan's route, and report."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import ConvergenceWarning
+from torchsketch.backend.group import Group
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.precision import full_precision
+from torchsketch.backend.random import borrowed_global_generator
+from torchsketch.fitting.data import limits_of, open_data
+from torchsketch.fitting.defaults import suppressed_columns
+from torchsketch.fitting.problem import Problem, describe, shape_of
+from torchsketch.planning.plan import Plan
+from torchsketch.planning.planner import in_float64, make_plan
+from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
+from torchsketch.recovery.checkpoint import open_checkpoint
+from torchsketch.recovery.report import Candidate, FitReport
+from torchsketch.routes import ROUTES
+from torchsketch.routes.base import Outcome, Start
+from torchsketch.stream.targets import Coding
+
+_CALLER = 4  # frames from a warning here up to the user's call
+
+
+@dataclass(frozen=True)
+class Fitted:
+    tensors: dict[str, Tensor]  # the head's parameters and buffers, by name
+    coding: Coding
+    report: FitReport
+
+
+@contextmanager
+def surroundings(head: HeadSpec, seed: int, progress: bool | Monitor | None) -> Iterator[Monitor]:
+    """Set torch's global modes for a fit, and put them back afterwards."""
+    monitor = progress if isinstance(progress, Monitor) else Monitor(progress, head.device)
+    with full_precision(head.device), borrowed_global_generator(seed, head.device), closing(monitor):
+        yield monitor
+
+
+def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
+    options.check(settings, head.kernel is not None)
+    group = Group(options.process_group)
+    with ExitStack() as stack:
+        monitor = stack.enter_context(surroundings(head, settings.seed, False if group.rank else options.progress))
+
+        # 1. Open the data.
+        with monitor.stage("prepare"):
+            checkpoint = None if options.checkpoint is None else open_checkpoint(Path(options.checkpoint), group)
+            old_defaults = checkpoint is not None and checkpoint.old_defaults
+            data = stack.enter_context(open_data(head, settings, options, group, monitor, old_defaults))
+
+        # 2. Describe it. That takes a pass, which a draft of the plan already puts to use.
+        draft, start = None, Start()
+        if head.kernel is None:
+            draft = make_plan(shape_of(data, head), settings, limits_of(data.reader.budget, group))
+            with monitor.stage("sketch"):
+                start.gathered = ROUTES[draft.route].first_pass(data, draft)
+        with monitor.stage("prepare"):
+            problem = describe(data, head, options, checkpoint)
+
+        # 3. Plan.
+        plan = make_plan(problem.shape, settings, problem.limits, draft)
+        if draft is None or (plan.route, plan.float64) != (draft.route, draft.float64):
+            start.gathered.clear()
+
+        # 4. Follow the plan's route, and if float32 is spent, the route of a new plan.
+        outcome = ROUTES[plan.route].follow(problem, plan, start)
+        while outcome.stalled and (other := _next_plan(problem, outcome.plan)):
+            start.point, start.search = (outcome.estimate.weights, outcome.estimate.bias), outcome.search
+            data.rows.passes = outcome.passes
+            outcome = ROUTES[other.route].follow(problem, other, start)
+
+        # 5. Report. If warnings are errors, the head is still untouched.
+        return _report(problem, outcome, start, monitor)
+
+
+def _next_plan(problem: Problem, spent: Plan) -> Plan | None:
+    return None if spent.float64 else in_float64(problem.shape, problem.settings, problem.limits)
+
+
+def _scale_warning(problem: Problem, outcome: Outcome) -> str | None:
+    settings, data, estimate = problem.settings, problem.data, outcome.estimate
+    if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto") or not settings.grows:
+        return None
+    if estimate.logits is None or not data.source.form.drops_rows:
+        return None
+    return suppressed_columns(
+        estimate.weights,
+        estimate.logits,
+        replace(problem.objective(outcome.plan), l2=outcome.l2),
+        data.moments.variance,
+    )
+
+
+def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
+    estimate, targets, group = outcome.estimate, problem.data.targets, problem.data.rows.group
+    weights, bias, coding = group.share(estimate.weights), group.gather(estimate.bias)[0], targets.coding
+    if not (torch.isfinite(weights).all() and torch.isfinite(bias).all()):
+        raise FloatingPointError(f"the weights overflowed {problem.stored_dtype}: {estimate.warning or 'raise l2'}")
+    gap, path = estimate.bound.gap if estimate.certified else None, outcome.search.path
+    if problem.validation is not None and not path:
+        with monitor.stage("validate"):
+            (found,) = problem.validation.scores(weights, bias)
+        path = (Candidate(outcome.l2, found.score, found.loss, gap),)
+    if estimate.warning is not None:
+        warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
+    elif (message := _scale_warning(problem, outcome)) is not None:
+        warnings.warn(message, stacklevel=_CALLER)
+    report = FitReport(
+        n_samples=targets.count,
+        n_ignored=targets.dropped,
+        n_features=problem.data.rows.width,
+        n_outputs=coding.outputs,
+        n_classes=len(coding.classes) if coding.kind == "classes" and coding.classes else None,
+        l2=outcome.l2,
+        passes=outcome.passes,
+        rounds=len(start.history),
+        subspace_size=outcome.columns,
+        objective=estimate.bound.value,
+        gap=gap,
+        converged=gap is not None and gap <= problem.settings.tol,
+        seconds=dict(monitor.seconds),
+        history=tuple(start.history),
+        recovery=problem.settings.recovery,
+        cache=problem.model.cache,
+        path=path,
+        plan=outcome.plan,
+    )
+    tensors = {**problem.model.tensors(weights), "bias": bias}
+    stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}
+    return Fitted(stored, coding, report)

@@ -1,0 +1,244 @@
+"""Step 1 of a fit: open the data, and check all that can be checked without a pass."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.memory import HOST, Budget
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.precision import widest, working
+from torchsketch.backend.random import Random, Stream
+from torchsketch.features.frozen import calibrated
+from torchsketch.fitting.defaults import target_mean
+from torchsketch.planning.plan import Limits, Storage
+from torchsketch.planning.planner import plan_storage
+from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
+from torchsketch.stream.batches import BatchFormat
+from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
+from torchsketch.stream.loaders import open_source, warn_of_padding
+from torchsketch.stream.matching import row_hashes
+from torchsketch.stream.moments import Moments, MomentSums, column_moments
+from torchsketch.stream.rows import Rows
+from torchsketch.stream.sources import Source
+from torchsketch.stream.stores.base import Store
+from torchsketch.stream.stores.disk import DiskStore
+from torchsketch.stream.stores.memory import MemoryStore, SparseStore, TensorStore
+from torchsketch.stream.stores.recomputed import RecomputedStore
+from torchsketch.stream.targets import Targets, encode_targets, read_targets
+
+_CALIBRATION_ROWS = 2048
+
+
+def limits_of(budget: Budget, group: Group) -> Limits:
+    """Return what the tightest rank has left."""
+    device, host = map(min, zip(*group.gather((budget.on_device, budget.left[HOST])), strict=True))
+    return Limits(device, None if budget.device == HOST else host, budget.folder is not None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowReader:
+    """Turns sources into rows of A, within one budget."""
+
+    features: nn.Module | None
+    budget: Budget
+    group: Group
+    monitor: Monitor
+    keep: bool
+    cache_dtype: torch.dtype | None
+    centres: bool
+
+    def _store(self, computed: FeatureBlocks, storage: Storage) -> Store:
+        source, budget = computed.source, self.budget
+        if computed.first is None:
+            return TensorStore(
+                torch.empty(0, computed.width, dtype=computed.dtype, device=budget.device), budget.device
+            )
+        if storage.kind == "tensor" and source.whole is not None:
+            return TensorStore(source.whole.flatten(1), budget.device)
+        if storage.kind == "sparse":
+            if budget.folder is not None or not (self.keep or source.in_order):
+                raise ValueError("sparse batches are kept in memory as they are; use cache='auto'")
+            return SparseStore(computed)
+        store: Store = RecomputedStore(computed)
+        if storage.kind == "disk" and budget.folder is not None:
+            store = DiskStore(computed, budget.folder, self.cache_dtype)
+        elif storage.kind == "memory":
+            may_overflow = source.length is None and not source.one_shot
+            store = MemoryStore(computed, budget, RecomputedStore(computed) if may_overflow else None)
+            store.reserve(source.length or OPENING_ROWS)
+        size = 3 * storage.block_rows * computed.width * computed.dtype.itemsize
+        budget.require(size, "one block of features", "use fewer features")
+        return store
+
+    def open(self, source: Source, dtype: torch.dtype, follows_data: bool) -> tuple[Rows, Storage]:
+        device, whole = self.budget.device, source.whole
+        with self.group.together():
+            if source.one_shot and not self.keep and self.budget.folder is None:
+                raise ValueError(
+                    "the data is a one-shot iterator, and a fit takes several passes; pass something that can "
+                    "be iterated again, or use cache='auto'"
+                )
+        computed = FeatureBlocks(source, self.features, device, working(dtype, device))
+        computed.open(self.group, follows_data, self.centres)
+        raw = None if computed.first is None else computed.first[0]
+        storage = plan_storage(
+            rows=source.length,
+            row_bytes=computed.width * computed.dtype.itemsize,
+            input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
+            sparse=computed.sparse,
+            in_place=self.features is None
+            and computed.offset is None
+            and whole is not None
+            and (whole.device, whole.dtype) == (device, computed.dtype)
+            and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride())),
+            keep=self.keep,
+            limits=limits_of(self.budget, Group()),
+        )
+        computed.block_rows = storage.block_rows
+        with self.group.together():
+            return Rows(computed, self._store(computed, storage), self.group, self.monitor), storage
+
+
+@dataclass(kw_only=True)
+class TrainingData:
+    """This rank's rows of A, and what passes over them have found or will."""
+
+    source: Source
+    rows: Rows
+    storage: Storage
+    reader: RowReader
+    settings: Settings
+    outputs: int | None  # as the head declares them
+    labelled_early: bool  # are the targets known without a pass?
+    sums: MomentSums | None = None
+    hashes: list[Tensor] = field(default_factory=list)
+
+    def weights_of(self, rows: slice) -> Tensor:
+        """Return the sample weights of rows that the first pass has reached, as given, on the device."""
+        given, device = self.source.between(self.source.weights, rows), self.rows.device
+        if not given:
+            return torch.ones(rows.stop - rows.start, dtype=widest(device), device=device)
+        return torch.cat(given).to(widest(device)).to(device)
+
+    def measure_in_first_pass(self) -> None:
+        sums = self.sums = MomentSums(self.rows.width, self.rows.dtype, self.rows.device)
+        self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.weights_of(rows)))
+
+    def hash_in_first_pass(self) -> None:
+        self.hashes.append(torch.empty(0, dtype=torch.long, device="cpu"))
+        self.rows.observers.append(lambda rows, raw, block: self.hashes.append(row_hashes(raw)))
+
+    @cached_property
+    def targets(self) -> Targets:
+        if not self.labelled_early:
+            self.rows.survey()
+        settings, group = self.settings, self.rows.group
+        warn_of_padding(self.source, group)
+        return encode_targets(self.source, settings.loss.task, self.outputs, settings.class_weight, group)
+
+    @cached_property
+    def target_centre(self) -> Tensor:
+        """What is taken off real targets, so that a large offset does not drown them; float64, on the host."""
+        targets = self.targets
+        if self.settings.bias and self.settings.loss.of_residual:
+            return target_mean(targets.truth, targets.weights, self.rows.group)
+        return targets.weights.new_zeros(targets.coding.outputs)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the features, before any centring."""
+        rows, offset = self.rows, self.rows.computed.offset
+        rows.survey()
+        if self.sums is not None and self.settings.class_weight is None:
+            found = self.sums.total(rows.group)
+        else:
+            found = column_moments(rows, self.targets.weights)
+        return found if offset is None else replace(found, mean=found.mean + offset)
+
+
+def _calibration_sample(source: Source, seed: int, group: Group) -> Tensor:
+    with group.together():
+        mine = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, Stream.CALIBRATION, group.rank + 1))
+        if mine is not None and not (finite := torch.isfinite(mine).flatten(1).all(1)).all():
+            mine = mine[finite] if finite.any() else mine.nan_to_num(0, 0, 0)  # the first pass will name the row
+    parts = group.present(mine if mine is None or group.size == 1 else mine.cpu())
+    if not parts:
+        raise ValueError("the data is empty: it gave no rows that count")
+    return torch.cat(parts)
+
+
+def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Group) -> None:
+    """Refuse ranks that were given different problems, such as a backbone initialised apart on each."""
+    state = {} if features is None else features.state_dict()
+    tensors = (value.cpu().double() for value in state.values() if isinstance(value, Tensor))
+    mine: dict[str, Any] = {
+        name: repr(value) for name, value in vars(settings).items() if name not in ("seed", "sketch")
+    }
+    mine["metric"] = settings.metric_name
+    ranks = group.gather((mine, torch.tensor([float(tensor.norm()) for tensor in tensors], device="cpu")))
+    for rank, (theirs, norms) in enumerate(ranks):
+        unlike = [name for name, value in theirs.items() if value != ranks[0][0][name]]
+        if norms.shape != ranks[0][1].shape or not torch.allclose(norms, ranks[0][1], rtol=1e-6, equal_nan=True):
+            unlike.append("the feature map's weights")
+        if unlike:
+            raise ValueError(f"ranks 0 and {rank} differ in {', '.join(unlike)}; build the same head on every rank")
+
+
+@contextmanager
+def open_data(
+    head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor, old_defaults: bool = False
+) -> Iterator[TrainingData]:
+    """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
+    form = BatchFormat(options.unpack, head.labelled, settings.ignore_index, drops_rows=not old_defaults)
+    with group.together():
+        budget = Budget(head.device, options.memory, options.folder)
+        source = open_source(options.data, options.y, options.sample_weight, form, group)
+    dtype, linear = working(head.dtype, head.device), head.kernel is None
+    with calibrated(
+        head.features,
+        lambda: _calibration_sample(source, settings.seed, group),
+        head.device,
+        dtype,
+        group,
+        not old_defaults,
+    ):
+        if group.size > 1:
+            _check_ranks_agree(head.features, settings, group)
+        reader = RowReader(
+            features=head.features,
+            budget=budget,
+            group=group,
+            monitor=monitor,
+            keep=options.cache is not False or not linear,
+            cache_dtype=options.cache_dtype,
+            centres=settings.bias and linear,
+        )
+        rows, storage = reader.open(source, dtype, head.follows_data)
+        if head.in_features not in (None, rows.width):
+            giver = "the data has" if head.features is None else "the feature map gives"
+            raise ValueError(f"in_features={head.in_features}, but {giver} {rows.width} features")
+        data = TrainingData(
+            source=source,
+            rows=rows,
+            storage=storage,
+            reader=reader,
+            settings=settings,
+            outputs=head.out_features,
+            labelled_early=head.labelled and all(group.gather(source.recorded)),
+        )
+        if not linear or settings.standardize or settings.l2 in (None, "auto"):
+            data.measure_in_first_pass()
+        if settings.chooses_l2 and options.validation is None:
+            data.hash_in_first_pass()
+        if data.labelled_early:
+            _ = data.targets
+        else:
+            with group.together():
+                read_targets(source, settings.loss.task)
+        yield data

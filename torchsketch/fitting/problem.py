@@ -1,0 +1,164 @@
+"""Step 2 of a fit: describe the problem, as a shape for the planner and as an objective for a route."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.precision import widest
+from torchsketch.backend.random import Random
+from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.fitting.data import TrainingData, limits_of
+from torchsketch.fitting.defaults import default_l2, target_factor
+from torchsketch.fitting.folds import fold_count
+from torchsketch.fitting.kernel import kernel_model
+from torchsketch.fitting.linear import linear_model
+from torchsketch.fitting.model import Model
+from torchsketch.fitting.validation import Validation, open_validation
+from torchsketch.planning import costs
+from torchsketch.planning.plan import Limits, Plan, Shape
+from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
+from torchsketch.recovery.checkpoint import Checkpoint
+from torchsketch.recovery.rounding import as_stored
+from torchsketch.recovery.run import Estimate, Run
+from torchsketch.solvers.objective import Objective
+
+
+def _pass_cost(features: nn.Module | None) -> float:
+    if type(features) is RandomFourierFeatures:
+        return features.in_features / 2 + costs.READ_COST
+    return costs.READ_COST if features is None else costs.BACKBONE_COST
+
+
+def shape_of(data: TrainingData, head: HeadSpec) -> Shape:
+    """Return the shape as far as it is known. All ranks get the same."""
+    rows, store = data.rows, data.rows.store
+    counts, kept, whole, storages = zip(
+        *rows.group.gather(
+            (rows.count if rows.passes else data.source.length, store.kept, store.values is not None, data.storage)
+        ),
+        strict=True,
+    )
+    count, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
+    return Shape(
+        rows=count,
+        rank_rows=max(part or 0 for part in counts),
+        ranks=rows.group.size,
+        width=rows.width if head.kernel is None else count or 1,
+        outputs=data.targets.coding.outputs if labelled else head.out_features or 1,
+        itemsize=rows.dtype.itemsize,
+        storage=storages[0],
+        kept=all(kept),
+        whole=all(whole) or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
+        sparse=rows.computed.sparse,
+        kernel=head.kernel is not None,
+        pass_cost=_pass_cost(head.features),
+        has_float64=widest(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What a route is asked to solve. `l2` is the one that was given, or else the default."""
+
+    settings: Settings
+    data: TrainingData
+    model: Model
+    shape: Shape
+    l2: float
+    stored_dtype: torch.dtype
+    validation: Validation | None
+    checkpoint: Checkpoint | None
+
+    @property
+    def limits(self) -> Limits:
+        return limits_of(self.data.reader.budget, self.data.rows.group)
+
+    def random(self, stream: int) -> Random:
+        return rank_random(self.data, stream)
+
+    def dtype(self, plan: Plan) -> torch.dtype:
+        return torch.float64 if plan.float64 else self.data.rows.dtype
+
+    def objective(self, plan: Plan) -> Objective:
+        loss, targets, rows, dtype = self.settings.loss, self.data.targets, self.data.rows, self.dtype(plan)
+        real = loss.task == "regression"
+        if real:
+            targets = replace(targets, truth=targets.truth - self.data.target_centre)
+        return Objective(
+            loss=loss,
+            targets=targets.for_loss(loss.task, dtype, rows.device),
+            precise_targets=targets.for_loss(loss.task, widest(rows.device), rows.device) if real else None,
+            weights=targets.weights.to(dtype).to(rows.device),
+            outputs=targets.coding.outputs,
+            count=targets.count,
+            l2=self.l2,
+            bias=self.settings.bias,
+            group=rows.group,
+        )
+
+    def bias_offset(self, weights: Tensor) -> Tensor:
+        """Return what centring the features and the targets took off the bias, in float64 on the host."""
+        return self.data.target_centre - self.model.offset_logits(weights)
+
+    def as_stored(self, estimate: Estimate, run: Run, objective: Objective) -> Estimate:
+        rounded = partial(self.model.rounded, dtype=self.stored_dtype)
+        return as_stored(estimate, run, objective, self.stored_dtype, self.settings.tol, rounded, self.model.mean_row)
+
+
+def rank_random(data: TrainingData, stream: int) -> Random:
+    return Random(data.settings.seed, stream, data.rows.group.rank + 1, device=data.rows.device)
+
+
+def _l2(data: TrainingData, model: Model, counts_weights: bool, old_defaults: bool) -> float:
+    settings, targets = data.settings, data.targets
+    if isinstance(settings.l2, float | tuple):
+        return settings.l2 if isinstance(settings.l2, float) else min(settings.l2)
+    count = targets.total_weight if counts_weights else targets.weighted_count
+    if old_defaults:
+        return default_l2(model.mean_square, count)
+    return target_factor(settings.loss, targets.truth, targets.weights, data.rows.group) * default_l2(
+        model.spread(), count
+    )
+
+
+def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint: Checkpoint | None) -> Problem:
+    """Take the first pass, if no route has, and work out all that depends on the whole of the data."""
+    settings, rows, old_defaults = data.settings, data.rows, checkpoint is not None and checkpoint.old_defaults
+    rows.survey()
+    targets = data.targets
+    if settings.loss.task == "regression":
+        settings.loss.check_targets(rows.group.host_sum(targets.weights @ targets.truth), settings.bias)
+    model: Model
+    if head.kernel is None:
+        model = linear_model(rows, targets.weights, lambda: data.moments, settings.bias, settings.standardize)
+    else:
+        model = kernel_model(
+            head.kernel,
+            rows,
+            targets.weights,
+            data.moments,
+            settings,
+            budget=data.reader.budget,
+            keep=options.cache is not False,
+            old_defaults=old_defaults,
+        )
+    l2 = _l2(data, model, head.counts_weights, old_defaults)
+    holds_out = settings.chooses_l2 and options.validation is None and not old_defaults
+    shape = replace(
+        shape_of(data, head),
+        folds=fold_count(targets.weighted_count) if holds_out else 1,
+        rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / l2,
+    )
+    given = options.validation
+    return Problem(
+        settings=settings,
+        data=data,
+        model=model,
+        shape=shape,
+        l2=l2,
+        stored_dtype=rows.dtype if head.follows_data else head.dtype,
+        validation=None if given is None else open_validation(given, data, model, summarised=checkpoint is not None),
+        checkpoint=checkpoint,
+    )

@@ -1,0 +1,83 @@
+"""Every constant of the cost model, and the estimates of memory."""
+
+from dataclasses import dataclass
+
+from torchsketch.planning.plan import Limits, Shape
+from torchsketch.planning.settings import Settings
+from torchsketch.solvers.hessian import block_count
+
+# Columns of a sketch.
+SMALLEST_SKETCH = 32  # that the memory budget may force
+SPARSE_SKETCH = 64  # for sparse rows, which are small beside a dense basis
+KEPT_SKETCH = 256  # when passes only read A
+LARGEST_SKETCH = 1280  # when they compute it again
+ONE_SHOT_SKETCH = 1024  # for the paper's estimators, and for a kernel
+SKETCH_PASSES = 3  # that the projection may cost, since a larger sketch saves rounds
+SUBSPACE_COLUMNS = 4096  # beyond which compressing beats growing
+
+POWER_ROWS = 2048  # sampled for a power iteration, which makes half the columns as good as all
+POWER_SHARE = 4  # the data must have so many times those rows
+MANY_OUTPUTS = 32  # beyond which a round is wide enough for all the columns to be worth having
+
+ROUNDS = 12  # of a typical fit
+FULL_SHARE = 0.6  # of the width, at which a subspace of kept rows saves nothing
+HESSIAN_ROUNDS = 1.5 * ROUNDS  # the Newton steps that a Hessian of A may cost and still pay
+SPARSE_WIDTH = 256  # up to which a sparse A is no larger dense than AQ would be
+SHARED_VALUES = 3  # of l2 that ride on the same passes, when passes are expensive
+ROUNDING_SHARE = 0.1  # of tol, that rounding may take before float64 is called for
+FLOAT32_TOL = 5e-7  # below which a float32 head cannot be certified, however it is fitted
+
+# What a pass costs, in columns of AQ.
+READ_COST = 128
+BACKBONE_COST = LARGEST_SKETCH
+
+# Blocks of rows: enough to run products at full rate or to fill a GPU, and small beside the budget.
+BLOCK_BYTES, BLOCK_ROWS = {"cpu": 1 << 25, "gpu": 1 << 28}, {"cpu": 8192, "gpu": 65536}
+FEWEST_BLOCK_ROWS, SPARSE_BLOCK_ROWS = 512, 16384
+BLOCKS_IN_BUDGET = 16
+
+
+def values_at_once(settings: Settings, shape: Shape) -> int:
+    """Return how many values of l2 are solved together on a path."""
+    return SHARED_VALUES if settings.chooses_l2 and (shape.kernel or not shape.kept) else int(settings.chooses_l2)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes on the fullest rank, for `solutions` held at once."""
+
+    shape: Shape
+    solutions: int
+
+    @classmethod
+    def of(cls, shape: Shape, settings: Settings) -> "Footprint":
+        return cls(shape, 1 + shape.folds * values_at_once(settings, shape))
+
+    def logits(self) -> int:
+        return self.shape.local_rows * (self.shape.outputs * (2 + 2 * self.solutions) + 16) * self.shape.itemsize
+
+    def solver(self, size: int) -> int:
+        """The Hessian's factors while they are replaced, the L-BFGS pairs, and the weights."""
+        shape = self.shape
+        factors = 4 * block_count(shape.outputs, size) * size**2
+        return (factors + shape.outputs * (50 * size + 6 * self.solutions * shape.width)) * shape.itemsize
+
+    def basis(self, size: int) -> int:
+        return int(3.25 * size * self.shape.width) * self.shape.itemsize  # while it is orthonormalised or moved
+
+    def projection(self, size: int) -> int:
+        return int(1.5 * size * self.shape.local_rows) * self.shape.itemsize  # with room to grow
+
+    def subspace(self, size: int) -> int:
+        return self.logits() + self.solver(size) + self.basis(size) + self.projection(size)
+
+    def subspace_fits(self, size: int, limits: Limits, place: str) -> bool:
+        """Does it fit with AQ on the "device", the "host" or the "disk"?"""
+        if place == "device":
+            return self.subspace(size) <= limits.device
+        elsewhere = limits.disk if place == "disk" else self.projection(size) <= (limits.host or -1)
+        return elsewhere and self.subspace(size) - self.projection(size) <= limits.device
+
+    def full(self, copied: bool) -> int:
+        shape = self.shape
+        return copied * shape.local_rows * shape.width * shape.itemsize + self.logits() + self.solver(shape.width)

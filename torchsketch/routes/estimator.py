@@ -1,0 +1,28 @@
+"""The paper's estimators, from one fixed sketch."""
+
+from torchsketch.fitting.problem import Problem
+from torchsketch.planning.plan import Plan
+from torchsketch.recovery.estimators import first_order, iterative, zero_order
+from torchsketch.recovery.path import Search
+from torchsketch.routes.base import Outcome, Start, start_run
+from torchsketch.routes.growth import sketched_space
+
+
+def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
+    settings, objective = problem.settings, problem.objective(plan)
+    run = start_run(problem, sketched_space(problem, plan, start), start)
+    if settings.recovery == "first_order":
+        estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
+    elif settings.recovery == "zero_order":
+        estimate = zero_order(run, objective, settings.tol)
+    else:
+        estimate = iterative(run, objective, settings.tol, settings.max_rounds)
+    estimate = problem.as_stored(estimate, run, objective)
+    return Outcome(
+        estimate=estimate,
+        plan=plan,
+        l2=objective.l2,
+        search=Search(),
+        passes=run.space.passes,
+        columns=run.space.matrix.width,
+    )

@@ -1,0 +1,117 @@
+"""From blocks of inputs to blocks of A."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.precision import working
+from torchsketch.features.frozen import compute_block
+from torchsketch.stream.arrays import is_sparse, with_values
+from torchsketch.stream.moments import large_offset
+from torchsketch.stream.prefetch import prefetched
+from torchsketch.stream.sources import NO_ROWS_COUNT, Source
+
+OPENING_ROWS = 64  # of the first block, whose features tell how large the others can be
+
+
+def features_of(
+    raw: Tensor, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
+) -> Tensor:
+    """Send a block of inputs to `device`, as stored, and return its features (rows, d)."""
+    inputs = send(raw.float() if raw.dtype == torch.float64 and device.type == "mps" else raw, device)
+    if features is None:
+        return inputs if is_sparse(inputs) else inputs.flatten(1)
+    return compute_block(features, inputs.to_dense() if is_sparse(inputs) else inputs, dtype, out)
+
+
+@dataclass(eq=False)
+class FeatureBlocks:
+    """Computes the rows of A: the features of `source`, in `dtype`, less `offset` if there is one.
+
+    `first` is this rank's opening block and its features, until the first pass has used them.
+    """
+
+    source: Source
+    features: nn.Module | None
+    device: torch.device
+    dtype: torch.dtype
+    width: int = 0
+    native: torch.dtype = torch.float32  # the type that the features come in
+    sparse: bool = False
+    offset: Tensor | None = None
+    first: tuple[Tensor, Tensor] | None = None
+    block_rows: int = OPENING_ROWS
+    _opened: Iterator[Tensor] | None = None
+    _buffer: Tensor | None = None
+
+    def open(self, group: Group, follows_data: bool, centres: bool) -> None:
+        """Read the first block, and agree with the other ranks on what the rows are like.
+
+        If `follows_data`, float64 features raise `dtype`. If `centres`, a large offset is taken off them.
+        """
+        self._opened = self.source.blocks(lambda: self.block_rows)
+        with group.together():
+            raw = next(self._opened, None)
+            first = None if raw is None else features_of(raw, self.features, self.device, self.dtype)
+        seen = group.present(None if first is None else (first.shape[1], first.dtype, is_sparse(first)))
+        if not seen and any(group.gather(self.source.dropped > 0)):
+            raise ValueError(NO_ROWS_COUNT)
+        if not seen:
+            raise ValueError("the data is empty: it gave no rows (with drop_last=True, is a batch larger than it?)")
+        if len({part[0] for part in seen}) > 1:
+            raise ValueError(f"the ranks' rows differ in width: {[part[0] for part in seen]}")
+        self.width, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
+        if follows_data and any(part[1] == torch.float64 for part in seen):
+            self.dtype = working(torch.float64, self.device)
+        self.first = None if raw is None or first is None else (raw, self._cast(first, None))
+        if centres and not self.sparse:
+            mine = None if self.first is None else large_offset(self.first[1])
+            found = group.present(None if mine is None else mine.cpu())
+            self.offset = found[0].to(self.device) if found else None
+
+    def inputs(self) -> Iterator[Tensor]:
+        """Yield the inputs of one pass. The first goes on from the opening block."""
+        opened, self._opened = self._opened, None
+        if opened is None:
+            return prefetched(self.source.blocks(lambda: self.block_rows), self.device)
+        return chain([] if self.first is None else [self.first[0]], prefetched(opened, self.device))
+
+    def scratch(self, count: int) -> Tensor:
+        if self._buffer is None:
+            self._buffer = allocate((max(self.block_rows, OPENING_ROWS), self.width), self.dtype, self.device)
+        return self._buffer[:count]
+
+    def release(self) -> None:
+        self._buffer = self.first = None
+
+    def _cast(self, block: Tensor, out: Tensor | None) -> Tensor:
+        if is_sparse(block):
+            return with_values(block, block.values().to(self.dtype))
+        return block.to(self.dtype) if out is None or block.dtype == self.dtype else out.copy_(block)
+
+    def uncentred(self, raw: Tensor, start: int, out: Tensor | None = None) -> Tensor:
+        if self.first is not None and raw is self.first[0]:
+            block, self.first = self.first[1], None
+            return block
+        if out is None and not self.sparse:
+            out = self.scratch(raw.shape[0])
+        block = features_of(raw, self.features, self.device, self.dtype, out)
+        if block.shape[1] != self.width:
+            raise ValueError(
+                f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"
+            )
+        return self._cast(block.to_dense() if is_sparse(block) and not self.sparse else block, out)
+
+    def centred(self, block: Tensor, out: Tensor | None = None) -> Tensor:
+        if self.offset is None:
+            return block
+        return torch.sub(block, self.offset, out=self.scratch(len(block)) if out is None else out)
+
+    def compute(self, raw: Tensor, start: int, out: Tensor | None = None) -> Tensor:
+        """Return the rows of A from row `start`; they are in `out` if that saved a copy."""
+        return self.centred(self.uncentred(raw, start, out), out)

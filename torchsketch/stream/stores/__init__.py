@@ -1,0 +1,1 @@
+"""Where the rows of A come from after the first pass."""
