@@ -12,7 +12,8 @@ from torchsketch.solvers.objective import Objective, Point
 _TOL = 0.03  # a gap at which a validation score no longer moves
 _FOLDS_TOL = 3e-3  # folds share a subspace, which leaks the held-out labels into a rougher solution
 _LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the validation loss: a real fall, and none to speak of
-_LOWER, _CHANCE = 0.02, 1.5  # what it takes to displace the default: a share of its loss, or standard errors
+# What it takes to displace the default: a share of its loss, or so many times 1/√rows; or standard errors of its score.
+_LOWER, _LOWER_ROOTS, _CHANCE = 0.02, 1.2, 2
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Search:
             return not thorough and learnt and rising
         return rising or (learnt and self.path[-1].l2 < default / 5)
 
-    def choice(self, default: float | None) -> int:
+    def choice(self, default: float | None, rows: int) -> int:
         """Return the best place. Against a `default`, a value must have a lower loss too, or lead beyond chance."""
         near = [default is not None and math.isclose(entry.l2, default, rel_tol=1e-3) for entry in self.path]
         if not any(near):
@@ -83,7 +84,7 @@ class Search:
             place
             for place, found in enumerate(self.scores)
             if found is usual
-            or found.loss < usual.loss - _LOWER * abs(usual.loss)
+            or found.loss < usual.loss - max(_LOWER, _LOWER_ROOTS / rows**0.5) * abs(usual.loss)
             or found.score > usual.score + _CHANCE * usual.noise
         )
 
@@ -140,7 +141,7 @@ class PathSolver:
                 if search.best == len(search.path) - 1:
                     best = fits[:1]
             starts = [fit.point for fit in fits]
-        search.chosen = search.path[search.choice(self.default if self.prefers_default else None)].l2
+        search.chosen = search.path[search.choice(self.default if self.prefers_default else None, folds[0].count)].l2
         return best[0].point if best else starts[0]
 
 
