@@ -23,10 +23,10 @@ from torchsketch.cli.predict import scores
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KERNELS
-from torchsketch.fitting.settings import RECOVERIES
 from torchsketch.head import SketchedLinearHead
 from torchsketch.kernel_head import SketchedKernelHead
 from torchsketch.losses import LOSSES
+from torchsketch.planning.settings import RECOVERIES
 from torchsketch.saving import write_model
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
