@@ -12,20 +12,43 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
 
+_PANEL = 256  # rows of a triangle computed at a time
+
+
+def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
+    """Add vectors @ vectorsᵀ to `total` (c, c), on and below the diagonal and a little above it."""
+    count = len(vectors)
+    step = count if vectors.device.type != "cpu" else _PANEL
+    for start in range(0, count, step):
+        stop = min(start + step, count)
+        total[start:stop, :stop].addmm_(vectors[start:stop], vectors[:stop].T)
+    return total
+
+
+def mirrored(lower: Tensor) -> Tensor:
+    """Return the symmetric matrix with this lower triangle."""
+    return lower.tril().add_(lower.tril(-1).T)
+
 
 def gram(vectors: Tensor) -> Tensor:
     """Return vectors @ vectorsᵀ for (…, c, d), computing little more than one triangle when c is large."""
     count = vectors.shape[-2]
     if count < 192 or vectors.device.type != "cpu":
         return vectors @ vectors.mT
-    result = vectors.new_empty(*vectors.shape[:-1], count)
-    step = 96 if count < 768 else 256
+    result = allocate((*vectors.shape[:-1], count), vectors.dtype, vectors.device)
+    step = 96 if count < 768 else _PANEL
     for start in range(0, count, step):
         stop = min(start + step, count)
         panel = vectors[..., start:stop, :] @ vectors[..., :stop, :].mT
         result[..., :stop, start:stop] = panel.mT
         result[..., start:stop, :stop] = panel
     return result
+
+
+def cholesky_solve(factor: Tensor, rows: Tensor) -> Tensor:
+    """Return rows @ (factor factorᵀ)⁻¹."""
+    half = torch.linalg.solve_triangular(factor, rows.T, upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True).T.contiguous()
 
 
 def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:

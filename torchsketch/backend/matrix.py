@@ -1,5 +1,6 @@
 """This rank's rows of a matrix, read block by block, and the products that every pass is made of."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -12,6 +13,7 @@ from torchsketch.backend.products import combinations, images
 
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
 _BLOCK = 1 << 22  # entries that cross to the device, or come out of a product, at a time
+_AT_ONCE = {"cpu": 1 << 22}  # entries of a product, beyond which huge pages pay for a copy
 
 
 class RowBlocks(ABC):
@@ -74,6 +76,18 @@ class Matrix(RowBlocks):
         for start in range(0, self.count, step):
             rows = slice(start, min(start + step, self.count))
             yield rows, send(self.values[rows], self.device)
+
+    def _at_once(self, vectors: int) -> bool:
+        """Can one product serve? It then counts as a pass."""
+        fits = self.values.device == self.device and self.count * vectors <= _AT_ONCE.get(self.device.type, math.inf)
+        self.passes += fits
+        return fits
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return images(self.values, vectors).contiguous() if self._at_once(len(vectors)) else super().times(vectors)
+
+    def combine(self, factors: Tensor) -> Tensor:
+        return self.group.sum(combinations(self.values, factors)) if self._at_once(1) else super().combine(factors)
 
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some rows, on the device."""

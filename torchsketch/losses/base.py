@@ -6,6 +6,7 @@ one over all ranks, and f(logits) = Σᵢ weightsᵢ · valuesᵢ.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
 import torch
@@ -25,9 +26,18 @@ class Convex(ABC):
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's value (n,) and its unweighted gradient, or a subgradient (k, n)."""
 
+    def slopes(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the gradient alone, as precisely as a stochastic step needs it."""
+        return self.evaluate(logits, targets, weights)[1]
+
     def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         """Return the diagonal (k, n) of each row's Hessian."""
         raise NotImplementedError(f"{type(self).__name__} has no curvature")
+
+    def hessian(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the product with ∇²f, for changes of the logits that are (n, k). It overwrites them."""
+        diagonal = (self.curvature(logits, targets, weights) * weights).T.contiguous()
+        return lambda change: change.mul_(diagonal)
 
 
 class Loss(Convex):

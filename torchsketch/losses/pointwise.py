@@ -66,6 +66,10 @@ class Squared(_QuadraticConjugate):
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, math.inf)
 
+    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, None]:
+        """Every dual point is feasible."""
+        return point, None
+
 
 @dataclass(frozen=True)
 class Huber(_QuadraticConjugate):

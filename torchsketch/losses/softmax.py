@@ -1,5 +1,7 @@
 """Softmax cross-entropy."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +14,11 @@ _FLOOR = -60.0  # log-probabilities below this give denormal numbers, which make
 
 def _add_to_label(values: Tensor, targets: Tensor, amount: float) -> Tensor:
     return values.scatter_add(0, targets[None], values.new_full((1, len(targets)), amount))
+
+
+def _chances(logits: Tensor) -> Tensor:
+    chances = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
+    return chances.div_(chances.sum(0))
 
 
 @dataclass(frozen=True)
@@ -30,10 +37,17 @@ class CrossEntropy(Loss):
         total = rest + own.clamp_min(_FLOOR).exp_()
         return (total.log() - own)[0], others.scatter_(0, labels, -rest).div_(total)  # p − 1 would cancel
 
+    def slopes(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)
+
     def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        chances = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
-        chances /= chances.sum(0)
-        return chances.mul_(1 - chances)
+        chances = _chances(logits)
+        return chances.addcmul_(chances, chances, value=-1)
+
+    def hessian(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+        chances = _chances(logits).T.contiguous()
+        weighted, ones = chances * weights[:, None], chances.new_ones(len(logits))
+        return lambda change: change.sub_(((change * chances) @ ones)[:, None]).mul_(weighted)
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         chances = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)

@@ -13,13 +13,14 @@ from torchsketch.backend.linalg import cholesky, gram
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.random import Random
+from torchsketch.solvers.corrections import Corrections, correct, corrected_rows, own_rows
 from torchsketch.solvers.objective import Objective
 
 ROWS_A_COLUMN = 4  # that Newton samples for a Hessian
 STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
-_MOST_BLOCKS = 64
+_MOST_BLOCKS = 32
 # Costs, in operations of a large matrix product.
 _GRAM = 1.3  # for each row and pair of columns: one triangle, and a little of the other
 _GATHERING, _SAMPLING = 150, 300  # copying an entry of a sampled row; ranking a row
@@ -33,11 +34,12 @@ def block_count(outputs: int, width: int) -> int:
     return outputs if outputs <= _MOST_BLOCKS and outputs * width**2 <= _FACTORS else 1
 
 
-def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int) -> float:
+def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int, own: int = 0) -> float:
     """Return roughly how many Newton steps cost as much as one Hessian. Operations are counted, never timed."""
     gram = min(rows, count) * width * (_GRAM * width + _GATHERING)
     step = count * (4 * width * max(outputs, _READ) + _LOSS * outputs) + _OVERHEAD
-    return blocks * (gram + width**3 + _SAMPLING * count) / step
+    corrections = outputs * (own * (1.5 * width**2 + 2 * own * width + own**2) + _SAMPLING * count / 2) if own else 0
+    return (blocks * (gram + width**3 + _SAMPLING * count) + corrections) / step
 
 
 @dataclass(frozen=True)
@@ -52,32 +54,49 @@ class Hessian:
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # asked for, over all ranks
+    corrections: Corrections | None = None  # of a shared block, for each output
 
-    def _centred(self, gradient: Tensor) -> Tensor:
-        return torch.addcmul(gradient[:, :-1], gradient[:, -1:], self.centres, value=-1)
+    def _centred(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        bias = gradient[..., -1:]
+        return torch.addcmul(gradient[..., :-1], bias, self.centres, value=-1), bias
 
-    def solve(self, objective: Objective, gradient: Tensor) -> Tensor:
-        """Return H⁻¹ gradient, both (k, m + 1) with the bias last."""
+    def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
+        """Return H⁻¹ of each of `gradients`, (c, k, m + 1) with the bias last."""
         if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
-            gradient = gradient - gradient.mean(0)
-        right = self._centred(gradient).unflatten(0, (len(self.factors), -1)).mT
-        half = torch.linalg.solve_triangular(self.factors, right, upper=False)
-        coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True).mT.flatten(0, 1)
-        bias = gradient[:, -1:] / self.masses - (coef * self.centres).sum(1, keepdim=True)
-        step = torch.cat([coef, bias], 1)
-        return step - step.mean(0) if objective.loss.shift_invariant else step
+            gradients = gradients - gradients.mean(1, keepdim=True)
+        (centred, bias), shared = self._centred(gradients), len(self.factors) == 1
+        right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
+        half, bias = torch.linalg.solve_triangular(self.factors, right, upper=False), bias / self.masses
+        if self.corrections is not None:
+            roots = self.masses.sqrt()
+            whitened = torch.cat([half.mT.view_as(centred), bias * roots], 2).transpose(0, 1).contiguous()
+            whitened = self.corrections.apply(whitened).transpose(0, 1)
+            half, bias = whitened[..., :-1].reshape(right.mT.shape).mT, whitened[..., -1:] / roots
+        coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
+        coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
+        step = torch.cat([coef, bias - (coef * self.centres).sum(2, keepdim=True)], 2)
+        return step - step.mean(1, keepdim=True) if objective.loss.shift_invariant else step
+
+    def inverse(self) -> Tensor:
+        """Return H⁻¹ (m + 1, m + 1) of a shared block, so that a step is one product."""
+        identity = torch.eye(self.factors.shape[1] + 1, dtype=self.factors.dtype, device=self.factors.device)
+        centred, bias = self._centred(identity)
+        half = torch.cat(
+            [torch.linalg.solve_triangular(self.factors[0], centred.T, upper=False), bias.T * self.masses.rsqrt()]
+        )
+        return gram(half.T)
 
     def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
         """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
-        slope = self._centred(gradient).to(objective.wide).square().sum() / objective.l2
-        return (slope + (gradient[:, -1:].to(objective.wide).square() / self.masses).sum()) / 2
+        centred, bias = self._centred(gradient)
+        slope = torch.linalg.vector_norm(centred, dtype=objective.wide).square()
+        return torch.add((bias * (bias / self.masses)).sum(), slope, alpha=1 / objective.l2) / 2
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
         sums = torch.stack([(curvature - self.curvature).abs().sum(), (curvature + self.curvature).sum()])
         sums = objective.group.sum(sums)
-        moved, total = objective.group.read(sums[0], sums[1])
-        return moved / total if total else 0.0
+        return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
         """Border the factors with the columns that `matrix` has gained, from the same sampled rows."""
@@ -154,3 +173,16 @@ def sample_hessian(
         curvature, indices, weights / masses, masses, nothing, nothing[:, :, None][:, :, :0], objective.l2, rows
     )
     return empty.widened(objective, matrix)
+
+
+def corrected_hessian(objective: Objective, matrix: Matrix, logits: Tensor, rows: int, random: Random) -> Hessian:
+    """Return one shared block, with each output's own rows added where they carry much of its curvature."""
+    curvature = objective.curvature(logits, pooled=False)
+    own = own_rows(curvature, corrected_rows(objective.count, objective.outputs, matrix.width))
+    shared = sample_hessian(
+        objective, matrix, curvature.mean(0, keepdim=True) if own is None else own.rest, rows, random
+    )
+    if own is None:
+        return shared
+    found = correct(matrix, own, shared.factors[0], shared.centres, shared.masses.rsqrt() * objective.bias)
+    return replace(shared, curvature=curvature, corrections=found)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.matrix import RowBlocks
 from torchsketch.solvers.objective import Objective, Point
 
 _TRIALS = 40
@@ -14,51 +14,70 @@ _FLAT = 0.3  # the share of the first slope that may remain
 
 
 @dataclass(frozen=True)
+class Trial:
+    step: float
+    value: float
+    slope: float  # as a share of the slope at the start; NaN if the line does not go down
+
+
+@dataclass(frozen=True)
 class Line:
-    """F from `point` along `direction` (k, m + 1), whose logits are `change`."""
+    """F from `point` along `direction` (k, m + 1), whose logits are `change`. Its slope there is `start`, or NaN."""
 
     objective: Objective
     point: Point
     direction: Tensor
     change: Tensor
+    start: Tensor
+    products: Tensor  # of the coefficients and the direction, with each other
 
     @classmethod
-    def along(cls, objective: Objective, matrix: Matrix, point: Point, direction: Tensor) -> "Line":
-        return cls(objective, point, direction, matrix.times(direction[:, :-1]).add_(direction[:, -1:]))
+    def along(
+        cls, objective: Objective, matrix: RowBlocks, point: Point, direction: Tensor, gradient: Tensor
+    ) -> "Line":
+        along, slope = direction[:, :-1], (direction * gradient).sum(dtype=objective.wide)
+        both = torch.stack([point.coef, along]).view(2, -1).to(objective.wide)
+        change = matrix.times(along).add_(direction[:, -1:])
+        return cls(objective, point, direction, change, slope.masked_fill(slope >= 0, math.nan), both @ both.T)
 
-    def at(self, step: float, slopes: Tensor) -> tuple[float, float]:
-        """Return F and its derivative at `step`, leaving ∇f there in `slopes`."""
-        objective, along = self.objective, self.direction[:, :-1]
-        coef = self.point.coef.add(along, alpha=step)
+    def at(self, step: float, slopes: Tensor) -> Trial:
+        """Evaluate a step, leaving ∇f there in `slopes`."""
+        objective = self.objective
         loss, rate = objective.sweep(self.point.logits, slopes, self.change, step)
-        pull = objective.l2 * (coef * along).sum(dtype=objective.wide)
-        value, slope = objective.group.read(loss + objective.penalty(coef), rate + pull)
-        return value, slope
+        moved = torch.add(self.products[0], self.products[1], alpha=step)
+        square, pull = moved[0], moved[1]
+        value = torch.add(loss, torch.add(square, pull, alpha=step), alpha=objective.l2 / 2)
+        return Trial(step, *objective.group.read(value, torch.add(rate, pull, alpha=objective.l2) / self.start))
 
-    def search(self, value: float, slope: float, slopes: Tensor) -> tuple[float, float]:
-        """Return a step that flattens the `slope`, and F there; 0 if there is none.
+    def search(self, value: float, slopes: Tensor) -> Trial:
+        """Return a step that flattens the slope; 0 if there is none.
 
         F is convex, so a step of negative slope has gone down even when rounding hides it in F.
         """
         noise = 4 * torch.finfo(self.point.logits.dtype).eps * abs(value)
-        low, low_slope, high, high_slope, step = 0.0, slope, math.inf, math.inf, 1.0
-        for _ in range(_TRIALS if slope < 0 else 0):
-            new_value, new_slope = self.at(step, slopes)
-            if abs(new_slope) <= -_FLAT * slope and (new_slope <= 0 or new_value <= value + noise):
-                return step, new_value
-            if new_slope < 0:
-                low, low_slope = step, new_slope
+        low, low_slope, high, high_slope, step = 0.0, 1.0, math.inf, -math.inf, 1.0
+        for _ in range(_TRIALS):
+            trial = self.at(step, slopes)
+            if math.isnan(trial.slope) and math.isfinite(trial.value):
+                break
+            if abs(trial.slope) <= _FLAT and (trial.slope >= 0 or trial.value <= value + noise):
+                return trial
+            if trial.slope > 0:
+                low, low_slope = step, trial.slope
             else:
-                high, high_slope = step, new_slope if math.isfinite(new_slope) else math.inf
+                high, high_slope = step, trial.slope if math.isfinite(trial.slope) else -math.inf
             if high == math.inf:
-                step *= min(slope / (slope - new_slope), 10) if new_slope > slope else 10
+                step *= min(1 / (1 - trial.slope), 10) if trial.slope < 1 else 10
             else:
                 share = min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
                 step = low + share * (high - low)
-        return low, self.at(low, slopes)[0]
+        if low:
+            return self.at(low, slopes)
+        self.objective.sweep(self.point.logits, slopes)
+        return Trial(0.0, value, 1.0)
 
-    def advance(self, step: float) -> Point:
-        """Return the point moved along the line; its logits change in place."""
-        point, move = self.point, self.direction * step
+    def advance(self, step: float) -> tuple[Point, Tensor]:
+        """Return the point moved along the line, whose logits change in place, and the move."""
+        point, move = self.point, self.direction if step == 1 else self.direction * step
         point.logits.add_(self.change, alpha=step)
-        return replace(point, coef=point.coef + move[:, :-1], bias=point.bias + move[:, -1])
+        return replace(point, coef=point.coef + move[:, :-1], bias=point.bias + move[:, -1]), move

@@ -6,13 +6,14 @@ F(coef, bias) = f(coef Bᵀ + bias) + (l2/2)‖coef‖². B is AQ for the sketch
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
-from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
@@ -92,27 +93,34 @@ class Objective:
             bias = bias + self.group.sum((self.targets - bias[:, None]) @ self.weights)
         return Point(bias.new_zeros(self.outputs, width), bias, self.new_logits().copy_(bias[:, None]))
 
+    @cached_property
+    def _parts(self) -> list[tuple[slice, Tensor, Tensor]]:
+        return [(rows, self.targets[..., rows], self.weights[rows]) for rows in self.chunks()]
+
     def sweep(
         self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0
     ) -> tuple[Tensor, Tensor]:
         """Write ∇f at logits + step·change into `slopes`; return f and its derivative along `change`."""
-        totals = torch.zeros(2, dtype=self.wide, device=logits.device)
-        for rows in self.chunks():
-            at = logits[:, rows] if change is None else logits[:, rows].add(change[:, rows], alpha=step)
-            values, gradient = self.loss.evaluate(at, self.targets[..., rows], self.weights[rows])
-            slopes[:, rows] = gradient.mul_(self.weights[rows])
-            along = values[:0] if change is None else gradient.mul_(change[:, rows]).sum(0)
-            totals += torch.stack([(values * self.weights[rows]).sum(dtype=self.wide), along.sum().to(self.wide)])
-        totals = self.group.sum(totals)
+        sums, whole = [], len(self._parts) == 1
+        for rows, targets, weights in self._parts:
+            at, out = (logits, slopes) if whole else (logits[:, rows], slopes[:, rows])
+            along = change if whole or change is None else change[:, rows]
+            values, gradient = self.loss.evaluate(at if along is None else at.add(along, alpha=step), targets, weights)
+            value = values.mul_(weights).sum(dtype=self.wide)
+            out.copy_(gradient.mul_(weights))
+            sums.append(
+                torch.stack([value, value if along is None else gradient.mul_(along).sum(0).sum(dtype=self.wide)])
+            )
+        totals = self.group.sum(sums[0] if whole else torch.stack(sums).sum(0))
         return totals[0], totals[1]
 
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
         parts = []
-        for rows in self.chunks():
-            part = self.loss.curvature(logits[:, rows], self.targets[..., rows], self.weights[rows])
-            parts.append((part.mean(0, keepdim=True) if pooled else part) * self.weights[rows])
-        return torch.cat(parts, 1)
+        for rows, targets, weights in self._parts:
+            part = self.loss.curvature(logits if len(self._parts) == 1 else logits[:, rows], targets, weights)
+            parts.append((part.mean(0, keepdim=True) if pooled else part).mul_(weights))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def penalty(self, coef: Tensor) -> Tensor:
         return self.l2 / 2 * coef.square().sum(dtype=self.wide)
@@ -121,10 +129,10 @@ class Objective:
         """Return F, leaving ∇f in `slopes`."""
         return self.group.read(self.sweep(point.logits, slopes)[0] + self.penalty(point.coef))[0]
 
-    def gradient(self, matrix: Matrix, coef: Tensor, slopes: Tensor) -> Tensor:
+    def gradient(self, matrix: RowBlocks, coef: Tensor, slopes: Tensor) -> Tensor:
         """Return ∇F as (k, m + 1), the bias last, from `slopes` = ∇f."""
         shift = self.group.sum(slopes.sum(1, keepdim=True))
-        return torch.cat([matrix.combine(slopes).add_(coef, alpha=self.l2), shift * self.bias], 1)
+        return torch.cat([matrix.combine(slopes).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1)
 
 
 class Stagnation:

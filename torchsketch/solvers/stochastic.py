@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, islice
 from typing import ClassVar
 
@@ -11,11 +12,15 @@ from torch import Tensor
 
 from torchsketch.backend.checks import optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import images
+from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import STALE, Hessian, sample_hessian, sample_rows
+from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+
+_SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # lengths that the line search gives a period's move
+_MEMORY = 20  # L-BFGS pairs, once the batch is all rows
 
 
 def minibatches(rows: int, parts: int, random: Random) -> Iterator[Tensor]:
@@ -33,23 +38,32 @@ def descend(
     parts: int,
     step: float,
     snapshot: tuple[Tensor, Tensor] | None = None,
-    metric: Hessian | None = None,
+    inverse: Tensor | None = None,
 ) -> Tensor:
     """Take one step a batch from `anchor` + `move` (k, m + 1), and return the move. Nothing waits on the device.
 
-    A `snapshot`, ∇f and ∇F at the anchor, makes the steps SVRG's.
+    A `snapshot`, ∇f and ∇F at the anchor, makes the steps SVRG's. An `inverse` Hessian preconditions them.
     """
     pull = torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1) if snapshot is None else snapshot[1]
+    decay, move, sums = torch.full_like(move[:1], objective.l2), move.clone(), torch.zeros_like(move)
+    decay[:, -1] = 0
+    # One gather gives a batch's logits, weights and old slopes.
+    table = torch.cat([anchor.logits, objective.weights[None], *(() if snapshot is None else snapshot[:1])])
+    outputs = objective.outputs
     for rows in batches:
-        block, weights = matrix.take(rows), objective.weights[rows]
-        logits = anchor.logits[:, rows].add_(images(block, move[:, :-1])).add_(move[:, -1:])
-        slopes = objective.loss.evaluate(logits, objective.targets[..., rows], weights)[1].mul_(weights)
+        block, part = matrix.take(rows), table.index_select(1, rows)
+        logits, weights = images(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:]), part[outputs]
+        slopes = objective.loss.slopes(logits, objective.targets.index_select(-1, rows), weights).mul_(weights)
         if snapshot is not None:
-            slopes -= snapshot[0][:, rows]
-        shift = slopes.sum(1, keepdim=True) * objective.bias
-        gradient = objective.group.sum(torch.cat([slopes @ block, shift], 1)).mul_(parts).add_(pull)
-        gradient[:, :-1].add_(move[:, :-1], alpha=objective.l2)
-        move = move.sub(gradient if metric is None else metric.solve(objective, gradient), alpha=step)
+            slopes -= part[outputs + 1 :]
+        sums[:, :-1] = combinations(block, slopes)
+        if objective.bias:
+            sums[:, -1] = slopes.sum(1)
+        gradient = torch.addcmul(pull, move, decay).add_(objective.group.sum(sums), alpha=parts)
+        if inverse is None:
+            move.sub_(gradient, alpha=step)
+        else:
+            move.addmm_(gradient, inverse, alpha=-step)
     return move
 
 
@@ -86,7 +100,7 @@ class _Stochastic(Solver):
         value, stagnation = objective.value(point, slopes), Stagnation(12, matrix.dtype)
         batch = self.batch_size or max(min(matrix.width, objective.count // 16), objective.count // 200, 16)
         metric: Hessian | None = None
-        epochs, steps, boost = 0.0, 0, 1.0
+        inverse, pairs, previous, epochs, steps, boost = None, None, None, 0.0, 0, 1.0
         while True:
             gradient = objective.gradient(matrix, point.coef, slopes)
             if self.step_size is None:
@@ -94,6 +108,8 @@ class _Stochastic(Solver):
                 if metric is None or metric.drift(objective, curvature) > STALE:
                     metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.width, 2000), random)
                     noise = _noise(objective, matrix, point.logits, metric, random)
+                    inverse = metric.inverse()
+                    inverse[:, -1] *= objective.bias
             plain = gradient.square().sum() / (2 * objective.l2)
             (residual,) = read(plain if metric is None else metric.residual(objective, gradient))
             if not math.isfinite(value + residual):
@@ -105,20 +121,32 @@ class _Stochastic(Solver):
             parts = max(round(objective.count / batch), 1)
             period = self._period(parts)
             step = self.step_size or boost / (2 + noise * (parts - 1) / objective.count)
-            batches = islice(minibatches(matrix.count, parts, random), period)
-            snapshot = (slopes, gradient) if self.reduces_variance else None
-            move = descend(objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, metric)
-            epochs, steps = epochs + period / parts, steps + period
-            line = Line.along(objective, matrix, point, move)
-            if metric is None:
-                length, value = 1.0, line.at(1.0, slopes)[0]
+            if metric is not None and parts == 1:  # the batch has grown to all rows, so there is no noise left
+                pairs = Pairs(_MEMORY, gradient) if pairs is None else pairs
+                if previous is not None:
+                    pairs.add(previous[0], gradient - previous[1])
+                move = pairs.solve(gradient, partial(metric.solve, objective)).neg_()
             else:
-                length, value = line.search(value, read((move * gradient).sum())[0], slopes)
-                if length < 0.6 and parts > 1:  # the period's move was mostly noise, or overshot
-                    batch, boost = 2 * batch, boost * (0.5 if self.reduces_variance else 0.7)
-                elif length < 0.1 or length > 1.5:
-                    boost *= 0.5 if length < 0.1 else 1.5
-            point = line.advance(length)
+                batches = islice(minibatches(matrix.count, parts, random), period)
+                snapshot = (slopes, gradient) if self.reduces_variance else None
+                move = descend(
+                    objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, inverse
+                )
+            if objective.loss.shift_invariant and metric is not None:
+                move -= move.mean(0)
+            epochs, steps = epochs + period / parts, steps + period
+            line = Line.along(objective, matrix, point, move, gradient)
+            found = line.at(1.0, slopes) if metric is None else line.search(value, slopes)
+            if metric is not None and found.step < _NOISY and parts > 1:  # the move was mostly noise, or overshot
+                batch, boost = 2 * batch, boost * (0.5 if self.reduces_variance else 0.7)
+            elif metric is not None and not _SHORT <= found.step <= _LONG:
+                boost *= 0.5 if found.step < _SHORT else 1.5
+            previous, value = None, found.value
+            if found.step:
+                point, move = line.advance(found.step)
+                previous = (move, gradient) if found.slope < 0.999 else None
+            elif pairs is not None:
+                pairs.clear()
         return Solution(point, value, residual, steps)
 
 
