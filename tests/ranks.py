@@ -20,6 +20,7 @@ VARIANTS = {
     **{name: {"sketch": name} for name in ("gaussian", "srht", "nystrom", "oblivious_gaussian", "oblivious_srht")},
     **{name: {"solver": name, "sketch_size": 30, "tol": 1e-4} for name in ("sgd", "svrg")},
     "whole": {"sketch_size": None},
+    "direct": {"loss": "squared", "sketch_size": None},
     "power": {"power_iterations": 1},
     "iterative": {"recovery": "iterative", "sketch_size": 30},
     "zero_order": {"recovery": "zero_order", "sketch": "gaussian", "sketch_size": 40},
@@ -81,6 +82,10 @@ def scenarios(rank, folder):
     yield "offset", lambda: head(loss="squared").fit(*shard(rank, x + 1e4, problem("squared")[1] + 1e5), **world)
     noise = torch.randn(100, 150, generator=torch.Generator().manual_seed(0))
     yield "copies", lambda: head(l2=[1e-3], tol=1e-3).fit(noise, torch.arange(100) % 2, **world)
+    yield (
+        "sparse",
+        lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
+    )
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
     yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)

@@ -17,8 +17,7 @@ from torchsketch.backend.random import borrowed_global_generator
 from torchsketch.fitting.data import limits_of, open_data
 from torchsketch.fitting.defaults import suppressed_columns
 from torchsketch.fitting.problem import Problem, describe, shape_of
-from torchsketch.planning.plan import Plan
-from torchsketch.planning.planner import in_float64, make_plan
+from torchsketch.planning.planner import after_stall, make_plan
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.recovery.checkpoint import open_checkpoint
 from torchsketch.recovery.report import Candidate, FitReport
@@ -59,8 +58,8 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
         # 2. Describe it. That takes a pass, which a draft of the plan already puts to use.
         draft, start = None, Start()
         if head.kernel is None:
-            draft = make_plan(shape_of(data, head), settings, limits_of(data.reader.budget, group))
-            with monitor.stage("sketch"):
+            draft = make_plan(shape_of(data, head, options), settings, limits_of(data.reader.budget, group))
+            with monitor.stage("gram" if draft.route == "direct" else "sketch"):
                 start.gathered = ROUTES[draft.route].first_pass(data, draft)
         with monitor.stage("prepare"):
             problem = describe(data, head, options, checkpoint)
@@ -72,17 +71,13 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
 
         # 4. Follow the plan's route, and if float32 is spent, the route of a new plan.
         outcome = ROUTES[plan.route].follow(problem, plan, start)
-        while outcome.stalled and (other := _next_plan(problem, outcome.plan)):
+        while outcome.stalled and (other := after_stall(outcome.plan, problem.shape, settings, problem.limits)):
             start.point, start.search = (outcome.estimate.weights, outcome.estimate.bias), outcome.search
             data.rows.passes = outcome.passes
             outcome = ROUTES[other.route].follow(problem, other, start)
 
         # 5. Report. If warnings are errors, the head is still untouched.
         return _report(problem, outcome, start, monitor)
-
-
-def _next_plan(problem: Problem, spent: Plan) -> Plan | None:
-    return None if spent.float64 else in_float64(problem.shape, problem.settings, problem.limits)
 
 
 def _scale_warning(problem: Problem, outcome: Outcome) -> str | None:

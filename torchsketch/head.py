@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from torchsketch.backend.checks import optional_whole, suggests_keywords
 from torchsketch.backend.precision import working
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.sparse import with_values
 from torchsketch.base_head import BaseHead, Device, keywords_in
 from torchsketch.features.frozen import call_frozen
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import as_tensor, is_sparse, with_values
+from torchsketch.stream.arrays import as_tensor, is_sparse
 from torchsketch.stream.scoring import Metric
 from torchsketch.stream.targets import ClassWeight
 

@@ -29,6 +29,14 @@ def planned(shape, limits=ROOMY, **keywords):
         (Shape(rows=1348, width=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, width=64, outputs=10), {"sketch_size": 7}, "growth", 7),
         (Shape(rows=100_000, width=1024, outputs=1000), {}, "full", None),
+        (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
+        (Shape(rows=50_000, width=1280), {"loss": "squared"}, "full", None),
+        (Shape(rows=None, width=4096, kept=False, whole=False), {"loss": "squared", "l2": "auto"}, "direct", None),
+        (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared"}, "row_gram", None),
+        (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
+        (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 1024),
+        (Shape(rows=7600, width=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
+        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "hinge"}, "growth", 64),
     ],
 )
 def test_routes(shape, keywords, route, size):

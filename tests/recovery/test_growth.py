@@ -107,7 +107,10 @@ def test_with_many_rows_the_automatic_sketch_nears_the_principal_subspace(monkey
     x, bases, original = torch.randn(8200, 600) * torch.arange(1, 601) ** -0.5, [], linear.range_basis
     y = x @ torch.randn(600, 2) + 0.1 * torch.randn(8200, 2)
     monkeypatch.setattr(linear, "range_basis", lambda *args: bases.append(original(*args)) or bases[-1].clone())
-    head, _ = (SketchedLinearHead(bias=False, loss="squared", l2=1e-3, sketch_size=m).fit(x, y) for m in (None, 128))
+    head, _ = (
+        SketchedLinearHead(bias=False, loss="squared", l2=1e-3, sketch_size=m, solver=Newton()).fit(x, y)
+        for m in (None, 128)
+    )
     x, y = x.double(), y.double()
     products = x.T @ x / 8200
     best = torch.linalg.eigvalsh(products)[-128:].sum()

@@ -93,7 +93,7 @@ class RowReader:
             input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
             sparse=computed.sparse,
             in_place=self.features is None
-            and computed.offset is None
+            and not computed.alters
             and whole is not None
             and (whole.device, whole.dtype) == (device, computed.dtype)
             and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride())),
@@ -119,12 +119,16 @@ class TrainingData:
     sums: MomentSums | None = None
     hashes: list[Tensor] = field(default_factory=list)
 
+    @property
+    def wide(self) -> torch.dtype:
+        return widest(self.rows.device)
+
     def weights_of(self, rows: slice) -> Tensor:
         """Return the sample weights of rows that the first pass has reached, as given, on the device."""
         given, device = self.source.between(self.source.weights, rows), self.rows.device
         if not given:
-            return torch.ones(rows.stop - rows.start, dtype=widest(device), device=device)
-        return torch.cat(given).to(widest(device)).to(device)
+            return torch.ones(rows.stop - rows.start, dtype=self.wide, device=device)
+        return torch.cat(given).to(self.wide).to(device)
 
     def measure_in_first_pass(self) -> None:
         sums = self.sums = MomentSums(self.rows.width, self.rows.dtype, self.rows.device)

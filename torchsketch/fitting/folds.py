@@ -11,6 +11,7 @@ from torchsketch.stream.targets import Targets
 
 _PARTS = 5  # a fold holds out one row in so many,
 _MOST_ROWS = 10_000  # but no more than about this
+_FEWEST_DISTINCT = 20  # rows, below which copies are the nature of the data and no leak
 _ENOUGH_ROWS = 1000  # held out by all folds together, for a score to about a point
 
 
@@ -22,6 +23,24 @@ def first_copies(keys: Tensor) -> Tensor:
     """Return, for each row, the first row with the same key."""
     groups, rows = keys.unique(return_inverse=True)[1], torch.arange(len(keys), device="cpu")
     return rows.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
+
+
+def copy_groups(keys: Tensor) -> Tensor:
+    """Return `first_copies`, unless the distinct rows are so few that they must be the whole population."""
+    firsts, rows = first_copies(keys), torch.arange(len(keys), device="cpu")
+    return firsts if (firsts == rows).sum() >= _FEWEST_DISTINCT else rows
+
+
+def scored_rows(targets: Targets, random: Random) -> Tensor:
+    """Return the rows whose leave-one-out errors are measured, on the host."""
+    if targets.weighted_count < 3:
+        raise _too_few(targets)
+    order = random.permutation(len(targets.truth)).cpu()
+    return order[targets.weights[order] > 0][:_MOST_ROWS].sort().values
+
+
+def _too_few(targets: Targets) -> ValueError:
+    return ValueError(f"{targets.count} rows are too few to hold some out for choosing l2; pass validation=, or one l2")
 
 
 def _dealt(targets: Targets, firsts: Tensor, parts: int, random: Random) -> Tensor:
@@ -54,7 +73,7 @@ def held_out_rows(targets: Targets, keys: Tensor | None, folds: int, seed: int, 
     """Return this rank's rows of each fold. Rows with equal `keys` are copies, and stay together."""
     parts, rows = max(_PARTS, targets.weighted_count // _MOST_ROWS), torch.arange(len(targets.truth), device="cpu")
     firsts, chosen = rows if keys is None else first_copies(keys), [(1 + fold) % parts for fold in range(folds)]
-    if sum(group.gather(int((firsts == rows).sum()))) < 4 * _PARTS:  # so few distinct rows are the whole population
+    if sum(group.gather(int((firsts == rows).sum()))) < _FEWEST_DISTINCT:
         keys, firsts = None, rows
     if keys is None or group.size == 1:
         part = _dealt(targets, firsts, parts, Random(seed, Stream.HOLD_OUT, group.rank + 1))
@@ -64,7 +83,5 @@ def held_out_rows(targets: Targets, keys: Tensor | None, folds: int, seed: int, 
     held = [rows[part == fold] for fold in chosen]
     counts = group.host_sum(torch.tensor([len(fold) for fold in held], device="cpu"))
     if counts.sum() < 2:
-        raise ValueError(
-            f"{targets.count} rows are too few to hold some out for choosing l2; pass validation=, or one l2"
-        )
+        raise _too_few(targets)
     return [fold for fold, count in zip(held, counts, strict=True) if count]

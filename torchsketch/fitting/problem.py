@@ -31,7 +31,7 @@ def _pass_cost(features: nn.Module | None) -> float:
     return costs.READ_COST if features is None else costs.BACKBONE_COST
 
 
-def shape_of(data: TrainingData, head: HeadSpec) -> Shape:
+def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
     """Return the shape as far as it is known. All ranks get the same."""
     rows, store = data.rows, data.rows.store
     counts, kept, whole, storages = zip(
@@ -52,6 +52,11 @@ def shape_of(data: TrainingData, head: HeadSpec) -> Shape:
         kept=all(kept),
         whole=all(whole) or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
         sparse=rows.computed.sparse,
+        entries=max(rows.group.gather(store.entries)),
+        on_device=store.name != "host",
+        checkpointed=options.checkpoint is not None,
+        holds_out=data.settings.chooses_l2 and options.validation is None,
+        resampled=data.source.repeats_items,
         kernel=head.kernel is not None,
         pass_cost=_pass_cost(head.features),
         has_float64=widest(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
@@ -147,7 +152,7 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
     l2 = _l2(data, model, head.counts_weights, old_defaults)
     holds_out = settings.chooses_l2 and options.validation is None and not old_defaults
     shape = replace(
-        shape_of(data, head),
+        shape_of(data, head, options),
         folds=fold_count(targets.weighted_count) if holds_out else 1,
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / l2,
     )

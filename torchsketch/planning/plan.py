@@ -34,6 +34,11 @@ class Shape:
     kept: bool = True  # do later passes avoid the feature map?
     whole: bool = True  # is A one dense tensor?
     sparse: bool = False
+    entries: int = 0  # stored in sparse rows, on the rank that has most
+    on_device: bool = True  # is a dense A there, and not on the host?
+    checkpointed: bool = False
+    holds_out: bool = False  # is l2 chosen on training rows?
+    resampled: bool = False  # does a sampler repeat items?
     kernel: bool = False
     pass_cost: float = 128  # of computing A again, in columns of AQ
     folds: int = 1
@@ -49,8 +54,9 @@ class Shape:
 class Plan:
     """How a fit goes, and why.
 
-    route: "estimator" (the paper's, from one sketch), "growth" (a subspace that grows until it is certified) or
-        "full" (the solver on A itself).
+    route: "estimator" (the paper's, from one sketch), "growth" (a subspace that grows until it is certified),
+        "full" (the solver on A itself), "direct" or "row_gram" (a squared loss, by the Gram matrix of the columns, or
+        of the rows or a kernel), or "sparse" (truncated Newton on a sparse A).
     sketch, sketch_size: None where nothing is sketched.
     power_rows: the sampled rows of the automatic sketch's power iteration, or 0.
     capacity: the most columns that the subspace may have.

@@ -55,11 +55,25 @@ def _full(shape: Shape, settings: Settings, limits: Limits, reason: str, promote
     return _plan("full", reason, shape, memory) if memory <= limits.device else None
 
 
-def _is_narrow(shape: Shape, size: int) -> bool:
-    """Would a subspace that starts with `size` columns end at more than half of the width?"""
-    if shape.sparse:
-        return shape.width <= costs.SPARSE_WIDTH
-    return 2 * (size + costs.ROUNDS * shape.outputs) >= shape.width if shape.kept else shape.width <= size
+def _why_full(shape: Shape, settings: Settings, size: int) -> str | None:
+    """Say why the solver should run on A itself from the start, if it should."""
+    if shape.sparse or not shape.kept:
+        narrow = shape.width <= (costs.SPARSE_WIDTH if shape.sparse else size)
+    else:  # the subspace would end at more than half of the width
+        narrow = 2 * (size + costs.ROUNDS * shape.outputs) >= shape.width
+    if narrow:
+        return f"{shape.width:,} features are too few for a sketch to save anything"
+    if (
+        shape.kept
+        and not shape.sparse
+        and settings.automatic_solver
+        and shape.outputs <= costs.FEW_OUTPUTS
+        and settings.loss.smoothness
+    ):
+        price = hessian_price(shape.rows or 0, shape.outputs, shape.width, 1, ROWS_A_COLUMN * shape.width)
+        if price <= costs.HESSIAN_ROUNDS and not settings.chooses_l2:
+            return "with so few outputs a subspace grows slowly, and a Hessian of A is cheap"
+    return None
 
 
 def _capacity(footprint: Footprint, limits: Limits, place: str, ceiling: int) -> int:
@@ -106,12 +120,57 @@ def _sketched(shape: Shape, settings: Settings, limits: Limits, size: int, power
     )
 
 
-def _choose(shape: Shape, settings: Settings, limits: Limits, draft: Plan | None, promoted: bool) -> Plan:
+def _sparse(shape: Shape, settings: Settings, limits: Limits) -> Plan | None:
+    memory = Footprint.of(shape, settings).sparse()
+    if shape.width <= costs.SPARSE_WIDTH or settings.loss.smoothness is None or memory > limits.device:
+        return None
+    return _plan("sparse", "a dense basis would be larger than the sparse rows", shape, memory)
+
+
+def _direct(shape: Shape, settings: Settings, limits: Limits, gathered: bool) -> Plan | None:
+    """Return the plan for a Gram matrix of the smaller side, if that fits and costs less than iterating."""
+    footprint, rows, width = Footprint.of(shape, settings), shape.rows, shape.width
+    if (
+        not gathered
+        and rows is not None
+        and rows < width
+        and shape.kept
+        and shape.ranks == 1
+        and shape.on_device
+        and not shape.checkpointed
+    ):
+        memory = footprint.row_gram(copied=not shape.whole or settings.standardize)
+        cheaper = costs.row_gram_cost(shape, settings) <= costs.iterative_cost(shape, settings)
+        reason = f"a squared loss on {rows:,} rows, fewer than the features, is solved exactly"
+        return _plan("row_gram", reason, shape, memory) if cheaper and memory <= limits.device else None
+    if shape.checkpointed or (shape.holds_out and (shape.ranks > 1 or shape.resampled)):
+        return None  # it has no rounds to save, and its leave-one-out scores need a row's copies at hand and equal
+    memory = footprint.direct(costs.path_length(settings), shape.holds_out)
+    cheaper = gathered or costs.direct_cost(shape, settings) <= costs.iterative_cost(shape, settings)
+    if memory > limits.device or not (cheaper or (not shape.kept and width <= costs.STREAMED_GRAM_WIDTH)):
+        return None
+    return _plan("direct", f"a squared loss on {width:,} features is solved exactly, from one pass", shape, memory)
+
+
+def _choose(
+    shape: Shape, settings: Settings, limits: Limits, draft: Plan | None, promoted: bool, exact: bool = True
+) -> Plan:
     size = (draft and draft.sketch_size) or _wanted_size(shape, settings)
-    if settings.automatic_sketch and not shape.kernel and _is_narrow(shape, size):
-        reason = f"{shape.width:,} features are too few for a sketch to save anything"
-        if (full := _full(shape, settings, limits, reason, promoted)) is not None:
-            return full
+    free = settings.automatic_sketch and not shape.kernel
+    if shape.kernel and exact and settings.automatic_sketch and settings.automatic_solver and settings.loss.quadratic:
+        memory = Footprint.of(shape, settings).kernel_ridge(size)
+        # Conjugate gradients start each l2 afresh and resume nothing, where a subspace is shared and saved.
+        if memory <= limits.device and not (settings.chooses_l2 or shape.checkpointed):
+            reason = f"a squared loss is a linear system in the kernel, preconditioned by {size:,} of its rows"
+            return _plan("row_gram", reason, shape, memory, sketch=settings.sketch_name, sketch_size=size)
+    if free and settings.automatic_solver:
+        if shape.sparse and (plan := _sparse(shape, settings, limits)):
+            return plan
+        may_solve = exact and settings.loss.quadratic and not (shape.sparse or promoted)
+        if may_solve and (plan := _direct(shape, settings, limits, draft is not None and draft.route == "direct")):
+            return plan
+    if free and (why := _why_full(shape, settings, size)) and (plan := _full(shape, settings, limits, why, promoted)):
+        return plan
     sampled = settings.automatic_sketch and shape.whole and not (shape.kernel or promoted)
     if draft is None or not sampled or (shape.rows or 0) < costs.POWER_SHARE * costs.POWER_ROWS:
         return _sketched(shape, settings, limits, size, 0)
@@ -131,6 +190,19 @@ def in_float64(shape: Shape, settings: Settings, limits: Limits) -> Plan | None:
         return None
     try:
         return replace(_choose(replace(shape, itemsize=8), settings, limits, None, True), float64=True)
+    except MemoryError:
+        return None
+
+
+def after_stall(spent: Plan, shape: Shape, settings: Settings, limits: Limits) -> Plan | None:
+    """Return what to try when progress has ended short of tol: float64, or iterating where an exact solve failed."""
+    if spent.float64:
+        return None
+    precise = in_float64(shape, settings, limits)
+    if precise is not None or spent.route not in ("direct", "row_gram"):
+        return precise
+    try:
+        return _choose(shape, settings, limits, None, False, exact=False)
     except MemoryError:
         return None
 

@@ -86,6 +86,7 @@ class Settings:
         self.chooses_l2 = isinstance(self.l2, str | tuple)
         self.grows = self.recovery == "certified"
         plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
+        self.automatic_solver = given.solver == "newton"
         self.automatic_sketch = plain and self.grows
         if not isinstance(self.standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, not {self.standardize!r}")

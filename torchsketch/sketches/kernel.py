@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE
-from torchsketch.backend.linalg import orthonormalise, whitener
+from torchsketch.backend.linalg import cholesky, orthonormalise, whitener
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import pieces
-from torchsketch.sketches.subspace import Capacity, Preview, Probe, Subspace
+from torchsketch.backend.random import Random
+from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
 
+_JITTER = 4  # times the rounding of a sum over the sampled rows, on their kernel's diagonal
 _PROJECTED_ROWS = 4096  # at a time
 
 
@@ -64,19 +66,21 @@ def sketched_kernel(
     return space
 
 
-class KernelSubspace(Subspace):
-    expensive = True  # the weights' own logits are always worth their columns in a pass
+def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
+    """Return F (n, size), with FFᵀ the Nyström approximation of K on random rows."""
+    chosen = random.permutation(kernel.count)[:size]
+    rows = kernel.rows(chosen)
+    corner = rows[:, chosen]
+    corner.diagonal().mul_(1 + _JITTER * len(corner) * torch.finfo(corner.dtype).eps)
+    return torch.linalg.solve_triangular(cholesky(corner), rows, upper=False).T.contiguous()
 
-    def __init__(self, basis: Tensor, kernel: KernelMatrix, capacity: Capacity) -> None:
-        super().__init__(basis, kernel.count, capacity, ALONE)
-        self._kernel = kernel
+
+class _KernelNorms(Space):
+    _kernel: KernelMatrix
 
     @property
     def passes(self) -> int:
         return self._kernel.passes
-
-    def coordinates(self, vectors: Tensor) -> Tensor:
-        return self.matrix.combine(vectors)
 
     def images(self, vectors: Tensor) -> Tensor:
         return self._kernel.times(vectors)
@@ -85,6 +89,45 @@ class KernelSubspace(Subspace):
         assert images is not None
         # Only rounding makes a norm negative, and then its size is the honest estimate.
         return (vectors * images).sum(1, dtype=widest(vectors.device)).abs()
+
+    def _findings(
+        self, weights: Tensor, logits: Tensor, gradient: Tensor, images: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        error, wide = self._kernel.error, widest(weights.device)
+        norms = self.norms(gradient, images) + error * gradient.square().sum(1, dtype=wide)
+        return self.norms(weights, logits), norms, error * weights.square().sum(1, dtype=wide).sqrt()
+
+
+class KernelSpace(_KernelNorms):
+    """Every combination of the points, for a solver that works on K itself."""
+
+    complete = True
+
+    def __init__(self, kernel: KernelMatrix) -> None:
+        self._kernel, self.matrix = kernel, kernel  # type: ignore[assignment]
+
+    def weights(self, coef: Tensor) -> Tensor:
+        return coef
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+        gradient = torch.addcmul(dual, weights, l2)
+        logits, images = pieces(self.images(torch.cat([weights, gradient])), len(weights))
+        found = self._findings(weights, logits, gradient, images)
+        return Probe(*found, weights[:, :0], torch.zeros_like(found[0]), logits)
+
+
+class KernelSubspace(_KernelNorms, Subspace):
+    expensive = True  # the weights' own logits are always worth their columns in a pass
+
+    def __init__(self, basis: Tensor, kernel: KernelMatrix, capacity: Capacity) -> None:
+        super().__init__(basis, kernel.count, capacity, ALONE)
+        self._kernel = kernel
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return self.matrix.combine(vectors)
 
     def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
         images = self.images(vectors) if images is None else images
@@ -105,7 +148,5 @@ class KernelSubspace(Subspace):
         preview = None
         if row_weights is not None:
             preview = Preview(torch.arange(self._count, device=dual.device), images, images @ row_weights)
-        error, wide = self._kernel.error, widest(dual.device)
-        norms = self.norms(gradient, images + self.matrix.times(inside)) + error * gradient.square().sum(1, dtype=wide)
-        found = self.norms(weights, logits), norms, error * weights.square().sum(1, dtype=wide).sqrt()
+        found = self._findings(weights, logits, gradient, images + self.matrix.times(inside))
         return Probe(*found, outside, self.norms(outside, images), logits, images, preview)

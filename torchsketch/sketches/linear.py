@@ -128,3 +128,14 @@ class FullSpace(Space):
         found = self.findings(weights, dual, self.matrix.combine(dual).addcmul_(weights, l2))
         logits = self.images(weights) if fresh else None
         return Probe(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)
+
+
+class StreamedSpace(FullSpace):
+    """The whole space over rows that are not one tensor. It serves a certificate, but no iterative solver."""
+
+    def __init__(self, rows: RowBlocks, scale: Tensor | None, row_norm: float) -> None:
+        super().__init__(rows, 0, row_norm)  # type: ignore[arg-type]
+        self._scale = scale
+
+    def images(self, vectors: Tensor) -> Tensor:
+        return self.matrix.times(_scaled(vectors, self._scale))

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backend.sparse import csr, with_values
+
 
 def is_scipy_sparse(data: Any) -> bool:
     return hasattr(data, "tocsr") and hasattr(data, "nnz")
@@ -29,25 +31,16 @@ def _quiet() -> Iterator[None]:
         yield
 
 
-def _csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    with _quiet():
-        return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
-
-
-def with_values(block: Tensor, values: Tensor) -> Tensor:
-    """Return a CSR block with other values in the same places."""
-    return _csr(block.crow_indices(), block.col_indices(), values, block.shape)
-
-
 def as_tensor(data: Any, name: str = "inputs") -> Tensor:
     """Return a dense or CSR tensor, sharing memory with `data` where torch can."""
     if is_scipy_sparse(data):
         data = data.tocsr()
         if not data.has_canonical_format:
-            data = data.copy()
+            data = data.tocsc()  # transposing twice sorts faster than sorting does
             data.sum_duplicates()
+            data = data.tocsr()
         indices = (as_tensor(part).long() for part in (data.indptr, data.indices))
-        return _csr(next(indices), next(indices), as_tensor(data.data, name), data.shape)
+        return csr(next(indices), next(indices), as_tensor(data.data, name), data.shape)
     if not isinstance(data, Tensor):
         try:
             array = np.asarray(data)
@@ -67,8 +60,12 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
         raise TypeError(f"{name} must be real, not {data.dtype}")
     if data.layout in (torch.strided, torch.sparse_csr):
         return data.detach()
+    return as_sparse(data.detach())
+
+
+def as_sparse(block: Tensor) -> Tensor:
     with _quiet():
-        return data.detach().to_sparse_csr()
+        return block.to_sparse_csr()
 
 
 def row_slice(data: Any, start: int, stop: int) -> Tensor:
@@ -78,7 +75,7 @@ def row_slice(data: Any, start: int, stop: int) -> Tensor:
     starts = data.crow_indices()[start : stop + 1]
     first, last = starts[[0, -1]].tolist()
     parts = data.col_indices()[first:last], data.values()[first:last]
-    return _csr(starts - first, *parts, (len(starts) - 1, data.shape[1]))
+    return csr(starts - first, *parts, (len(starts) - 1, data.shape[1]))
 
 
 def squared_entries(block: Tensor) -> Tensor:
@@ -104,9 +101,4 @@ def take_rows(data: Any, places: Tensor) -> Tensor:
     starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)]).to(firsts.dtype)
     entries = (firsts - starts[:-1]).repeat_interleave(lengths)
     entries += torch.arange(len(entries), device=entries.device)
-    return _csr(starts, data.col_indices()[entries], data.values()[entries], (len(places), data.shape[1]))
-
-
-def entry_rows(block: Tensor) -> Tensor:
-    """Return the row of each stored entry of a CSR block."""
-    return torch.repeat_interleave(block.crow_indices().diff().long())
+    return csr(starts, data.col_indices()[entries], data.values()[entries], (len(places), data.shape[1]))

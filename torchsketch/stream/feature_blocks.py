@@ -10,13 +10,17 @@ from torch import Tensor, nn
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import working
+from torchsketch.backend.sparse import with_values
 from torchsketch.features.frozen import compute_block
-from torchsketch.stream.arrays import is_sparse, with_values
+from torchsketch.stream.arrays import as_sparse, is_sparse
 from torchsketch.stream.moments import large_offset
 from torchsketch.stream.prefetch import prefetched
 from torchsketch.stream.sources import NO_ROWS_COUNT, Source
 
 OPENING_ROWS = 64  # of the first block, whose features tell how large the others can be
+# Some backbones leave entries near 1e-33, far below the rounding of any sum. Their products are denormal numbers,
+# which make a CPU crawl.
+_NEGLIGIBLE = 1e-20
 
 
 def features_of(
@@ -44,6 +48,7 @@ class FeatureBlocks:
     native: torch.dtype = torch.float32  # the type that the features come in
     sparse: bool = False
     offset: Tensor | None = None
+    negligible: float = 0.0  # entries up to this size become zero
     first: tuple[Tensor, Tensor] | None = None
     block_rows: int = OPENING_ROWS
     _opened: Iterator[Tensor] | None = None
@@ -68,11 +73,24 @@ class FeatureBlocks:
         self.width, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
         if follows_data and any(part[1] == torch.float64 for part in seen):
             self.dtype = working(torch.float64, self.device)
-        self.first = None if raw is None or first is None else (raw, self._cast(first, None))
+        self.first = (
+            None
+            if raw is None or first is None
+            else (raw, self._cast(as_sparse(first) if self.sparse else first, None))
+        )
+        if self.first is not None and not self.sparse and (self.device.type, self.dtype) == ("cpu", torch.float32):
+            sizes = self.first[1][:8].abs()
+            if ((sizes > 0) & (sizes < _NEGLIGIBLE * sizes.max().clamp_max(1))).float().mean() > 1e-3:
+                self.negligible = _NEGLIGIBLE * min(float(sizes.max()), 1)
         if centres and not self.sparse:
             mine = None if self.first is None else large_offset(self.first[1])
             found = group.present(None if mine is None else mine.cpu())
             self.offset = found[0].to(self.device) if found else None
+
+    @property
+    def alters(self) -> bool:
+        """Do the rows of A differ from the features?"""
+        return self.offset is not None or self.negligible > 0
 
     def inputs(self) -> Iterator[Tensor]:
         """Yield the inputs of one pass. The first goes on from the opening block."""
@@ -105,9 +123,12 @@ class FeatureBlocks:
             raise ValueError(
                 f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"
             )
-        return self._cast(block.to_dense() if is_sparse(block) and not self.sparse else block, out)
+        return self._cast(as_sparse(block) if self.sparse else block.to_dense() if is_sparse(block) else block, out)
 
     def centred(self, block: Tensor, out: Tensor | None = None) -> Tensor:
+        if self.negligible:
+            out = self.scratch(len(block)) if out is None else out
+            block = torch.hardshrink(block, self.negligible, out=out)
         if self.offset is None:
             return block
         return torch.sub(block, self.offset, out=self.scratch(len(block)) if out is None else out)

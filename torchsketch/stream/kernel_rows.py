@@ -65,6 +65,7 @@ class KernelRows:
     ) -> None:
         self._points, self._kernel, self._gamma, self.monitor = points, kernel, gamma, monitor
         self.count, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
+        self.width = self.count
         self.diagonal, self._spans, self._store, self._filled = diagonal, spans, store, False
         self.cache = "none" if store is None else "memory" if store.device == self.device else "host"
 

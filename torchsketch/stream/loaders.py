@@ -88,6 +88,7 @@ class LoaderSource(BatchSource):
                 )
             weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
         super().__init__(_Replay(loader, self._drawn), form, weights, collated)
+        self.repeats_items = len(set(map(str, self._indices))) < len(self._indices)
         if collated:  # another function might drop or add rows
             self.copies = False
             self.length = len(self._indices) if form.unpack is None else None

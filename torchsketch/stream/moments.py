@@ -8,7 +8,8 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import widest
-from torchsketch.stream.arrays import entry_rows, is_sparse
+from torchsketch.backend.sparse import entry_rows
+from torchsketch.stream.arrays import is_sparse
 
 _TILE = {"cpu": 1 << 18}  # entries centred at a time, so that they stay in cache
 _LARGE_OFFSET = 10  # times the rows' spread: beyond this, products lose a digit or more to the offset

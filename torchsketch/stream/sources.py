@@ -34,6 +34,7 @@ class Source(ABC):
     in_order = False  # are the rows sure to repeat, in the same order?
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
     items: Tensor | None = None  # each row's index in its dataset, where that is known
+    repeats_items = False  # does a sampler draw some more than once?
     dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
     def __init__(self, form: BatchFormat) -> None:

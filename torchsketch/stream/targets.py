@@ -108,6 +108,12 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     return values
 
 
+def recorded_values(source: Source, rows: slice) -> Tensor:
+    """Return the real targets (rows, k) of some rows that the first pass has reached, as yet unchecked."""
+    values = _to_numpy([source.targets[0][:0], *source.between(source.targets, rows)], "targets")
+    return as_tensor(values.reshape(len(values), -1), "y").double()
+
+
 def read_weights(source: Source, count: int) -> np.ndarray:
     if not source.weights:
         return np.ones(count)

@@ -14,6 +14,7 @@ class Store(ABC):
 
     name = "memory"  # as the report gives it
     kept = True  # do later passes avoid the source and the feature map?
+    entries = 0  # of sparse rows
     stored: torch.dtype | None = None  # the features' type in the store, if it is another
     values: Tensor | None = None  # A itself, if it is one dense tensor
 

@@ -88,6 +88,7 @@ class SparseStore(Store):
 
     def add(self, raw: Tensor, start: int) -> Tensor:
         self._blocks.append(self.computed.compute(raw, start))
+        self.entries += len(self._blocks[-1].values())
         return self._blocks[-1]
 
     def blocks(self, vectors: int) -> Blocks:

@@ -1,0 +1,94 @@
+"""A squared loss through the Gram matrix K of the rows: the weights are c @ A, and (√w·K·√w + l2·I) gives c/√w.
+
+Conjugate gradients solve that. With a factor of all of K they take one step; with a Nyström approximation, a few dozen.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.linalg import cholesky, cholesky_solve, gram
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.products import combinations, images
+from torchsketch.backend.random import Random
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+
+Operator = Callable[[Tensor], Tensor]  # on rows (k, n)
+_STEPS, _PATIENCE = 500, 20
+_TAIL = 4  # times the mean of what Nyström leaves on K's diagonal stands in for the eigenvalues that it misses
+
+
+def exact_inverse(products: Tensor, objective: Objective) -> Operator:
+    """`products` is K. With a bias, it is centred first."""
+    roots, means = objective.weights.sqrt(), (products @ objective.weights) * objective.bias
+    means = means - means @ objective.weights / 2
+    system = (products - means).sub_(means[:, None]).mul_(roots).mul_(roots[:, None])
+    system.diagonal().add_(objective.l2)
+    factor = cholesky(system.T)
+    return lambda rows: cholesky_solve(factor, rows)
+
+
+def nystrom_inverse(features: Tensor, diagonal: Tensor, objective: Objective) -> Operator:
+    """K is about `features` (n, m) times their transpose, and Woodbury's identity inverts that."""
+    weights = objective.weights
+    missed = (diagonal - torch.linalg.vector_norm(features, dim=1).square()).clamp_min(0) @ weights.square()
+    scaled = (features - (weights @ features) * objective.bias).mul_(weights.sqrt()[:, None])
+    inner = gram(scaled.T)
+    level = (_TAIL * missed + objective.l2).clamp_min(30 * torch.finfo(inner.dtype).eps * inner.trace())
+    inner.diagonal().add_(level)
+    factor = cholesky(inner)
+    return lambda rows: rows - images(scaled, cholesky_solve(factor, combinations(scaled, rows)))
+
+
+@dataclass(frozen=True)
+class DualRidge(Solver):
+    """`times` multiplies by K, and `inverse` preconditions an objective's system.
+
+    A kernel head's weights are c itself; for a linear head, set `combines`.
+    """
+
+    times: Operator
+    inverse: Callable[[Objective], Operator]
+    combines: bool
+
+    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
+        weights, roots, l2 = objective.weights, objective.weights.sqrt(), objective.l2
+        inverse, tiny = start.hessian or self.inverse(objective), torch.finfo(roots.dtype).tiny
+
+        def centred(rows: Tensor) -> Tensor:  # a bias takes the direction √w out of the system
+            return rows - (rows @ roots)[:, None] * roots * objective.bias
+
+        def system(rows: Tensor) -> tuple[Tensor, Tensor]:
+            logits = self.times(rows * roots)
+            return centred(logits * roots).add_(rows, alpha=l2), logits
+
+        # The dual point is −l2·c/w. Its gap is half the squared residual of the system.
+        resumes = start.dual is not None and start.hessian is not None
+        solution = start.dual * roots / -l2 if resumes and start.dual is not None else torch.zeros_like(start.logits)
+        logits = start.logits - start.bias[:, None] if resumes else torch.zeros_like(solution)
+        residual = centred((objective.targets - logits) * roots).sub_(solution, alpha=l2)
+        first, direction, before = solution.clone(), torch.zeros_like(solution), solution.new_ones(len(solution), 1)
+        stagnation = Stagnation(_PATIENCE, solution.dtype)
+        for steps in range(_STEPS + 1):
+            errors = residual.add(solution, alpha=l2)
+            value, gap = objective.group.read(
+                (errors.square().sum() + l2 * (solution * roots * logits).sum()) / 2, residual.square().sum() / 2
+            )
+            if gap <= goal.allows(value) or stagnation.reached(value, gap) or steps == _STEPS:
+                break
+            scaled = centred(inverse(residual))
+            size = (residual * scaled).sum(1, keepdim=True)
+            direction, before = scaled.addcmul_(direction, size / before.clamp_min(tiny)), size
+            image, change = system(direction)
+            length = size / (direction * image).sum(1, keepdim=True).clamp_min(tiny)
+            solution.addcmul_(direction, length)
+            residual.addcmul_(image, length, value=-1)
+            logits.addcmul_(change, length)
+        coef = solution * roots
+        if self.combines:  # adding only the change lets a later call mend this product's rounding
+            coef = matrix.combine((solution - first) * roots).add_(start.coef, alpha=int(resumes))
+        bias = (objective.targets - logits) @ weights * objective.bias
+        dual = solution * -l2 / roots.clamp_min(tiny)
+        return Solution(Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=inverse), value, gap, steps)

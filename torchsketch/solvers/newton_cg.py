@@ -1,0 +1,90 @@
+"""Truncated Newton on a sparse matrix: conjugate gradients give each step, and no Hessian is formed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.random import Random
+from torchsketch.backend.sparse import SparseMatrix, product, with_values
+from torchsketch.solvers.line_search import Line
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+
+_FORCING = 0.3  # of the gradient's norm, that a step may leave
+_JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
+_STEPS, _PRODUCTS, _PATIENCE = 200, 250, 8
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return torch.dot(left.view(-1), right.view(-1))
+
+
+def _conjugate_gradients(
+    times: Callable[[Tensor], Tensor], right: Tensor, scaling: Tensor, share: float, group: Group
+) -> Tensor:
+    """Solve until the preconditioned residual has fallen to `share` of its squared norm. `right` is overwritten."""
+    solution, scaled = torch.zeros_like(right), right * scaling
+    direction = scaled.clone()
+    first = size = group.read(_dot(right, scaled))[0]
+    for _ in range(_PRODUCTS if first > 0 else 0):
+        image = times(direction)
+        (bend,) = group.read(_dot(direction, image))
+        if not bend > 0:
+            return solution if size != first else direction
+        solution.add_(direction, alpha=size / bend)
+        torch.mul(right.sub_(image, alpha=size / bend), scaling, out=scaled)
+        before, size = size, group.read(_dot(right, scaled))[0]
+        if not size > share * first:
+            break
+        torch.add(scaled, direction, alpha=size / before, out=direction)
+    return solution
+
+
+@dataclass(frozen=True)
+class NewtonCG(Solver):
+    """Vectors are columns in here, (m + 1, k), as the sparse products take them."""
+
+    def _direction(
+        self,
+        objective: Objective,
+        matrix: SparseMatrix,
+        logits: Tensor,
+        gradient: Tensor,
+        scaling: Tensor,
+        share: float,
+    ) -> Tensor:
+        bend = objective.loss.hessian(logits, objective.targets, objective.weights)
+
+        def times(columns: Tensor) -> Tensor:
+            image = matrix.backward(bend(matrix.forward(columns)))
+            image[:-1].add_(columns[:-1], alpha=objective.l2)
+            return image
+
+        return _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
+
+    def minimise(self, objective: Objective, matrix: Any, start: Point, goal: Goal, random: Random) -> Solution:
+        point, slopes, group = start, objective.new_logits(), objective.group
+        value, stagnation = objective.value(point, slopes), Stagnation(_PATIENCE, matrix.dtype)
+        squares = with_values(matrix.transposed, matrix.transposed.values().square())
+        for steps in range(_STEPS + 1):
+            gradient = objective.gradient(matrix, point.coef, slopes)
+            diagonal = group.sum(product(squares, objective.curvature(point.logits, pooled=True).T))
+            sizes = gradient.square().sum(0)
+            (residual,) = group.read(
+                (sizes[:-1].sum() / objective.l2 + sizes[-1] / diagonal[-1, 0].clamp_min(objective.l2)) / 2
+            )
+            if residual <= goal.allows(value) or stagnation.reached(value, residual) or steps == _STEPS:
+                break
+            scaling = diagonal.mul_(_JACOBI).add_(objective.l2).reciprocal_()
+            scaling[-1] *= objective.bias
+            share = max(_FORCING**2, min(goal.allows(value) / residual / 2, 0.25))
+            direction = self._direction(objective, matrix, point.logits, gradient, scaling, share)
+            line = Line.along(objective, matrix, point, direction, gradient)
+            found = line.search(value, slopes)
+            if not found.step:
+                break
+            point, value = line.advance(found.step)[0], found.value
+        return Solution(point, value, residual, steps)
