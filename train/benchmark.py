@@ -3,18 +3,20 @@
 import json
 import math
 import platform
+import warnings
 from pathlib import Path
 
 import torch
 
 from bench import methods
-from bench.output import report
+from bench.output import report, summarise
+from bench.peers import PEERS, installed
 from bench.race import Problem, race
+from bench.shapes import SHAPES
 from bench.studies import STUDIES
 from bench.workloads import WORKLOADS, fourier_clusters
 from support.data import parser_for
 from support.measure import machine_rates
-from torchsketch import SketchedLinearHead
 
 
 def our_methods(problem):
@@ -24,20 +26,18 @@ def our_methods(problem):
         for recovery in ("certified", "first_order")
         for solver in ("newton", "svrg", "sgd")
     }
+    if problem.peers:
+        return {"newton certified": runners["newton certified"]}
     if problem.finish == "error":  # for a test error, a loose gap is the setting to use
         runners["newton tol=0.03"] = methods.ours(tol=0.03)
     return runners
 
 
 def peer_methods(problem):
-    if problem.finish == "error":
-        return {}
-    peers = {"torch-lbfgs": methods.torch_lbfgs}
-    if not problem.stream:
-        peers |= {f"sklearn-{name}": methods.scikit_learn(name) for name in ("newton-cg", "lbfgs")}
-        optional = {"rlaopt": methods.sapphire, "cuml": methods.cuml}
-        peers |= {runner.__name__: runner for package, runner in optional.items() if methods.installed(package)}
-    return peers
+    usual = ("torch-lbfgs", "sklearn-newton-cg", "sklearn-lbfgs", "sapphire", "cuml")
+    names = () if problem.finish == "error" else problem.peers or usual[: 1 if problem.stream else None]
+    known = PEERS | {"torch-lbfgs": ("torch", methods.torch_lbfgs)}
+    return {name: known[name][1] for name in names if installed(known[name][0])}
 
 
 def runners(problem, only=None, steps=None):
@@ -48,7 +48,7 @@ def runners(problem, only=None, steps=None):
     for name, runner in peer_methods(problem).items():
         if only is None or name in only:
             yield name, runner, False
-    for name, reduces_variance in () if problem.stream else (("full-svrg", True), ("full-sgd", False)):
+    for name, reduces_variance in () if problem.stream or problem.peers else (("full-svrg", True), ("full-sgd", False)):
         if only is None or name in only:
             for factor in steps or methods.best_factors(problem, reduces_variance):
                 yield f"{name}, step {factor:g}", methods.stochastic(problem, reduces_variance, factor), False
@@ -56,10 +56,11 @@ def runners(problem, only=None, steps=None):
 
 def find_optimum(problem):
     """A fit to a tight gap, evaluated by the judge. A peer that went below it would show a negative excess."""
-    tol = 1e-6 if problem.finish == "objective" else 1e-3
-    head = SketchedLinearHead(bias=problem.bias, device=problem.a.device, loss=problem.loss, l2=problem.l2, tol=tol)
-    head.fit(problem.a, problem.y, progress=False)
+    tol = 2e-6 if problem.finish == "objective" else 1e-3
+    with warnings.catch_warnings(action="ignore"):  # that float32 may end a little short of so tight a gap
+        head = methods.head_for(problem, tol=tol).fit(problem.a, problem.y, progress=False)
     best = (head.weight.detach(), head.bias.detach() if problem.bias else head.weight.new_zeros(problem.classes))
+    best = [part.cpu() for part in best]
     problem.optimum, problem.optimum_error = problem.objectives([best])[0], problem.error(*best)
 
 
@@ -80,7 +81,9 @@ def run_workload(args, name, problem, rates):
     for method, runner, ours in runners(problem, args.only, args.steps):
         limit = math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
         tries = [race(problem, method, runner, limit, ours)]
-        while sum(result["seconds"] for result in tries) < 1 and tries[-1]["arrived"]:  # too short to time once
+        while (
+            sum(result["seconds"] for result in tries) < 2 and tries[-1]["arrived"] and len(tries) < 7
+        ):  # too short to time once
             tries.append(race(problem, method, runner, limit, ours))
         results.append(sorted(tries, key=lambda result: result["seconds"])[len(tries) // 2])
         if results[-1]["arrived"] and not ours:
@@ -94,7 +97,7 @@ def run_workload(args, name, problem, rates):
 
 def configure():
     parser = parser_for(__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"of {', '.join([*WORKLOADS, *STUDIES])}")
+    parser.add_argument("workloads", nargs="*", help=f"of shapes, {', '.join([*WORKLOADS, *SHAPES, *STUDIES])}")
     parser.add_argument("--features-dir", type=Path, default=Path("data/features"), help="saved backbone features")
     parser.add_argument("--features", help="the image backbone's file (default: efficientnet.npz in that folder)")
     parser.add_argument("--only", nargs="+", help="the methods to run beside the default, as the table names them")
@@ -107,8 +110,12 @@ def configure():
 def main():
     parser = configure()
     args = parser.parse_args()
-    if unknown := set(args.workloads) - {*WORKLOADS, *STUDIES}:
-        parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join([*WORKLOADS, *STUDIES])}")
+    workloads, results = WORKLOADS | SHAPES, {}
+    if unknown := set(args.workloads) - {*workloads, *STUDIES, "shapes"}:
+        parser.error(f"unknown workload {unknown.pop()}; choose from shapes, {', '.join([*workloads, *STUDIES])}")
+    if "shapes" in args.workloads:
+        args.workloads, args.patience = [*SHAPES, "classes", "backbone", "mnist"], math.inf
+        args.only = args.only or [*PEERS.keys() - {"sapphire", "sklearn-lbfgs"}, "torch-lbfgs"]
     rates = machine_rates(torch.device(args.device))
     print(f"{rates['operations'] / 1e9:.0f} GFLOP/s, {rates['bytes'] / 1e9:.1f} GB/s")
     warm_up(args.device, args.only)
@@ -116,7 +123,11 @@ def main():
         if name in STUDIES:
             STUDIES[name](args)
         else:
-            run_workload(args, name, WORKLOADS[name](args), rates)
+            problem = workloads[name](args)
+            results[name] = (problem.a.shape, problem.classes, run_workload(args, name, problem, rates))
+            del problem
+    if len(results) > 1:
+        summarise(args, results)
 
 
 if __name__ == "__main__":

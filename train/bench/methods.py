@@ -1,17 +1,15 @@
 """The runners. Each takes a problem and a clock, and notes its iterates."""
 
-import importlib.util
 import math
 import warnings
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import islice
-from unittest import mock
 
 import numpy as np
 import torch
 
 from bench.race import Clock, Finished
-from torchsketch import ConvergenceWarning, SketchedLinearHead
+from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.products import combinations, images
@@ -26,7 +24,7 @@ STEP_GRID = (1, 3, 10, 30, 100, 300)
 
 class _Follower(Monitor):
     def __init__(self, clock):
-        super().__init__(False, clock.problem.a.device)
+        super().__init__(False, clock.problem.device)
         self._clock = clock
 
     def end_round(self, record, weights, bias):
@@ -34,20 +32,28 @@ class _Follower(Monitor):
         self._clock.note(weights, bias)
 
 
+def head_for(problem, **keywords):
+    keywords |= {"bias": problem.bias, "device": problem.device, "loss": problem.loss, "l2": problem.l2}
+    return SketchedKernelHead(gamma=problem.gamma, **keywords) if problem.gamma else SketchedLinearHead(**keywords)
+
+
 def ours(**keywords):
     def run(problem, clock):
         features, x = problem.stream or (None, problem.a)
-        head = SketchedLinearHead(
-            bias=problem.bias, device=problem.a.device, features=features, loss=problem.loss, l2=problem.l2, **keywords
-        )
+        head = head_for(problem, features=features, **keywords)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the judge decides
-            head.fit(x, problem.y, cache="auto" if features is None else False, progress=_Follower(clock))
+            head.fit(
+                x,
+                problem.y,
+                cache="auto" if features is None else False,
+                progress=False if problem.peers else _Follower(clock),
+            )
         report = head.report
         clock.passes = report.passes
         newton = keywords.get("solver", "newton") == "newton"
         rounds = [(entry.subspace_size, entry.solver_steps if newton else None) for entry in report.history]
-        clock.stages = {"seconds": report.seconds, "rounds": rounds}
+        clock.stages = {"seconds": report.seconds, "rounds": rounds, "route": report.plan.route}
         clock.note(head.weight, head.bias if problem.bias else torch.zeros(problem.classes))
 
     return run
@@ -114,7 +120,7 @@ def best_factors(problem, reduces_variance):
 
 def torch_lbfgs(problem, clock):
     """One fused pass an evaluation, with the same fast products and feature code as ours."""
-    device, n, (features, x) = problem.a.device, len(problem.a), problem.stream or (None, problem.a)
+    device, n, (features, x) = problem.device, len(problem.a), problem.stream or (None, problem.a)
     theta = problem.a.new_zeros(problem.classes, problem.a.shape[1] + 1).requires_grad_()
     step = 512 if features else max((1 << 22) // problem.classes, 1)
     buffer, y, loss = (
@@ -146,91 +152,3 @@ def torch_lbfgs(problem, clock):
         history_size=history,
         line_search_fn="strong_wolfe",
     ).step(closure)
-
-
-def scikit_learn(solver):
-    def run(problem, clock):
-        from sklearn.linear_model import LogisticRegression
-        from sklearn.linear_model._linear_loss import LinearModelLoss
-
-        def watched(name):
-            original = getattr(LinearModelLoss, name)
-
-            def call(self, coef, *args, **keywords):
-                result = original(self, coef, *args, **keywords)
-                clock.passes += 1 if name == "loss" else 2
-                if name == "gradient_hessian_product":
-                    return result[0], lambda vector: counted(result[1], vector)
-                if name != "gradient":
-                    theta = np.reshape(coef, (problem.classes, -1), order="F")
-                    clock.note(
-                        theta[:, : problem.a.shape[1]].copy(),
-                        theta[:, -1] * problem.bias,
-                        float(result if name == "loss" else result[0]),
-                    )
-                return result
-
-            return mock.patch.object(LinearModelLoss, name, call)
-
-        def counted(product, vector):
-            clock.passes += 2
-            if clock.seconds > clock.limit:
-                raise Finished
-            return product(vector)
-
-        with ExitStack() as stack, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
-                stack.enter_context(watched(name))
-            model = LogisticRegression(
-                C=1 / (problem.l2 * len(problem.a)),
-                solver=solver,
-                fit_intercept=problem.bias,
-                tol=1e-12,
-                max_iter=10**6,
-            )
-            model.fit(problem.a.cpu().numpy(), problem.y.numpy())
-
-    return run
-
-
-def sapphire(problem, clock):
-    from rlaopt.atoms import MultinomialRegression, SumSquares
-    from rlaopt.data import DataLoader, Dataset
-    from rlaopt.expression import Variable
-    from rlaopt.solvers import Sapphire, SapphireConfig
-
-    a, batch = problem.a, 256
-    beta = Variable((a.shape[1], problem.classes), name="beta", device=a.device)
-    loader = DataLoader(Dataset(a, problem.y.to(a.device), device=a.device), batch_size=batch, shuffle=True)
-    objective = MultinomialRegression(beta, loader, problem.bias) + problem.l2 / 2 * SumSquares(beta)
-    solver, values = Sapphire(objective, SapphireConfig()), objective.variable_values
-    state = solver.init_state(values)
-    while True:
-        for _ in range(-(-len(a) // batch)):
-            with warnings.catch_warnings(action="ignore"):  # that its default rank has been reached
-                values, state = solver.step(values, state)
-        clock.passes += 1
-        clock.note(values["beta"].T, values["intercept"].flatten() if problem.bias else a.new_zeros(problem.classes))
-
-
-def cuml(problem, clock):
-    """cuML has no hook into its loop, so fits of more and more iterations each start a new clock."""
-    from cuml.linear_model import LogisticRegression
-
-    for iterations in (round(10 * 1.3**power) for power in range(30)):
-        clock.__post_init__()
-        model = LogisticRegression(
-            C=1 / (problem.l2 * len(problem.a)),
-            fit_intercept=problem.bias,
-            tol=1e-12,
-            max_iter=iterations,
-            output_type="numpy",
-        )
-        model.fit(problem.a, problem.y.to(problem.a.device))
-        clock.passes = 2 * iterations
-        clock.note(model.coef_, model.intercept_)
-
-
-def installed(package):
-    return importlib.util.find_spec(package) is not None

@@ -23,7 +23,7 @@ def _least_seconds(problem, rounds, rates):
 
 def _shares(problem, result, rates):
     stages = result["stages"]
-    least = _least_seconds(problem, stages["rounds"], rates) if stages and not problem.stream else {}
+    least = _least_seconds(problem, stages["rounds"], rates) if stages and not (problem.stream or problem.peers) else {}
     return ", ".join(
         f"{name} {seconds:.1f}" + (f" ({least[name] / seconds:.0%})" if name in least else "")
         for name, seconds in stages.get("seconds", {}).items()
@@ -55,6 +55,31 @@ def report(args, name, problem, results, rates):
         args, name, ["method", "seconds", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"], rows
     )
     plot(args.out / f"{name}.png", name, problem.optimum_error, results)
+
+
+def summarise(args, workloads):
+    """One line a workload: our default against the fastest peer that arrived, or else a bound."""
+    rows = []
+    for name, (shape, outputs, (ours, *others)) in workloads.items():
+        peers = sorted(
+            (result for result in others if not result["ours"]), key=lambda r: (not r["arrived"], r["seconds"])
+        )
+        row = [
+            name,
+            f"{shape[0]:,} × {shape[1]:,}, {outputs}",
+            ours["stages"]["route"],
+            f"{'' if ours['arrived'] else 'not in '}{ours['seconds']:.3g}",
+        ]
+        for peer in peers[:1]:
+            bound = "" if peer["arrived"] else "> "
+            row += [peer["method"], f"{bound}{peer['seconds']:.3g}", f"{bound}{peer['seconds'] / ours['seconds']:.2g}×"]
+        rows.append(row)
+    write_table(
+        args,
+        "summary",
+        ["workload", "size, outputs", "route", "our seconds", "fastest peer", "its seconds", "ratio"],
+        rows,
+    )
 
 
 def plot(path, title, optimum_error, results):

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
@@ -13,50 +14,76 @@ EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess;
 
 @dataclass
 class Problem:
-    """Softmax, or one-vs-all logistic. With `stream`, (map, inputs), `a` is only the judge's."""
+    """`a` is a tensor or a SciPy matrix; with `gamma`, it holds the points of a Gaussian kernel.
 
-    a: torch.Tensor
+    With `stream`, (map, inputs), `a` is only the judge's. `peers` are those that have a chance on this shape.
+    """
+
+    a: Any
     y: torch.Tensor
-    a_test: torch.Tensor
+    a_test: Any
     y_test: torch.Tensor
     l2: float
     loss: str = "cross_entropy"
     finish: str = "objective"  # or "error"
     bias: bool = True
     stream: tuple | None = None
+    gamma: float | None = None
+    peers: tuple | None = None
     optimum: float = math.nan
     optimum_error: float = math.nan
 
     @property
+    def device(self):
+        return self.a.device if torch.is_tensor(self.a) else torch.device("cpu")
+
+    @property
     def classes(self):
-        return int(self.y.max()) + 1
+        """The number of outputs."""
+        if self.loss == "squared":
+            return self.y.shape[1]
+        return 1 if self.loss != "cross_entropy" and self.y.max() == 1 else int(self.y.max()) + 1
 
     def summed_loss(self, logits, y):
+        if self.loss == "squared":
+            return (logits - y).square().sum() / 2
         if self.loss == "cross_entropy":
             return torch.nn.functional.cross_entropy(logits, y, reduction="sum")
-        return torch.nn.functional.softplus(logits * (1 - 2 * torch.nn.functional.one_hot(y, logits.shape[1]))).sum()
+        hits = y[:, None] if logits.shape[1] == 1 else torch.nn.functional.one_hot(y, logits.shape[1])
+        misses = logits * (1 - 2 * hits)
+        return (torch.nn.functional.softplus(misses) if self.loss == "logistic" else (1 + misses).relu().square()).sum()
 
-    def objectives(self, iterates):
-        """Return F in float64 for each (weight, bias), in one pass and with none of the library's code."""
-        wide = torch.float32 if self.a.device.type == "mps" else torch.float64
-        weights, biases = (torch.cat(parts).to(self.a.device, wide) for parts in zip(*iterates, strict=True))
-        totals = [self.l2 / 2 * weight.square().sum() for weight in weights.chunk(len(iterates))]
-        step = max((1 << 21) // self.a.shape[1], 128)
-        for rows, y in zip(self.a.split(step), self.y.to(self.a.device).split(step), strict=True):
-            logits = torch.nn.functional.linear(rows.to(wide), weights, biases).chunk(len(iterates), 1)
-            totals = [
-                total + self.summed_loss(part, y) / len(self.a) for total, part in zip(totals, logits, strict=True)
-            ]
-        return [float(total) for total in totals]
+    def _images(self, a, weights):
+        if not torch.is_tensor(a):
+            return torch.from_numpy(a @ weights.T.numpy())
+        step, points = max((1 << 21) // weights.shape[1], 512), self.gamma and self.a.to(weights.dtype)
+        blocks = (rows.to(weights.dtype) for rows in a.split(step))
+        if self.gamma:
+            blocks = (torch.cdist(rows, points).square_().mul_(-self.gamma).exp_() for rows in blocks)
+        return torch.cat([rows @ weights.T for rows in blocks])
 
-    def rough_objective(self, weight, bias):
-        logits = torch.nn.functional.linear(self.a, weight.to(self.a), bias.to(self.a))
-        loss = self.summed_loss(logits, self.y.to(logits.device)) / len(logits)
-        return float(loss) + self.l2 / 2 * float(weight.square().sum())
+    def objectives(self, iterates, dtype=torch.float64):
+        """Return F for each (weight, bias), with none of the library's code."""
+        dtype, values = torch.float32 if self.device.type == "mps" else dtype, []
+        step = max(256 // self.classes, 1)
+        for start in range(0, len(iterates), step):
+            some = [[part.to(self.device, dtype) for part in iterate] for iterate in iterates[start : start + step]]
+            images = self._images(self.a, torch.cat([weight for weight, _ in some])).chunk(len(some), 1)
+            for (weight, bias), part in zip(some, images, strict=True):
+                norm = (weight * part.T).sum() if self.gamma else weight.square().sum()
+                values.append(
+                    float(self.summed_loss(part + bias, self.y.to(self.device)) / len(part) + self.l2 / 2 * norm)
+                )
+        return values
 
     def error(self, weight, bias):
-        logits = torch.nn.functional.linear(self.a_test, weight.to(self.a_test), bias.to(self.a_test))
-        return 100 * float((logits.argmax(1).cpu() != self.y_test).double().mean())
+        """Return the test error in %; for real targets, the share of their variance that is left."""
+        logits = self._images(self.a_test, weight.to(self.device, torch.float32)).cpu() + bias
+        if self.loss == "squared":
+            return 100 * float((logits - self.y_test).square().mean() / self.y_test.var(0).mean())
+        return 100 * float(
+            ((logits[:, 0] > 0 if logits.shape[1] == 1 else logits.argmax(1)) != self.y_test).double().mean()
+        )
 
 
 class Finished(Exception):
@@ -75,17 +102,21 @@ class Clock:
     trail: list = field(default_factory=list)  # (seconds, passes, weight, bias)
 
     def __post_init__(self):
-        synchronise(self.problem.a.device)
+        synchronise(self.problem.device)
         self._zero = time.perf_counter()
 
     @property
     def seconds(self):
         return time.perf_counter() - self._zero
 
+    def restart(self):
+        """Forget the time so far, for a peer that has to be run again with other settings."""
+        self.__post_init__()
+
     def note(self, weight, bias, value=None):
         """`value` is the method's own objective, if it has one: it decides when to stop, never who arrived."""
         problem = self.problem
-        synchronise(problem.a.device)
+        synchronise(problem.device)
         seconds = self.seconds
         iterate = [torch.as_tensor(part).detach().to("cpu", copy=True) for part in (weight, bias)]
         self.trail.append((seconds, self.passes, *iterate))
@@ -95,7 +126,7 @@ class Clock:
         if self.stops and problem.finish == "error":
             arrived = problem.error(*iterate) <= problem.optimum_error + ERROR_MARGIN
         elif self.stops:
-            value = problem.rough_objective(*iterate) if value is None else value
+            value = problem.objectives([iterate], torch.float32)[0] if value is None else value
             arrived = value <= problem.optimum * (1 + 0.98 * EXCESS)
         self._zero = time.perf_counter() - seconds
         if arrived or seconds > self.limit or not torch.isfinite(iterate[0]).all():
@@ -105,7 +136,7 @@ class Clock:
 def race(problem, name, method, limit=math.inf, ours=False):
     """Run one method and judge its trail. Our time is the whole fit; a peer's ends at its first good iterate."""
     note = ""
-    with peak_memory(problem.a.device) as peak:
+    with peak_memory(problem.device) as peak:
         clock = Clock(problem, limit, stops=not ours)
         try:
             method(problem, clock)

@@ -1,12 +1,9 @@
 """The problems that are raced."""
 
-from pathlib import Path
-
-import numpy as np
 import torch
 
 from bench.race import Problem
-from support.data import empty, features_of, fourier_map, fourier_problem, images
+from support.data import empty, features_of, fourier_map, fourier_problem, images, saved_features
 from torchsketch import RandomFourierFeatures
 
 
@@ -43,13 +40,7 @@ def digits(args):
 
 
 def backbone(args):
-    path = Path(args.features or args.features_dir / "efficientnet.npz")
-    if not path.exists():
-        raise SystemExit(f"this workload needs {path}, a file written by linear_probe.py --save-features")
-    with np.load(path) as saved:
-        a, a_test = (torch.from_numpy(saved[name]).to(args.device) for name in ("x_train", "x_test"))
-        y, y_test = (torch.from_numpy(np.unique(saved[name], return_inverse=True)[1]) for name in ("y_train", "y_test"))
-    return Problem(a, y, a_test, y_test, 1e-3)
+    return Problem(*saved_features(args, "efficientnet"), 1e-3)
 
 
 def streamed(args):

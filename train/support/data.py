@@ -39,6 +39,17 @@ def images(args, name, rows=TRAINING_ROWS):
     return [part for x, y in splits for part in (x[:rows].contiguous() / 255, torch.as_tensor(y[:rows]))]
 
 
+def saved_features(args, name):
+    """Return training and test features, with labels as numbers, from a file that a probe script saved."""
+    path = Path(args.features) if args.features and name == "efficientnet" else args.features_dir / f"{name}.npz"
+    if not path.exists():
+        raise SystemExit(f"this workload needs {path}, which linear_probe.py or text_probe.py --save-features writes")
+    with np.load(path) as saved:
+        classes = np.unique(saved["y_train"])
+        splits = [(saved[f"x_{part}"], classes.searchsorted(saved[f"y_{part}"])) for part in ("train", "test")]
+    return [part for x, y in splits for part in (torch.from_numpy(x).to(args.device), torch.from_numpy(y))]
+
+
 def empty(rows, width, device):
     """NumPy asks Linux for huge pages, as it would for a user's array."""
     on_host = torch.device(device).type == "cpu"
