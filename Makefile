@@ -7,11 +7,11 @@ run: .venv/.run
 	$(BIN)/python -m torchsketch train
 
 test: .venv/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 # The tests again, on the oldest version of each dependency that pyproject.toml allows.
 test-oldest: .venv-oldest/.test
-	.venv-oldest/bin/python -m pytest
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile
 
 .venv-oldest/.test: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest

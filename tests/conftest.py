@@ -3,7 +3,9 @@ import json
 import numpy as np
 import pytest
 import torch
+import torch._lazy.ts_backend
 from hypothesis import HealthCheck, settings
+from kernels import Traffic
 from PIL import Image
 
 from torchsketch.cli.main import main
@@ -52,3 +54,16 @@ def pictures(tmp_path):
                     mode
                 ).save(folder / f"{number}.{suffix}")
     return tmp_path / "pictures"
+
+
+@pytest.fixture(scope="session")
+def _lazy_backend():
+    torch._lazy.ts_backend.init()
+    torch._C._set_graph_executor_optimize(False)  # it would compile a graph for every value read
+
+
+@pytest.fixture
+def lazy(_lazy_backend):
+    """Torch's "lazy" device stands in for a GPU: it computes real values and rejects stray CPU tensors."""
+    with Traffic():
+        yield

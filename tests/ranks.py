@@ -3,8 +3,11 @@
 import os
 import signal
 import sys
+import time
 import warnings
+from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -52,6 +55,19 @@ def strictly(fit):
         return fit()
 
 
+def slow_shard(rank, mine):
+    """One rank reads for longer than the timeout of a group that stands in for NCCL's."""
+
+    def batches():
+        time.sleep(3 * (rank == 1))
+        yield mine
+
+    dist.barrier()
+    hasty = dist.new_group(timeout=timedelta(seconds=2))
+    with mock.patch.object(dist, "get_backend", lambda group: "nccl"):
+        return head().fit(batches(), process_group=hasty)
+
+
 def scenarios(rank, folder):
     world, (x, y, _) = {"process_group": dist.group.WORLD}, problem()
     mine = shard(rank, x, y)
@@ -86,6 +102,7 @@ def scenarios(rank, folder):
         "sparse",
         lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
     )
+    yield "slow", lambda: slow_shard(rank, mine)
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
     yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)

@@ -4,9 +4,8 @@ import warnings
 
 import pytest
 import torch
-import torch._lazy.ts_backend
+from kernels import Traffic
 from reference import problem
-from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import (
@@ -20,8 +19,6 @@ from torchsketch import (
 )
 from torchsketch.planning import costs
 
-torch._lazy.ts_backend.init()
-torch._C._set_graph_executor_optimize(False)  # it would compile a graph for every value read
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
 DEVICES = ["lazy", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
 CASES = {
@@ -40,30 +37,7 @@ CASES = {
 }
 
 
-class Traffic(TorchFunctionMode):
-    """Counts reads of the device, and copies to it."""
-
-    def __init__(self):
-        super().__init__()
-        self.syncs, self.copies = 0, []
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in ("cpu", "__bool__", "__float__"):
-            torch._lazy.mark_step()  # or every read would compute the whole fit again
-        result = function(*args, **kwargs or {})
-        source = args[0].device.type if args and isinstance(args[0], torch.Tensor) else None
-        target = result.device.type if isinstance(result, torch.Tensor) else None
-        reads = ("item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__")
-        self.syncs += source == "lazy" and (target == "cpu" or function.__name__ in reads)
-        if (source, target) == ("cpu", "lazy"):
-            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
-        return result
-
-
-@pytest.fixture(autouse=True)
-def _stepping():
-    with Traffic():
-        yield
+pytestmark = pytest.mark.usefixtures("lazy")
 
 
 @pytest.mark.parametrize("device", DEVICES)

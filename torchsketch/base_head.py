@@ -233,7 +233,7 @@ class BaseHead(nn.Module, ABC):
         """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
         coding = None if self._coding is None else asdict(self._coding)
         facts = {"format": _STATE, "version": _VERSION, "identity": self._identity(), "coding": coding}
-        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8)
+        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
 
     def _read_extra_state(self, state: Any) -> Coding | None:
         try:

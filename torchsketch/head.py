@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
+from torchsketch.backend.memory import send
 from torchsketch.backend.precision import working
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import with_values
@@ -96,7 +97,7 @@ class SketchedLinearHead(BaseHead):
     def _forward(self, inputs: Tensor) -> Tensor:
         """Without `features`, (…, d) gives (…, k), and images are flattened."""
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = as_tensor(self._named(inputs)).to(self.weight.device)
+            inputs = send(as_tensor(self._named(inputs)), self.weight.device)
         if self.features is not None:
             dense = inputs.to_dense() if is_sparse(inputs) else inputs
             inputs = call_frozen(self.features, dense, working(self.weight.dtype, self.weight.device))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
+from torchsketch.backend.memory import send
 from torchsketch.backend.precision import working
 from torchsketch.base_head import BaseHead, Device, keywords_in
 from torchsketch.features.frozen import call_frozen
@@ -87,7 +88,7 @@ class SketchedKernelHead(BaseHead):
 
     def _forward(self, inputs: Tensor) -> Tensor:
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = as_tensor(self._named(inputs)).to(self.weight.device).to_dense()
+            inputs = send(as_tensor(self._named(inputs)), self.weight.device).to_dense()
         if self.features is not None:
             inputs = call_frozen(self.features, inputs, working(self.weight.dtype, self.weight.device))
         return self._logits(inputs.flatten(1))

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
+from torchsketch.backend.precision import widest
 from torchsketch.base_head import KEYWORDS, BaseHead, Device
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
@@ -87,6 +88,11 @@ def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict
     if isinstance(content, dict) and "_extra_state" in content:
         raise ValueError(f"{path} is a state dict, not a {_KIND}; build the head and call load_state_dict")
     check_format(content, _KIND, _VERSION, path)
+    with torch.device("cpu"):
+        return _rebuilt(content, supplied, path)
+
+
+def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) -> tuple[BaseHead, dict[str, Any]]:
     try:
         described, state = {"ignore_index": None} | content["settings"], content["state"]  # as in version 1
         for name, value in described.items():
@@ -107,6 +113,12 @@ def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict
         raise ValueError(f"{path} does not hold a whole model that matches its settings: {error}") from error
 
 
+def moved(head: BaseHead, device: torch.device) -> BaseHead:
+    """Move a head to `device`, in float32 if it is float64 and the device has none."""
+    wide = any(tensor.dtype == torch.float64 for tensor in (*head.parameters(), *head.buffers()))
+    return (head.float() if wide and widest(device) != torch.float64 else head).to(device)
+
+
 def save(head: BaseHead, path: PathLike) -> None:
     """Write a head so that `load` can rebuild it. The file is replaced whole or not at all."""
     write_model(head, path, {})
@@ -121,4 +133,4 @@ def load(
     """
     supplied = {name: value for name, value in (("features", features), ("kernel", kernel)) if value is not None}
     head = read_model(path, supplied)[0]
-    return head if device is None else head.to(device)
+    return head if device is None else moved(head, torch.empty(0, device=device).device)

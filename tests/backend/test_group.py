@@ -68,6 +68,10 @@ def test_the_other_routes_work_across_ranks(run):
     assert_certified(agreed(run["sparse"]), torch.nn.functional.pad(X, (0, 300)), Y, standard_optimum("cross_entropy"))
 
 
+def test_ranks_outwait_a_slow_shard(run):
+    assert_certified(agreed(run["slow"]), X, Y, standard_optimum("cross_entropy"))
+
+
 def test_offsets_are_shared(run):
     assert_certified(agreed(run["offset"]), X + 1e4, problem("squared")[1] + 1e5, standard_optimum("squared"))
 

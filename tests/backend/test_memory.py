@@ -51,3 +51,36 @@ def test_a_container_limit_bounds_the_budget(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory, "_CGROUP", tmp_path)
     assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 5e6)
+
+
+def test_a_nested_version_one_limit_is_shared_by_the_tasks_of_srun(tmp_path, monkeypatch):
+    job = tmp_path / "memory" / "slurm" / "job_7"
+    (job / "step_0").mkdir(parents=True)
+    for name, text in {
+        "limit_in_bytes": "9000000",
+        "usage_in_bytes": "2000000",
+        "stat": "total_active_file 1000000",
+    }.items():
+        (job / f"memory.{name}").write_text(text)
+    (tmp_path / "own").write_text("5:cpu:/\n4:memory:/slurm/job_7/step_0\n")
+    monkeypatch.setattr(memory, "_CGROUP", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    assert memory.Budget(memory.HOST, neighbours=2).on_device == pytest.approx(0.8 * 4e6)
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x12),3")
+    assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 2e6)
+
+
+@pytest.mark.parametrize("view", [torch.zeros(50, 4000).T[:8], torch.zeros(50).expand(8, 50)])
+def test_only_a_views_own_entries_are_pinned(view, monkeypatch):
+    def pin(tensor):
+        raise InterruptedError(tensor.stride())
+
+    monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
+    with pytest.raises(InterruptedError, match=r"\(50, 1\)"):
+        memory.send(view, torch.device("cuda"))
+
+
+def test_sparse_batches_count_against_the_budget():
+    batches = [(torch.ones(100, 300).to_sparse(), torch.arange(100) % 2)] * 40
+    with pytest.raises(MemoryError, match="sparse batches outgrow"):
+        SketchedLinearHead().fit(batches, memory="8MB")

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchsketch import RandomConvFeatures, SketchedLinearHead
+from torchsketch.features import convolution
 
 
 @pytest.mark.parametrize("init", ["patches", "gaussian"])
@@ -27,3 +30,9 @@ def test_conv_features_tell_textures_apart_at_any_pixel_range():
     )
     assert head.score(images[150:], y[150:]) > 0.9
     torch.testing.assert_close(head.predict_proba(images), scaled.predict_proba(images / 255), atol=1e-2, rtol=0)
+
+
+@given(side=st.integers(1, 70), count=st.integers(1, 9))
+def test_the_pooling_windows_are_torchs(side, count):
+    expected = torch.nn.functional.adaptive_avg_pool1d(torch.eye(side), count)
+    torch.testing.assert_close(convolution._windows(side, count, expected), expected)

@@ -69,6 +69,8 @@ def test_a_subspace_is_left_when_it_saves_nothing():
     [
         ({}, "memory"),
         ({"in_place": True}, "tensor"),
+        ({"on_host": True, "limits": Limits(16e9, host=64e9)}, "memory"),
+        ({"on_host": True, "limits": Limits(1e9, host=64e9)}, "tensor"),
         ({"keep": False}, "recomputed"),
         ({"rows": 10**6}, "recomputed"),
         ({"rows": 10**6, "limits": Limits(16e9, host=64e9)}, "memory"),

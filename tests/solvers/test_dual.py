@@ -36,3 +36,22 @@ def test_cvar_of_all_rows_is_the_mean():
     x, y, _ = problem("absolute", n=60, d=8, k=1)
     head = SketchedLinearHead(loss=CVaR(fraction=1), l2=1e-2, tol=1e-7).fit(x, y)
     assert head.report.objective == pytest.approx(quadratic_program("absolute", x, y, 1e-2, True)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["cvar", "max"])
+def test_a_parallel_scan_and_rows_of_zero_weight(loss, monkeypatch):
+    real = torch.Tensor.cumsum
+
+    def scan(values, axis):  # neighbouring sums round apart, as on CUDA
+        sums = real(values, axis)
+        return (
+            sums * (1 + torch.finfo(sums.dtype).eps * torch.randint_like(sums, -1, 2))
+            if sums.is_floating_point()
+            else sums
+        )
+
+    x, y, _ = problem(loss, n=50, d=4, k=1, dtype=torch.float32)
+    expected = SketchedLinearHead(loss=loss, l2=[0.1], tol=1e-3).fit(x, y).report
+    monkeypatch.setattr(torch.Tensor, "cumsum", scan)
+    found = SketchedLinearHead(loss=loss, l2=[0.1], tol=1e-3).fit(x, y).report
+    assert found.objective == pytest.approx(expected.objective, rel=2e-3)

@@ -1,6 +1,9 @@
 """Every pass sees the same A, whatever the container."""
 
+import os
+
 import numpy as np
+import psutil
 import pytest
 import torch
 from hypothesis import given
@@ -283,3 +286,21 @@ def test_a_class_for_nearly_every_row_is_warned_of_before_the_first_pass():
     with pytest.raises(UserWarning, match="id column, or real targets"):
         head(features=features).fit(X, torch.arange(120) % 100)
     assert sum(rows) <= 64
+
+
+def test_the_batches_of_workers_are_not_held():
+    features, most = nn.Identity(), []
+    features.register_forward_hook(lambda *_: most.append(psutil.Process().num_fds()))
+    before, rows = psutil.Process().num_fds(), Items(lambda row: (X[row], Y[row]))
+    head(features=features, tol=1e-4).fit(DataLoader(rows, 1, num_workers=1))
+    assert max(most) < before + 30
+
+
+def test_persistent_workers_start_once(tmp_path):
+    def note(worker):
+        (tmp_path / str(os.getpid())).touch()
+
+    loader = DataLoader(
+        Items(lambda row: (X[row], Y[row])), 40, num_workers=1, persistent_workers=True, worker_init_fn=note
+    )
+    assert head().fit(loader, cache=False).report.passes > 3 and len(list(tmp_path.iterdir())) == 1

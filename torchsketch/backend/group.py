@@ -2,13 +2,28 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+
+_PATIENCE = timedelta(days=1)
+_patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def _patient_group(handle: Any) -> Any:
+    """Return a gloo group of the same ranks. In NCCL's, a rank that waits for a download or a slow shard times out."""
+    if dist.get_backend(handle) == "gloo" or not dist.is_gloo_available():
+        return handle
+    if handle not in _patient_groups:
+        ranks, some = dist.get_process_group_ranks(handle), handle is not dist.group.WORLD
+        _patient_groups[handle] = dist.new_group(ranks, _PATIENCE, "gloo", use_local_synchronization=some)
+    return _patient_groups[handle]
 
 
 class Group:
@@ -40,13 +55,13 @@ class Group:
 
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring scalars to the host in one sync, the same on every rank, to decide on."""
-        return self.share(torch.stack(scalars)).cpu().tolist()
+        return self.share(scalars[0].view(1) if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
 
     def gather(self, value: T) -> list[T]:
-        """Return every rank's small Python value."""
+        """Return every rank's small Python value. Ranks that are early wait here, on the host."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value, group=self._handle)
+            dist.all_gather_object(values, value, group=_patient_group(self._handle))
         return values
 
     def present(self, value: T | None) -> list[T]:
@@ -60,6 +75,8 @@ class Group:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank if the body, which must not communicate, raises on any."""
+        if self.size > 1:
+            _patient_group(self._handle)  # making it is a collective too, so not after a long body
         try:
             yield
         except Exception as error:

@@ -58,7 +58,10 @@ def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
 
 def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return lower factors, and whether all of them are sound, without reading the device."""
-    factors, failed = torch.linalg.cholesky_ex(matrices)
+    try:
+        factors, failed = torch.linalg.cholesky_ex(matrices)
+    except NotImplementedError:  # as on MPS in torch 2.6
+        factors, failed = (part.to(matrices.device) for part in torch.linalg.cholesky_ex(matrices.cpu()))
     return factors, _is_factor(factors, failed).all()
 
 

@@ -15,13 +15,14 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.files import disk_errors
+from torchsketch.backend.precision import is_mps
 
 HOST = torch.device("cpu")
 Memory = int | float | str | Mapping[str, int | float | str] | None
 
 CACHE_SHARE = 0.75  # of the budget, that cached features may take; the rest is for the subspace
 _FREE_SHARE = 0.8  # of what is free when the fit starts
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -45,9 +46,11 @@ def allocate_on_disk(shape: tuple[int, ...], dtype: torch.dtype, folder: Path) -
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Copy to `device` as stored; from the host to CUDA, pinned and without waiting."""
+    """Copy to `device` as stored, or as MPS can hold it; from the host to CUDA, pinned and without waiting."""
+    if is_mps(device) and tensor.device != device:
+        tensor = tensor.to_dense().to(torch.float32 if tensor.dtype == torch.float64 else tensor.dtype)
     if tensor.device.type == "cpu" and device.type == "cuda" and tensor.layout == torch.strided:
-        return tensor.pin_memory().to(device, non_blocking=True)
+        return tensor.contiguous().pin_memory().to(device, non_blocking=True)  # a view would pin its whole span
     return tensor.to(device)
 
 
@@ -68,37 +71,54 @@ def show_size(size: float) -> str:
 
 def _container_room() -> float:
     """Return what the tightest cgroup limit leaves, counting reclaimable file pages as free."""
-    places = [(_CGROUP / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes")]
-    own = Path("/proc/self/cgroup")
-    nested = re.search(r"^0::/(.*)$", own.read_text(), re.M) if own.exists() else None
-    leaf = Path(nested[1] if nested else "")
-    places += [(_CGROUP / part, "memory.max", "memory.current") for part in (leaf, *leaf.parents)]
-    room = math.inf
-    for folder, limit, usage in places:
-        try:
-            left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-            files = re.findall(r"^(?:in)?active_file (\d+)", (folder / "memory.stat").read_text(), re.M)
-        except (OSError, ValueError):  # no such controller, or the limit is "max"
-            continue
-        room = min(room, left + sum(map(int, files)))
+    own, room = _OWN_CGROUPS.read_text() if _OWN_CGROUPS.exists() else "", math.inf
+    for root, line, limit, usage, prefix in (
+        (_CGROUP, r"^0::/(.*)$", "memory.max", "memory.current", ""),
+        (
+            _CGROUP / "memory",
+            r"^\d+:(?:\w+,)*memory(?:,\w+)*:/(.*)$",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_",
+        ),
+    ):
+        nested = re.search(line, own, re.M)
+        leaf = Path(nested[1] if nested else "")
+        for folder in (root / part for part in (leaf, *leaf.parents)):
+            try:
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                files = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", (folder / "memory.stat").read_text(), re.M)
+            except (OSError, ValueError):  # no such controller, or the limit is "max"
+                continue
+            room = min(room, left + sum(map(int, files)))
     return room
 
 
-def _free(device: torch.device) -> float:
+def _launched_here() -> int:
+    """Return how many processes torchrun, srun or mpirun has put on this host. Slurm writes "4(x2),3"."""
+    names = ("LOCAL_WORLD_SIZE", "SLURM_STEP_TASKS_PER_NODE", "OMPI_COMM_WORLD_LOCAL_SIZE")
+    text = ",".join(os.environ.get(name, "") for name in names)
+    return max(map(int, re.findall(r"(?:^|,)(\d+)", text)), default=1)
+
+
+def _free(device: torch.device, neighbours: int) -> float:
     if device.type == "cuda":
         idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + idle
-    shared_by = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) * (2 if device.type == "mps" else 1)
+    shared_by = max(_launched_here(), neighbours) * (2 if device.type == "mps" else 1)
     return min(psutil.virtual_memory().available, _container_room()) / shared_by
 
 
 class Budget:
     """A ledger of the bytes that a fit may still take. On a CPU, the device and the host are one pool."""
 
-    def __init__(self, device: torch.device, memory: Memory = None, folder: Path | None = None) -> None:
+    def __init__(
+        self, device: torch.device, memory: Memory = None, folder: Path | None = None, neighbours: int = 1
+    ) -> None:
+        """`neighbours` ranks of the fit, this one included, share the host."""
         limits = memory if isinstance(memory, Mapping) else {"device": memory, "host": memory}
         self.device, self.folder = device, folder
-        self.left = {place: _FREE_SHARE * _free(place) for place in {device, HOST}}
+        self.left = {place: _FREE_SHARE * _free(place, neighbours) for place in {device, HOST}}
         for name, limit in limits.items():
             place = HOST if one_of("memory key", name, ("device", "host")) == "host" else device
             if limit is not None:

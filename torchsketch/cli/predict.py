@@ -13,7 +13,7 @@ from torchsketch.base_head import BaseHead
 from torchsketch.cli.datasets import Split, open_split
 from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
-from torchsketch.saving import read_model
+from torchsketch.saving import moved, read_model
 
 
 def configure_evaluate(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     split = open_split(
         args.data, args.data_dir, "test", labelled=labelled, labels=args.labels, numeric=numeric, shape=shape
     )
-    return head.to(device_of(args)), split
+    return moved(head, device_of(args)), split
 
 
 def scores(head: BaseHead, split: Split) -> dict[str, float]:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backend.memory import send
 from torchsketch.backend.precision import full_precision
 from torchsketch.backend.spread import ordinary_variances
 
@@ -34,7 +35,7 @@ class FeatureMap(nn.Module, ABC):
         with full_precision(self.is_calibrated.device):
             if not torch.isfinite(sample).all():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            self._calibrate(sample.to(self.is_calibrated.device), centred)
+            self._calibrate(send(sample, self.is_calibrated.device), centred)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
         self.calibrated = True
         return self

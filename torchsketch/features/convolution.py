@@ -15,6 +15,13 @@ _PATCHES = 50_000  # that the covariance is measured on
 _RESPONSES = {"cpu": 1 << 20}  # filter responses held at a time
 
 
+def _windows(side: int, count: int, like: Tensor) -> Tensor:
+    """Return the weights (side, count) of adaptive average pooling, which MPS has only for sizes that divide."""
+    places, windows = (torch.arange(size, device=like.device) for size in (side, count))
+    inside = (places[:, None] >= windows * side // count) & (places[:, None] * count < (windows + 1) * side)
+    return inside.to(like.dtype) / inside.sum(0)
+
+
 class RandomConvFeatures(FeatureMap):
     """Maps images (n, in_channels, h, w) to 2·filters·pool_size² standardised features.
 
@@ -81,10 +88,7 @@ class RandomConvFeatures(FeatureMap):
 
     def _pooled(self, images: Tensor) -> Tensor:
         height, width = (side - self.patch_size + 1 for side in images.shape[2:])
-        down, across = (
-            F.adaptive_avg_pool1d(torch.eye(side, device=images.device, dtype=images.dtype), self.pool_size)
-            for side in (height, width)
-        )
+        down, across = (_windows(side, self.pool_size, images) for side in (height, width))
         pool = (down[:, None, :, None] * across[None, :, None, :]).reshape(height * width, -1)
         step = max(_RESPONSES.get(images.device.type, 1 << 26) // (len(pool) * len(self.filters)), 1)
         filters = self.filters - self.filters.mean(1, keepdim=True)

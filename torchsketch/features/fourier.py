@@ -38,6 +38,7 @@ class RandomFourierFeatures(FeatureMap):
         self.register_buffer("frequencies", random.normal(pairs, self.in_features, dtype=dtype))
         self.register_buffer("phases", random.uniform(pairs, dtype=dtype) * (2 * math.pi))
         self.register_buffer("gamma", torch.tensor(math.nan if gamma == "scale" else gamma))
+        self.to(self.gamma.device)  # the default device: the draws are the host's
 
     def _flat(self, inputs: Tensor) -> Tensor:
         if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:

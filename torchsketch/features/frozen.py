@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import send
+from torchsketch.backend.precision import is_mps, users_default_device
 from torchsketch.backend.products import pieces
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.fourier import RandomFourierFeatures
@@ -75,9 +76,18 @@ def _chunks(module: nn.Module, inputs: Tensor) -> list[Tensor]:
 
 def compute_block(module: nn.Module, inputs: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """Return the features of a block; the result is `out` itself when the map can work in place."""
-    if out is not None and type(module) is RandomFourierFeatures and out.dtype == module.frequencies.dtype:
+    in_place = type(module) is RandomFourierFeatures and not is_mps(
+        inputs.device
+    )  # where a product into a slice is wrong
+    if (
+        in_place
+        and isinstance(module, RandomFourierFeatures)
+        and out is not None
+        and out.dtype == module.frequencies.dtype
+    ):
         return module.write(inputs, out)
-    parts = [call_frozen(module, chunk, dtype) for chunk in _chunks(module, inputs)]
+    with users_default_device():
+        parts = [call_frozen(module, chunk, dtype) for chunk in _chunks(module, inputs)]
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
@@ -97,7 +107,7 @@ def _calibrate_next(
     try:
         for chunk in _chunks(module, sample) if hooks else ():
             try:
-                call_frozen(module, chunk, dtype)
+                compute_block(module, chunk, dtype)
             except _Reached as stop:
                 reached.append(stop.args)
     finally:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.precision import is_mps
 from torchsketch.backend.products import batch_pieces, pieces
 from torchsketch.features.base import pooled_gamma, scale_gamma, warn_of_wide_columns
 from torchsketch.features.fourier import check_gamma
@@ -71,7 +72,8 @@ class Kernel:
             return values.to(left.dtype) if out is None else out.copy_(values)
         if self.kind == "laplacian":
             return torch.mul(torch.cdist(left, right, p=1), -gamma, out=out).clamp_(min=-60).exp_()
-        products = torch.mm(left, right.T, out=out)
+        products = torch.mm(left, right.T, out=None if is_mps(left.device) else out)
+        products = products if out is None or products is out else out.copy_(products)
         if self.kind == "linear":
             return products
         if self.kind == "polynomial":

@@ -1,5 +1,6 @@
 """Step 1 of a fit: open the data, and check all that can be checked without a pass."""
 
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -64,7 +65,7 @@ class RowReader:
         if storage.kind == "sparse":
             if budget.folder is not None or not (self.keep or source.in_order):
                 raise ValueError("sparse batches are kept in memory as they are; use cache='auto'")
-            return SparseStore(computed)
+            return SparseStore(computed, budget)
         store: Store = RecomputedStore(computed)
         if storage.kind == "disk" and budget.folder is not None:
             store = DiskStore(computed, budget.folder, self.cache_dtype)
@@ -87,16 +88,20 @@ class RowReader:
         computed = FeatureBlocks(source, self.features, device, working(dtype, device))
         computed.open(self.group, follows_data, self.centres)
         raw = None if computed.first is None else computed.first[0]
+        usable = (
+            self.features is None
+            and not computed.alters
+            and whole is not None
+            and whole.dtype == computed.dtype
+            and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride()))
+        )
         storage = plan_storage(
             rows=source.length,
             row_bytes=computed.width * computed.dtype.itemsize,
             input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
             sparse=computed.sparse,
-            in_place=self.features is None
-            and not computed.alters
-            and whole is not None
-            and (whole.device, whole.dtype) == (device, computed.dtype)
-            and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride())),
+            in_place=usable and whole is not None and whole.device == device,
+            on_host=usable and whole is not None and whole.device == HOST,
             keep=self.keep,
             limits=limits_of(self.budget, Group()),
         )
@@ -200,8 +205,9 @@ def open_data(
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
     form = BatchFormat(options.unpack, head.labelled, settings.ignore_index, drops_rows=not old_defaults)
+    neighbours = group.gather(platform.node()).count(platform.node())
     with group.together():
-        budget = Budget(head.device, options.memory, options.folder)
+        budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
     dtype, linear = working(head.dtype, head.device), head.kernel is None
     with calibrated(

@@ -8,6 +8,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import positive
@@ -76,8 +77,9 @@ class _Tail(SupportLoss):
         residual = logits - targets
         order = residual.abs().argsort(1, descending=True)
         mass, tiny = weights[order], torch.finfo(weights.dtype).tiny
-        taken = torch.where(mass > 0, mass * self.cap(), 0).cumsum(1).clamp_(max=1)
-        shares = taken.diff(dim=1, prepend=torch.zeros_like(taken[:, :1])) / mass.clamp_min(tiny)
+        # A parallel scan may round differently from one entry to the next, so no difference of its sums is taken.
+        before = F.pad(torch.where(mass > 0, mass * self.cap(), 0).cumsum(1), (1, -1))
+        shares = torch.where(mass > 0, ((1 - before) / mass.clamp_min(tiny)).clamp_(0, self.cap()), 0)
         dual = torch.zeros_like(residual).scatter_(1, order, shares) * residual.sign()
         return (dual * residual).sum(0), dual
 
@@ -91,7 +93,8 @@ class _Tail(SupportLoss):
         total = torch.cat([zero, (slope[:, :-1] * -corners.diff(dim=1)).cumsum(1)], 1)
         last = (total <= 1).sum(1, keepdim=True) - 1
         fall = (1 - total.gather(1, last)) / slope.gather(1, last).clamp_min(torch.finfo(sizes.dtype).tiny)
-        over = sizes - (corners.gather(1, last) - fall).clamp_min(0)
+        following = F.pad(corners, (-1, 1)).gather(1, last)  # on a flat piece, `fall` is rounding over rounding
+        over = sizes - torch.maximum(corners.gather(1, last) - fall, following)
         kept = over.clamp(0, self.cap())
         return kept.to(point.dtype) * point.sign(), kept == over
 

@@ -29,7 +29,7 @@ class Logistic(BoxLoss):
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         miss = (-dual * targets).clamp_(0, 1)
-        return (torch.xlogy(miss, miss) + torch.special.xlog1py(1 - miss, -miss)).sum(0)
+        return (torch.xlogy(miss, miss) + torch.where(miss < 1, (1 - miss) * (-miss).log1p(), 0)).sum(0)
 
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return margin_bounds(targets, 1)

@@ -13,15 +13,25 @@ from torchsketch.solvers.newton import Newton
 
 
 def plan_storage(
-    *, rows: int | None, row_bytes: int, input_bytes: int, sparse: bool, in_place: bool, keep: bool, limits: Limits
+    *,
+    rows: int | None,
+    row_bytes: int,
+    input_bytes: int,
+    sparse: bool,
+    in_place: bool,
+    keep: bool,
+    limits: Limits,
+    on_host: bool = False,
 ) -> Storage:
-    """Choose this rank's store. `in_place` says that the inputs are A already, in one tensor."""
+    """Choose this rank's store. `in_place` says that the inputs are A already, in one tensor on the device,
+    and `on_host` that they are so on the host.
+    """
     kind, size = "cpu" if limits.host is None else "gpu", max(row_bytes, input_bytes)
     wanted = min(max(costs.BLOCK_BYTES[kind] // size, costs.FEWEST_BLOCK_ROWS), costs.BLOCK_ROWS[kind])
     block = 1 << min(wanted, max(int(limits.device / costs.BLOCKS_IN_BUDGET / size), 1)).bit_length() - 1
     if sparse:
         return Storage("sparse", costs.SPARSE_BLOCK_ROWS)
-    if limits.disk or in_place:
+    if limits.disk or in_place or (on_host and not (keep and (rows or 0) * row_bytes <= CACHE_SHARE * limits.device)):
         return Storage("disk" if limits.disk else "tensor", block)
     fits = (rows or 0) * row_bytes <= CACHE_SHARE * max(limits.device, limits.host or 0)
     return Storage("memory" if keep and fits else "recomputed", block)

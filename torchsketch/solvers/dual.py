@@ -142,5 +142,5 @@ class Dual(Solver):
         end = solution.point
         assert end.dual is not None
         logits = logits + matrix.times(end.coef - begin.coef) + (end.bias - begin.bias)
-        dual = end.dual[:, free:][:, pieces.clamp_max(3)].index_copy(1, kept, end.dual[:, :free])
+        dual = end.dual[:, free:][:, pieces.clamp_max(3)].scatter(1, kept[None], end.dual[:, :free])
         return replace(solution, point=Point(end.coef, end.bias, logits, dual))

@@ -95,7 +95,7 @@ class ProductSums:
         mean = group.sum(first + own * origin) / mass * self._bias
         moved = mean - origin
         left, right = torch.stack([moved, first], 1), torch.stack([first - own * moved, moved])
-        products = sums[:-1, :-1].addmm_(left.to(sums.dtype), right.to(sums.dtype), alpha=-1)
+        products = sums[:-1, :-1].addmm(left.to(sums.dtype), right.to(sums.dtype), alpha=-1)
         products = group.sum(products.div_(mass).to(self._dtype))
         return NormalEquations(
             products[:width, :width], products[width:, :width], mean[:width].to(self._dtype), mean[width:]

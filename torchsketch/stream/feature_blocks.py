@@ -27,7 +27,7 @@ def features_of(
     raw: Tensor, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
 ) -> Tensor:
     """Send a block of inputs to `device`, as stored, and return its features (rows, d)."""
-    inputs = send(raw.float() if raw.dtype == torch.float64 and device.type == "mps" else raw, device)
+    inputs = send(raw, device)
     if features is None:
         return inputs if is_sparse(inputs) else inputs.flatten(1)
     return compute_block(features, inputs.to_dense() if is_sparse(inputs) else inputs, dtype, out)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Sized
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -24,6 +25,15 @@ from torchsketch.stream.matching import row_hashes
 from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows, join_alike
 
 _BATCH = 256
+_LOADER_SETTINGS = (
+    "num_workers",
+    "persistent_workers",
+    "prefetch_factor",
+    "collate_fn",
+    "timeout",
+    "worker_init_fn",
+    "multiprocessing_context",
+)
 _SAMPLE_DRAWS = 100  # items read for each row of a sample, at most, when most are ignored
 
 
@@ -33,13 +43,16 @@ class _Replay:
     def __init__(self, loader: DataLoader, batches: list[list[Any]]) -> None:
         self._loader, self._batches = loader, batches
 
+    @cached_property
+    def _fixed(self) -> DataLoader:
+        settings = {name: getattr(self._loader, name) for name in _LOADER_SETTINGS}
+        return DataLoader(self._loader.dataset, batch_sampler=self._batches, **settings)
+
     def __iter__(self) -> Iterator[Any]:
         loader = self._loader
         if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
             return (list(loader.dataset[torch.as_tensor(batch)]) for batch in self._batches)
-        kept = ("num_workers", "collate_fn", "timeout", "worker_init_fn", "multiprocessing_context", "prefetch_factor")
-        settings = {name: getattr(loader, name) for name in kept}
-        return iter(DataLoader(loader.dataset, batch_sampler=self._batches, **settings))
+        return iter(self._fixed)
 
 
 def _warn_of_lost_rows(lost: int | str, cause: str) -> None:

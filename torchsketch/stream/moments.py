@@ -67,12 +67,12 @@ class MomentSums:
         block, largest = block.to_dense() if is_sparse(block) else block, weights.max().clamp_min(1e-30)
         factors, origin = (weights / largest).to(block.dtype), self._origin.to(block.dtype)
         step = max(_TILE.get(block.device.type, 1 << 26) // block.shape[1], 16)
-        sums = block.new_zeros(2, block.shape[1])
+        first, second = (block.new_zeros(block.shape[1]) for _ in range(2))
         for start in range(0, len(block), step):
             centred, part = block[start : start + step] - origin, factors[start : start + step]
-            sums[0].addmv_(centred.T, part)
-            sums[1].addmv_(centred.square_().T, part)
-        self._sums += sums * largest
+            first.addmv_(centred.T, part)
+            second.addmv_(centred.square_().T, part)
+        self._sums += torch.stack([first, second]) * largest
 
     def total(self, group: Group) -> Moments:
         origin = self._sums.new_zeros(1) if self._origin is None else self._origin.to(self._sums.dtype)

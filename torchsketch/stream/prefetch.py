@@ -6,12 +6,14 @@ from typing import TypeVar
 
 import torch
 
+from torchsketch.backend.precision import is_mps
+
 T = TypeVar("T")
 
 
 def prefetched(items: Iterator[T], device: torch.device) -> Iterator[T]:
-    """Yield `items`, one ahead in a thread. A CPU has no core to spare for that, and reads in turn."""
-    if device.type == "cpu":
+    """Yield `items`, one ahead in a thread. A CPU has no core to spare for that, and MPS is not thread-safe."""
+    if device.type == "cpu" or is_mps(device):
         yield from items
         return
 

@@ -62,7 +62,7 @@ class Rows(RowBlocks):
             yield rows, block
         self.norms, self.raw_norms = torch.cat(norms), torch.cat(raw_norms)
         self._check_finite(self.norms, 0)
-        self.store = self.store.finish(self.raw_norms)
+        self.store, self.observers = self.store.finish(self.raw_norms), []
 
     def blocks(self, vectors: int = 1) -> Blocks:
         self.passes += 1

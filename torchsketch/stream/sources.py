@@ -187,7 +187,7 @@ class BatchSource(Source):
             if kept is not None and len(kept):
                 yield take_rows(inputs, kept)
             elif kept is None and count:
-                yield inputs.clone() if self.copies else inputs
+                yield inputs.clone() if self.copies or _from_a_worker(inputs) else inputs
         if record:
             self._finish()
 
@@ -235,6 +235,11 @@ class BatchSource(Source):
 
     def locate(self, row: int) -> str:
         return "batch {} (row {} of it)".format(*self._origin(row))
+
+
+def _from_a_worker(inputs: Tensor) -> bool:
+    """A worker's batch holds shared memory and a file descriptor for as long as it is kept."""
+    return inputs.device.type == "cpu" and not is_sparse(inputs) and inputs.is_shared()
 
 
 def _join(parts: list[Tensor]) -> Tensor:

@@ -81,15 +81,24 @@ class MemoryStore(Store):
 
 @dataclass(eq=False)
 class SparseStore(Store):
-    """CSR blocks, as they came."""
+    """CSR blocks as they came: on the device while the budget allows, and then on the host."""
 
     computed: FeatureBlocks
+    budget: Budget
     _blocks: list[Tensor] = field(default_factory=list)
 
     def add(self, raw: Tensor, start: int) -> Tensor:
-        self._blocks.append(self.computed.compute(raw, start))
-        self.entries += len(self._blocks[-1].values())
-        return self._blocks[-1]
+        block = self.computed.compute(raw, start)
+        size = sum(part.nbytes for part in (block.crow_indices(), block.col_indices(), block.values()))
+        place = self.budget.place(size, CACHE_SHARE / 2)
+        if place is None and self.computed.source.in_order:  # views of the user's matrix cost nothing
+            place = raw.device
+        if place is None:
+            raise MemoryError(f"the sparse batches outgrow the memory budget at row {start:,}; raise memory=")
+        self._blocks.append(block.to(place))
+        self.entries += len(block.values())
+        self.name = self.name if place == block.device else "host"
+        return block
 
     def blocks(self, vectors: int) -> Blocks:
-        return in_turn(self._blocks)
+        return in_turn(send(block, self.computed.device) for block in self._blocks)

@@ -1,0 +1,70 @@
+"""A mode that records the operators and types of whole fits, and the installed torch's tables of GPU kernels."""
+
+from functools import cache
+from importlib.resources import files
+
+import torch
+import yaml
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+PRODUCTS = ("mm", "addmm", "addmm_", "addmv_", "bmm", "baddbmm", "baddbmm_")
+
+
+@cache
+def _declarations():
+    text = (files("torchgen") / "packaged/ATen/native/native_functions.yaml").read_text()
+    return {entry["func"].split("(")[0]: entry for entry in yaml.load(text, yaml.CSafeLoader)}
+
+
+def has_kernel(name, backend):
+    """Does the operator, such as "add.Tensor", have a kernel for "CUDA" or "MPS", or is it made of others?"""
+    entry = _declarations()[name]
+    keys = {key.strip() for keys in entry.get("dispatch", {}) for key in keys.split(",")}
+    if backend in keys or any(key.startswith("Composite") for key in keys):
+        return True
+    if "structured_delegate" in entry:
+        return has_kernel(entry["structured_delegate"], backend)
+    return not keys or ("ufunc_inner_loop" in entry and backend == "CUDA")
+
+
+class Recording(TorchDispatchMode):
+    """Notes what runs on `device`: operators, their types and layouts, and products that write into a slice."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.operators, self.kinds, self.sliced = device, set(), set(), set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor)]
+        there = [tensor for tensor in tensors if tensor.device.type == self.device]
+        name = operator.name().removeprefix("aten::")
+        if there and name in _declarations():
+            self.operators.add(name)
+            self.kinds |= {(name, kind) for tensor in there for kind in (tensor.dtype, tensor.layout)}
+            if name.split(".")[0] in PRODUCTS and (result.storage_offset() or not result.is_contiguous()):
+                self.sliced.add(name)
+        return result
+
+
+class Traffic(TorchFunctionMode):
+    """Counts reads of the device, notes copies to it, and the types and layouts on it."""
+
+    def __init__(self):
+        super().__init__()
+        self.syncs, self.copies, self.kinds = 0, [], set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("cpu", "__bool__", "__float__"):
+            torch._lazy.mark_step()  # or every read would compute the whole fit again
+        result = function(*args, **kwargs or {})
+        source = args[0].device.type if args and isinstance(args[0], torch.Tensor) else None
+        target = result.device.type if isinstance(result, torch.Tensor) else None
+        reads = ("item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__")
+        self.syncs += source == "lazy" and (target == "cpu" or function.__name__ in reads)
+        self.kinds |= {result.dtype, result.layout} if target == "lazy" else set()
+        if (source, target) == ("cpu", "lazy"):
+            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
+        return result
