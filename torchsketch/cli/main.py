@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchsketch import __version__
-from torchsketch.cli import predict, train
+from torchsketch.cli import check, predict, train
 
 _COMMANDS = {
     "train": ("fit a head, and report its test error", train.configure, train.run),
     "predict": ("write a saved model's predictions as CSV or JSON", predict.configure_predict, predict.predict),
     "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
+    "check": ("hold a GPU against the CPU, race the baselines on it, and write a report", check.configure, check.run),
 }
 
 

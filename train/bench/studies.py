@@ -9,9 +9,11 @@ import torch
 from bench.defaults import defaults
 from bench.race import Clock, Finished
 from bench.workloads import backbone, fourier_clusters
+from support.data import saved_features
 from support.measure import measured_fit, timed
 from support.results import write_table
-from torchsketch import SketchedLinearHead
+from torchsketch import SGD, SVRG, SketchedLinearHead
+from torchsketch.backend.counting import count_work
 
 
 def scaling(args):
@@ -77,4 +79,25 @@ def path(args):
     write_table(args, "path", ["method", "seconds", "l2", "test accuracy, %"], rows)
 
 
-STUDIES = {"scaling": scaling, "path": path, "defaults": defaults}
+def operators(args):
+    """What a GPU would wait for: the operators launched and the values read, by a fit and by one stochastic step."""
+    a, y, _, _ = saved_features(args, "efficientnet")
+    chosen = torch.randperm(len(a), generator=torch.Generator().manual_seed(0))[:20_000]
+    a, y = a[chosen], y[chosen]
+    head, rows = SketchedLinearHead(device=args.device), []
+    rows.append(["a default fit of 20,000 × 1,280", *count_work(lambda: head.fit(a, y)).values()])
+    for solver in (SGD, SVRG):
+
+        def work(batch, solver=solver):
+            one_epoch = SketchedLinearHead(
+                solver=solver(batch, epochs=1), sketch_size=32, recovery="zero_order", tol=1e-9, device=args.device
+            )
+            with warnings.catch_warnings(action="ignore"):
+                return count_work(lambda: one_epoch.fit(a[::10], y[::10]))
+
+        many, few = work(10), work(20)
+        rows.append([f"one {solver.__name__} step", *(round((many[name] - few[name]) / 100) for name in many)])
+    write_table(args, "operators", ["", "operators", "of which views", "reads", "values read"], rows)
+
+
+STUDIES = {"operators": operators, "scaling": scaling, "path": path, "defaults": defaults}

@@ -1,0 +1,145 @@
+"""`torchsketch check`: hold a device against the CPU, race the baselines on it, and write one file."""
+
+import argparse
+import json
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch import __version__
+from torchsketch.backend.counting import count_work
+from torchsketch.backend.files import atomic_write
+from torchsketch.backend.precision import synchronise
+from torchsketch.backend.random import Random
+from torchsketch.base_head import BaseHead
+from torchsketch.cli import baselines
+from torchsketch.cli.options import device_of
+from torchsketch.features.convolution import RandomConvFeatures
+from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.kernels import KERNELS
+from torchsketch.head import SketchedLinearHead
+from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.losses import LOSSES
+from torchsketch.sketches import SKETCHES
+
+_TOL = 1e-3
+_RACE_SHAPES = {"cpu": (10_000, 4000), "cuda": (50_000, 10_000)}  # other devices get the CPU's
+Case = tuple[str, Callable[..., BaseHead], Any, Tensor]  # a name, a head given its device, inputs and targets
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda or mps (default: the GPU, if there is one)")
+    parser.add_argument("--output", type=Path, default=Path("torchsketch-check.json"), help="the file to write")
+    parser.add_argument("--seconds", type=float, default=20, help="the most that each baseline gets (default: 20)")
+    parser.add_argument("--rows", type=int, help="of the race (default: 50,000 on CUDA, else 10,000)")
+
+
+def _clusters(rows: int, width: int) -> tuple[Tensor, Tensor]:
+    random = Random(0)
+    chosen = random.integers(200, rows)
+    return random.normal(200, width)[chosen] + random.normal(rows, width), chosen % 10
+
+
+def cases(rows: int = 400) -> Iterator[Case]:
+    """Yield a small fit for each loss, solver, sketch, map, kernel and route."""
+    (x, y), linear = _clusters(rows, 24), partial(SketchedLinearHead, l2=0.1, tol=_TOL)
+    y, real, wide = y % 3, x[:, :2].relu() + x[:, 2:4].square(), Random(1).normal(rows // 8, 600)
+    for name, loss in LOSSES.items():
+        yield f"loss {name}", partial(linear, loss=name), x, real if loss.task == "regression" else y
+    for name in ("newton", "svrg", "sgd", "restricted_dual"):
+        loss_name = "hinge" if "dual" in name else "cross_entropy"
+        yield f"solver {name}", partial(linear, solver=name, loss=loss_name, sketch_size=12), x, y
+    for name in (name for name, sketch in SKETCHES.items() if sketch.whitened):
+        yield f"sketch {name}", partial(linear, sketch=name, sketch_size=12), x, y
+    for name in KERNELS:
+        yield f"kernel {name}", partial(SketchedKernelHead, name, l2=0.1, tol=_TOL, sketch_size=32), x, y
+    images = Random(2).uniform(rows // 4, 1, 28, 28)
+    yield "map fourier", lambda device: linear(features=RandomFourierFeatures(24, 200), device=device), x.double(), y
+    yield (
+        "map conv",
+        lambda device: linear(features=RandomConvFeatures(1, 4).calibrate(images), device=device),
+        images,
+        y[: len(images)],
+    )
+    yield "kernel ridge", partial(SketchedKernelHead, loss="squared", l2=0.01, tol=_TOL), x, real
+    yield "wide ridge", partial(linear, loss="squared"), wide, real[: len(wide)]
+    yield "sparse rows", linear, (wide * (wide > 1.5)).to_sparse(), y[: len(wide)]
+    yield "choosing l2", partial(linear, l2=[1e3, 0.1], metric="loss", standardize=True), x + 100, y
+
+
+def _against_the_cpu(case: Case, device: torch.device) -> dict[str, Any]:
+    """Both fits are within tol of one optimum, and the same weights give the same logits on both."""
+    name, build, x, y = case
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            there, here = build(device=device).fit(x, y, progress=False), build(device="cpu").fit(x, y, progress=False)
+        assert there.report is not None and here.report is not None
+        apart = abs(there.report.objective / here.report.objective - 1)
+        logits = there._outputs(x, None)[0].cpu()
+        here.load_state_dict({key: value.cpu() for key, value in there.state_dict().items()})
+        moved = float((logits - here._outputs(x, None)[0]).abs().max() / logits.abs().max())
+        return {"name": name, "passed": apart <= 2 * _TOL and moved <= 1e-2, "objective": apart, "logits": moved}
+    except Exception as error:  # whatever it is, the report should hold it
+        return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
+
+
+def _race(device: torch.device, rows: int | None, limit: float) -> dict[str, Any]:
+    usual, width = _RACE_SHAPES.get(device.type, _RACE_SHAPES["cpu"])
+    (x, y), width = _clusters(rows or usual, 32), min(width, rows or width)
+    fourier = RandomFourierFeatures(32, width, 0.01).to(device)
+    problem = baselines.Softmax(
+        torch.cat([fourier(part.to(device)) for part in x.split(4096)]), y.to(device), 0.05 / len(x)
+    )
+
+    def fitted(tol: float = baselines.EXCESS) -> float:
+        head = SketchedLinearHead(l2=problem.l2, tol=tol, device=device).fit(problem.a, problem.y, progress=False)
+        assert head.bias is not None
+        return problem.value(torch.cat([head.weight, head.bias[:, None]], 1).detach())
+
+    optimum = fitted(1e-5)  # which also warms the device up
+    synchronise(device)
+    began = time.perf_counter()
+    excess = fitted() / optimum - 1
+    results = {
+        "torchsketch": {"seconds": time.perf_counter() - began, "excess": excess, "arrived": excess <= baselines.EXCESS}
+    }
+    results["L-BFGS"] = baselines.race(problem, partial(baselines.lbfgs, problem), optimum, limit)
+    for name, reduces in (("SVRG", True), ("SGD", False)):
+        start = partial(baselines.stochastic, problem, baselines.best_factor(problem, reduces), reduces)
+        results[name] = baselines.race(problem, start, optimum, limit)
+    return {"shape": list(problem.a.shape), "results": results, "our_work": count_work(fitted)}
+
+
+def run(args: argparse.Namespace) -> None:
+    args.device = args.device or ("mps" if torch.backends.mps.is_available() else None)
+    device = device_of(args)
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.processor() or platform.machine()
+    report: dict[str, Any] = {"torchsketch": __version__, "torch": torch.__version__, "cuda": torch.version.cuda}
+    report |= {"system": platform.platform(), "device": device.type, "device_name": name, "checks": []}
+    with atomic_write(args.output) as file:
+        for case in cases():
+            report["checks"].append(found := _against_the_cpu(case, device))
+            print(
+                f"{found['name']:<28}{'ok' if found['passed'] else 'FAILED'} {found.get('error', '')}".rstrip(),
+                flush=True,
+            )
+        try:
+            report["race"] = _race(device, args.rows, args.seconds)
+        except Exception as error:
+            report["race"] = {"error": f"{type(error).__name__}: {error}"}
+        file.write(json.dumps(report, indent=1).encode())
+    for method, result in report["race"].get("results", {}).items():
+        short = "" if result["arrived"] else f", and still {result['excess']:.0e} from the optimum"
+        print(f"{method:<28}{result['seconds']:.3g} s{short}")
+    print(f"wrote {args.output}")
+    if failed := [found["name"] for found in report["checks"] if not found["passed"]] + ["the race"] * (
+        "error" in report["race"]
+    ):
+        raise RuntimeError(f"on {device}, these failed: {', '.join(failed)}; please send us {args.output}")
