@@ -34,7 +34,7 @@ def planned(shape, limits=ROOMY, **keywords):
         (Shape(rows=None, width=4096, kept=False, whole=False), {"loss": "squared", "l2": "auto"}, "direct", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared"}, "row_gram", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
-        (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 1024),
+        (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
         (Shape(rows=7600, width=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
         (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "hinge"}, "growth", 64),
     ],

@@ -12,6 +12,7 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
 
+_FEW = 64  # rows, for which the checks of an eigendecomposition would cost more than its arithmetic
 _PANEL = 256  # rows of a triangle computed at a time
 
 
@@ -52,17 +53,23 @@ def cholesky_solve(factor: Tensor, rows: Tensor) -> Tensor:
 
 
 def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
-    """Is each of these a Cholesky factor? Some LAPACK builds return NaN and report success."""
-    return (failed == 0) & factors.sum((-2, -1)).isfinite() & (factors.diagonal(0, -2, -1) > 0).all(-1)
+    """Are all of these Cholesky factors? Some LAPACK builds return NaN and report success."""
+    least = torch.add(factors.diagonal(0, -2, -1).min(), factors.sum(), alpha=0)  # NaN unless all is finite
+    return (least > 0) > failed.any()
 
 
-def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return lower factors, and whether all of them are sound, without reading the device."""
+def _cholesky_ex(matrices: Tensor) -> tuple[Tensor, Tensor]:
     try:
         factors, failed = torch.linalg.cholesky_ex(matrices)
     except NotImplementedError:  # as on MPS in torch 2.6
         factors, failed = (part.to(matrices.device) for part in torch.linalg.cholesky_ex(matrices.cpu()))
-    return factors, _is_factor(factors, failed).all()
+    return factors, failed
+
+
+def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return lower factors, and whether all of them are sound, without reading the device."""
+    factors, failed = _cholesky_ex(matrices)
+    return factors, _is_factor(factors, failed)
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -79,7 +86,7 @@ def cholesky(matrices: Tensor) -> Tensor:
         wide.diagonal(dim1=-2, dim2=-1).mul_(1 + lift).add_(info.tiny)
         with suppress(np.linalg.LinAlgError):
             factors = torch.from_numpy(np.linalg.cholesky(wide.numpy())).to(matrices.dtype)
-            if _is_factor(factors, torch.zeros(())).all():
+            if _is_factor(factors, torch.zeros(())):
                 return factors.to(matrices.device)
         lift *= 8
     raise FloatingPointError(f"the Hessian overflows {matrices.dtype}; rescale the features or use float64")
@@ -121,6 +128,21 @@ def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
     return transform[len(transform) - rank :].flip(0)
 
 
+def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
+    """Orthonormalise a few independent rows in two rounds and one look at the device; None if they are not so."""
+    for _ in range(2):
+        rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
+        factor = group.share(_cholesky_ex(rest @ rest.T)[0])
+        rest = torch.linalg.solve_triangular(factor, rest, upper=False)
+    # The second round may only have polished what the first found.
+    errors = torch.cat([factor, rest @ rest.T], 1).sub_(
+        torch.eye(len(rest), dtype=rest.dtype, device=rest.device).repeat(1, 2)
+    )
+    limits = errors.abs_().view(len(rest), 2, -1).amax((0, 2))
+    worst = torch.maximum(limits[0] * 4, limits[1] / (100 * torch.finfo(rest.dtype).eps))
+    return rest.contiguous() if group.read(worst)[0] < 1 else None
+
+
 def orthonormalise(
     vectors: Tensor, basis: Tensor | None = None, group: Group = ALONE, overwrite: bool = False
 ) -> Tensor:
@@ -136,6 +158,10 @@ def orthonormalise(
     rest = vectors if overwrite else vectors.clone()
     for order in (torch.inf, 2):  # the first keeps the squares of the second in range
         rest /= torch.linalg.vector_norm(rest, order, 1, keepdim=True).clamp_min(tiny)
+
+    few = len(known) > 0 and 0 < len(rest) <= min(_FEW, rest.shape[1] - len(known))
+    if few and (quick := _cholesky_qr(rest, known, group)) is not None:
+        return quick
 
     def project(part: Tensor) -> Tensor:
         for rows in (known, found):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
-_GROUP = 512  # rows
+_TILE, _WIDE = 32, 4096  # rows multiplied at a time, of blocks with so many columns or more
 
 
 def pieces(tensor: Tensor, size: int) -> list[Tensor]:
@@ -50,11 +50,13 @@ def combinations(block: Tensor, factors: Tensor) -> Tensor:
     """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
     if block.layout != torch.strided:
         return (block.t() @ factors.T).T
-    groups = min(len(block) // _GROUP, 32) // 2 * 2
-    if not groups or block.stride(1) != 1 or not _is_thin_on_cpu(block, len(factors)):
+    threads = torch.get_num_threads()
+    tiles = len(block) // (threads * _TILE)
+    if not tiles or block.shape[1] < _WIDE or block.stride(1) != 1 or not _is_thin_on_cpu(block, len(factors)):
         return factors @ block
-    # With a batch of row groups each thread reads its own stretch of memory.
-    even = len(block) // groups * groups
-    parts = factors[:, :even].unflatten(1, (groups, -1)).transpose(0, 1).contiguous()
-    total = torch.bmm(parts, block[:even].unflatten(0, (groups, -1))).sum(0)
-    return total.addmm_(factors[:, even:], block[even:])
+    # Each thread reads its own stretch of memory, so few rows at a time that the processor can prefetch them all.
+    even, total = threads * tiles * _TILE, block.new_zeros(threads, len(factors), block.shape[1])
+    parts = factors[:, :even].unflatten(1, (threads, tiles, _TILE)).permute(2, 1, 0, 3).contiguous()
+    for part, rows in zip(parts, block[:even].unflatten(0, (threads, tiles, _TILE)).unbind(1), strict=True):
+        total.baddbmm_(part, rows)
+    return total.sum(0).addmm_(factors[:, even:], block[even:])

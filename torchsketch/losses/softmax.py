@@ -31,11 +31,12 @@ class CrossEntropy(Loss):
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
-        own = shifted.gather(0, labels)
-        others = shifted.clamp_(min=_FLOOR).exp_().scatter_(0, labels, 0.0)
-        rest = others.sum(0, keepdim=True)
-        total = rest + own.clamp_min(_FLOOR).exp_()
-        return (total.log() - own)[0], others.scatter_(0, labels, -rest).div_(total)  # p − 1 would cancel
+        own, others = shifted.gather(0, labels), shifted.clamp_(min=_FLOOR).exp_()
+        total = others.sum(0, keepdim=True)
+        others.div_(total).scatter_(0, labels, 0.0)
+        return total.log_().sub_(own)[0], others.scatter_(
+            0, labels, others.sum(0, keepdim=True).neg_()
+        )  # p − 1 would cancel
 
     def slopes(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)

@@ -13,6 +13,7 @@ SPARSE_SKETCH = 64  # for sparse rows, which are small beside a dense basis
 KEPT_SKETCH = 256  # when passes only read A
 LARGEST_SKETCH = 1280  # when they compute it again
 ONE_SHOT_SKETCH = 1024  # for the paper's estimators, and for a kernel
+LARGEST_NYSTROM, NYSTROM_SHARE = 2048, 8  # rows that precondition a kernel system; one in so many
 SKETCH_PASSES = 3  # that the projection may cost, since a larger sketch saves rounds
 SUBSPACE_COLUMNS = 4096  # beyond which compressing beats growing
 

@@ -168,11 +168,12 @@ def _choose(
     size = (draft and draft.sketch_size) or _wanted_size(shape, settings)
     free = settings.automatic_sketch and not shape.kernel
     if shape.kernel and exact and settings.automatic_sketch and settings.automatic_solver and settings.loss.quadratic:
-        memory = Footprint.of(shape, settings).kernel_ridge(size)
+        rank = max(size, min(shape.width // costs.NYSTROM_SHARE, costs.LARGEST_NYSTROM))
+        memory = Footprint.of(shape, settings).kernel_ridge(rank)
         # Conjugate gradients start each l2 afresh and resume nothing, where a subspace is shared and saved.
         if memory <= limits.device and not (settings.chooses_l2 or shape.checkpointed):
-            reason = f"a squared loss is a linear system in the kernel, preconditioned by {size:,} of its rows"
-            return _plan("row_gram", reason, shape, memory, sketch=settings.sketch_name, sketch_size=size)
+            reason = f"a squared loss is a linear system in the kernel, preconditioned by {rank:,} of its rows"
+            return _plan("row_gram", reason, shape, memory, sketch=settings.sketch_name, sketch_size=rank)
     if free and settings.automatic_solver:
         if shape.sparse and (plan := _sparse(shape, settings, limits)):
             return plan

@@ -102,10 +102,15 @@ class Growth:
             outputs = active[0].objective.outputs
             for number, fit in enumerate(active):
                 own = slice(number * outputs, (number + 1) * outputs)
-                self._certify(fit, weights[own], duals[number], probe.part(own), solutions[number])
+                self._certify(
+                    fit, weights[own], duals[number], probe.part(own) if len(active) > 1 else probe, solutions[number]
+                )
                 steps = solutions[number].steps
                 run.record(fit.objective, steps, fit.bound, weights[own], fit.point.bias)
         self._pending = None if space.complete else (probe.outside, probe.outside_images)
+        if self._pending is not None and len(active) == 1 and active[0].objective.loss.shift_invariant:
+            # The classes' gradients sum to zero, so the last adds nothing.
+            self._pending = probe.outside[:-1], None if probe.outside_images is None else probe.outside_images[:-1]
 
     def _arrives_early(self, fit: Progress, solution: Solution) -> bool:
         """Save a expensive pass if F has come within `tol` of the last pass's lower bound.

@@ -5,6 +5,7 @@ one. Centring the sampled rows eliminates the bias exactly.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +21,8 @@ ROWS_A_COLUMN = 4  # that Newton samples for a Hessian
 STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
-_MOST_BLOCKS = 32
+_ANCHOR_ROWS = 64
+_MOST_BLOCKS = 64
 # Costs, in operations of a large matrix product.
 _GRAM = 1.3  # for each row and pair of columns: one triangle, and a little of the other
 _GATHERING, _SAMPLING = 150, 300  # copying an entry of a sampled row; ranking a row
@@ -56,6 +58,10 @@ class Hessian:
     rows: int  # asked for, over all ranks
     corrections: Corrections | None = None  # of a shared block, for each output
 
+    @cached_property
+    def bias_scale(self) -> Tensor:
+        return (2 * self.masses).rsqrt()
+
     def _centred(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         bias = gradient[..., -1:]
         return torch.addcmul(gradient[..., :-1], bias, self.centres, value=-1), bias
@@ -89,13 +95,14 @@ class Hessian:
     def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
         """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
         centred, bias = self._centred(gradient)
-        slope = torch.linalg.vector_norm(centred, dtype=objective.wide).square()
-        return torch.add((bias * (bias / self.masses)).sum(), slope, alpha=1 / objective.l2) / 2
+        whole = torch.cat([centred.mul_((2 * objective.l2) ** -0.5), bias * self.bias_scale], 1)
+        return torch.linalg.vector_norm(whole, dtype=objective.wide).square_()
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
-        sums = torch.stack([(curvature - self.curvature).abs().sum(), (curvature + self.curvature).sum()])
-        sums = objective.group.sum(sums)
+        sums = objective.group.sum(
+            torch.stack([(curvature - self.curvature).abs_().sum(), (curvature + self.curvature).sum()])
+        )
         return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
@@ -117,26 +124,28 @@ class Hessian:
         factors[:, known:] = objective.group.share(torch.cat([border, cholesky(corner)], 2))
         return replace(self, centres=centres, factors=factors)
 
+    def _near_the_centre(self, objective: Objective, matrix: Matrix) -> Tensor:
+        top, places = self.shares[0].topk(min(self.shares.shape[1], _ANCHOR_ROWS))
+        total = objective.group.sum(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
+        return total[:-1] / total[-1].clamp_min(torch.finfo(total.dtype).tiny) * objective.bias
+
     def _moments(self, objective: Objective, matrix: Matrix, first: int) -> tuple[Tensor, Tensor]:
         """Return rows `first` onwards of each block's centred product, and the centres."""
         group, width, (blocks, count) = objective.group, matrix.width, self.indices.shape
         products = allocate((blocks, width - first, width), matrix.dtype, matrix.device).zero_()
         means = self.shares.new_zeros(blocks, width)
-        anchor = self.shares.new_zeros(1, width)  # taken off first, so that a large offset does not cancel
-        if objective.bias:
-            top, places = self.shares[0].topk(min(count, 64))
-            total = group.sum(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
-            anchor = total[None, :-1] / total[-1].clamp_min(torch.finfo(total.dtype).tiny)
+        # A point among the rows is taken off first, so that a large offset does not cancel.
+        anchor = self._near_the_centre(objective, matrix)
         run = max(min(count, _GATHER // width), 1)
-        batch = max(_GATHER // 4 // (run * width), 1)
+        batch = max(_GATHER // (run * width), 1)
         for block in range(0, blocks, batch):
             for start in range(0, count, run):
                 which = (slice(block, block + batch), slice(start, start + run))
                 roots = self.shares[which].sqrt()
                 sample = matrix.take(self.indices[which].flatten()).view(*roots.shape, width)
                 sample = sample.sub_(anchor).mul_(roots[:, :, None])
-                products[which[0]] += sample[:, :, first:].mT @ sample if first else gram(sample.mT)
-                means[which[0]] += (roots[:, None] @ sample)[:, 0]
+                products[which[0]].add_(sample[:, :, first:].mT @ sample if first else gram(sample.mT))
+                means[which[0]].add_((roots[:, None] @ sample)[:, 0])
         products, means = group.sum(products), group.sum(means) * objective.bias
         products.baddbmm_(means[:, first:, None], means[:, None], alpha=-1).mul_(self.masses[:, :, None])
         return products, means + anchor

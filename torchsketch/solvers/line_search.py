@@ -17,12 +17,12 @@ _FLAT = 0.3  # the share of the first slope that may remain
 class Trial:
     step: float
     value: float
-    slope: float  # as a share of the slope at the start; NaN if the line does not go down
+    slope: float  # as a share of the slope at the start; not finite if the line does not go down
 
 
 @dataclass(frozen=True)
 class Line:
-    """F from `point` along `direction` (k, m + 1), whose logits are `change`. Its slope there is `start`, or NaN."""
+    """F from `point` along `direction` (k, m + 1), whose logits are `change`. `start` is its slope, at most 0."""
 
     objective: Objective
     point: Point
@@ -38,16 +38,15 @@ class Line:
         along, slope = direction[:, :-1], (direction * gradient).sum(dtype=objective.wide)
         both = torch.stack([point.coef, along]).view(2, -1).to(objective.wide)
         change = matrix.times(along).add_(direction[:, -1:])
-        return cls(objective, point, direction, change, slope.masked_fill(slope >= 0, math.nan), both @ both.T)
+        return cls(objective, point, direction, change, slope.clamp_max_(-0.0), both @ both.T)
 
     def at(self, step: float, slopes: Tensor) -> Trial:
         """Evaluate a step, leaving ∇f there in `slopes`."""
         objective = self.objective
         loss, rate = objective.sweep(self.point.logits, slopes, self.change, step)
         moved = torch.add(self.products[0], self.products[1], alpha=step)
-        square, pull = moved[0], moved[1]
-        value = torch.add(loss, torch.add(square, pull, alpha=step), alpha=objective.l2 / 2)
-        return Trial(step, *objective.group.read(value, torch.add(rate, pull, alpha=objective.l2) / self.start))
+        value = loss.add_(torch.add(moved[0], moved[1], alpha=step), alpha=objective.l2 / 2)
+        return Trial(step, *objective.group.read(value, rate.add_(moved[1], alpha=objective.l2).div_(self.start)))
 
     def search(self, value: float, slopes: Tensor) -> Trial:
         """Return a step that flattens the slope; 0 if there is none.
@@ -58,7 +57,7 @@ class Line:
         low, low_slope, high, high_slope, step = 0.0, 1.0, math.inf, -math.inf, 1.0
         for _ in range(_TRIALS):
             trial = self.at(step, slopes)
-            if math.isnan(trial.slope) and math.isfinite(trial.value):
+            if not math.isfinite(trial.slope) and math.isfinite(trial.value):
                 break
             if abs(trial.slope) <= _FLAT and (trial.slope >= 0 or trial.value <= value + noise):
                 return trial

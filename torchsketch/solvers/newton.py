@@ -25,6 +25,7 @@ _EXPENSIVE = 8  # steps: a Hessian that costs more is tried in the next solve, h
 _FEWEST_ROWS = 1000  # in a Hessian
 _OUTGROWN = 1.5  # a Hessian is resampled when the columns call for so many times its rows
 _SLOW_PRICES, _SLOW_STEPS = 3, 12  # a Hessian that has served so many times its price, and steps, has too few rows
+_LOOK_EVERY = 3  # steps that a Hessian serves at least, within one solve
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
 
@@ -75,7 +76,7 @@ class Newton(Solver):
                 keep = 0 < age < self.refresh_every
             elif age >= max(_SLOW_PRICES * price, _SLOW_STEPS) and old.rows < objective.count:
                 keep, rows = False, self.hessian_rows or 2 * old.rows
-            elif objective.loss.quadratic or (age < price and (age or price > _EXPENSIVE)):
+            elif objective.loss.quadratic or (0 < age < max(price, _LOOK_EVERY)) or (not age and price > _EXPENSIVE):
                 keep = True
             else:
                 curvature = objective.curvature(point.logits, len(old.curvature) == 1)

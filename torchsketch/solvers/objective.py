@@ -106,13 +106,11 @@ class Objective:
             at, out = (logits, slopes) if whole else (logits[:, rows], slopes[:, rows])
             along = change if whole or change is None else change[:, rows]
             values, gradient = self.loss.evaluate(at if along is None else at.add(along, alpha=step), targets, weights)
-            value = values.mul_(weights).sum(dtype=self.wide)
-            out.copy_(gradient.mul_(weights))
-            sums.append(
-                torch.stack([value, value if along is None else gradient.mul_(along).sum(0).sum(dtype=self.wide)])
-            )
+            weighted = torch.mul(gradient, weights, out=out)
+            terms = [values.mul_(weights)] if along is None else [values.mul_(weights), (weighted * along).sum(0)]
+            sums.append(torch.stack(terms).sum(1, dtype=self.wide))
         totals = self.group.sum(sums[0] if whole else torch.stack(sums).sum(0))
-        return totals[0], totals[1]
+        return totals[0], totals[-1]
 
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""

@@ -11,7 +11,7 @@ from torchsketch.backend.precision import widest
 from torchsketch.backend.sparse import entry_rows
 from torchsketch.stream.arrays import is_sparse
 
-_TILE = {"cpu": 1 << 18}  # entries centred at a time, so that they stay in cache
+_TILE = {"cpu": 1 << 20}  # entries centred at a time, so that they stay in cache
 _LARGE_OFFSET = 10  # times the rows' spread: beyond this, products lose a digit or more to the offset
 
 

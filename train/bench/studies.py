@@ -8,7 +8,7 @@ import torch
 
 from bench.defaults import defaults
 from bench.race import Clock, Finished
-from bench.workloads import backbone, fourier_clusters
+from bench.workloads import backbone, correlated, fourier_clusters
 from support.data import saved_features
 from support.measure import measured_fit, timed
 from support.results import write_table
@@ -17,15 +17,33 @@ from torchsketch.backend.counting import count_work
 
 
 def scaling(args):
-    """Time and memory at ten times the rows and at ten times the features, with l2 fixed."""
+    """Time and memory at ten times the rows, the features and the outputs, with l2 fixed."""
     rows = []
-    for n, d in ((20_000, 2500), (200_000, 2500), (20_000, 25_000)):
-        a, y, _, _ = fourier_clusters(n, d, args.device)
-        seconds, peak, head = measured_fit(a.device, {"l2": 1e-5}, a, y)
-        rows.append(
-            [f"{n:,} × {d:,}", f"{seconds:.2f}", head.report.passes, f"{head.report.gap:.0e}", f"{peak / 1e6:.0f}"]
+    sizes = [("cross_entropy", n, d, 10) for n, d in ((20_000, 2500), (200_000, 2500), (20_000, 25_000))]
+    sizes += [
+        (loss, n, 512, k)
+        for loss in ("cross_entropy", "squared")
+        for n, k in ((10_000, 70), (100_000, 70), (10_000, 700))
+    ]
+    for loss, n, d, k in sizes:
+        a, y, _, _ = fourier_clusters(n, d, args.device) if k == 10 else correlated(n, d, k, args.device)
+        seconds, peak, head = measured_fit(
+            a.device, {"l2": 1e-5, "loss": loss}, a, torch.eye(k)[y] if loss == "squared" else y
         )
-    write_table(args, "scaling", ["size", "seconds", "passes", "gap", "peak MB beyond A"], rows)
+        rows.append(
+            [
+                loss,
+                f"{n:,} × {d:,}, {k}",
+                head.report.plan.route,
+                f"{seconds:.2f}",
+                head.report.passes,
+                f"{head.report.gap:.0e}",
+                f"{peak / 1e6:.0f}",
+            ]
+        )
+    write_table(
+        args, "scaling", ["loss", "size, outputs", "route", "seconds", "passes", "gap", "peak MB beyond A"], rows
+    )
 
 
 def path(args):
