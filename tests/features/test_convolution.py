@@ -36,3 +36,26 @@ def test_conv_features_tell_textures_apart_at_any_pixel_range():
 def test_the_pooling_windows_are_torchs(side, count):
     expected = torch.nn.functional.adaptive_avg_pool1d(torch.eye(side), count)
     torch.testing.assert_close(convolution._windows(side, count, expected), expected)
+
+
+@given(
+    shape=st.tuples(st.integers(1, 3), st.integers(4, 13), st.integers(4, 13)),
+    filters=st.sampled_from([1, 5, 300]),
+    pool=st.integers(1, 4),
+    overlap=st.sampled_from([0, 0.5]),
+    root=st.booleans(),
+    mirror=st.booleans(),
+)
+def test_the_fast_path_is_the_differentiable_one(shape, filters, pool, overlap, root, mirror):
+    images = torch.rand(37, *shape).double()
+    conv = RandomConvFeatures(
+        shape[0], filters, patch_size=3, pool_size=pool, overlap=overlap, square_root=root, mirror=mirror
+    )
+    features = conv.double().calibrate(images)(images)
+    torch.testing.assert_close(features, conv(images.clone().requires_grad_()))
+    assert torch.allclose(conv(images.flip(3)), features) == mirror
+
+
+def test_overlapping_windows():
+    weights = convolution._windows(27, 3, torch.ones(()), 0.6)  # 15 wide, 6 apart
+    torch.testing.assert_close(weights, torch.nn.functional.avg_pool1d(torch.eye(27), 15, 6))

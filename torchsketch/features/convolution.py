@@ -6,20 +6,90 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import batch_pieces
+from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on
 _RESPONSES = {"cpu": 1 << 20}  # filter responses held at a time
+_TILE, _TILE_FILTERS = 3 << 17, 256  # responses in a thread's tile, and the filters that they are for
+_CHUNK = 32  # images whose patch norms are computed at a time
+_ROOT_FLOOR = 1e-3  # under the square root, which is steep at zero
 
 
-def _windows(side: int, count: int, like: Tensor) -> Tensor:
-    """Return the weights (side, count) of adaptive average pooling, which MPS has only for sizes that divide."""
+def _windows(side: int, count: int, like: Tensor, overlap: float = 0.0) -> Tensor:
+    """Return the weights (side, count) that average over each window, placed symmetrically.
+
+    Without overlap they are those of adaptive pooling, which MPS has only for sizes that divide.
+    """
     places, windows = (torch.arange(size, device=like.device) for size in (side, count))
-    inside = (places[:, None] >= windows * side // count) & (places[:, None] * count < (windows + 1) * side)
+    if overlap:
+        stride = side / (count - 1 + 1 / (1 - overlap))
+        starts, lefts = windows.to(like.dtype) * stride, places.to(like.dtype)[:, None]
+        inside = (torch.minimum(lefts + 1, starts + stride / (1 - overlap)) - torch.maximum(lefts, starts)).clamp_min(0)
+    else:
+        inside = (places[:, None] >= windows * side // count) & (places[:, None] * count < (windows + 1) * side)
     return inside.to(like.dtype) / inside.sum(0)
+
+
+def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    """Return the pooled relu(±r/ν − 1), (n, 2, windows, filters), for responses r to patches of norm ν.
+
+    That is max(±r, ν)/ν − 1, so one plain convolution will do, and 1/ν goes into the pooling weights.
+    """
+    pool, norms = (
+        (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1),
+        norms.flatten(1)[:, :, None],
+    )
+    responses = F.conv2d(images.contiguous(memory_format=torch.channels_last), filters).flatten(2).mT
+    weights = (pool / norms).mT
+    return (
+        torch.stack([weights @ torch.maximum(responses, norms), -(weights @ torch.minimum(responses, -norms))], 1) - 1
+    )
+
+
+def _pool_in_cache(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    """Return the same without gradients, from one matrix product on tiles that stay in a CPU's cache.
+
+    A tile is clamped in place twice, since relu(−r − 1) is max(r, −1) − r, and r is linear in the patch.
+    """
+    (count, height, width), size, grid = norms.shape, filters.shape[2], down.shape[1]
+    windows = images.permute(0, 2, 3, 1).contiguous().unfold(1, size, 1).unfold(2, size, 1).permute(0, 1, 2, 4, 5, 3)
+    bank, inverse = filters.permute(2, 3, 1, 0).flatten(0, 2), norms.reciprocal()[..., None, None, None]
+    parts = [part.contiguous() for part in bank.tensor_split(-(-len(filters) // _TILE_FILTERS), 1)]
+    step = max(_TILE * torch.get_num_threads() // (height * width * parts[0].shape[1]), 1)
+    patches, tile = (
+        images.new_empty(step, *windows.shape[1:]),
+        images.new_empty(step * height * width * parts[0].shape[1]),
+    )
+    result, down, across = (
+        images.new_empty(count, 2, grid * grid, len(filters)),
+        down.T.contiguous(),
+        across.T.contiguous(),
+    )
+
+    def pooled(values: Tensor, rows: int) -> Tensor:
+        by_row = torch.bmm(down.expand(rows, -1, -1), values.view(rows, height, -1))
+        return torch.bmm(across.expand(rows * grid, -1, -1), by_row.view(rows * grid, width, -1)).view(
+            rows, grid * grid, -1
+        )
+
+    for start in range(0, count, step):
+        rows, some = min(step, count - start), slice(start, start + step)
+        flat, first = torch.mul(windows[some], inverse[some], out=patches[:rows]).view(-1, len(bank)), 0
+        linear = pooled(flat, rows) @ bank
+        for part in parts:
+            own, first = slice(first, first + part.shape[1]), first + part.shape[1]
+            responses = torch.mm(flat, part, out=tile[: len(flat) * part.shape[1]].view(len(flat), -1))
+            torch.sub(pooled(responses.clamp_min_(-1), rows), linear[..., own], out=result[some, 1, :, own])
+            torch.sub(pooled(responses.clamp_min_(1), rows), 1, out=result[some, 0, :, own])
+    return result
+
+
+def _runs_in_cache(images: Tensor) -> bool:
+    plain = not (is_capturing() or images.requires_grad or torch.is_autocast_enabled("cpu"))
+    return plain and images.device.type == "cpu" and images.dtype.itemsize >= 4
 
 
 class RandomConvFeatures(FeatureMap):
@@ -28,6 +98,10 @@ class RandomConvFeatures(FeatureMap):
     Patches are centred and scaled to unit norm, so the pixels' range does not matter. With
     `init="patches"` the filters are patches of the data times (Σ + 0.001·I)⁻¹; with `"gaussian"` they are
     Gaussian. Responses go through relu(±r − 1) and are averaged over a pool_size × pool_size grid.
+
+    overlap: the share of a window that its neighbour covers too.
+    square_root: take the square root of the averages.
+    mirror: average the features of an image and of its mirror image, at twice the cost.
     """
 
     filters: Tensor
@@ -43,8 +117,13 @@ class RandomConvFeatures(FeatureMap):
         patch_size: int = 6,
         pool_size: int = 3,
         init: str = "patches",
+        overlap: float = 0.0,
+        square_root: bool = False,
+        mirror: bool = False,
         seed: int = 0,
     ) -> None:
+        if not (isinstance(overlap, int | float) and 0 <= overlap < 1):
+            raise ValueError(f"overlap must be at least 0 and below 1, not {overlap!r}")
         super().__init__(
             False,
             whole("in_channels", in_channels),
@@ -53,6 +132,9 @@ class RandomConvFeatures(FeatureMap):
             patch_size=whole("patch_size", patch_size, 2),
             pool_size=whole("pool_size", pool_size),
             init=one_of("init", init, ("patches", "gaussian")),
+            overlap=float(overlap),
+            square_root=bool(square_root),
+            mirror=bool(mirror),
             seed=whole("seed", seed, 0),
         )
         self.in_channels, self.patch_size, self.pool_size = int(in_channels), int(patch_size), int(pool_size)
@@ -71,30 +153,31 @@ class RandomConvFeatures(FeatureMap):
             )
         return images.to(self.filters.dtype)
 
-    def _pool_chunk(self, images: Tensor, filters: Tensor, pool: Tensor) -> Tensor:
-        """For a centred filter's response r to a patch of norm ν, relu(r/ν − 1) is max(r, ν)/ν − 1.
-
-        So one plain convolution will do, and 1/ν goes into the pooling weights.
-        """
+    def _pool_chunk(self, images: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
         images = images - images.mean((1, 2, 3), keepdim=True)
-        moments = torch.stack([images.mean(1), images.square().mean(1)], 1)
-        moments = F.avg_pool2d(moments, self.patch_size, 1).flatten(2)
+        moments = F.avg_pool2d(torch.stack([images.mean(1), images.square().mean(1)], 1), self.patch_size, 1)
         variances = (moments[:, 1] - moments[:, 0].square()).clamp_min(0)
-        norms = (self.filters.shape[1] * variances + self.floor.square()).sqrt()[:, :, None]
-        responses = F.conv2d(images.contiguous(memory_format=torch.channels_last), filters).flatten(2).mT
-        weights = (pool / norms).mT
-        above, below = weights @ torch.maximum(responses, norms), weights @ torch.minimum(responses, -norms)
-        return (torch.cat([above, -below], 2) - 1).mT.flatten(1)
+        norms = (self.filters.shape[1] * variances + self.floor.square()).sqrt()
+        pooled = (_pool_in_cache if _runs_in_cache(images) else _pool_in_graph)(images, norms, filters, down, across)
+        if self.settings.get("square_root"):
+            pooled = (pooled.clamp_min(0) + _ROOT_FLOOR).sqrt()
+        return pooled
 
     def _pooled(self, images: Tensor) -> Tensor:
         height, width = (side - self.patch_size + 1 for side in images.shape[2:])
-        down, across = (_windows(side, self.pool_size, images) for side in (height, width))
-        pool = (down[:, None, :, None] * across[None, :, None, :]).reshape(height * width, -1)
-        step = max(_RESPONSES.get(images.device.type, 1 << 26) // (len(pool) * len(self.filters)), 1)
+        down, across = (
+            _windows(side, self.pool_size, images, self.settings.get("overlap", 0)) for side in (height, width)
+        )
+        responses = height * width * len(self.filters)
+        step = _CHUNK if _runs_in_cache(images) else max(_RESPONSES.get(images.device.type, 1 << 26) // responses, 1)
         filters = self.filters - self.filters.mean(1, keepdim=True)
-        filters = filters.view(len(filters), self.in_channels, self.patch_size, self.patch_size)
-        chunks = batch_pieces(images, step)
-        return torch.cat([self._pool_chunk(chunk, filters, pool) for chunk in chunks])
+        filters, parts = filters.view(-1, self.in_channels, self.patch_size, self.patch_size), []
+        for chunk in batch_pieces(images, step):
+            pooled = self._pool_chunk(chunk, filters, down, across)
+            if self.settings.get("mirror"):
+                pooled = (pooled + self._pool_chunk(chunk.flip(3), filters, down, across)) / 2
+            parts.append(pooled.transpose(2, 3).flatten(1))
+        return torch.cat(parts)
 
     def _calibrate(self, sample: Tensor, centred: bool) -> None:
         images, count = self._checked(sample), len(self.filters)
@@ -124,4 +207,4 @@ class RandomConvFeatures(FeatureMap):
 
     def forward(self, images: Tensor) -> Tensor:
         self._require_calibration()
-        return (self._pooled(self._checked(images) - self.centre[:, None, None]) - self.mean) * self.scale
+        return self._pooled(self._checked(images) - self.centre[:, None, None]).sub_(self.mean).mul_(self.scale)
