@@ -76,15 +76,8 @@ def _chunks(module: nn.Module, inputs: Tensor) -> list[Tensor]:
 
 def compute_block(module: nn.Module, inputs: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     """Return the features of a block; the result is `out` itself when the map can work in place."""
-    in_place = type(module) is RandomFourierFeatures and not is_mps(
-        inputs.device
-    )  # where a product into a slice is wrong
-    if (
-        in_place
-        and isinstance(module, RandomFourierFeatures)
-        and out is not None
-        and out.dtype == module.frequencies.dtype
-    ):
+    plain = type(module) is RandomFourierFeatures and not is_mps(inputs.device)  # MPS cannot multiply into a slice
+    if plain and isinstance(module, RandomFourierFeatures) and out is not None and out.dtype == module.phases.dtype:
         return module.write(inputs, out)
     with users_default_device():
         parts = [call_frozen(module, chunk, dtype) for chunk in _chunks(module, inputs)]

@@ -27,7 +27,7 @@ from torchsketch.solvers.objective import Objective
 
 def _pass_cost(features: nn.Module | None) -> float:
     if type(features) is RandomFourierFeatures:
-        return features.in_features / 2 + costs.READ_COST
+        return features.products_a_feature + costs.READ_COST
     return costs.READ_COST if features is None else costs.BACKBONE_COST
 
 

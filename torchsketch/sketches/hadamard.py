@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.random import Random
+from torchsketch.features.structured import hadamard
 from torchsketch.sketches.embeddings import Sketch, zeros
 
 _RADIX = 16
@@ -18,9 +19,7 @@ def walsh_hadamard(values: Tensor) -> Tensor:
 
     H is a Kronecker product of small Hadamard matrices; each stage applies one as a matrix product.
     """
-    small = torch.ones(1, 1, dtype=values.dtype, device=values.device)
-    while len(small) < min(_RADIX, len(values)):
-        small = torch.cat([torch.cat([small, small], 1), torch.cat([small, -small], 1)])
+    small = hadamard(min(_RADIX, len(values)), values.dtype, values.device)
     shape, done = values.shape, 1
     while done < shape[0]:
         radix = min(_RADIX, shape[0] // done)

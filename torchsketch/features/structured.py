@@ -1,0 +1,41 @@
+"""Structured frequencies (Yu et al., Orthogonal Random Features): rounds of signs and a Hadamard transform."""
+
+import torch
+from torch import Tensor
+
+ROUNDS = 3
+_SMALLEST = 256  # transform; a shorter one is too far from a random rotation
+
+
+def padded_size(inputs: int) -> int:
+    return max(1 << (inputs - 1).bit_length(), _SMALLEST)
+
+
+def factor_sizes(size: int) -> tuple[int, int]:
+    """Return the sides of the two Hadamard matrices whose Kronecker product has this `size`."""
+    first = 1 << (size.bit_length() - 1) // 2
+    return first, size // first
+
+
+def hadamard(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return the Hadamard matrix, with entries ±1, of a size that is a power of two."""
+    matrix = torch.ones(1, 1, dtype=dtype, device=device)
+    while len(matrix) < size:
+        matrix = torch.cat([torch.cat([matrix, matrix], 1), torch.cat([matrix, -matrix], 1)])
+    return matrix
+
+
+def rotate(rows: Tensor, signs: Tensor, factor: Tensor) -> Tensor:
+    """Return HDHDHD of each row (n, p), for each block of `signs` (rounds, blocks, size): (n, blocks·size).
+
+    `factor` is the larger of H's two factors, with entries ±1, and holds the smaller as its corner. The result is
+    size^(3/2) times a rotation.
+    """
+    down, across = factor_sizes(int(signs.shape[2]))
+    values = torch.nn.functional.pad(rows, (0, signs.shape[2] - rows.shape[1]))[:, None] * signs[0]
+    left = factor[:down, :down].contiguous()
+    for number in range(ROUNDS):
+        values = (values.view(-1, *signs.shape[1:]).mul_(signs[number]) if number else values).view(-1, across) @ factor
+        values = values.view(-1, down, across)
+        values = torch.bmm(left.expand(values.shape[0], -1, -1), values)
+    return values.view(-1, signs.shape[1] * signs.shape[2])
