@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 
 TESTS = Path(__file__).parent
-SMOOTH = ("cross_entropy", "logistic", "squared_hinge", "squared", "huber", "relu")
+SMOOTH = ("cross_entropy", "logistic", "squared_hinge", "squared", "huber", "relu", "one_hot_squared")
 NON_SMOOTH = ("hinge", "absolute", "max", "cvar")
-LABELS = ("cross_entropy", "logistic", "squared_hinge", "hinge")
+LABELS = ("cross_entropy", "logistic", "squared_hinge", "hinge", "one_hot_squared")
 
 
 def designed(n, d, spectrum, seed=0):
@@ -32,6 +32,8 @@ def problem(loss="cross_entropy", n=120, d=40, k=3, seed=0, dtype=torch.float64)
 def mean_loss(loss, logits, y, weights):
     if loss == "cross_entropy":
         return F.cross_entropy(logits, y, reduction="none") @ weights
+    if loss == "one_hot_squared":
+        return (logits - F.one_hot(y, logits.shape[1])).square().sum(1) / 2 @ weights
     if loss in LABELS:
         signs = 2.0 * (y[:, None] if logits.shape[1] == 1 else F.one_hot(y, logits.shape[1])) - 1
         slack = (1 - signs * logits).relu()

@@ -29,8 +29,8 @@ class SketchedLinearHead(BaseHead):
     `nn.Linear`; `fit` infers the ones left out.
 
     features: any `nn.Module`; frozen, applied to the inputs, and saved with the head.
-    loss: "cross_entropy", "logistic", "squared_hinge", "hinge"; "squared", "huber", "relu", "absolute",
-        "max", "cvar"; or `Huber(delta)`, `CVaR(fraction)`.
+    loss: "cross_entropy", "logistic", "squared_hinge", "hinge", "one_hot_squared"; "squared", "huber", "relu",
+        "absolute", "max", "cvar"; or `Huber(delta)`, `CVaR(fraction)`.
     l2: None (0.05·mean‖a − ā‖²/n), a positive number, or a sequence or "auto" to choose on held-out rows.
     sketch: "auto", "gaussian", "srht", "sparse", "nystrom", "oblivious_gaussian", "oblivious_srht",
         "unbiased_gaussian", or a `Sketch`. With it go sketch_size (None: automatic) and power_iterations (0).

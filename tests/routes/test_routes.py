@@ -122,3 +122,14 @@ def test_negligible_entries_change_nothing():
     before = x.clone()
     assert_certified(SketchedLinearHead(l2=0.01).fit(x, y), x, y)
     assert torch.equal(x, before)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_one_hot_targets_from_a_stream_take_two_passes(classes, bias):
+    x, y, weights = problem(d=12, k=classes)
+    order, names = y.argsort(descending=True), np.array(["ant", "bee", "cat"])
+    batches = [(x[rows], names[y[rows]], weights[rows]) for rows in order.split(30)]
+    head = SketchedLinearHead(bias=bias, loss="one_hot_squared", l2=[1.0, 0.01]).fit(batches, unpack=tuple, cache=False)
+    assert (head.report.passes, head.weight.shape, head.classes) == (2, (classes, 12), list(names[:classes]))
+    assert_certified(head, x, y, weights=weights)

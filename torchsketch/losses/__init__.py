@@ -3,7 +3,7 @@
 from torchsketch.backend.checks import one_of
 from torchsketch.losses.base import Loss
 from torchsketch.losses.nonsmooth import Absolute, CVaR, Hinge, Max
-from torchsketch.losses.pointwise import Huber, Logistic, ReLU, Squared, SquaredHinge
+from torchsketch.losses.pointwise import Huber, Logistic, OneHotSquared, ReLU, Squared, SquaredHinge
 from torchsketch.losses.softmax import CrossEntropy
 
 LOSSES: dict[str, Loss] = {
@@ -11,6 +11,7 @@ LOSSES: dict[str, Loss] = {
     "logistic": Logistic(),
     "squared_hinge": SquaredHinge(),
     "hinge": Hinge(),
+    "one_hot_squared": OneHotSquared(),
     "squared": Squared(),
     "huber": Huber(),
     "relu": ReLU(),

@@ -12,7 +12,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-Task = Literal["multiclass", "one_vs_all", "regression"]
+Task = Literal["multiclass", "one_vs_all", "one_hot", "regression"]
 
 
 class Convex(ABC):
@@ -68,6 +68,8 @@ class Loss(Convex):
             return torch.ones_like(logits[0], dtype=torch.bool)
         if self.task == "multiclass":
             return logits.argmax(0) != targets
+        if self.task == "one_hot":
+            return logits.argmax(0) != targets.argmax(0)
         if len(logits) == 1:
             return (logits * targets)[0] <= 0
         return targets.gather(0, logits.argmax(0, keepdim=True))[0] < 0

@@ -72,6 +72,14 @@ class Squared(_QuadraticConjugate):
 
 
 @dataclass(frozen=True)
+class OneHotSquared(Squared):
+    """½‖u − y‖² for the one-hot vector y of a label."""
+
+    task = "one_hot"
+    of_residual = False  # the targets have no unit or origin to respect
+
+
+@dataclass(frozen=True)
 class Huber(_QuadraticConjugate):
     """½r² for |r| ≤ delta, and delta·(|r| − delta/2) beyond, with r = u − y."""
 

@@ -28,26 +28,35 @@ from torchsketch.sketches.subspace import Probe
 from torchsketch.solvers.duality import DualPoint
 from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
 from torchsketch.solvers.objective import Objective
-from torchsketch.stream.targets import recorded_values
+from torchsketch.stream.arrays import as_tensor
+from torchsketch.stream.targets import recorded_targets
 
+_COLUMNS = 64  # that blocks are sized for
 _REFINEMENTS = 4  # after which an iterative route takes over
 _RESOLVED = 1  # times eps of the largest eigenvalue: the least l2 that the Gram matrix can tell from none
 
 
 def gather(data: TrainingData, plan: Plan) -> list[Any]:
-    """Take a pass for the equations. It is the first, unless class labels have yet to be read."""
-    rows, task = data.rows, data.settings.loss.task
-    sums, wide = ProductSums(rows.width, rows.dtype, rows.device, data.settings.bias), data.wide
-    known = data.targets if data.labelled_early or rows.passes or task != "regression" else None
-    if known is not None:
-        targets, shares = known.for_loss(task, wide, rows.device).T, known.weights.to(wide).to(rows.device)
-    even = not data.source.weights and data.settings.class_weight is None
-    for which, block in rows.blocks(64):
-        if known is not None:
-            sums.add(block, targets[which], None if even and rows.group.size == 1 else shares[which] * known.count)
+    """Take a pass for the equations. It is the first, unless class weights wait for the labels to be read."""
+    rows, task, wide = data.rows, data.settings.loss.task, data.wide
+    sums = ProductSums(rows.width, rows.dtype, rows.device, data.settings.bias)
+    if data.labelled_early or rows.passes or data.settings.class_weight is not None:
+        known = data.targets
+        targets, shares = (
+            known.for_loss(task, wide, rows.device).T,
+            known.weights.to(wide).to(rows.device) * known.count,
+        )
+        even = not data.source.weights and data.settings.class_weight is None and rows.group.size == 1
+        for which, block in rows.blocks(_COLUMNS):
+            sums.add(block, targets[which], None if even else shares[which])
+        return [sums]
+    for which, block in rows.blocks(_COLUMNS):
+        assert isinstance(which, slice)
+        values, weights = recorded_targets(data.source, which), data.weights_of(which)
+        if task == "one_hot" and values.ndim == 1:
+            sums.add_labelled(block, values, weights)
         else:
-            assert isinstance(which, slice)
-            sums.add(block, recorded_values(data.source, which).to(wide).to(rows.device), data.weights_of(which))
+            sums.add(block, as_tensor(values.reshape(len(values), -1), "y").to(wide).to(rows.device), weights)
     return [sums]
 
 
@@ -83,7 +92,7 @@ def _take_pass(
             turn.new_zeros(rows.count, len(grid)),
         )
         wanted[scored] = True
-    for which, block in rows.blocks(max(len(vectors), 64)):
+    for which, block in rows.blocks(max(len(vectors), _COLUMNS)):
         found[..., which] = part = images(block, vectors).unflatten(0, weights.shape[:2])
         if gradients:
             errors = (part + biases[..., None]).sub_(objective.targets[:, which]).mul_(objective.weights[which])
@@ -144,7 +153,11 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     assert isinstance(model, LinearModel)
     run, like = start_run(problem, StreamedSpace(model.rows, model.scale, model.row_norm), start), objective.weights
     with run.monitor.stage("gram"):
-        equations = (start.gathered or gather(data, plan)).pop().total(objective.outputs, objective.group)
+        equations = (
+            (start.gathered or gather(data, plan))
+            .pop()
+            .total(objective.outputs, data.targets.coding.classes, objective.group)
+        )
         equations = equations if model.scale is None else equations.scaled(model.scale)
     level = (equations.target_mean.cpu().double() - data.target_centre).to(like.dtype).to(like.device)
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,6 +57,7 @@ class ProductSums:
         self._recent: Tensor | None = None
         self._earlier: Tensor | None = None
         self._rows = 0
+        self._by_label: dict[Any, Tensor] = {}  # weighted sums of the rows about the origin, and then of the weights
 
     def _begin(self, origin: Tensor, target_origin: Tensor) -> Tensor:
         side = self._width + len(target_origin) + 1
@@ -80,7 +83,28 @@ class ProductSums:
                 self._earlier, self._rows = recent if self._earlier is None else self._earlier.add_(recent), 0
                 self._recent.zero_()
 
-    def total(self, outputs: int, group: Group) -> NormalEquations:
+    def add_labelled(self, block: Tensor, labels: np.ndarray, weights: Tensor) -> None:
+        """Add rows with one-hot targets, whose classes are not all known yet."""
+        self.add(block, weights.new_zeros(len(block), 0), weights)
+        names, places = np.unique(labels, return_inverse=True)
+        members = (torch.from_numpy(places) == torch.arange(len(names))[:, None]).to(weights.device) * weights
+        sums = torch.cat(
+            [(members.to(block.dtype) @ (block - self._origin)).to(weights.dtype), members.sum(1, keepdim=True)], 1
+        )
+        for place, name in enumerate(names.tolist()):
+            self._by_label[name] = sums[place] + self._by_label.get(name, 0)
+
+    def total(self, outputs: int, classes: list[Any] | None, group: Group) -> NormalEquations:
+        if classes is None or not any(group.gather(bool(self._by_label))):
+            return self._total(outputs, group)
+        found, width = self._total(0, group), self._width
+        sums = torch.stack([self._by_label.get(name, found.target_mean.new_zeros(width + 1)) for name in classes])
+        sums[:, :width] += sums[:, width:] * (self._origin - found.mean)
+        sums = group.sum(sums)
+        sums = sums / sums[:, width].sum()
+        return NormalEquations(found.gram, sums[:, :width].to(self._dtype), found.mean, sums[:, width] * self._bias)
+
+    def _total(self, outputs: int, group: Group) -> NormalEquations:
         wide, width = widest(self._device), self._width
         if self._recent is None:  # a rank without rows
             zeros = torch.zeros(width + outputs, dtype=wide, device=self._device)

@@ -96,7 +96,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     if task == "regression":
         return values
     if values.ndim == 2:
-        if task == "multiclass":
+        if task != "one_vs_all":
             raise ValueError(
                 f"softmax takes one label a row, not shape {values.shape}; pass the class of each row, or use "
                 "loss='logistic' for multi-label targets"
@@ -108,10 +108,9 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     return values
 
 
-def recorded_values(source: Source, rows: slice) -> Tensor:
-    """Return the real targets (rows, k) of some rows that the first pass has reached, as yet unchecked."""
-    values = _to_numpy([source.targets[0][:0], *source.between(source.targets, rows)], "targets")
-    return as_tensor(values.reshape(len(values), -1), "y").double()
+def recorded_targets(source: Source, rows: slice) -> np.ndarray:
+    """Return the targets of some rows that the first pass has reached, as yet unchecked."""
+    return _to_numpy([source.targets[0][:1], *source.between(source.targets, rows)], "targets")[1:]
 
 
 def read_weights(source: Source, count: int) -> np.ndarray:
@@ -183,7 +182,8 @@ class Targets:
             hits = self.truth.T.contiguous() > 0
         else:
             hits = self.truth == torch.arange(self.coding.outputs)[:, None] + (self.coding.outputs == 1)
-        return hits.to(device).to(dtype).mul_(2).sub_(1)
+        ones = hits.to(device).to(dtype)
+        return ones if task == "one_hot" else ones.mul_(2).sub_(1)
 
 
 def encode_targets(source: Source, task: str, outputs: int | None, class_weight: ClassWeight, group: Group) -> Targets:
