@@ -118,7 +118,8 @@ def main():
         args.only = args.only or [*PEERS.keys() - {"sapphire", "sklearn-lbfgs"}, "torch-lbfgs"]
     rates = machine_rates(torch.device(args.device))
     print(f"{rates['operations'] / 1e9:.0f} GFLOP/s, {rates['bytes'] / 1e9:.1f} GB/s")
-    warm_up(args.device, args.only)
+    if not args.workloads or not set(args.workloads) <= STUDIES.keys():
+        warm_up(args.device, args.only)
     for name in args.workloads or ("digits", "synthetic"):
         if name in STUDIES:
             STUDIES[name](args)

@@ -55,6 +55,8 @@ def main():
     parser.add_argument("problem", choices=("mnist", "cifar10", "stream"))
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the stream")
     parser.add_argument("--memory")
+    parser.add_argument("--structure", choices=("dense", "hadamard"), default="dense")
+    parser.add_argument("--sketch-size", type=int)
     args = parser.parse_args()
     rank, ranks, device = (
         int(os.environ.get("RANK", 0)),
@@ -69,8 +71,9 @@ def main():
         keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 3e-5}
     else:
         x, y, *test = images(args, args.problem)
-        data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x)}
+        data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x, args.structure)}
         keywords |= {"l2": 1e-6} if args.problem == "mnist" else {"l2": 5e-5, "loss": "logistic", "bias": False}
+    keywords["sketch_size"] = args.sketch_size
     if ranks > 1:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     group = dist.group.WORLD if ranks > 1 else None

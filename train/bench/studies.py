@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from bench.defaults import defaults
+from bench.maps import conv_options, maps
 from bench.race import Clock, Finished
 from bench.workloads import backbone, correlated, fourier_clusters
 from support.data import saved_features
@@ -118,4 +119,11 @@ def operators(args):
     write_table(args, "operators", ["", "operators", "of which views", "reads", "values read"], rows)
 
 
-STUDIES = {"operators": operators, "scaling": scaling, "path": path, "defaults": defaults}
+STUDIES = {
+    "operators": operators,
+    "maps": maps,
+    "conv_options": conv_options,
+    "scaling": scaling,
+    "path": path,
+    "defaults": defaults,
+}

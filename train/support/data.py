@@ -56,8 +56,8 @@ def empty(rows, width, device):
     return torch.from_numpy(np.empty((rows, width), np.float32)) if on_host else torch.empty(rows, width, device=device)
 
 
-def fourier_map(name, x):
-    return RandomFourierFeatures(x[0].numel(), *FOURIER[name])
+def fourier_map(name, x, structure="dense"):
+    return RandomFourierFeatures(x[0].numel(), *FOURIER[name], structure=structure)
 
 
 def features_of(fourier, x, device="cpu"):
