@@ -5,8 +5,8 @@ import pytest
 import torch
 import torch._lazy.ts_backend
 from hypothesis import HealthCheck, settings
-from kernels import Traffic
 from PIL import Image
+from recording import Traffic
 
 from torchsketch.cli.main import main
 

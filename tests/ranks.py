@@ -68,6 +68,18 @@ def slow_shard(rank, mine):
         return head().fit(batches(), process_group=hasty)
 
 
+def trained_in_parallel(x, y):
+    torch.manual_seed(0)
+    model = SketchedLinearHead(8, 3, features=torch.nn.Linear(40, 8))
+    wrapped, optimiser = torch.nn.parallel.DistributedDataParallel(model), torch.optim.AdamW(model.parameters())
+    for _ in range(2):
+        torch.nn.functional.cross_entropy(wrapped(x), y).backward()
+        optimiser.step()
+    if model.features.weight.grad is not None:
+        raise ValueError("the backbone got a gradient")
+    return model
+
+
 def scenarios(rank, folder):
     world, (x, y, _) = {"process_group": dist.group.WORLD}, problem()
     mine = shard(rank, x, y)
@@ -103,6 +115,14 @@ def scenarios(rank, folder):
         lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
     )
     yield "slow", lambda: slow_shard(rank, mine)
+    yield "tokens", lambda: head(feature_axis=-1).fit(mine[0].view(-1, 5, 40), mine[1].view(-1, 5), **world)
+    yield (
+        "mapping",
+        lambda: head(features=torch.nn.Identity(), dtype=torch.float64).fit(
+            [{"input": mine[0], "label": mine[1]}] * (rank > 0), **world
+        ),
+    )
+    yield "wrapped", lambda: trained_in_parallel(x.float()[rank::3], y[rank::3])
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
     yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)

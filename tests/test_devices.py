@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from kernels import Traffic
+from recording import Traffic
 from reference import problem
 from torch.utils.data import DataLoader, TensorDataset
 

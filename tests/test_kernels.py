@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from kernels import Recording, Traffic, has_kernel
+from recording import Recording, Traffic, has_kernel
 from reference import problem
 
 import torchsketch

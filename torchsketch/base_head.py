@@ -3,11 +3,11 @@
 import json
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from itertools import chain
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,18 +15,24 @@ from torchsketch.backend.files import PathLike, check_format
 from torchsketch.backend.memory import Memory
 from torchsketch.backend.precision import full_precision, widest, working
 from torchsketch.backend.random import borrowed_global_generator
+from torchsketch.features.bundle import Bundle
+from torchsketch.features.frozen import call_frozen, send_inputs
 from torchsketch.features.kernels import Kernel
+from torchsketch.features.outputs import features_last
 from torchsketch.fit import fit
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.recovery.report import FitReport
+from torchsketch.stream.arrays import as_tensor, is_sparse
 from torchsketch.stream.batches import BatchFormat, Unpack
+from torchsketch.stream.containers import as_inputs, without_labels
 from torchsketch.stream.inference import apply_to_source
 from torchsketch.stream.loaders import open_source
 from torchsketch.stream.names import in_column_order
+from torchsketch.stream.positions import Positions
 from torchsketch.stream.scoring import Metric, encode_like, score
 from torchsketch.stream.sources import Source
-from torchsketch.stream.targets import Coding
+from torchsketch.stream.targets import Coding, numbered
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 _STATE, _VERSION = "torchsketch state", 2
@@ -38,6 +44,10 @@ def keywords_in(arguments: dict[str, Any]) -> Keywords:
     return Keywords(**{name: arguments[name] for name in KEYWORDS})
 
 
+def _shaped(results: Any, source: Source) -> Any:
+    return results if source.form.positions is None else source.form.positions.restore(results)
+
+
 class BaseHead(nn.Module, ABC):
     weight: nn.Parameter
     bias: nn.Parameter | None
@@ -47,6 +57,8 @@ class BaseHead(nn.Module, ABC):
 
     ignore_index: int | None = None  # these stand in where a head was pickled without them
     metric: Metric = None
+    label_smoothing: float = 0.0
+    feature_axis: int | None = None
 
     _is_kernel: ClassVar[bool] = False
 
@@ -85,10 +97,31 @@ class BaseHead(nn.Module, ABC):
         """Map features (n, d) to logits (n, k)."""
 
     @abstractmethod
-    def _forward(self, inputs: Tensor) -> Tensor: ...
+    def _rows_of(self, inputs: Tensor) -> Tensor:
+        """Return inputs that are features already, as `_logits` takes them."""
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """Return differentiable logits for a batch."""
+    def _forward(self, inputs: Any) -> Tensor:
+        device, axis = self.weight.device, self.feature_axis
+        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            found = as_inputs(without_labels(inputs)[0] if isinstance(inputs, Mapping) else self._named(inputs))
+            inputs = send_inputs(found if isinstance(found, Bundle) else as_tensor(found), device)
+        if self.features is not None:
+            dense = inputs.to_dense() if is_sparse(inputs) else inputs
+            inputs = call_frozen(self.features, dense, working(self.weight.dtype, device), axis is not None).to(device)
+        elif isinstance(inputs, Bundle):
+            raise TypeError("the inputs must be numbers; text and mappings need a module that takes them, as features=")
+        if axis is None:
+            return self._logits(self._rows_of(inputs))
+        rows = features_last(inputs, axis)
+        return self._logits(rows.flatten(0, -2)).unflatten(0, rows.shape[:-1]).movedim(-1, axis)
+
+    @property
+    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
+        """`DistributedDataParallel` reads this, and would otherwise wait for the frozen module's gradients."""
+        return [name for name, part in self.named_parameters() if name.startswith("features.") and part.requires_grad]
+
+    def forward(self, inputs: Any) -> Tensor:
+        """Return differentiable logits for a batch: a tensor, or what `features` takes, as a mapping or strings."""
         if not torch.jit.is_tracing():
             self._require_weights()
             return self._forward(inputs)
@@ -122,8 +155,9 @@ class BaseHead(nn.Module, ABC):
         memory: Memory = None,
         checkpoint: PathLike | None = None,
         process_group: Any = None,
+        warm_start: bool = False,
     ) -> Self:
-        """Fit from scratch and return the head. If this raises, the head is as it was.
+        """Fit, and return the head. If this raises, the head is as it was.
 
         data: a tensor, array, memmap or sparse matrix (with `y`); a `Dataset`, `DataLoader` or iterable.
         sample_weight: one for each row, or for each item of a loader's dataset.
@@ -135,6 +169,7 @@ class BaseHead(nn.Module, ABC):
         memory: the most to allocate, such as "2GB", or `{"device": …, "host": …}`.
         checkpoint: a file to write after each round, and to resume from if it exists.
         process_group: fit on the rows of all its ranks, each of which must make this call.
+        warm_start: start from the present weights, if they fit the problem. The optimum is the same.
         """
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
         settings = Settings(keywords, self.bias is not None, self._is_kernel)
@@ -151,6 +186,7 @@ class BaseHead(nn.Module, ABC):
             checkpoint=checkpoint,
             process_group=process_group,
         )
+        bias = self.weight.new_zeros(len(self.weight)) if self.bias is None else self.bias
         spec = HeadSpec(
             features=self.features,
             device=self.weight.device,
@@ -160,6 +196,7 @@ class BaseHead(nn.Module, ABC):
             out_features=self._declared[1],
             kernel=self._kernel(),
             counts_weights=self._counts_weights,
+            warm=(self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None,
         )
         if self._is_kernel and spec.dtype.itemsize < 4:
             raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
@@ -199,29 +236,36 @@ class BaseHead(nn.Module, ABC):
             ignored = (
                 None if coding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
             )
-            form = BatchFormat(unpack, labelled, ignored, True, coding.input_names, coding.target_names)
-            source = open_source(data, y, weights, form)
             like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
-            return apply_to_source(source, self.features, self._logits, like, coding.outputs), source
+            axis, features = self.feature_axis, self.features
+            form = BatchFormat(
+                unpack=unpack,
+                labelled=labelled,
+                ignore_index=ignored,
+                input_names=coding.input_names,
+                target_names=coding.target_names,
+                row_shape=coding.row_shape,
+                has_module=features is not None,
+                positions=None if axis is None else Positions(features, axis, like.dtype, device),
+            )
+            source = open_source(data, y, weights, form)
+            return apply_to_source(
+                source, features if axis is None else None, self._logits, like, coding.outputs
+            ), source
 
-    def predict(self, data: Any, *, unpack: Unpack | None = None) -> Tensor | np.ndarray:
+    def predict(self, data: Any, *, unpack: Unpack | None = None) -> Any:
         """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""
-        coding = self._fitted_coding()
-        choices = coding.decide(self._outputs(data, unpack)[0])
-        if coding.kind != "classes":
-            return choices
-        labels = np.array(coding.classes)
-        if labels.dtype.kind not in "bif":
-            return labels[choices.cpu().numpy()]
-        table = torch.from_numpy(labels)
-        return (table.to(widest(choices.device)) if table.is_floating_point() else table).to(choices.device)[choices]
+        logits, source = self._outputs(data, unpack)
+        return _shaped(self._fitted_coding().labels(logits), source)
 
     def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
         """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
         loss = resolve_loss(self.loss)
         loss.probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
-        logits = self._outputs(data, unpack)[0]
-        return logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits)
+        logits, source = self._outputs(data, unpack)
+        return _shaped(
+            logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits), source
+        )
 
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
         """Return the accuracy (of whole rows, for multi-label targets), or R² averaged over the outputs."""
@@ -231,8 +275,15 @@ class BaseHead(nn.Module, ABC):
 
     def get_extra_state(self) -> Tensor:
         """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
-        coding = None if self._coding is None else asdict(self._coding)
-        facts = {"format": _STATE, "version": _VERSION, "identity": self._identity(), "coding": coding}
+        return self._extra_state(self._coding)
+
+    def _extra_state(self, coding: Coding | None) -> Tensor:
+        facts = {
+            "format": _STATE,
+            "version": _VERSION,
+            "identity": self._identity(),
+            "coding": coding and asdict(coding),
+        }
         return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
 
     def _read_extra_state(self, state: Any) -> Coding | None:
@@ -255,6 +306,16 @@ class BaseHead(nn.Module, ABC):
         if prefix + "_extra_state" in state_dict:
             self._read_extra_state(state_dict[prefix + "_extra_state"])
         saved = state_dict.get(prefix + "weight")
+        if (
+            prefix + "_extra_state" not in state_dict
+            and isinstance(saved, Tensor)
+            and saved.ndim == 2
+            and not self._is_kernel
+        ):
+            kept = self._coding is not None and saved.shape == self.weight.shape  # an `nn.Linear` knows no labels
+            state_dict[prefix + "_extra_state"] = self._extra_state(
+                self._coding if kept else numbered(resolve_loss(self.loss).task, len(saved))
+            )
         if isinstance(saved, Tensor) and saved.ndim == 2:
             if saved.numel() and any(
                 size not in (None, got) for size, got in zip(self._declared, saved.shape[::-1], strict=True)

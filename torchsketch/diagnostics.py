@@ -126,7 +126,7 @@ def diagnose(
     head = HeadSpec(features=features, device=place, dtype=torch.float32, follows_data=True, labelled=False)
     options = FitOptions(data=data, cache=cache, unpack=unpack)
     options.check(settings, kernel=False)
-    with surroundings(head, seed, None) as monitor, open_data(head, settings, options, ALONE, monitor) as opened:
+    with surroundings(head, settings, None) as monitor, open_data(head, settings, options, ALONE, monitor) as opened:
         rows = opened.rows
         opened.reader.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
         drawn = take_sketch(settings.sketch, rows, size, rank_random(opened, Stream.SKETCH))

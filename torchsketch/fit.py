@@ -36,10 +36,10 @@ class Fitted:
 
 
 @contextmanager
-def surroundings(head: HeadSpec, seed: int, progress: bool | Monitor | None) -> Iterator[Monitor]:
+def surroundings(head: HeadSpec, settings: Settings, progress: bool | Monitor | None) -> Iterator[Monitor]:
     """Set torch's global modes for a fit, and put them back afterwards."""
-    monitor = progress if isinstance(progress, Monitor) else Monitor(progress, head.device)
-    with full_precision(head.device), borrowed_global_generator(seed, head.device), closing(monitor):
+    monitor = progress if isinstance(progress, Monitor) else Monitor(progress, head.device, settings.tol)
+    with full_precision(head.device), borrowed_global_generator(settings.seed, head.device), closing(monitor):
         yield monitor
 
 
@@ -47,7 +47,7 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
     options.check(settings, head.kernel is not None)
     group = Group(options.process_group)
     with ExitStack() as stack:
-        monitor = stack.enter_context(surroundings(head, settings.seed, False if group.rank else options.progress))
+        monitor = stack.enter_context(surroundings(head, settings, False if group.rank else options.progress))
 
         # 1. Open the data.
         with monitor.stage("prepare"):
@@ -69,7 +69,9 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
         if draft is None or (plan.route, plan.float64) != (draft.route, draft.float64):
             start.gathered.clear()
 
-        # 4. Follow the plan's route, and if float32 is spent, the route of a new plan.
+        # 4. Follow the plan's route, and if that stalls, the route of a new plan.
+        if head.warm is not None and settings.grows and (checkpoint is None or checkpoint.saved is None):
+            start.point = problem.warm_point(*head.warm)
         outcome = ROUTES[plan.route].follow(problem, plan, start)
         while outcome.stalled and (other := after_stall(outcome.plan, problem.shape, settings, problem.limits)):
             start.point, start.search = (outcome.estimate.weights, outcome.estimate.bias), outcome.search
@@ -127,6 +129,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         cache=problem.model.cache,
         path=path,
         plan=outcome.plan,
+        tol=problem.settings.tol,
     )
     tensors = {**problem.model.tensors(weights), "bias": bias}
     stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}

@@ -7,17 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
-from torchsketch.backend.memory import send
-from torchsketch.backend.precision import working
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import with_values
 from torchsketch.base_head import BaseHead, Device, keywords_in
-from torchsketch.features.frozen import call_frozen
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import as_tensor, is_sparse
+from torchsketch.stream.arrays import is_sparse
 from torchsketch.stream.scoring import Metric
 from torchsketch.stream.targets import ClassWeight
 
@@ -39,6 +36,8 @@ class SketchedLinearHead(BaseHead):
     tol, max_rounds: stop at a duality gap of tol·|F| (1e-4), or after so many rounds (None: 500).
     class_weight: None, "balanced", or a weight for each label. standardize: scale features to unit variance.
     ignore_index: rows with this label (-100) count for nothing. metric: what chooses l2; None is `score`.
+    feature_axis: with one (-1 for tokens, 1 for pixels), every position along the other axes is a row.
+    label_smoothing: as in torch's `cross_entropy`. Targets (n, k) may be probabilities.
     seed: 0. The same seed, data and device give the same result.
     """
 
@@ -57,6 +56,8 @@ class SketchedLinearHead(BaseHead):
         standardize: bool = False,
         class_weight: ClassWeight = None,
         ignore_index: int | None = -100,
+        label_smoothing: float = 0.0,
+        feature_axis: int | None = None,
         metric: Metric = None,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
@@ -94,16 +95,9 @@ class SketchedLinearHead(BaseHead):
         logits = with_values(rows, rows.values().to(self.weight.dtype)) @ self.weight.T
         return logits if self.bias is None else logits + self.bias
 
-    def _forward(self, inputs: Tensor) -> Tensor:
+    def _rows_of(self, inputs: Tensor) -> Tensor:
         """Without `features`, (…, d) gives (…, k), and images are flattened."""
-        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = send(as_tensor(self._named(inputs)), self.weight.device)
-        if self.features is not None:
-            dense = inputs.to_dense() if is_sparse(inputs) else inputs
-            inputs = call_frozen(self.features, dense, working(self.weight.dtype, self.weight.device))
-        elif inputs.ndim > 2 and inputs.shape[-1] != self.weight.shape[1]:
-            inputs = inputs.flatten(1)
-        return self._logits(inputs)
+        return inputs.flatten(1) if inputs.ndim > 2 and inputs.shape[-1] != self.weight.shape[1] else inputs
 
     def to_linear(self) -> nn.Linear:
         """Return a copy of the weights as a plain layer. It takes the features, not the inputs."""

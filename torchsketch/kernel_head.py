@@ -6,16 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
-from torchsketch.backend.memory import send
-from torchsketch.backend.precision import working
 from torchsketch.base_head import BaseHead, Device, keywords_in
-from torchsketch.features.frozen import call_frozen
 from torchsketch.features.kernels import Kernel, KernelFunction
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import as_tensor, is_sparse
+from torchsketch.stream.arrays import is_sparse
 from torchsketch.stream.scoring import Metric
 from torchsketch.stream.targets import ClassWeight
 
@@ -55,6 +52,8 @@ class SketchedKernelHead(BaseHead):
         standardize: bool = False,
         class_weight: ClassWeight = None,
         ignore_index: int | None = -100,
+        label_smoothing: float = 0.0,
+        feature_axis: int | None = None,
         metric: Metric = None,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
@@ -86,12 +85,8 @@ class SketchedKernelHead(BaseHead):
         logits = self._kernel().expand(rows, self.points, self.fitted_gamma, self.weight)
         return logits if self.bias is None else logits + self.bias
 
-    def _forward(self, inputs: Tensor) -> Tensor:
-        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            inputs = send(as_tensor(self._named(inputs)), self.weight.device).to_dense()
-        if self.features is not None:
-            inputs = call_frozen(self.features, inputs, working(self.weight.dtype, self.weight.device))
-        return self._logits(inputs.flatten(1))
+    def _rows_of(self, inputs: Tensor) -> Tensor:
+        return inputs.to_dense().flatten(1) if is_sparse(inputs) else inputs.flatten(1)
 
     def extra_repr(self) -> str:
         return f"kernel={self.kernel!r}, gamma={self.gamma!r}, points={len(self.points)}, loss={self.loss!r}"

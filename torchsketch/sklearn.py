@@ -30,15 +30,18 @@ __all__ = ["SketchedClassifier", "SketchedRegressor"]
 
 
 class _Sketched(BaseEstimator):
+    head_: SketchedLinearHead
     ignore_index: int | None = None  # these stand in where an estimator was pickled without them
     metric: Metric = None
+    label_smoothing = 0.0
+    warm_start = False
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         for name in parameters.keys() - {"self"}:
             setattr(self, name, parameters[name])
 
     def _checked(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
-        images = self.features is not None
+        images, X, y = self.features is not None, _from_torch(X), _from_torch(y)
         return validate_data(
             self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], allow_nd=images, **options
         )
@@ -50,6 +53,11 @@ class _Sketched(BaseEstimator):
         head = SketchedLinearHead(
             bias=self.bias, device=self.device, dtype=self.dtype, features=copy.deepcopy(self.features), **keywords
         )
+        options = {"warm_start": self.warm_start} | options
+        if options["warm_start"] and hasattr(self, "head_") and (self.head_.bias is not None) == self.bias:
+            head._coding = self.head_._coding
+            for name, old in self.head_.named_parameters(recurse=False):
+                head._install(name, old.detach().to(head.weight, copy=True))
         head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
         if isinstance(sample_weight, int | float):
             sample_weight = np.full(X.shape[0], sample_weight)
@@ -70,6 +78,13 @@ class _Sketched(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _from_torch(data: Any) -> Any:
+    """NumPy has no bfloat16, and cannot read a device."""
+    if not isinstance(data, torch.Tensor) or data.layout != torch.strided:
+        return data
+    return (data.float() if data.dtype in (torch.bfloat16, torch.float16) else data).detach().cpu().numpy()
 
 
 def _check_indices(X: Any, y: Any, sample_weight: Any) -> None:
@@ -98,6 +113,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         standardize: bool = False,
         class_weight: ClassWeight = None,
         ignore_index: int | None = None,
+        label_smoothing: float = 0.0,
         metric: Metric = None,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
@@ -107,6 +123,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         tol: float = 1e-4,
         max_rounds: int | None = None,
         seed: int = 0,
+        warm_start: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -171,6 +188,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         tol: float = 1e-4,
         max_rounds: int | None = None,
         seed: int = 0,
+        warm_start: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:

@@ -12,6 +12,8 @@ import torch
 from ranks import RANKS, VARIANTS, head
 from reference import TESTS, assert_certified, head_value, problem, standard_optimum
 
+from torchsketch import SketchedLinearHead
+
 LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
 X, Y, _ = problem()
 
@@ -68,8 +70,13 @@ def test_the_other_routes_work_across_ranks(run):
     assert_certified(agreed(run["sparse"]), torch.nn.functional.pad(X, (0, 300)), Y, standard_optimum("cross_entropy"))
 
 
-def test_ranks_outwait_a_slow_shard(run):
-    assert_certified(agreed(run["slow"]), X, Y, standard_optimum("cross_entropy"))
+def test_distributed_data_parallel_trains_the_head_alone(run):
+    assert not torch.equal(agreed(run["wrapped"]).weight, SketchedLinearHead(8, 3).weight)
+
+
+@pytest.mark.parametrize("name", ["slow", "tokens", "mapping"])
+def test_slow_shards_tokens_and_mappings(run, name):
+    assert_certified(agreed(run[name]), X, Y, standard_optimum("cross_entropy"))
 
 
 def test_offsets_are_shared(run):

@@ -15,7 +15,7 @@ X, Y, WEIGHTS = problem()
         ({}, {"y": Y[:100]}, "120 rows"),
         ({}, {"y": None}, "y is missing"),
         ({}, {"y": [1, "a"] * 60}, "all real numbers or all strings"),
-        ({}, {"y": torch.eye(3)[Y]}, "one label a row"),
+        ({}, {"y": 2 * torch.eye(3)[Y]}, "one label a row"),
         ({}, {"data": X[:, 0]}, "reshape"),
         ({}, {"data": X.to(torch.complex64)}, "real"),
         ({}, {"data": [(X, Y), (X[:, :5], Y)], "y": None}, "batch 1.* 5 features"),

@@ -130,9 +130,10 @@ def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
 
 def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
     """Orthonormalise a few independent rows in two rounds and one look at the device; None if they are not so."""
+    factors = []
     for _ in range(2):
         rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
-        factor = group.share(_cholesky_ex(rest @ rest.T)[0])
+        factors.append(factor := group.share(_cholesky_ex(rest @ rest.T)[0]))
         rest = torch.linalg.solve_triangular(factor, rest, upper=False)
     # The second round may only have polished what the first found.
     errors = torch.cat([factor, rest @ rest.T], 1).sub_(
@@ -140,6 +141,9 @@ def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
     )
     limits = errors.abs_().view(len(rest), 2, -1).amax((0, 2))
     worst = torch.maximum(limits[0] * 4, limits[1] / (100 * torch.finfo(rest.dtype).eps))
+    worst = torch.maximum(
+        worst, 30 * torch.finfo(rest.dtype).eps / factors[0].diagonal().abs().min()
+    )  # or it was rounding
     return rest.contiguous() if group.read(worst)[0] < 1 else None
 
 

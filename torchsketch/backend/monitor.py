@@ -1,5 +1,7 @@
 """The clock and the progress bar of one fit."""
 
+import math
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,40 +13,76 @@ from tqdm import tqdm
 from torchsketch.backend.memory import HOST
 from torchsketch.backend.precision import synchronise
 
+_COLUMNS = 80
+_REDRAW_SECONDS = 0.1
+
 
 class Monitor:
-    """Counts seconds by stage and shows each pass. With `show=None` it is quiet off a terminal."""
+    """Counts seconds by stage, and shows the fit in one line. With `show=None` it is quiet off a terminal.
 
-    def __init__(self, show: bool | None = False, device: torch.device = HOST) -> None:
+    Until there is a gap, the bar follows the rows of a pass; then the gap's way down to `tol`, in decades.
+    """
+
+    def __init__(self, show: bool | None = False, device: torch.device = HOST, tol: float = 1e-4) -> None:
         self.seconds: dict[str, float] = {}
-        self._device, self._started = device, time.perf_counter()
-        self._stage = ""
-        self._bar = None if show is False else tqdm(unit=" rows", disable=False if show else None, leave=False)
+        self._device, self._tol, self._started, self._drawn = device, tol, time.perf_counter(), -math.inf
+        self._stage, self._round, self._pass, self._rows, self._total = "prepare", 1, 0, 0, 0
+        self._l2: float | None = None
+        self._gaps: tuple[float, float] | None = None  # the largest for this l2, and the latest
+        columns = min(shutil.get_terminal_size().columns, _COLUMNS) - 1
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+        self._bar = (
+            None
+            if show is False
+            else tqdm(total=100, bar_format=layout, ncols=columns, disable=False if show else None, leave=False)
+        )
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    def _draw(self, now: bool = False) -> None:
+        if self._bar is None or self._bar.disable or (not now and self.elapsed < self._drawn + _REDRAW_SECONDS):
+            return
+        text = f"{self._stage:<8} round {self._round}, pass {self._pass}, "
+        if self._gaps is None:
+            text, share = text + f"{self._rows:,} rows", self._rows / (self._total or math.inf)
+        else:
+            first, gap = self._gaps
+            text += f"gap {gap:.0e} to {self._tol:.0e}"
+            share = 1.0 if gap <= self._tol else math.log(first / gap) / math.log(first / self._tol)
+        self._bar.n, self._drawn = min(100 * share, 100), self.elapsed
+        self._bar.set_description_str(text)
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         self._stage, before = name, self.elapsed
+        self._draw()
         yield
         synchronise(self._device)
         self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed - before
 
     def start_pass(self, number: int, rows: int | None) -> None:
-        if self._bar is not None:
-            self._bar.set_description(f"pass {number} ({self._stage})", refresh=False)
-            self._bar.reset(total=rows)
+        self._pass, self._rows, self._total = number, 0, rows or 0
+        self._draw()
 
     def advance(self, rows: int) -> None:
-        if self._bar is not None:
-            self._bar.update(rows)
+        self._rows += rows
+        self._draw()
+
+    def note(self, l2: float, passes: int, gap: float | None) -> None:
+        """Show a solver's progress, with its estimate of the gap if that is of the whole problem."""
+        self._pass = passes
+        if gap is not None and math.isfinite(gap):
+            largest = self._gaps[0] if self._gaps is not None and l2 == self._l2 else gap
+            self._l2, self._gaps = l2, (max(largest, gap), gap)
+        self._draw()
 
     def end_round(self, record: Any, weights: torch.Tensor, bias: torch.Tensor) -> None:
         """Show a round's record. The weights are for a subclass that follows the iterates."""
-        if self._bar is not None:
-            self._bar.set_postfix_str(str(record))
+        self.note(record.l2, record.passes, record.gap)
+        self._draw(now=True)
+        self._round += 1
 
     def close(self) -> None:
         if self._bar is not None:

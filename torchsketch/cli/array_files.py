@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchsketch.backend.files import read_tensors
 from torchsketch.cli.labels import read_label_lines
+from torchsketch.cli.text_files import needs
 
-SUFFIXES = (".npy", ".npz", ".pt", ".pth")
+SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAMES = {
     "inputs": ("x", "features", "inputs", "data", "embeddings"),
     "targets": ("y", "labels", "targets", "target", "label"),
@@ -21,6 +22,12 @@ _NAMES = {
 def _load(path: Path) -> Any:
     if path.suffix.lower() in (".pt", ".pth"):
         return read_tensors(path)
+    if path.suffix.lower() == ".safetensors":
+        reader = needs("safetensors.torch", path)
+        try:
+            return reader.load_file(path)
+        except needs("safetensors", path).SafetensorError as error:
+            raise ValueError(f"cannot read {path}: {error}") from None
     try:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(loaded, np.ndarray):

@@ -2,7 +2,8 @@
 
 import contextlib
 import sys
-from dataclasses import dataclass
+from collections.abc import Sized
+from dataclasses import dataclass, field, replace
 from http.client import HTTPException
 from importlib.resources import as_file, files
 from pathlib import Path
@@ -12,9 +13,12 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, Subset
 
+from torchsketch.cli import tables
 from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels
 from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
-from torchsketch.cli.labels import as_classes, as_numbers
+from torchsketch.cli.labels import as_classes, as_numbers, whole_numbers
+from torchsketch.cli.libsvm import is_libsvm, read_libsvm
+from torchsketch.stream.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")
 _BY_HAND = {
@@ -32,10 +36,11 @@ class Split:
     shape: tuple[int, ...]  # of one row
     is_images: bool = True
     paths: list[Path] | None = None
+    notes: dict[str, Any] = field(default_factory=dict)  # how it was read, for reading more of its kind
 
     @property
     def count(self) -> int:
-        return len(self.data)
+        return len(self.data) if isinstance(self.data, Sized) and not is_sparse(self.data) else self.data.shape[0]
 
     def shard(self, rank: int, ranks: int) -> "Split":
         start, stop = self.count * rank // ranks, self.count * (rank + 1) // ranks
@@ -76,43 +81,76 @@ def has_test_split(name: str) -> bool:
     path = Path(name)
     if name in NAMED:
         return True
-    return (path / "train").is_dir() and (path / "test").is_dir() if path.is_dir() else has_test_part(path)
+    return (
+        (path / "train").is_dir() and (path / "test").is_dir()
+        if path.is_dir()
+        else path.suffix.lower() in SUFFIXES and has_test_part(path)
+    )
 
 
-def open_split(
-    name: str,
-    root: Path,
-    part: str,
-    *,
-    labelled: bool = True,
-    labels: Path | None = None,
-    numeric: bool = False,
-    ignore_index: int | None = None,
-    shape: Shape | None = None,
-    side: int | None = None,
-) -> Split:
-    """Open the "train" or "test" `part` of what `name` stands for, or all of it if it has no parts.
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """What to make of a file. The last five fields come from the training data, for data that must match it."""
 
-    Images in folders are brought to `shape`, or to `side` pixels, or else to their usual size.
-    """
-    path = Path(name)
-    if labels is not None and path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
-    if name in NAMED:
-        return _digits(part == "train") if name == "digits" else _downloaded(name, root, part == "train")
-    if not path.exists():
+    labelled: bool = True
+    labels: Path | None = None
+    numeric: bool = False
+    ignore_index: int | None = None
+    side: int | None = None
+    target: str | None = None
+    image_shape: Shape | None = None
+    columns: list[str] | None = None
+    first_index: int | None = None
+    width: int | None = None
+
+
+def _file(path: Path, part: str, wanted: Wanted) -> tuple[Any, Any, dict[str, Any]]:
+    suffix = path.suffix.lower()
+    if suffix in SUFFIXES:
+        inputs, targets = read_arrays(path, part)
+        if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
+            raise ValueError(f"{path} must hold an array of shape (rows, features, …)")
+        return inputs, targets, {}
+    if is_libsvm(path):
+        inputs, targets, first = read_libsvm(path, wanted.first_index, wanted.width)
+        return inputs, targets, {"first_index": first, "width": inputs.shape[1]}
+    if suffix not in tables.SUFFIXES:
+        raise ValueError(
+            f"cannot read {path}: give a folder of images, a LIBSVM file, or one ending in "
+            f"{', '.join(SUFFIXES + tables.SUFFIXES)}"
+        )
+    labelled = wanted.labelled and wanted.labels is None
+    inputs, targets, target = tables.read_table(path, wanted.target, labelled, wanted.columns, wanted.numeric)
+    if targets is not None and targets.dtype.kind == "U":
+        targets = whole_numbers(as_classes(targets, path, wanted.ignore_index))
+    return inputs, targets, {"target": target, "columns": list(inputs.columns)}
+
+
+def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
+    """Open the "train" or "test" `part` of what `name` stands for, or all of it if it has no parts."""
+    path, labels = Path(name), wanted.labels
+    if name not in NAMED and not path.exists():
         raise FileNotFoundError(f"{name} is not a file, a folder or one of {', '.join(NAMED)}")
-    if path.is_dir() or find_images(path):
-        return _folder(path, part, labelled, shape, side)
-    if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"cannot read {name}: give a folder of images, or a file ending in {', '.join(SUFFIXES)}")
-    inputs, targets = read_arrays(path, part)
-    if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
-        raise ValueError(f"{name} must hold an array of shape (rows, features, …)")
+    if name in NAMED or path.is_dir() or find_images(path):
+        if labels is not None:
+            raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
+        if name in NAMED:
+            return _digits(part == "train") if name == "digits" else _downloaded(name, root, part == "train")
+        return _folder(path, part, wanted.labelled, wanted.image_shape, wanted.side)
+    inputs, targets, notes = _file(path, part, wanted)
     if labels is not None:
-        targets = read_labels(labels, len(inputs))
+        targets = read_labels(labels, inputs.shape[0])
         if labels.suffix.lower() not in SUFFIXES:
-            targets = as_numbers(targets, labels) if numeric else as_classes(targets, labels, ignore_index)
-    if labelled and targets is None:
+            targets = (
+                as_numbers(targets, labels) if wanted.numeric else as_classes(targets, labels, wanted.ignore_index)
+            )
+    if wanted.labelled and targets is None:
         raise ValueError(f"{name} holds no labels; give their file with --labels (or --test-labels)")
-    return Split(inputs, targets, tuple(inputs.shape[1:]), is_images=False)
+    return Split(inputs, targets, tuple(inputs.shape[1:]), is_images=False, notes=notes)
+
+
+def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
+    """Add what the training data's notes say. A --target that was given stands."""
+    known = {name: notes[name] for name in ("columns", "first_index", "width") if notes.get(name) is not None}
+    shape = notes.get("image_shape") and tuple(notes["image_shape"])
+    return replace(wanted, target=wanted.target or notes.get("target"), image_shape=shape, **known)

@@ -127,6 +127,14 @@ def as_classes(labels: np.ndarray, path: Path, ignore_index: int | None) -> np.n
     return np.array([merged.get(name, name) for name in names.tolist()])[places]
 
 
+def whole_numbers(labels: np.ndarray) -> np.ndarray:
+    """Return a table's labels as integers, if all are whole numbers without leading zeros."""
+    plain = labels.dtype.kind == "U" and all(
+        re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})(\.0*)?", name) for name in np.unique(labels)
+    )
+    return labels.astype(np.float64).astype(np.int64) if plain else labels
+
+
 def like_classes(labels: Any, classes: list[Any], ignore_index: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Return test labels spelt as the model's classes are, and a weight for each that is 0 if it is ignored."""
     names, places = np.unique(np.asarray(labels).reshape(len(labels)), return_inverse=True)

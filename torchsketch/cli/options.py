@@ -9,6 +9,7 @@ import torch
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--labels", type=Path, help="the labels of a features file: .npy, or text with one a line")
+    parser.add_argument("--target", metavar="COLUMN", help="the labels' column of a table")
     parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where downloads land (default: data)")
     parser.add_argument("--device", help="cpu, cuda or mps (default: cuda if there is one)")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchsketch.backend.files import atomic_write
 from torchsketch.base_head import BaseHead
-from torchsketch.cli.datasets import Split, open_split
+from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
 from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.saving import moved, read_model
@@ -30,11 +30,11 @@ def configure_predict(parser: argparse.ArgumentParser) -> None:
 
 def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
-    numeric = head.classes is None
-    shape = notes.get("image_shape") and tuple(notes["image_shape"])
-    split = open_split(
-        args.data, args.data_dir, "test", labelled=labelled, labels=args.labels, numeric=numeric, shape=shape
+    names = head._fitted_coding().input_names
+    wanted = Wanted(
+        labelled=labelled, labels=args.labels, numeric=head.classes is None, target=args.target, columns=names
     )
+    split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
     return moved(head, device_of(args)), split
 
 

@@ -1,7 +1,9 @@
-"""Decoding the text files that people save."""
+"""Decoding the text files that people save, and finding the readers of others."""
 
 import codecs
+import importlib
 from pathlib import Path
+from typing import Any
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,6 +18,14 @@ def encoding_of(path: Path) -> str:
     with path.open("rb") as file:
         start = file.read(4)
     return next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
+
+
+def needs(module: str, path: Path) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.split(".")[0].replace("sklearn", "scikit-learn")
+        raise ValueError(f"reading {path} needs {package}: pip install {package}, or the extra 'tables'") from None
 
 
 def not_utf8(path: Path) -> ValueError:

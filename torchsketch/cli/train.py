@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from torch import nn
 
 from torchsketch.backend.group import Group
 from torchsketch.base_head import BaseHead
-from torchsketch.cli.datasets import Split, has_test_split, open_split
+from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
 from torchsketch.features.convolution import RandomConvFeatures
@@ -27,6 +27,7 @@ from torchsketch.head import SketchedLinearHead
 from torchsketch.kernel_head import SketchedKernelHead
 from torchsketch.losses import LOSSES
 from torchsketch.planning.settings import RECOVERIES
+from torchsketch.recovery.plot import new_figure
 from torchsketch.saving import write_model
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
@@ -48,6 +49,7 @@ _PASSED_ON = (
     "bias",
     "ignore_index",
     "metric",
+    "label_smoothing",
 )
 
 
@@ -69,13 +71,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "data",
         nargs="?",
         default="digits",
-        help="digits (default), mnist, cifar10, a folder with train/ and test/ images, or a .npy, .npz or .pt file",
+        help="digits (default), mnist, cifar10, a folder with train/ and test/ images, a table (CSV, TSV, Parquet), "
+        "a LIBSVM file, or arrays (.npy, .npz, .pt, .safetensors)",
     )
     add_data_options(parser)
     add("--test", help="test data, if DATA has none of its own")
     add("--test-labels", type=Path, help="the labels of --test")
     add("--image-size", type=int, help="resize a folder's images to this side")
     add("--save", type=Path, help="write the model to this file")
+    add("--plot", type=Path, metavar="FILE", help="draw the gap and the path of l2 into this image")
     add = parser.add_argument_group("model").add_argument
     add(
         "--features",
@@ -83,30 +87,42 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="default: conv for colour images, fourier for grey ones, none for files and kernels",
     )
     add("--width", type=int, help="Fourier features (default: 10,000, or twice the rows if that is less)")
+    add(
+        "--structure",
+        choices=("dense", "hadamard"),
+        default="dense",
+        help="of the Fourier frequencies (default: dense)",
+    )
     add("--gamma", type=gamma, default="scale", help="of the Fourier features or the kernel")
     add("--filters", type=int, default=256, help="convolutional filters (default: 256)")
     add("--kernel", choices=KERNELS, help="fit a kernel head")
-    add("--loss", choices=LOSSES, default="cross_entropy")
+    add("--loss", choices=LOSSES, default="cross_entropy", help="what is minimised (default: cross_entropy)")
     add("--l2", type=l2, help="a number; 'auto' or a comma-separated list to choose on held-out rows")
-    add("--no-bias", dest="bias", action="store_false")
-    add("--standardize", action="store_true")
-    add("--class-weight", choices=("balanced",))
+    add("--no-bias", dest="bias", action="store_false", help="fit no bias")
+    add("--standardize", action="store_true", help="scale each feature to unit variance")
+    add("--class-weight", choices=("balanced",), help="give every class the same total weight")
     add(
         "--ignore-index",
         type=label,
         default=-100,
         help="rows with this label count for nothing (default: -100; or none)",
     )
+    add("--label-smoothing", type=float, default=0.0, help="as in torch's cross_entropy (default: 0)")
     add("--metric", choices=METRICS, help="what chooses l2 (default: accuracy or R²)")
     add = parser.add_argument_group("method").add_argument
-    add("--sketch", choices=("auto", *SKETCHES), default="auto")
-    add("--sketch-size", type=int)
-    add("--power-iterations", type=int, default=0)
-    add("--solver", choices=SOLVERS, default="newton")
-    add("--recovery", choices=RECOVERIES, default="certified")
-    add("--tol", type=float, default=1e-4)
-    add("--max-rounds", type=int)
-    add("--seed", type=int, default=0)
+    add("--sketch", choices=("auto", *SKETCHES), default="auto", help="the random embedding (default: auto)")
+    add("--sketch-size", type=int, help="the sketch's columns (default: automatic)")
+    add("--power-iterations", type=int, default=0, help="passes that improve the sketch (default: 0)")
+    add("--solver", choices=SOLVERS, default="newton", help="of the sketched problem (default: newton)")
+    add(
+        "--recovery",
+        choices=RECOVERIES,
+        default="certified",
+        help="certified (default), or one of the paper's estimators",
+    )
+    add("--tol", type=float, default=1e-4, help="the duality gap to reach, over the objective (default: 1e-4)")
+    add("--max-rounds", type=int, help="stop after so many rounds (default: 500)")
+    add("--seed", type=int, default=0, help="of every random choice (default: 0)")
     add = parser.add_argument_group("resources").add_argument
     add("--cache", default="auto", help="auto (default), none, or a folder")
     add("--cache-dtype", choices=("float16", "bfloat16"), help="for a cache folder")
@@ -140,7 +156,7 @@ def _feature_map(args: argparse.Namespace, train: Split) -> nn.Module | None:
     kind = args.features or ("fourier" if args.width is not None else usual)
     if kind == "fourier":
         width = min(10_000, 2 * train.count) if args.width is None else args.width
-        return RandomFourierFeatures(math.prod(train.shape), width, args.gamma, args.seed)
+        return RandomFourierFeatures(math.prod(train.shape), width, args.gamma, args.seed, structure=args.structure)
     return (
         RandomConvFeatures(train.shape[0] if len(train.shape) == 3 else 1, args.filters, seed=args.seed)
         if kind == "conv"
@@ -156,29 +172,31 @@ def _head(args: argparse.Namespace, train: Split, device: torch.device) -> BaseH
     return SketchedKernelHead(args.kernel, args.gamma, **keywords) if args.kernel else SketchedLinearHead(**keywords)
 
 
+def _notes(train: Split) -> dict[str, Any]:
+    return {"image_shape": list(train.shape) if train.is_images else None, **train.notes}
+
+
 def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
     numeric = LOSSES[args.loss].task == "regression"
     if args.image_size is not None and args.image_size < 1:
         raise ValueError(f"--image-size must be at least 1, not {args.image_size}")
     if args.test_labels and not args.test:
         raise ValueError("--test-labels goes with --test")
-    if args.save and (args.save.is_dir() or not os.access(args.save.parent, os.W_OK)):
-        raise ValueError(f"cannot save to {args.save}: give a file in a folder that exists and can be written")
-    train = open_split(
-        args.data,
-        args.data_dir,
-        "train",
-        labels=args.labels,
-        numeric=numeric,
-        ignore_index=args.ignore_index,
-        side=args.image_size,
+    for path in filter(None, (args.save, args.plot)):
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"cannot save to {path}: give a file in a folder that exists and can be written")
+    if args.plot and args.plot.suffix[1:].lower() not in (formats := new_figure(1).canvas.get_supported_filetypes()):
+        raise ValueError(f"--plot takes a file that ends in one of {', '.join(formats)}")
+    wanted = Wanted(
+        labels=args.labels, numeric=numeric, ignore_index=args.ignore_index, side=args.image_size, target=args.target
     )
+    train = open_split(args.data, args.data_dir, "train", wanted)
+    if args.target and not train.notes.get("target"):
+        raise ValueError(f"--target goes with a table that has that column, and {args.data} is not one")
     if not args.test and not has_test_split(args.data):
         return train, None
-    shape: Any = train.shape if train.is_images else None
-    test = open_split(
-        args.test or args.data, args.data_dir, "test", labels=args.test_labels, numeric=numeric, shape=shape
-    )
+    wanted = like_training(_notes(train), replace(wanted, labels=args.test_labels, ignore_index=None))
+    test = open_split(args.test or args.data, args.data_dir, "test", wanted)
     if math.prod(test.shape) != math.prod(train.shape):
         raise ValueError(f"the test rows have shape {test.shape}, and the training rows {train.shape}")
     return train, test
@@ -206,8 +224,10 @@ def run(args: argparse.Namespace) -> None:
     if group.rank:
         return
     if args.save:
-        write_model(head, args.save, {"image_shape": list(train.shape) if train.is_images else None})
+        write_model(head, args.save, _notes(train))
     assert head.report is not None
+    if args.plot:
+        head.report.plot(args.plot)
     part, found = "training" if test is None else "test", scores(head, test or train)
     if args.json:
         results = {f"{part}_{name}": value for name, value in found.items()}

@@ -24,8 +24,16 @@ class FeatureMap(nn.Module, ABC):
         super().__init__()
         self.register_buffer("centre", torch.zeros(centre_size))
         self.settings = settings  # the constructor's arguments, for saved files
-        self.calibrated = calibrated  # mirrors the buffer, so that a call reads nothing from the device
+        self._calibrated = (
+            calibrated  # mirrors the buffer once it is true, so that a call reads nothing from the device
+        )
         self.register_buffer("is_calibrated", torch.tensor(calibrated))
+
+    @property
+    def calibrated(self) -> bool:
+        if not self._calibrated and not self.is_calibrated.is_meta:  # some loaders set buffers and tell nobody
+            self._calibrated = bool(self.is_calibrated)
+        return self._calibrated
 
     def calibrate(self, sample: Tensor) -> Self:
         """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done."""
@@ -37,7 +45,7 @@ class FeatureMap(nn.Module, ABC):
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
             self._calibrate(send(sample, self.is_calibrated.device), centred)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
-        self.calibrated = True
+        self._calibrated = True
         return self
 
     @abstractmethod
@@ -57,10 +65,10 @@ class FeatureMap(nn.Module, ABC):
         if prefix + "is_calibrated" in state_dict:  # version 1 has no centre
             state_dict.setdefault(prefix + "centre", torch.zeros_like(self.centre))
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self.calibrated = bool(self.is_calibrated)
+        self._calibrated = not self.is_calibrated.is_meta and bool(self.is_calibrated)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_calibrated": state.pop("calibrated", False)} | state)
         if "centre" not in self._buffers:  # pickled with version 1
             size = self.settings.get("in_features") or self.settings["in_channels"]
             self.register_buffer("centre", next(part for part in self.buffers() if part.ndim).new_zeros(size))

@@ -65,7 +65,7 @@ class RandomFourierFeatures(FeatureMap):
             self.register_buffer("frequencies", random.normal(pairs, self.in_features, dtype=dtype))
         else:
             self.register_buffer("signs", (2 * random.integers(2, ROUNDS, -(-pairs // size), size) - 1).to(dtype))
-            self.register_buffer("factor", hadamard(factor_sizes(size)[1], dtype, random.device))
+            self.register_buffer("factor", hadamard(factor_sizes(size)[0], dtype, random.device))
             # A Gaussian vector's length, by Wilson and Hilferty's cube, over the gain of the transforms.
             cubes = (1 - 2 / (9 * size) + random.normal(pairs, dtype=dtype) * math.sqrt(2 / (9 * size))) ** 3
             self.register_buffer("lengths", cubes.sqrt() / size)

@@ -1,8 +1,10 @@
 """Running any module as a frozen feature map, and calibrating the built-in maps inside it."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +12,10 @@ from torch import Tensor, nn
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import is_mps, users_default_device
-from torchsketch.backend.products import pieces
 from torchsketch.features.base import FeatureMap
+from torchsketch.features.bundle import Inputs
 from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.outputs import as_features
 
 
 @contextmanager
@@ -35,53 +38,88 @@ def _reads_integers(part: nn.Module) -> bool:
     )
 
 
-def as_module_input(module: nn.Module, inputs: Tensor, dtype: torch.dtype) -> Tensor:
+def _own_dtype(module: nn.Module, dtype: torch.dtype) -> torch.dtype:
+    return next(
+        (part.dtype for part in chain(module.parameters(), module.buffers()) if part.is_floating_point()), dtype
+    )
+
+
+def _arguments(module: nn.Module, inputs: Inputs, dtype: torch.dtype) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Cast to the module's own type (`dtype` if it has none), in a copy if the module might write to it."""
-    if isinstance(module, FeatureMap):
-        return inputs
-    if not inputs.is_floating_point() and any(_reads_integers(part) for part in module.modules()):
-        return inputs.clone()
-    own = [part.dtype for part in chain(module.parameters(), module.buffers()) if part.is_floating_point()]
-    return inputs.to(own[0] if own else dtype, copy=True)
+    if isinstance(inputs, Tensor):
+        if isinstance(module, FeatureMap):
+            return (inputs,), {}
+        integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in module.modules())
+        return (inputs.clone() if integers else inputs.to(_own_dtype(module, dtype), copy=True),), {}
+    own = _own_dtype(module, dtype)
+    cast = inputs.with_tensors(lambda part: part.to(own if part.is_floating_point() else part.dtype, copy=True))
+    if None in cast.rows:
+        return (cast.rows[None],), {}
+    named: dict[Any, Any] = {**cast.rows, **cast.constants}
+    signature = inspect.signature(module.forward)
+    try:
+        signature.bind(**named)
+    except TypeError as error:
+        if len(named) > 1:
+            raise TypeError(
+                f"features cannot take the keywords {list(named)}: {error}; drop the others, or pass unpack=, a "
+                "function from a batch to (inputs, targets)"
+            ) from None
+        (only,) = inputs.rows.values()  # one entry can only be the input, whatever its name
+        return _arguments(module, only, dtype) if isinstance(only, Tensor) else ((only,), {})
+    return (), named
 
 
-def as_rows(outputs: object, count: int) -> Tensor:
-    if not isinstance(outputs, Tensor) or outputs.ndim == 0 or outputs.shape[0] != count:
-        got = f"shape {tuple(outputs.shape)}" if isinstance(outputs, Tensor) else type(outputs).__name__
-        raise ValueError(f"features must return a tensor with one row for each of {count} inputs, not {got}")
-    return outputs[:, None] if outputs.ndim == 1 else outputs.flatten(1)
-
-
-def call_frozen(module: nn.Module, inputs: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return features (n, d) through which gradients reach the inputs, but never the module."""
-    inputs = as_module_input(module, inputs, dtype)
+def call_frozen(module: nn.Module, inputs: Inputs, dtype: torch.dtype, by_position: bool = False) -> Tensor:
+    """Return features through which gradients reach the inputs, but never the module: (n, d), unless `by_position`."""
+    args, named = _arguments(module, inputs, dtype)
     with evaluating(module):
-        if not inputs.requires_grad:
+        if not any(isinstance(part, Tensor) and part.requires_grad for part in (*args, *named.values())):
             with torch.no_grad():
-                return as_rows(module(inputs), inputs.shape[0])
+                return as_features(module(*args, **named), inputs.shape[0], by_position)
         detached = {name: parameter.detach() for name, parameter in module.named_parameters()}
-        outputs = torch.func.functional_call(module, detached, inputs) if detached else module(inputs)
-        return as_rows(outputs, inputs.shape[0])
+        outputs = torch.func.functional_call(module, detached, args, named) if detached else module(*args, **named)
+        return as_features(outputs, inputs.shape[0], by_position)
 
 
-def _chunks(module: nn.Module, inputs: Tensor) -> list[Tensor]:
+def chunks_of(module: nn.Module | None, inputs: Inputs, device: torch.device) -> list[Inputs]:
     """Split a block, since a backbone's activations can be thousands of times the size of its input."""
     if isinstance(module, FeatureMap):
         return [inputs]
-    on_cpu = inputs.device.type == "cpu"
-    vectors = inputs.ndim == 2 and inputs.is_floating_point()
+    on_cpu, count = device.type == "cpu", inputs.shape[0]
+    vectors = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
     most = (1024 if on_cpu else 8192) if vectors else (64 if on_cpu else 256)
-    return pieces(inputs, max(min(most, (1 << (20 if on_cpu else 25)) // max(inputs[0].numel(), 1)), 1))
+    step = max(min(most, (1 << (20 if on_cpu else 25)) * count // max(inputs.numel(), 1)), 1)
+    return [inputs[start : start + step] for start in range(0, max(count, 1), step)]
 
 
-def compute_block(module: nn.Module, inputs: Tensor, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
-    """Return the features of a block; the result is `out` itself when the map can work in place."""
-    plain = type(module) is RandomFourierFeatures and not is_mps(inputs.device)  # MPS cannot multiply into a slice
-    if plain and isinstance(module, RandomFourierFeatures) and out is not None and out.dtype == module.phases.dtype:
+def send_inputs(inputs: Inputs, device: torch.device) -> Inputs:
+    return send(inputs, device) if isinstance(inputs, Tensor) else inputs.with_tensors(lambda part: send(part, device))
+
+
+def compute_block(
+    module: nn.Module,
+    inputs: Inputs,
+    dtype: torch.dtype,
+    device: torch.device,
+    out: Tensor | None = None,
+    by_position: bool = False,
+) -> Tensor:
+    """Return the features of a block that is on `device`; they are `out` itself when the map can work in place."""
+    # MPS cannot multiply into a slice.
+    plain = (
+        type(module) is RandomFourierFeatures
+        and not is_mps(device)
+        and out is not None
+        and out.dtype == module.phases.dtype
+    )
+    if plain and isinstance(module, RandomFourierFeatures) and isinstance(inputs, Tensor) and out is not None:
         return module.write(inputs, out)
     with users_default_device():
-        parts = [call_frozen(module, chunk, dtype) for chunk in _chunks(module, inputs)]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+        parts = [call_frozen(module, chunk, dtype, by_position) for chunk in chunks_of(module, inputs, device)]
+    return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(
+        device
+    )  # a module that takes text may answer on the host
 
 
 class _Reached(Exception):
@@ -93,14 +131,15 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
 
 
 def _calibrate_next(
-    module: nn.Module, waiting: list[FeatureMap], sample: Tensor, dtype: torch.dtype, centred: bool
+    module: nn.Module, waiting: list[FeatureMap], sample: list[Inputs], dtype: torch.dtype, centred: bool
 ) -> bool:
     hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
     reached = []
     try:
-        for chunk in _chunks(module, sample) if hooks else ():
+        device = waiting[0].centre.device
+        for chunk in [chunk for part in sample for chunk in chunks_of(module, part, device)] if hooks else ():
             try:
-                compute_block(module, chunk, dtype)
+                compute_block(module, chunk, dtype, device)
             except _Reached as stop:
                 reached.append(stop.args)
     finally:
@@ -114,7 +153,7 @@ def _calibrate_next(
 @contextmanager
 def calibrated(
     module: nn.Module | None,
-    draw: Callable[[], Tensor],
+    draw: Callable[[], list[Inputs]],
     device: torch.device,
     dtype: torch.dtype,
     group: Group,
@@ -126,7 +165,7 @@ def calibrated(
     before = [dict(part.named_buffers()) for part in waiting]
     try:
         if module is not None and waiting:
-            sample = send(draw(), device)
+            sample = [send_inputs(part, device) for part in draw()]
             while _calibrate_next(module, waiting, sample, dtype, centred):
                 pass
             for part in waiting:
@@ -135,7 +174,7 @@ def calibrated(
         yield
     except BaseException:
         for part, buffers in zip(waiting, before, strict=True):
-            part.calibrated = False
+            part._calibrated = False
             for name, buffer in buffers.items():
                 setattr(part, name, buffer)
         raise

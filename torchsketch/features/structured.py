@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 ROUNDS = 3
+_FACTOR_BITS = 5  # larger factors cost more arithmetic than they save in passes over the values
 _SMALLEST = 256  # transform; a shorter one is too far from a random rotation
 
 
@@ -11,10 +12,11 @@ def padded_size(inputs: int) -> int:
     return max(1 << (inputs - 1).bit_length(), _SMALLEST)
 
 
-def factor_sizes(size: int) -> tuple[int, int]:
-    """Return the sides of the two Hadamard matrices whose Kronecker product has this `size`."""
-    first = 1 << (size.bit_length() - 1) // 2
-    return first, size // first
+def factor_sizes(size: int) -> list[int]:
+    """Return the sides of the Hadamard matrices whose Kronecker product has this `size`, largest first."""
+    bits = size.bit_length() - 1
+    count = -(-bits // _FACTOR_BITS)
+    return [1 << (bits + count - 1 - place) // count for place in range(count)]
 
 
 def hadamard(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -28,14 +30,16 @@ def hadamard(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def rotate(rows: Tensor, signs: Tensor, factor: Tensor) -> Tensor:
     """Return HDHDHD of each row (n, p), for each block of `signs` (rounds, blocks, size): (n, blocks·size).
 
-    `factor` is the larger of H's two factors, with entries ±1, and holds the smaller as its corner. The result is
+    `factor` is the largest of H's factors, with entries ±1, and holds the others as its corners. The result is
     size^(3/2) times a rotation.
     """
-    down, across = factor_sizes(int(signs.shape[2]))
+    first, *others = factor_sizes(int(signs.shape[2]))
     values = torch.nn.functional.pad(rows, (0, signs.shape[2] - rows.shape[1]))[:, None] * signs[0]
-    left = factor[:down, :down].contiguous()
+    corners = [factor[:side, :side].contiguous() for side in others]
     for number in range(ROUNDS):
-        values = (values.view(-1, *signs.shape[1:]).mul_(signs[number]) if number else values).view(-1, across) @ factor
-        values = values.view(-1, down, across)
-        values = torch.bmm(left.expand(values.shape[0], -1, -1), values)
+        values = values.view(-1, *signs.shape[1:]).mul_(signs[number]) if number else values
+        values, inner = values.view(-1, first) @ factor, first
+        for side, corner in zip(others, corners, strict=True):
+            values, inner = values.view(-1, side, inner), inner * side
+            values = torch.bmm(corner.expand(values.shape[0], -1, -1), values)
     return values.view(-1, signs.shape[1] * signs.shape[2])

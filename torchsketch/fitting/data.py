@@ -15,7 +15,8 @@ from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import widest, working
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.frozen import calibrated
+from torchsketch.features.bundle import Inputs
+from torchsketch.features.frozen import calibrated, send_inputs
 from torchsketch.fitting.defaults import target_mean
 from torchsketch.planning.plan import Limits, Storage
 from torchsketch.planning.planner import plan_storage
@@ -25,6 +26,7 @@ from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.loaders import open_source, warn_of_padding
 from torchsketch.stream.matching import row_hashes
 from torchsketch.stream.moments import Moments, MomentSums, column_moments
+from torchsketch.stream.positions import Positions
 from torchsketch.stream.rows import Rows
 from torchsketch.stream.sources import Source
 from torchsketch.stream.stores.base import Store
@@ -149,7 +151,9 @@ class TrainingData:
             self.rows.survey()
         settings, group = self.settings, self.rows.group
         warn_of_padding(self.source, group)
-        return encode_targets(self.source, settings.loss.task, self.outputs, settings.class_weight, group)
+        return encode_targets(
+            self.source, settings.loss.task, self.outputs, settings.class_weight, settings.label_smoothing, group
+        )
 
     @cached_property
     def target_centre(self) -> Tensor:
@@ -171,15 +175,20 @@ class TrainingData:
         return found if offset is None else replace(found, mean=found.mean + offset)
 
 
-def _calibration_sample(source: Source, seed: int, group: Group) -> Tensor:
+def _finite_rows(sample: Inputs) -> Inputs:
+    if not isinstance(sample, Tensor) or (finite := torch.isfinite(sample).flatten(1).all(1)).all():
+        return sample
+    return sample[finite] if finite.any() else sample.nan_to_num(0, 0, 0)  # the first pass will name the row
+
+
+def _calibration_sample(source: Source, seed: int, group: Group) -> list[Inputs]:
     with group.together():
-        mine = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, Stream.CALIBRATION, group.rank + 1))
-        if mine is not None and not (finite := torch.isfinite(mine).flatten(1).all(1)).all():
-            mine = mine[finite] if finite.any() else mine.nan_to_num(0, 0, 0)  # the first pass will name the row
-    parts = group.present(mine if mine is None or group.size == 1 else mine.cpu())
+        drawn = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, Stream.CALIBRATION, group.rank + 1))
+        mine = [_finite_rows(part) if group.size == 1 else send_inputs(_finite_rows(part), HOST) for part in drawn]
+    parts = [part for theirs in group.gather(mine) for part in theirs]
     if not parts:
         raise ValueError("the data is empty: it gave no rows that count")
-    return torch.cat(parts)
+    return parts
 
 
 def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Group) -> None:
@@ -204,14 +213,23 @@ def open_data(
     head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor, old_defaults: bool = False
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
-    form = BatchFormat(options.unpack, head.labelled, settings.ignore_index, drops_rows=not old_defaults)
+    dtype, linear, axis = working(head.dtype, head.device), head.kernel is None, settings.feature_axis
+    positions = None if axis is None else Positions(head.features, axis, dtype, head.device)
+    features = head.features if positions is None else None  # by position, the source runs them itself
+    form = BatchFormat(
+        unpack=options.unpack,
+        labelled=head.labelled,
+        ignore_index=settings.ignore_index,
+        drops_rows=not old_defaults,
+        has_module=head.features is not None,
+        positions=positions,
+    )
     neighbours = group.gather(platform.node()).count(platform.node())
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    dtype, linear = working(head.dtype, head.device), head.kernel is None
     with calibrated(
-        head.features,
+        features,
         lambda: _calibration_sample(source, settings.seed, group),
         head.device,
         dtype,
@@ -221,7 +239,7 @@ def open_data(
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
         reader = RowReader(
-            features=head.features,
+            features=features,
             budget=budget,
             group=group,
             monitor=monitor,

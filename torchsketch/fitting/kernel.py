@@ -41,7 +41,13 @@ class KernelModel(Model):
         return self.mean_square if self.linear_spread is None else self.linear_spread
 
     def subspace(
-        self, plan: Plan, settings: Settings, capacity: Capacity, streams: Streams, sketches: list[Tensor]
+        self,
+        plan: Plan,
+        settings: Settings,
+        capacity: Capacity,
+        streams: Streams,
+        sketches: list[Tensor],
+        start: Tensor | None,
     ) -> Subspace:
         with self.matrix.monitor.stage("sketch"):
             size = plan.sketch_size or 1

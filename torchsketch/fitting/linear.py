@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Promoted, RowBlocks, Sample
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.defaults import row_spread
@@ -40,7 +41,13 @@ class LinearModel(Model):
         return self.mean_square if self.scale is not None else row_spread(self.moments(), self.bias)
 
     def subspace(
-        self, plan: Plan, settings: Settings, capacity: Capacity, streams: Streams, sketches: list[Tensor]
+        self,
+        plan: Plan,
+        settings: Settings,
+        capacity: Capacity,
+        streams: Streams,
+        sketches: list[Tensor],
+        start: Tensor | None,
     ) -> Subspace:
         rows, matrix, sketch, size = self.working_rows(plan), self.rows.matrix, settings.sketch, plan.sketch_size or 1
         with self.rows.monitor.stage("sketch"):
@@ -53,6 +60,8 @@ class LinearModel(Model):
                 basis = range_basis(basis, sample, 1, self.scale)
             elif sketch.whitened:
                 basis = range_basis(basis, rows, settings.power_iterations, self.scale)
+            if start is not None and len(basis) + len(start) <= capacity.limit:
+                basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
             space = LinearSubspace(
                 basis,
@@ -70,6 +79,9 @@ class LinearModel(Model):
     def unscaled(self, weights: Tensor) -> Tensor:
         """Fold the standardisation into the weights. Its centring needs nothing: the bias has absorbed it."""
         return weights if self.scale is None else weights * self.scale
+
+    def scaled(self, weights: Tensor) -> Tensor:
+        return weights if self.scale is None else weights / self.scale
 
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
         return {"weight": self.unscaled(weights)}

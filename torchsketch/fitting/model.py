@@ -31,9 +31,18 @@ class Model(ABC):
 
     @abstractmethod
     def subspace(
-        self, plan: Plan, settings: Settings, capacity: Capacity, streams: Streams, sketches: list[Tensor]
+        self,
+        plan: Plan,
+        settings: Settings,
+        capacity: Capacity,
+        streams: Streams,
+        sketches: list[Tensor],
+        start: Tensor | None,
     ) -> Subspace:
-        """Return Q and AQ (Algorithm 1, steps 1 and 2). `sketches` gives up the first pass's sketch, if it took one."""
+        """Return Q and AQ (Algorithm 1, steps 1 and 2). `sketches` gives up the first pass's sketch, if it took one.
+
+        Weights to `start` from may join Q at once, which saves a pass.
+        """
 
     @abstractmethod
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
@@ -46,6 +55,10 @@ class Model(ABC):
     def offset_logits(self, weights: Tensor) -> Tensor:
         """Return what centring the features took off the logits, in float64 on the host."""
         return torch.zeros(len(weights), dtype=torch.float64, device="cpu")
+
+    def scaled(self, weights: Tensor) -> Tensor:
+        """Return a head's weights in the solver's coordinates."""
+        return weights
 
     def mean_row(self) -> Tensor | None:
         """Return the features' mean as weights, if it is of use as a second bias."""

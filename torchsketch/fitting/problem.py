@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -94,7 +95,9 @@ class Problem:
         return Objective(
             loss=loss,
             targets=targets.for_loss(loss.task, dtype, rows.device),
-            precise_targets=targets.for_loss(loss.task, widest(rows.device), rows.device) if real else None,
+            precise_targets=targets.for_loss(loss.task, widest(rows.device), rows.device)
+            if real or targets.soft is not None
+            else None,
             weights=targets.weights.to(dtype).to(rows.device),
             outputs=targets.coding.outputs,
             count=targets.count,
@@ -106,6 +109,15 @@ class Problem:
     def bias_offset(self, weights: Tensor) -> Tensor:
         """Return what centring the features and the targets took off the bias, in float64 on the host."""
         return self.data.target_centre - self.model.offset_logits(weights)
+
+    def warm_point(self, weights: Tensor, bias: Tensor, classes: list[Any] | None) -> tuple[Tensor, Tensor] | None:
+        """Return a head's weights and bias as a route starts from them; None if they are of another problem."""
+        coding, rows = self.data.targets.coding, self.data.rows
+        fits = weights.shape == (coding.outputs, self.shape.width) and classes in (None, coding.classes)
+        if not all(rows.group.gather(fits and bool(weights.isfinite().all() and bias.isfinite().all()))):
+            return None
+        weights = rows.group.share(self.model.scaled(weights.to(rows.dtype, copy=True)))
+        return weights, rows.group.gather(bias.cpu().double())[0]
 
     def as_stored(self, estimate: Estimate, run: Run, objective: Objective) -> Estimate:
         rounded = partial(self.model.rounded, dtype=self.stored_dtype)

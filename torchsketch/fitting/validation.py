@@ -20,6 +20,7 @@ from torchsketch.recovery.path import ValidationScore, Validator
 from torchsketch.recovery.run import Run
 from torchsketch.solvers.objective import Objective, Point
 from torchsketch.stream.arrays import is_array
+from torchsketch.stream.containers import is_batch
 from torchsketch.stream.loaders import open_source
 from torchsketch.stream.rows import Rows
 from torchsketch.stream.scoring import Metric, balanced_accuracy, encode_like, roc_auc, score
@@ -41,7 +42,15 @@ class Scorer:
 
     @classmethod
     def gathering(cls, folds: list[Targets], loss: Loss, metric: Metric, group: Group) -> "Scorer":
-        whole = [replace(f, truth=_joined(f.truth, group), weights=_joined(f.weights, group)) for f in folds]
+        whole = [
+            replace(
+                f,
+                truth=_joined(f.truth, group),
+                weights=_joined(f.weights, group),
+                soft=None if f.soft is None else _joined(f.soft, group),
+            )
+            for f in folds
+        ]
         mass = sum(float(fold.weights.sum()) for fold in whole)
         if not mass > 0:
             raise ValueError("there are no validation rows of positive weight")
@@ -70,7 +79,10 @@ class Scorer:
         parts = [_joined(part.T, self.group) for part in by_fold]
         truth, weights = (torch.cat([getattr(fold, name) for fold in self.folds]) for name in ("truth", "weights"))
         logits, coding = torch.cat(parts), self.folds[0].coding
-        loss, noise = self._loss(logits, replace(self.folds[0], truth=truth, weights=weights))
+        soft = [fold.soft for fold in self.folds if fold.soft is not None]
+        loss, noise = self._loss(
+            logits, replace(self.folds[0], truth=truth, weights=weights, soft=torch.cat(soft) if soft else None)
+        )
         if self.metric == "loss":
             return ValidationScore(-loss, noise, loss)
         if self.metric in (None, "balanced_accuracy"):
@@ -145,7 +157,7 @@ def open_validation(given: Any, data: TrainingData, model: Model, summarised: bo
     coding, factors, settings, group = data.targets.coding, data.targets.class_factors, data.settings, data.rows.group
     form = replace(data.source.form, input_names=coding.input_names, target_names=coding.target_names)
     with group.together():
-        if isinstance(given, tuple | list) and len(given) in (2, 3) and is_array(given[0]):
+        if isinstance(given, tuple | list) and len(given) in (2, 3) and not is_batch(given[1]):
             source = open_source(given[0], given[1], given[2] if len(given) > 2 else None, replace(form, unpack=None))
         else:
             source = open_source(given, None, None, replace(form, unpack=None) if is_array(given) else form, group)

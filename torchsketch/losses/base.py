@@ -66,10 +66,8 @@ class Loss(Convex):
         """Return which rows (n,) are classified wrongly; with real targets, all count as wrong."""
         if self.task == "regression":
             return torch.ones_like(logits[0], dtype=torch.bool)
-        if self.task == "multiclass":
-            return logits.argmax(0) != targets
-        if self.task == "one_hot":
-            return logits.argmax(0) != targets.argmax(0)
+        if self.task != "one_vs_all":
+            return logits.argmax(0) != (targets if targets.ndim == 1 else targets.argmax(0))
         if len(logits) == 1:
             return (logits * targets)[0] <= 0
         return targets.gather(0, logits.argmax(0, keepdim=True))[0] < 0

@@ -13,6 +13,8 @@ _FLOOR = -60.0  # log-probabilities below this give denormal numbers, which make
 
 
 def _add_to_label(values: Tensor, targets: Tensor, amount: float) -> Tensor:
+    if targets.is_floating_point():
+        return torch.add(values, targets, alpha=amount)
     return values.scatter_add(0, targets[None], values.new_full((1, len(targets)), amount))
 
 
@@ -23,7 +25,10 @@ def _chances(logits: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class CrossEntropy(Loss):
-    """log Σ exp(u) − u_y. A dual point is a probability vector minus the label's indicator."""
+    """log Σ exp(u) − u_y. A dual point is a probability vector minus the label's indicator.
+
+    Targets may be probabilities (k, n), which then stand in for that indicator.
+    """
 
     task = "multiclass"
     smoothness = 0.5
@@ -31,6 +36,10 @@ class CrossEntropy(Loss):
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
+        if targets.is_floating_point():
+            own, chances = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
+            total = chances.sum(0)
+            return total.log() - own, chances.div_(total).sub_(targets)
         own, others = shifted.gather(0, labels), shifted.clamp_(min=_FLOOR).exp_()
         total = others.sum(0, keepdim=True)
         others.div_(total).scatter_(0, labels, 0.0)

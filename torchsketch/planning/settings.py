@@ -4,7 +4,7 @@ import difflib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,18 @@ def _check_l2(l2: Any) -> float | str | tuple[float, ...] | None:
     return values
 
 
+def _check_smoothing(value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"label_smoothing must be from 0 to 1, not {value!r}")
+    return float(value)
+
+
+def _check_axis(axis: Any) -> int | None:
+    if not isinstance(axis, Integral | None) or axis == 0:
+        raise ValueError(f"feature_axis must be None or an axis other than 0, which counts the inputs; got {axis!r}")
+    return None if axis is None else int(axis)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Keywords:
     """The keywords that both heads take, as the user gave them."""
@@ -58,6 +70,8 @@ class Keywords:
     standardize: bool = False
     ignore_index: int | None = -100
     metric: Metric = None
+    label_smoothing: float = 0.0
+    feature_axis: int | None = None
 
 
 class Settings:
@@ -81,6 +95,10 @@ class Settings:
         if isinstance(given.ignore_index, bool) or not isinstance(given.ignore_index, Integral | None):
             raise ValueError(f"ignore_index must be an integer label or None, not {given.ignore_index!r}")
         self.ignore_index = None if self.loss.task == "regression" else given.ignore_index
+        self.label_smoothing, self.feature_axis = (
+            _check_smoothing(given.label_smoothing),
+            _check_axis(given.feature_axis),
+        )
         plain_metric = given.metric is None or callable(given.metric)
         self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
         self.chooses_l2 = isinstance(self.l2, str | tuple)
@@ -118,6 +136,8 @@ class Settings:
             raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
         if self.metric in ("balanced_accuracy", "roc_auc") and self.loss.task == "regression":
             raise ValueError(f"metric={self.metric!r} needs a classification loss; choose from None, 'loss'")
+        if self.label_smoothing and self.loss.task not in ("multiclass", "one_hot"):
+            raise ValueError("with label_smoothing, choose loss from 'cross_entropy', 'one_hot_squared'")
         if self.class_weight is not None and self.loss.task == "regression":
             raise ValueError("class_weight needs a classification loss; use sample_weight instead")
 
@@ -176,3 +196,4 @@ class HeadSpec:
     kernel: Kernel | None = None
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
     labelled: bool = True
+    warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from

@@ -36,6 +36,7 @@ class Progress:
     point: Point
     tol: float
     final: bool = True  # will its weights be returned?
+    warm: bool = False  # does it start near the optimum?
     bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
     outside: float = math.inf  # the part of the excess that only growth can remove
     inner_tol: float = 0.3  # the share of `tol` that the last solve may leave
@@ -57,6 +58,8 @@ class Progress:
         if space.complete:
             return Goal(self.inner_tol * self.tol)
         of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
+        if not self.rounds and self.warm and self.objective.loss.smoothness:
+            return Goal(self.inner_tol * self.tol)
         if not self.rounds:
             return Goal(max(of_value, self.inner_tol * self.tol), slack=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
@@ -98,7 +101,7 @@ class Growth:
             weights = space.weights(torch.cat([fit.point.coef for fit in active]))
             stacked = duals[0].weighted if len(duals) == 1 else torch.cat([dual.weighted for dual in duals])
             l2 = torch.cat([l2_column(fit.objective) for fit in active])
-            probe = space.probe(weights, stacked, l2, fresh=space.expensive or space.complete)
+            probe = space.probe(weights, stacked, l2, fresh=space.expensive or space.complete or active[0].warm)
             outputs = active[0].objective.outputs
             for number, fit in enumerate(active):
                 own = slice(number * outputs, (number + 1) * outputs)

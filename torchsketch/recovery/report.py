@@ -1,8 +1,11 @@
 """What a fit reports."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from torchsketch.backend.files import PathLike
 from torchsketch.planning.plan import Plan
+from torchsketch.recovery.plot import plot_fit
 
 
 def _counted(count: int, noun: str) -> str:
@@ -66,6 +69,11 @@ class FitReport:
     n_classes: int | None = None
     n_ignored: int = 0  # rows of zero weight, or labelled `ignore_index`; `n_samples` leaves them out
     plan: Plan | None = None  # the one that the fit ended on
+    tol: float | None = None
+
+    def plot(self, file: PathLike | None = None) -> Any:
+        """Return a matplotlib figure of the gap and of the path of l2, and write it to `file` if one is given."""
+        return plot_fit(self.history, self.path, self.l2, self.tol, file)
 
     def __str__(self) -> str:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())

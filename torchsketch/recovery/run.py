@@ -69,7 +69,11 @@ class Run:
         return replace(point, coef=torch.cat([point.coef, start.coef[:, _LEADING:]], 1), hessian=None)
 
     def solve(self, objective: Objective, start: Point, goal: Goal) -> Solution:
+        def watch(gap: float) -> None:
+            self.monitor.note(objective.l2, self.space.passes, gap if self.space.complete else None)
+
         with self.monitor.stage("solve"):
+            goal = replace(goal, watch=watch)
             start = self._warmed(objective, start)
             solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
         if not math.isfinite(solution.value):

@@ -27,6 +27,7 @@ def _claim(checkpoint: Checkpoint, problem: Problem) -> Search:
         "number of outputs": targets.coding.outputs,
         "head": "kernel" if problem.shape.kernel else "linear",
         "loss": type(settings.loss).__name__,
+        "label smoothing": settings.label_smoothing,
         "bias": settings.bias,
         "l2": settings.l2,
         "mean squared row norm": problem.model.mean_square,
@@ -45,7 +46,10 @@ def _claim(checkpoint: Checkpoint, problem: Problem) -> Search:
 def _first_point(problem: Problem, start: Start, growth: Growth, objective: Objective) -> Point:
     checkpoint, like = problem.checkpoint, objective.weights
     if start.point is not None:
-        return growth.start_from(start.point[0].to(like.dtype), start.point[1])
+        warm, slopes = growth.start_from(start.point[0].to(like.dtype), start.point[1]), objective.new_logits()
+        cold = objective.origin(growth.run.space.matrix.width)
+        better = problem.shape.kernel or objective.value(warm, slopes) < objective.value(cold, slopes)
+        return warm if better else cold
     if checkpoint is None or checkpoint.saved is None:
         return objective.origin(growth.run.space.matrix.width)
     with growth.run.monitor.stage("checkpoint"):
@@ -93,7 +97,7 @@ def solve_to_tol(
     if settings.chooses_l2 and search.chosen is None:
         point = _choose_l2(problem, growth, objective, point, search, save)
     objective = replace(objective, l2=search.chosen or objective.l2)
-    fit = Progress(objective, point, settings.tol)
+    fit = Progress(objective, point, settings.tol, warm=start.point is not None)
     del point  # its logits are large, and `fit` will replace them
     estimate = growth.finish(fit, save)
     stored = problem.as_stored(estimate, run, objective)

@@ -40,7 +40,7 @@ def gather(data: TrainingData, plan: Plan) -> list[Any]:
     """Take a pass for the equations. It is the first, unless class weights wait for the labels to be read."""
     rows, task, wide = data.rows, data.settings.loss.task, data.wide
     sums = ProductSums(rows.width, rows.dtype, rows.device, data.settings.bias)
-    if data.labelled_early or rows.passes or data.settings.class_weight is not None:
+    if data.labelled_early or rows.passes or data.settings.class_weight is not None or data.settings.label_smoothing:
         known = data.targets
         targets, shares = (
             known.for_loss(task, wide, rows.device).T,

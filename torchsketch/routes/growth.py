@@ -23,7 +23,9 @@ def sketch_in_first_pass(data: TrainingData, plan: Plan) -> list[Any]:
 def sketched_space(problem: Problem, plan: Plan, start: Start) -> Subspace:
     budget = problem.data.reader.budget
     capacity = capacity_of(plan, problem.dtype(plan), budget.device, budget.folder)
-    return problem.model.subspace(plan, problem.settings, capacity, problem.random, start.gathered)
+    return problem.model.subspace(
+        plan, problem.settings, capacity, problem.random, start.gathered, start.point and start.point[0]
+    )
 
 
 def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:

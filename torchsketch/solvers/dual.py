@@ -85,7 +85,7 @@ class Dual(Solver):
             steps += solution.steps
             value, slack, rest = _measure(objective, matrix, point)
             left = rest + max(slack - goal.slack, 0)
-            if left <= goal.allows(value) or stagnation.reached(value, left):
+            if goal.is_met(value, left) or stagnation.reached(value, left):
                 break
             # Of the slack, only this much is the smoothing's doing. The rest paid for a bias that is not optimal yet.
             (smoothing,) = objective.group.read(

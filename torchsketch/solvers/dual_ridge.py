@@ -68,6 +68,9 @@ class DualRidge(Solver):
         resumes = start.dual is not None and start.hessian is not None
         solution = start.dual * roots / -l2 if resumes and start.dual is not None else torch.zeros_like(start.logits)
         logits = start.logits - start.bias[:, None] if resumes else torch.zeros_like(solution)
+        if not (resumes or self.combines) and objective.group.read(start.coef.abs().sum())[0]:  # a warm start
+            solution = centred(torch.where(roots > 0, start.coef / roots, 0))
+            logits = self.times(solution * roots)
         residual = centred((objective.targets - logits) * roots).sub_(solution, alpha=l2)
         first, direction, before = solution.clone(), torch.zeros_like(solution), solution.new_ones(len(solution), 1)
         stagnation = Stagnation(_PATIENCE, solution.dtype)
@@ -76,7 +79,7 @@ class DualRidge(Solver):
             value, gap = objective.group.read(
                 (errors.square().sum() + l2 * (solution * roots * logits).sum()) / 2, residual.square().sum() / 2
             )
-            if gap <= goal.allows(value) or stagnation.reached(value, gap) or steps == _STEPS:
+            if goal.is_met(value, gap) or stagnation.reached(value, gap) or steps == _STEPS:
                 break
             scaled = centred(inverse(residual))
             size = (residual * scaled).sum(1, keepdim=True)

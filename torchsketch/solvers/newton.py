@@ -100,7 +100,7 @@ class Newton(Solver):
                 point, age = self._refreshed(objective, matrix, point, age, random)
             # The last Hessian is good enough to tell whether another is needed.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
-            if residual <= goal.allows(value) or stagnation.reached(value, residual) or steps == self.max_steps:
+            if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
             if steps:
                 point, age = self._refreshed(objective, matrix, point, age, random)

@@ -59,9 +59,8 @@ class NewtonCG(Solver):
         bend = objective.loss.hessian(logits, objective.targets, objective.weights)
 
         def times(columns: Tensor) -> Tensor:
-            image = matrix.backward(bend(matrix.forward(columns)))
-            image[:-1].add_(columns[:-1], alpha=objective.l2)
-            return image
+            # The bias is damped too: under a softmax, nothing else curves the sum of the biases.
+            return matrix.backward(bend(matrix.forward(columns))).add_(columns, alpha=objective.l2)
 
         return _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
 
@@ -76,7 +75,7 @@ class NewtonCG(Solver):
             (residual,) = group.read(
                 (sizes[:-1].sum() / objective.l2 + sizes[-1] / diagonal[-1, 0].clamp_min(objective.l2)) / 2
             )
-            if residual <= goal.allows(value) or stagnation.reached(value, residual) or steps == _STEPS:
+            if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == _STEPS:
                 break
             scaling = diagonal.mul_(_JACOBI).add_(objective.l2).reciprocal_()
             scaling[-1] *= objective.bias

@@ -5,6 +5,7 @@ F(coef, bias) = f(coef Bᵀ + bias) + (l2/2)‖coef‖². B is AQ for the sketch
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -49,6 +50,12 @@ class Goal:
     relative: float
     absolute: float = 0.0
     slack: float = 0.0
+    watch: Callable[[float], None] | None = None  # is told each estimate of the relative gap
+
+    def is_met(self, value: float, residual: float) -> bool:
+        if self.watch is not None and value:
+            self.watch(residual / abs(value))
+        return residual <= self.allows(value)
 
     def allows(self, value: float) -> float:
         return max(self.absolute, self.relative * abs(value))

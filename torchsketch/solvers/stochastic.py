@@ -114,7 +114,7 @@ class _Stochastic(Solver):
             (residual,) = read(plain if metric is None else metric.residual(objective, gradient))
             if not math.isfinite(value + residual):
                 raise FloatingPointError(f"{self!r} diverged; lower step_size, or leave it out")
-            if residual <= goal.allows(value) or epochs >= self.epochs:
+            if goal.is_met(value, residual) or epochs >= self.epochs:
                 break
             if metric is not None and stagnation.reached(value, residual):
                 break

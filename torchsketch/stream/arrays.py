@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.sparse import csr, with_values
+from torchsketch.features.bundle import Bundle
 
 
 def is_scipy_sparse(data: Any) -> bool:
@@ -47,7 +48,7 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
             if array.dtype.kind == "O" or array.dtype == np.longdouble:
                 array = array.astype(np.float64)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+            raise TypeError(f"{name} must be a rectangular array of numbers, padded if need be: {error}") from None
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be numbers, not {array.dtype}")
         if array.dtype.kind == "u" and array.itemsize > 1:
@@ -68,10 +69,10 @@ def as_sparse(block: Tensor) -> Tensor:
         return block.to_sparse_csr()
 
 
-def row_slice(data: Any, start: int, stop: int) -> Tensor:
+def row_slice(data: Any, start: int, stop: int) -> Any:
     """Return rows of a NumPy array or of what `as_tensor` gave."""
     if not is_sparse(data):
-        return as_tensor(data[start:stop])
+        return data[start:stop] if isinstance(data, Bundle) else as_tensor(data[start:stop])
     starts = data.crow_indices()[start : stop + 1]
     first, last = starts[[0, -1]].tolist()
     parts = data.col_indices()[first:last], data.values()[first:last]
@@ -89,8 +90,10 @@ def row_norms(block: Tensor) -> Tensor:
     return torch.linalg.vector_norm(block, dim=1)
 
 
-def take_rows(data: Any, places: Tensor) -> Tensor:
+def take_rows(data: Any, places: Tensor) -> Any:
     """Return a copy of the rows at `places`, which are on the host, of what `row_slice` takes."""
+    if isinstance(data, Bundle):
+        return data[places]
     if not isinstance(data, Tensor):
         return as_tensor(data[places.numpy()])
     places = places.to(data.device)

@@ -1,6 +1,6 @@
 """Taking one batch apart into inputs, targets and weights, and leaving out the rows that count for nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.features.bundle import Bundle
 from torchsketch.stream.arrays import as_tensor, is_array, is_sparse
+from torchsketch.stream.containers import as_inputs, is_sequence, without_labels
+from torchsketch.stream.positions import Positions
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BatchFormat:
     """How to read the user's data. The column names, if given, are those that the fit saw."""
 
@@ -23,12 +26,22 @@ class BatchFormat:
     drops_rows: bool = True  # those of zero weight, and those labelled `ignore_index`
     input_names: list[str] | None = None
     target_names: list[str] | None = None
+    row_shape: list[int] | None = None  # of one input, likewise
+    has_module: bool = True  # that could take mappings and strings
+    positions: Positions | None = None
 
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""
         parts = batch if self.unpack is None else self.unpack(batch)
+        if isinstance(parts, Mapping) and self.has_module:
+            inputs, labels = without_labels(parts)
+            if labels is None and self.labelled:
+                raise TypeError(
+                    f"{where} has the keys {list(parts)}; name the targets 'labels' or 'label', or pass unpack="
+                )
+            return inputs, labels, None
         if not self.labelled:
-            parts = (parts,) if is_array(parts) else parts
+            parts = (parts,) if is_array(parts) or (is_sequence(parts) and isinstance(parts[0], str)) else parts
             if isinstance(parts, tuple | list) and parts:
                 return parts[0], parts[1] if len(parts) > 1 else None, None
         elif isinstance(parts, tuple | list) and len(parts) in (2, 2 + (self.unpack is not None)):
@@ -38,6 +51,15 @@ class BatchFormat:
             f"{where} is a {kind}, not (inputs, targets); pass unpack=, a function from a batch to "
             "(inputs, targets) or (inputs, targets, weights)"
         )
+
+    def inputs_of(self, data: Any, name: str) -> Any:
+        """Return checked inputs: a tensor, a bundle, or a NumPy array."""
+        inputs = as_inputs(data, name)
+        if not isinstance(inputs, Bundle):
+            check_inputs(inputs.shape, name)
+        elif not self.has_module:
+            raise TypeError(f"{name} must be numbers; text and mappings need a module that takes them, as features=")
+        return inputs
 
     def counted_rows(self, targets: Any, weights: Any) -> Tensor | None:
         """Return the places of the rows that count, on the host; None if all do."""
@@ -84,6 +106,8 @@ class ListStacker:
 
     def stack(self, name: str, values: Any, other: Any, where: str) -> Any:
         """Return `values` as one tensor if it is a list of them. `other` has an entry for each row."""
+        if isinstance(values, Mapping):
+            return {key: self.stack(name, part, other, where) for key, part in values.items()}
         if not _is_tensor_list(values):
             return values
         leaf = values[0]
@@ -119,7 +143,7 @@ def as_column(values: Any, rows: int, name: str, where: str) -> Any:
         values = as_tensor(values, name).to_dense()
     elif isinstance(values, Tensor):
         values = values.detach().clone()
-    elif _is_tensor_list(values):
+    elif _is_tensor_list(values := list(values) if is_sequence(values) and not is_array(values) else values):
         values = _stacked(values, 0).detach()
     else:  # as objects, since NumPy would turn [1, "a"] into text
         mixed = isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
@@ -129,11 +153,13 @@ def as_column(values: Any, rows: int, name: str, where: str) -> Any:
     return values
 
 
-def as_weights(values: Any, rows: int, name: str, where: str) -> Tensor | None:
+def as_weights(values: Any, rows: int, name: str, where: str, by_position: bool = False) -> Tensor | None:
     """Return one float64 weight a row, on the host."""
     if values is None:
         return None
     weights = as_tensor(as_column(values, rows, name, where), name).cpu().double()
+    if by_position:
+        return weights
     if weights.shape[1:] not in ((), (1,)):
         raise ValueError(f"sample weights must be one number a row, not shape {tuple(weights.shape)}")
     return weights.reshape(rows)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import working
 from torchsketch.backend.sparse import with_values
-from torchsketch.features.frozen import compute_block
+from torchsketch.features.bundle import Inputs
+from torchsketch.features.frozen import compute_block, send_inputs
 from torchsketch.stream.arrays import as_sparse, is_sparse
 from torchsketch.stream.moments import large_offset
 from torchsketch.stream.prefetch import prefetched
@@ -24,13 +25,20 @@ _NEGLIGIBLE = 1e-20
 
 
 def features_of(
-    raw: Tensor, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
+    raw: Inputs, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
 ) -> Tensor:
     """Send a block of inputs to `device`, as stored, and return its features (rows, d)."""
-    inputs = send(raw, device)
-    if features is None:
-        return inputs if is_sparse(inputs) else inputs.flatten(1)
-    return compute_block(features, inputs.to_dense() if is_sparse(inputs) else inputs, dtype, out)
+    inputs = send_inputs(raw, device)
+    if features is not None:
+        return compute_block(
+            features,
+            inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs,
+            dtype,
+            device,
+            out,
+        )
+    assert isinstance(inputs, Tensor)
+    return inputs if is_sparse(inputs) else inputs.flatten(1)
 
 
 @dataclass(eq=False)
@@ -49,9 +57,9 @@ class FeatureBlocks:
     sparse: bool = False
     offset: Tensor | None = None
     negligible: float = 0.0  # entries up to this size become zero
-    first: tuple[Tensor, Tensor] | None = None
+    first: tuple[Inputs, Tensor] | None = None
     block_rows: int = OPENING_ROWS
-    _opened: Iterator[Tensor] | None = None
+    _opened: Iterator[Inputs] | None = None
     _buffer: Tensor | None = None
 
     def open(self, group: Group, follows_data: bool, centres: bool) -> None:
@@ -92,7 +100,7 @@ class FeatureBlocks:
         """Do the rows of A differ from the features?"""
         return self.offset is not None or self.negligible > 0
 
-    def inputs(self) -> Iterator[Tensor]:
+    def inputs(self) -> Iterator[Inputs]:
         """Yield the inputs of one pass. The first goes on from the opening block."""
         opened, self._opened = self._opened, None
         if opened is None:
@@ -112,7 +120,7 @@ class FeatureBlocks:
             return with_values(block, block.values().to(self.dtype))
         return block.to(self.dtype) if out is None or block.dtype == self.dtype else out.copy_(block)
 
-    def uncentred(self, raw: Tensor, start: int, out: Tensor | None = None) -> Tensor:
+    def uncentred(self, raw: Inputs, start: int, out: Tensor | None = None) -> Tensor:
         if self.first is not None and raw is self.first[0]:
             block, self.first = self.first[1], None
             return block
@@ -122,6 +130,7 @@ class FeatureBlocks:
         if block.shape[1] != self.width:
             raise ValueError(
                 f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"
+                "; for a label at each token or pixel, set feature_axis"
             )
         return self._cast(as_sparse(block) if self.sparse else block.to_dense() if is_sparse(block) else block, out)
 
@@ -133,6 +142,6 @@ class FeatureBlocks:
             return block
         return torch.sub(block, self.offset, out=self.scratch(len(block)) if out is None else out)
 
-    def compute(self, raw: Tensor, start: int, out: Tensor | None = None) -> Tensor:
+    def compute(self, raw: Inputs, start: int, out: Tensor | None = None) -> Tensor:
         """Return the rows of A from row `start`; they are in `out` if that saved a copy."""
         return self.centred(self.uncentred(raw, start, out), out)

@@ -1,7 +1,7 @@
 """Datasets and DataLoaders, with their first draw of indices frozen; and the choice of a source."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,11 @@ from torch.utils.data import (
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.random import Random
+from torchsketch.features.bundle import Bundle, Inputs
+from torchsketch.features.frozen import chunks_of
 from torchsketch.stream.arrays import as_tensor, is_array
-from torchsketch.stream.batches import BatchFormat, take_entries
+from torchsketch.stream.batches import BatchFormat, as_column, take_entries
+from torchsketch.stream.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
 from torchsketch.stream.matching import row_hashes
 from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows, join_alike
 
@@ -104,7 +107,7 @@ class LoaderSource(BatchSource):
         self.repeats_items = len(set(map(str, self._indices))) < len(self._indices)
         if collated:  # another function might drop or add rows
             self.copies = False
-            self.length = len(self._indices) if form.unpack is None else None
+            self.length = len(self._indices) if form.unpack is None and form.positions is None else None
 
     def _check_order(self) -> None:
         """A `collate_fn` may sort its rows. One that does not gives a reversed batch its targets in reverse."""
@@ -117,11 +120,15 @@ class LoaderSource(BatchSource):
 
     def _finish(self) -> None:
         super()._finish()
-        if self.count + self.dropped == len(self._indices) and all(isinstance(i, int) for i in self._indices):
+        if (
+            self.form.positions is None
+            and self.seen == len(self._indices)
+            and all(isinstance(i, int) for i in self._indices)
+        ):
             parts = [take_entries(torch.tensor(self._drawn[number]), kept) for number, kept in self._origins]
             self.items = torch.cat(parts) if parts and self._loader.collate_fn is default_collate else None
 
-    def sample(self, count: int, random: Random) -> Tensor | None:
+    def sample(self, count: int, random: Random) -> list[Inputs]:
         places = torch.arange(len(self._indices))
         if self._row_weights is not None and self.form.drops_rows:
             places = places[self._row_weights.reshape(len(places)).cpu() != 0]
@@ -147,7 +154,7 @@ class _StreamLoaderSource(BatchSource):
         self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
         self.dataset_length = None if loader.batch_sampler is None else _length(loader.dataset)
 
-    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Tensor, Any, Tensor | None]]:
+    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         seen = 0
         for inputs, targets, weights in super()._batches(batches):
             seen += inputs.shape[0]
@@ -164,13 +171,13 @@ class _StreamLoaderSource(BatchSource):
             self._loader.num_workers,
             torch.cat(self._hashes or [torch.empty(0)]).unique(return_counts=True)[1],
         )
-        if self.dataset_length and self.count + self.dropped == workers * self.dataset_length:
+        if self.dataset_length and self.seen == workers * self.dataset_length:
             return True
         return len(copies) > 4 and float((copies % workers == 0).double().mean()) > 0.9
 
     def _finish(self) -> None:
         super()._finish()
-        loader, seen = self._loader, self.count + self.dropped
+        loader, seen = self._loader, self.seen
         if self._hashes is not None and self._workers_replay():
             warnings.warn(
                 f"each of the loader's {loader.num_workers} workers seems to replay the whole stream, so every row "
@@ -186,7 +193,7 @@ class _StreamLoaderSource(BatchSource):
 
 def warn_of_padding(source: Source, group: Group) -> None:
     """Warn if the ranks' shards of one dataset hold a few more rows than it has."""
-    ranks = group.gather((source.dataset_length, source.count + source.dropped))
+    ranks = group.gather((source.dataset_length, source.seen))
     length, total = ranks[0][0], sum(seen for _, seen in ranks)
     if length and all(theirs == length for theirs, _ in ranks) and length < total < group.size * length:
         warnings.warn(
@@ -196,22 +203,45 @@ def warn_of_padding(source: Source, group: Group) -> None:
         )
 
 
+def _array_source(data: Any, y: Any, weights: Any, form: BatchFormat) -> Source:
+    if form.positions is None:
+        return ArraySource(data, y, weights, form)
+    inputs = form.inputs_of(data, "the inputs")
+    inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
+    batches, start, y = [], 0, as_column(y, count, "y", "the data")
+    for chunk in chunks_of(form.positions.features, inputs, form.positions.device):
+        some, start = slice(start, start + len(chunk)), start + len(chunk)
+        batches.append((chunk, None if y is None else y[some]))
+    source = BatchSource(batches, form, weights)
+    source.copies = False
+    return source
+
+
 def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group = ALONE) -> Source:
     """Return the source for a tensor, array, sparse matrix, `Dataset`, `DataLoader` or iterable of batches."""
     if form.unpack is not None and not callable(form.unpack):
         raise TypeError(f"unpack must be a function of a batch, not {form.unpack!r}")
-    listed = isinstance(data, list | tuple) and len(data) > 0
-    rows = listed and (y is not None or (not form.labelled and _is_plain_row(data[0])))
-    if is_array(data) or rows:
+    if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
+        data, y = without_labels(data)
+    rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))
+    if is_table(data) and y is None:
+        return BatchSource(TableBatches(data, bare=not form.has_module and form.unpack is None), form, weights)
+    if isinstance(data, Mapping) and any(map(is_table, data.values())):
+        raise TypeError(f"data holds the splits {list(data)}; pass one of them")
+    if is_array(data) or rows or isinstance(data, Mapping):
         if form.labelled and y is None:
-            raise ValueError("y is missing: with a tensor or an array, pass the targets as well")
+            raise ValueError(
+                "y is missing: with a tensor, an array or a mapping without 'labels', pass the targets as well"
+            )
         if form.unpack is not None:
             raise ValueError("unpack= applies to batches, not to a tensor or an array")
-        return ArraySource(torch.stack([*data]) if rows and isinstance(data[0], Tensor) else data, y, weights, form)
+        return _array_source(data, y if form.labelled else None, weights, form)
+    if form.labelled and y is None and is_sequence(data) and isinstance(data[0], str):
+        raise ValueError("y is missing: with a list of strings, pass the targets as well")
     if y is not None:
         raise ValueError(f"y cannot go with a {type(data).__name__}, whose batches carry their own targets")
     if type(data) is TensorDataset and len(data.tensors) == 2 and form.unpack is None:
-        return ArraySource(data.tensors[0], data.tensors[1] if form.labelled else None, weights, form)
+        return _array_source(data.tensors[0], data.tensors[1] if form.labelled else None, weights, form)
     if isinstance(data, Dataset):  # of single rows; wrap one that yields batches in DataLoader(batch_size=None)
         data = DataLoader(data, batch_size=_BATCH)
     if isinstance(data, DataLoader):
@@ -219,13 +249,9 @@ def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group
         if plain and not isinstance(data.dataset, IterableDataset):
             return LoaderSource(data, form, weights, group)
         return _StreamLoaderSource(data, form, weights, group)
-    if isinstance(data, str | bytes | dict) or not isinstance(data, Iterable):
+    if isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise TypeError(
             f"data must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "
             f"not {type(data).__name__}"
         )
     return BatchSource(data, form, weights)
-
-
-def _is_plain_row(item: Any) -> bool:
-    return isinstance(item, list | tuple) and len(item) > 0 and isinstance(item[0], int | float)

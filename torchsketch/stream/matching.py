@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.stream.arrays import is_sparse
 
 CHANGED = (
@@ -25,8 +26,11 @@ def _factors(count: int) -> np.ndarray:
     return np.random.default_rng(0).integers(0, 1 << 64, count, np.uint64)
 
 
-def _hashes(inputs: Tensor) -> np.ndarray:
+def _hashes(inputs: Inputs) -> np.ndarray:
     """A 64-bit multilinear hash of each row's bytes. A sparse row gets the hash of its dense form."""
+    if isinstance(inputs, Bundle):
+        parts = np.stack([_hashes(part) for part in inputs.numbers()], 1)
+        return np.einsum("ij,j->i", parts, _factors(parts.shape[1]) | np.uint64(1))
     data = row_bytes(inputs.values()[:, None] if is_sparse(inputs) else inputs)
     words = (np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data).view(np.uint32)
     if not is_sparse(inputs):
@@ -36,7 +40,7 @@ def _hashes(inputs: Tensor) -> np.ndarray:
     return np.diff(np.concatenate([np.zeros(1, np.uint64), terms.cumsum()])[inputs.crow_indices().cpu().numpy()])
 
 
-def row_hashes(inputs: Tensor) -> Tensor:
+def row_hashes(inputs: Inputs) -> Tensor:
     """Return a number for each row, on the host, that its copies share."""
     return torch.from_numpy(_hashes(inputs).view(np.int64))
 
@@ -47,7 +51,7 @@ class RowMatcher:
     def __init__(self) -> None:
         self._first: list[np.ndarray] = [np.empty(0, np.uint64)]
 
-    def record(self, inputs: Tensor) -> None:
+    def record(self, inputs: Inputs) -> None:
         self._first.append(_hashes(inputs))
 
     def restart(self) -> None:
@@ -56,7 +60,7 @@ class RowMatcher:
         self._sorted = self._first[0][self._order]
         self._used = np.zeros(len(self._order) + 1, np.int64)
 
-    def find(self, inputs: Tensor) -> slice | Tensor:
+    def find(self, inputs: Inputs) -> slice | Tensor:
         """Return the rows' places. Equal inputs have equal features, so they may take each other's."""
         hashes = _hashes(inputs)
         order = hashes.argsort(kind="stable")

@@ -1,5 +1,6 @@
 """Containers that carry names, such as frames and series: matched by name or refused, never by position."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ def _labels(data: Any, axis: str) -> Any:
 
 def column_names(data: Any) -> list[str] | None:
     """Return the names of a table's columns, or None for a plain array."""
+    if isinstance(data, Mapping):
+        return None
     names = getattr(data, "column_names", None) or getattr(data, "columns", None)
     return None if names is None else [str(name) for name in names]
 

@@ -8,11 +8,12 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
+from torchsketch.features.bundle import Inputs
 from torchsketch.stream.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store
 
-Observer = Callable[[slice, Tensor, Tensor], None]  # of a block's rows, inputs and rows of A
+Observer = Callable[[slice, Inputs, Tensor], None]  # of a block's rows, inputs and rows of A
 
 
 class Rows(RowBlocks):

@@ -22,7 +22,9 @@ def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE)
     count, total = map(sum, zip(*group.gather((len(weights), float(weights.sum()))), strict=True))
     if not total > 0:
         raise ValueError("there are no rows of positive weight to score")
-    return Targets(coding, truth, weights / total, int(count), int(count), total)
+    soft = coding.kind == "classes" and any(group.gather(values.ndim == 2))
+    chances = torch.from_numpy(values).double().view(len(values), coding.outputs) if soft else None
+    return Targets(coding, truth, weights / total, int(count), int(count), total, soft=chances)
 
 
 def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.random import Random
+from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.stream.arrays import as_tensor, is_sparse, row_slice, take_rows
-from torchsketch.stream.batches import BatchFormat, ListStacker, as_column, as_weights, check_inputs, take_entries
+from torchsketch.stream.batches import BatchFormat, ListStacker, as_column, as_weights, take_entries
 from torchsketch.stream.matching import row_hashes
 from torchsketch.stream.names import check_same_rows, column_names, in_column_order
 
@@ -43,16 +44,18 @@ class Source(ABC):
         self.weights: list[Tensor] = []
         self.recorded = False  # do `targets` and `weights` cover all rows?
         self.dropped = 0
+        self.seen = 0  # inputs in the first pass, whether they count or not
+        self.row_shape: list[int] | None = None
         self._starts = [0]
         self._origins: list[tuple[int, Tensor | None]] = []  # each batch's number, and which of its rows count
 
     @abstractmethod
-    def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
+    def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         """Yield the inputs as stored, `size()` rows at a time wherever batches can be merged."""
 
     @abstractmethod
-    def sample(self, count: int, random: Random) -> Tensor | None:
-        """Return up to `count` dense input rows without using up a pass; None if there are no rows."""
+    def sample(self, count: int, random: Random) -> list[Inputs]:
+        """Return up to `count` dense input rows without using up a pass, in one or more parts."""
 
     @abstractmethod
     def locate(self, row: int) -> str:
@@ -105,22 +108,22 @@ class ArraySource(Source):
     def __init__(self, data: Any, targets: Any, weights: Any, form: BatchFormat) -> None:
         super().__init__(form)
         data, targets = self._by_name(data, targets, weights)
-        self._data = data if isinstance(data, np.ndarray) else as_tensor(data)
-        check_inputs(self._data.shape, "the inputs")
-        count = self._data.shape[0]
+        self._data = form.inputs_of(data, "the inputs")
+        count, self.row_shape = self._data.shape[0], list(self._data.shape[1:])
+        self.seen = count
         targets = as_column(targets, count, "y", "the data")
         weights = as_weights(weights, count, "sample_weight", "the data")
         self._kept = form.counted_rows(targets, weights)
         self._record(0, count, targets, weights, self._kept)
         self.length, self.recorded = self.count, True
-        if self._kept is not None or is_sparse(self._data):
+        if self._kept is not None or is_sparse(self._data) or isinstance(self._data, Bundle):
             return
         if isinstance(self._data, Tensor):
             self.whole = self._data
         elif not isinstance(data, np.memmap) and data.dtype in (np.float32, np.float64) and data.flags.forc:
             self.whole = as_tensor(data)
 
-    def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
+    def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         start = 0
         while start < self.count:
             stop = start + size()
@@ -131,10 +134,14 @@ class ArraySource(Source):
             )
             start = stop
 
-    def sample(self, count: int, random: Random) -> Tensor | None:
+    def sample(self, count: int, random: Random) -> list[Inputs]:
         count = min(count, max(_SAMPLE_ENTRIES // math.prod(self._data.shape[1:]), 16))
         rows = random.permutation(self.count)[:count].sort().values
-        return take_rows(self._data, rows if self._kept is None else self._kept[rows]).to_dense() if len(rows) else None
+        return (
+            join_alike([take_rows(self._data, rows if self._kept is None else self._kept[rows])], count)
+            if len(rows)
+            else []
+        )
 
     def locate(self, row: int) -> str:
         return f"row {self._origin(row)[1]}"
@@ -153,23 +160,27 @@ class BatchSource(Source):
         self._data, self._lists = data, ListStacker(True if collated else None)
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
         self.one_shot = isinstance(data, Iterator)
-        self._begun: Iterator[Tensor] | None = None
+        self._begun: Iterator[Inputs] | None = None
         self._opening: list[Tensor] = []  # hashes of the first rows
 
-    def _parts(self, batch: Any, where: str) -> tuple[Tensor, Any, Tensor | None]:
+    def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
         inputs, targets, weights = self.form.split(batch, where)
         inputs = self._lists.stack("inputs", inputs, targets, where)
         targets = self._lists.stack("targets", targets, inputs, where) if self.form.labelled else None
         inputs, targets = self._by_name(inputs, targets, weights)
-        inputs = as_tensor(inputs, f"the inputs of {where}")
-        check_inputs(inputs.shape, f"the inputs of {where}")
-        count = inputs.shape[0]
-        return inputs, as_column(targets, count, "targets", where), as_weights(weights, count, "weights", where)
+        inputs = self.form.inputs_of(inputs, f"the inputs of {where}")
+        inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
+        self.row_shape = self.row_shape or list(inputs.shape[1:])
+        return (
+            inputs,
+            as_column(targets, count, "targets", where),
+            as_weights(weights, count, "weights", where, self.form.positions is not None),
+        )
 
-    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Tensor, Any, Tensor | None]]:
+    def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         return (self._parts(batch, f"batch {number}") for number, batch in enumerate(batches))
 
-    def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Tensor]:
+    def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Inputs]:
         seen = 0
         for number, (inputs, targets, weights) in enumerate(self._batches(batches)):
             count, seen = inputs.shape[0], seen + inputs.shape[0]
@@ -178,11 +189,17 @@ class BatchSource(Source):
                     raise ValueError("weights came from both sample_weight= and unpack=; give one")
                 given = row_weights if not row_weights.ndim or len(row_weights) < seen else row_weights[:seen]
                 as_column(given.to("meta"), seen, "sample_weight", f"the data up to batch {number}")
-                weights = as_weights(given[seen - count :], count, "sample_weight", "the data")
+                weights = as_weights(
+                    given[seen - count :], count, "sample_weight", "the data", self.form.positions is not None
+                )
                 if record and count and seen - count < _COMPARED_ROWS:
                     self._opening.append(row_hashes(inputs))
+            if self.form.positions is not None and count:
+                inputs, targets, weights = self.form.positions.rows(inputs, targets, weights, f"batch {number}")
+                count = len(inputs)
             kept = self.form.counted_rows(targets, weights)
             if record:
+                self.seen = seen
                 self._record(number, count, targets, weights, kept)
             if kept is not None and len(kept):
                 yield take_rows(inputs, kept)
@@ -193,7 +210,7 @@ class BatchSource(Source):
 
     def _finish(self) -> None:
         if self._row_weights is not None:
-            as_column(self._row_weights, self.count + self.dropped, "sample_weight", "the data")
+            as_column(self._row_weights, self.seen, "sample_weight", "the data")
             self._check_order()
         self.recorded = True
 
@@ -203,14 +220,21 @@ class BatchSource(Source):
             if inputs.shape[0] and not torch.equal(before, row_hashes(inputs)):
                 raise ValueError(UNMATCHED.format(cause="they or their order change from one pass to the next"))
 
-    def _open(self) -> Iterator[Tensor]:
+    def _open(self) -> Iterator[Inputs]:
         begun, self._begun = self._begun, None
         return begun or self._inputs(self._data, not self.recorded, self._row_weights)
 
-    def blocks(self, size: Callable[[], int]) -> Iterator[Tensor]:
+    def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         held: list[Tensor] = []
         count = 0
         for inputs in self._open():
+            if isinstance(inputs, Bundle):  # padded batch by batch, so they stay apart
+                yield from [_join(held)] if held else ()
+                held, count = [], 0
+                while len(inputs):
+                    yield inputs[: (wanted := size())]
+                    inputs = inputs[wanted:]
+                continue
             unlike = held and (inputs.shape[1:], inputs.dtype) != (held[0].shape[1:], held[0].dtype)
             if held and (unlike or is_sparse(inputs)):  # such as sequences padded batch by batch
                 yield _join(held)
@@ -227,7 +251,7 @@ class BatchSource(Source):
         if held:
             yield _join(held)
 
-    def sample(self, count: int, random: Random) -> Tensor | None:
+    def sample(self, count: int, random: Random) -> list[Inputs]:
         stream = self._open()
         seen = first_rows(stream, count)
         self._begun = chain(seen, stream)
@@ -237,16 +261,16 @@ class BatchSource(Source):
         return "batch {} (row {} of it)".format(*self._origin(row))
 
 
-def _from_a_worker(inputs: Tensor) -> bool:
+def _from_a_worker(inputs: Inputs) -> bool:
     """A worker's batch holds shared memory and a file descriptor for as long as it is kept."""
-    return inputs.device.type == "cpu" and not is_sparse(inputs) and inputs.is_shared()
+    return isinstance(inputs, Bundle) or (inputs.device.type == "cpu" and not is_sparse(inputs) and inputs.is_shared())
 
 
 def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def first_rows(stream: Iterator[Tensor], count: int) -> list[Tensor]:
+def first_rows(stream: Iterator[Inputs], count: int) -> list[Inputs]:
     seen, entries = [], 0
     for inputs in stream:
         seen.append(inputs)
@@ -256,6 +280,7 @@ def first_rows(stream: Iterator[Tensor], count: int) -> list[Tensor]:
     return seen
 
 
-def join_alike(parts: list[Tensor], count: int) -> Tensor | None:
-    alike = [part.to_dense() for part in parts if part.shape[1:] == parts[0].shape[1:]]
-    return _join(alike)[:count] if alike else None
+def join_alike(parts: list[Inputs], count: int) -> list[Inputs]:
+    """Return up to `count` rows as one dense tensor, from the parts shaped as the first. Bundles stay apart."""
+    alike = [part.to_dense() for part in parts if isinstance(part, Tensor) and part.shape[1:] == parts[0].shape[1:]]
+    return [_join(alike)[:count]] if alike else parts

@@ -11,10 +11,13 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.group import Group
+from torchsketch.backend.memory import send
 from torchsketch.stream.arrays import as_tensor
 from torchsketch.stream.sources import NO_ROWS_COUNT, Source
 
 ClassWeight = str | Mapping[Any, float] | Sequence[float] | None
+_BY_POSITION = "for a label at each token or pixel, set feature_axis"
+_SUM_SLACK = 0.02  # of probabilities, which may have been rounded to bfloat16
 _FEW_ROWS = 20  # up to which a class for nearly every row is no sign of a mistake
 
 
@@ -27,6 +30,7 @@ class Coding:
     classes: list[Any] | None = None
     input_names: list[str] | None = None  # of the columns of a frame that the fit was given
     target_names: list[str] | None = None
+    row_shape: list[int] | None = None  # of one input, which tells a list of rows from a list of batches
 
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""
@@ -35,6 +39,16 @@ class Coding:
         if self.kind == "multilabel":
             return (logits > 0).long()
         return logits[:, 0] if self.kind == "value" else logits
+
+    def labels(self, logits: Tensor) -> Tensor | np.ndarray:
+        """Return what `decide` does, with classes as their original labels."""
+        choices = self.decide(logits)
+        if self.kind != "classes":
+            return choices
+        labels = np.array(self.classes)
+        if labels.dtype.kind not in "bif":
+            return labels[choices.cpu().numpy()]
+        return send(torch.from_numpy(labels), choices.device)[choices]
 
     def indices(self, labels: np.ndarray) -> np.ndarray:
         """Return each label's place in `classes`, or −1."""
@@ -46,6 +60,8 @@ class Coding:
 
     def truth(self, values: np.ndarray) -> Tensor:
         """Return targets in the form that `decide` gives, to score against."""
+        if self.kind == "classes" and values.shape[1:] == (len(self.classes or ()),):  # probabilities
+            return torch.from_numpy(values.argmax(1))
         wanted = () if self.kind == "classes" else (self.outputs,)
         table = values[:, None] if values.ndim == 1 and wanted else values
         if len(values) and table.shape[1:] != wanted:
@@ -56,9 +72,16 @@ class Coding:
         return (tensor > 0).long() if self.kind == "multilabel" else tensor.double()
 
 
+def numbered(task: str, outputs: int) -> Coding:
+    """Return the coding of weights that come without one: classes count from 0."""
+    if task == "regression":
+        return Coding("value" if outputs == 1 else "values", outputs)
+    return Coding("classes", outputs, list(range(max(outputs, 2))))
+
+
 def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
     if len({tuple(part.shape[1:]) for part in parts}) > 1:
-        raise ValueError(f"the {name} change shape from batch to batch")
+        raise ValueError(f"the {name} change shape from batch to batch; {_BY_POSITION}")
     if all(isinstance(part, Tensor) for part in parts):
         parts = [torch.cat(parts).cpu()]  # one copy from the device, not one a batch
     arrays = []
@@ -88,7 +111,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
         return np.empty(0, np.int64)
     values = _to_numpy(list(source.targets), "targets")
     if values.ndim > 2 or 0 in values.shape[1:]:
-        raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}")
+        raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}; {_BY_POSITION}")
     if values.dtype.kind == "f":
         _refuse_first(~np.isfinite(values), source, values, "{where} has the target {value}")
     if values.dtype.kind == "U" and (task == "regression" or values.ndim == 2):
@@ -97,10 +120,14 @@ def read_targets(source: Source, task: str) -> np.ndarray:
         return values
     if values.ndim == 2:
         if task != "one_vs_all":
-            raise ValueError(
-                f"softmax takes one label a row, not shape {values.shape}; pass the class of each row, or use "
-                "loss='logistic' for multi-label targets"
+            message = (
+                f"this loss takes one label a row, or probabilities that sum to 1, but {{where}} of the targets "
+                f"{values.shape} is "
+                f"neither; {_BY_POSITION}, and for multi-label targets use loss='logistic'"
             )
+            wrong = (np.abs(values.sum(1, keepdims=True, dtype=np.float64) - 1) > _SUM_SLACK) | (values < 0)
+            _refuse_first(wrong, source, values, message)
+            return values / values.sum(1, keepdims=True, dtype=np.float64)
         _refuse_first(~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}")
     elif values.dtype.kind == "f":
         message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
@@ -169,11 +196,19 @@ class Targets:
     total_weight: float  # as the user gave it
     class_factors: np.ndarray | None = None  # what `class_weight` came to
     dropped: int = 0  # rows on all ranks that were left out
+    soft: Tensor | None = None  # probabilities (n, k), of which `truth` is the likeliest class
 
     def subset(self, rows: Tensor) -> "Targets":
-        return replace(self, truth=self.truth[rows], weights=self.weights[rows])
+        return replace(
+            self,
+            truth=self.truth[rows],
+            weights=self.weights[rows],
+            soft=None if self.soft is None else self.soft[rows],
+        )
 
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+        if self.soft is not None:
+            return self.soft.T.to(dtype).contiguous().to(device)
         if task == "multiclass":
             return self.truth.to(device)
         if task == "regression":
@@ -186,7 +221,9 @@ class Targets:
         return ones if task == "one_hot" else ones.mul_(2).sub_(1)
 
 
-def encode_targets(source: Source, task: str, outputs: int | None, class_weight: ClassWeight, group: Group) -> Targets:
+def encode_targets(
+    source: Source, task: str, outputs: int | None, class_weight: ClassWeight, smoothing: float, group: Group
+) -> Targets:
     """Agree on the classes with the other ranks, and encode a fully recorded source."""
     with group.together():
         values = read_targets(source, task)
@@ -206,19 +243,40 @@ def encode_targets(source: Source, task: str, outputs: int | None, class_weight:
     elif task == "regression":
         coding = Coding("value" if flat else "values", shape[0] if shape else 1)
     else:
-        coding = Coding("multilabel", shape[0], list(range(shape[0])))
+        coding = Coding("multilabel" if task == "one_vs_all" else "classes", shape[0], list(range(shape[0])))
     if outputs not in (None, coding.outputs):
         raise ValueError(f"out_features={outputs}, but the targets have {coding.outputs} columns")
     names = [part for part in group.gather((source.input_names, source.target_names)) if any(part)]
     if any(part != names[0] for part in names):
         raise ValueError("the ranks' columns differ in their names or order")
     coding = replace(coding, input_names=names[0][0], target_names=names[0][1]) if names else coding
+    coding = replace(coding, row_shape=next(iter(group.present(source.row_shape or None)), None))
     truth = coding.truth(values)
+    soft = (
+        values.reshape(len(values), coding.outputs).astype(np.float64) if shape and coding.kind == "classes" else None
+    )
+    if smoothing:
+        soft = (1 - smoothing) * (
+            truth.numpy()[:, None] == np.arange(coding.outputs) if soft is None else soft
+        ) + smoothing / coding.outputs
     if coding.kind == "classes" and coding.classes is not None:
-        totals: Any = np.sum(group.gather(np.bincount(truth.numpy(), weights, len(coding.classes))), 0, np.float64)
+        own = (
+            weights @ values.reshape(-1, coding.outputs)
+            if shape
+            else np.bincount(truth.numpy(), weights, len(coding.classes))
+        )
+        totals: Any = np.sum(group.gather(own), 0, np.float64)
         if class_weight is not None and totals.any():
             factors = _class_factors(class_weight, coding.classes, totals)
-            weights, totals = weights * factors[truth.numpy()], totals * factors
+            totals = totals * factors
+            if soft is None or task != "multiclass":
+                weights = weights * (factors[truth.numpy()] if soft is None else soft @ factors)
+            else:  # as in torch, each class's term has that class's weight
+                sizes = soft @ factors
+                weights, soft = (
+                    weights * sizes,
+                    np.divide(soft * factors, sizes[:, None], soft, where=sizes[:, None] > 0),
+                )
         if np.count_nonzero(totals) == 1:
             raise ValueError("only one class has rows of positive weight; a classifier needs at least two classes")
     elif class_weight is not None:
@@ -228,11 +286,21 @@ def encode_targets(source: Source, task: str, outputs: int | None, class_weight:
     )
     if not 0 < total < np.inf:
         raise ValueError("the sample weights are all zero, or their sum overflows")
-    if coding.kind == "classes" and count > _FEW_ROWS and (found := np.count_nonzero(totals)) > count / 2:
+    if coding.kind == "classes" and not shape and count > _FEW_ROWS and (found := np.count_nonzero(totals)) > count / 2:
         warnings.warn(
             f"the {int(count):,} rows have {found:,} different labels, so most classes have a single row. Are they "
             "an id column, or real targets, which need a loss such as 'squared'?",
             stacklevel=2,
         )
     shares = torch.from_numpy(weights / total)
-    return Targets(coding, truth, shares, int(count), int(weighted), float(total), factors, dropped)
+    return Targets(
+        coding,
+        truth,
+        shares,
+        int(count),
+        int(weighted),
+        float(total),
+        factors,
+        dropped,
+        None if soft is None else torch.from_numpy(soft),
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from bench.defaults import defaults
-from bench.maps import conv_options, maps
+from bench.maps import cifar_widths, conv_options, maps
 from bench.race import Clock, Finished
 from bench.workloads import backbone, correlated, fourier_clusters
 from support.data import saved_features
@@ -122,6 +122,7 @@ def operators(args):
 STUDIES = {
     "operators": operators,
     "maps": maps,
+    "cifar_widths": cifar_widths,
     "conv_options": conv_options,
     "scaling": scaling,
     "path": path,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import Blocks
+from torchsketch.features.bundle import Inputs
 
 
 class Store(ABC):
@@ -19,7 +20,7 @@ class Store(ABC):
     values: Tensor | None = None  # A itself, if it is one dense tensor
 
     @abstractmethod
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         """Return the rows of A for these inputs, keeping what later passes need."""
 
     def finish(self, norms: Tensor) -> "Store":

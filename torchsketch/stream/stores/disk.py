@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
+from torchsketch.features.bundle import Inputs
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.matching import row_bytes
 from torchsketch.stream.stores.base import Store, in_turn
@@ -76,13 +77,16 @@ class DiskStore(Store):
         block = send(mapped, computed.device)
         return computed.centred(block if block.dtype == computed.dtype else computed.scratch(count).copy_(block))
 
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         """Compute the block's features only if the folder lacks them."""
         if not start and self._computed.first is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._digest = _digest_map(self._computed.features, self._computed.first[1], self._stored)
         digest = self._digest.copy()
-        _digest_tensor(digest, raw.to_dense())
+        if isinstance(raw, Tensor):
+            _digest_tensor(digest, raw.to_dense())
+        else:
+            _digest_value(digest, [raw.numbers(), raw.tensors(), list(raw.rows), raw.constants], 4)
         path, count = self._folder / f"{digest.hexdigest()[:40]}.features", raw.shape[0]
         if not self._is_whole(path, count):
             stored = row_bytes(self._computed.uncentred(raw, start).to(self._stored))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import Blocks, Matrix
 from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send, show_size
+from torchsketch.features.bundle import Inputs
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn
 from torchsketch.stream.stores.recomputed import RecomputedStore
@@ -21,7 +22,7 @@ class TensorStore(Store):
         self.values, self._device = values, device
         self.name = "memory" if values.device == device else "host"
 
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         return send(self.values[start : start + len(raw)], self._device)
 
     def blocks(self, vectors: int) -> Blocks:
@@ -49,7 +50,7 @@ class MemoryStore(Store):
                 self._cache[:filled] = old[:filled]
             self.budget.release(old.nbytes, old.device)
 
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         stop = start + raw.shape[0]
         if self._cache is not None and stop > len(self._cache):
             self.reserve(max(stop, start * 3 // 2, OPENING_ROWS), start)
@@ -87,12 +88,12 @@ class SparseStore(Store):
     budget: Budget
     _blocks: list[Tensor] = field(default_factory=list)
 
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         block = self.computed.compute(raw, start)
         size = sum(part.nbytes for part in (block.crow_indices(), block.col_indices(), block.values()))
         place = self.budget.place(size, CACHE_SHARE / 2)
         if place is None and self.computed.source.in_order:  # views of the user's matrix cost nothing
-            place = raw.device
+            place = raw.device if isinstance(raw, Tensor) else None
         if place is None:
             raise MemoryError(f"the sparse batches outgrow the memory budget at row {start:,}; raise memory=")
         self._blocks.append(block.to(place))

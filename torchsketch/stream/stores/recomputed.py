@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
+from torchsketch.features.bundle import Inputs
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.matching import CHANGED, RowMatcher, fingerprint
 from torchsketch.stream.stores.base import Store
@@ -20,12 +21,12 @@ class RecomputedStore(Store):
         self._matcher = None if computed.source.in_order else RowMatcher()
         self._prints: list[Tensor] = []
 
-    def remember(self, raw: Tensor, block: Tensor) -> None:
+    def remember(self, raw: Inputs, block: Tensor) -> None:
         if self._matcher is not None:
             self._matcher.record(raw)
         self._prints.append(fingerprint(block))
 
-    def add(self, raw: Tensor, start: int) -> Tensor:
+    def add(self, raw: Inputs, start: int) -> Tensor:
         block = self._computed.compute(raw, start)
         self.remember(raw, block)
         return block

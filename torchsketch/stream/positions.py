@@ -1,0 +1,67 @@
+"""Tokens and pixels: every position along the other axes of an input's features is a row."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsketch.features.bundle import Inputs
+from torchsketch.features.frozen import compute_block, send_inputs
+from torchsketch.features.outputs import features_last
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Runs the backbone batch by batch, so that a source can drop ignored positions before anything keeps them."""
+
+    features: nn.Module | None
+    axis: int
+    dtype: torch.dtype
+    device: torch.device
+    shapes: list[tuple[int, ...]] = field(default_factory=list)  # of each batch's positions, where there are no targets
+
+    def rows(
+        self, inputs: Inputs, targets: Any, weights: Tensor | None, where: str
+    ) -> tuple[Tensor, Any, Tensor | None]:
+        if self.features is not None:
+            inputs = compute_block(
+                self.features, send_inputs(inputs, self.device), self.dtype, self.device, by_position=True
+            )
+        assert isinstance(inputs, Tensor)
+        features = features_last(inputs, self.axis)
+        shape, rows = tuple(features.shape[:-1]), features.flatten(0, -2)
+        if targets is None:
+            self.shapes.append(shape)
+        else:
+            if targets.ndim == features.ndim:  # several outputs, along the same axis
+                targets = (
+                    targets.movedim(self.axis, -1)
+                    if isinstance(targets, Tensor)
+                    else np.moveaxis(targets, self.axis, -1)
+                )
+            if tuple(targets.shape[: len(shape)]) != shape or targets.ndim > features.ndim:
+                raise ValueError(
+                    f"with feature_axis={self.axis}, {where} needs a target for each of {shape} positions, not "
+                    f"{tuple(targets.shape)}"
+                )
+            targets = targets.reshape(len(rows), *targets.shape[len(shape) :])
+        if weights is not None:
+            if weights.ndim > 1 and tuple(weights.shape) != shape:
+                raise ValueError(
+                    f"{where} needs a weight for each input or each of {shape} positions, not {tuple(weights.shape)}"
+                )
+            weights = weights.view(*weights.shape, *[1] * (len(shape) - weights.ndim)).expand(shape).reshape(-1)
+        return rows, targets, weights
+
+    def restore(self, values: Any) -> Any:
+        """Give results (rows, …) the inputs' shape again: a list with one for each input, if their sizes differ."""
+        parts, start, move = [], 0, torch.movedim if isinstance(values, Tensor) else np.moveaxis
+        for shape in self.shapes:
+            stop = start + int(np.prod(shape))
+            part, start = values[start:stop].reshape(*shape, *values.shape[1:]), stop
+            parts.append(move(part, -1, self.axis) if values.ndim > 1 else part)  # type: ignore[operator]
+        if len({shape[1:] for shape in self.shapes}) > 1:
+            return [part[row] for part in parts for row in range(len(part))]
+        return (torch.cat if isinstance(values, Tensor) else np.concatenate)(parts or [values])  # type: ignore[operator]
