@@ -133,3 +133,11 @@ def test_one_hot_targets_from_a_stream_take_two_passes(classes, bias):
     head = SketchedLinearHead(bias=bias, loss="one_hot_squared", l2=[1.0, 0.01]).fit(batches, unpack=tuple, cache=False)
     assert (head.report.passes, head.weight.shape, head.classes) == (2, (classes, 12), list(names[:classes]))
     assert_certified(head, x, y, weights=weights)
+
+
+def test_the_rows_gram_matrix_serves_every_fold_and_then_the_final_fit():
+    x, y, _ = regression(40, 2000)
+    head = SketchedLinearHead(loss="squared", l2=[10.0, 0.1]).fit(x, y)
+    assert (head.report.plan.route, head.report.rounds) == ("row_gram", 2 * 5 + 1)
+    peer = Ridge(40 * head.report.l2).fit(x.numpy(), y.numpy())
+    np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-8)

@@ -55,7 +55,8 @@ class DualRidge(Solver):
 
     def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         weights, roots, l2 = objective.weights, objective.weights.sqrt(), objective.l2
-        inverse, tiny = start.hessian or self.inverse(objective), torch.finfo(roots.dtype).tiny
+        resumes = start.hessian is not None and start.hessian[0] is objective  # and not another fold's or l2's
+        inverse, tiny = start.hessian[1] if resumes else self.inverse(objective), torch.finfo(roots.dtype).tiny
 
         def centred(rows: Tensor) -> Tensor:  # a bias takes the direction √w out of the system
             return rows - (rows @ roots)[:, None] * roots * objective.bias
@@ -65,7 +66,6 @@ class DualRidge(Solver):
             return centred(logits * roots).add_(rows, alpha=l2), logits
 
         # The dual point is −l2·c/w. Its gap is half the squared residual of the system.
-        resumes = start.dual is not None and start.hessian is not None
         solution = start.dual * roots / -l2 if resumes and start.dual is not None else torch.zeros_like(start.logits)
         logits = start.logits - start.bias[:, None] if resumes else torch.zeros_like(solution)
         if not (resumes or self.combines) and objective.group.read(start.coef.abs().sum())[0]:  # a warm start
@@ -94,4 +94,6 @@ class DualRidge(Solver):
             coef = matrix.combine((solution - first) * roots).add_(start.coef, alpha=int(resumes))
         bias = (objective.targets - logits) @ weights * objective.bias
         dual = solution * -l2 / roots.clamp_min(tiny)
-        return Solution(Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=inverse), value, gap, steps)
+        return Solution(
+            Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=(objective, inverse)), value, gap, steps
+        )
