@@ -304,3 +304,12 @@ def test_persistent_workers_start_once(tmp_path):
         Items(lambda row: (X[row], Y[row])), 40, num_workers=1, persistent_workers=True, worker_init_fn=note
     )
     assert head().fit(loader, cache=False).report.passes > 3 and len(list(tmp_path.iterdir())) == 1
+
+
+def test_weights_follow_an_augmented_stream_that_keeps_its_order():
+    class Jittered:
+        def __iter__(self):
+            return ((x + 1e-9 * torch.randn_like(x), y) for x, y in zip(X.split(16), Y.split(16), strict=True))
+
+    fitted = head().fit(Jittered(), sample_weight=WEIGHTS)
+    assert fitted.report.objective == pytest.approx(standard_optimum("cross_entropy", True, True))

@@ -161,7 +161,7 @@ class BatchSource(Source):
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
         self.one_shot = isinstance(data, Iterator)
         self._begun: Iterator[Inputs] | None = None
-        self._opening: list[Tensor] = []  # hashes of the first rows
+        self._opening: list[tuple[list[int], Any]] = []  # the first batches' hashes and targets
 
     def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
         inputs, targets, weights = self.form.split(batch, where)
@@ -193,7 +193,7 @@ class BatchSource(Source):
                     given[seen - count :], count, "sample_weight", "the data", self.form.positions is not None
                 )
                 if record and count and seen - count < _COMPARED_ROWS:
-                    self._opening.append(row_hashes(inputs))
+                    self._opening.append((row_hashes(inputs).tolist(), None if targets is None else targets.tolist()))
             if self.form.positions is not None and count:
                 inputs, targets, weights = self.form.positions.rows(inputs, targets, weights, f"batch {number}")
                 count = len(inputs)
@@ -215,10 +215,16 @@ class BatchSource(Source):
         self.recorded = True
 
     def _check_order(self) -> None:
-        """Read the first rows again: weights given by position mean nothing if the rows move."""
-        for before, (inputs, _, _) in zip(self._opening, self._batches(self._data), strict=False):
-            if inputs.shape[0] and not torch.equal(before, row_hashes(inputs)):
-                raise ValueError(UNMATCHED.format(cause="they or their order change from one pass to the next"))
+        """Read the first rows again: weights given by position mean nothing if the rows move.
+
+        Augmentation changes the inputs too, but leaves the targets as they were.
+        """
+        again = (batch for batch in self._batches(self._data) if batch[0].shape[0])
+        pairs = list(zip(self._opening, again, strict=False))
+        if any(hashes != row_hashes(batch[0]).tolist() for (hashes, _), batch in pairs) and any(
+            targets is None or targets != batch[1].tolist() for (_, targets), batch in pairs
+        ):
+            raise ValueError(UNMATCHED.format(cause="their order changes from one pass to the next"))
 
     def _open(self) -> Iterator[Inputs]:
         begun, self._begun = self._begun, None
