@@ -13,7 +13,7 @@ _TOL = 0.03  # a gap at which a validation score no longer moves
 _FOLDS_TOL = 3e-3  # folds share a subspace, which leaks the held-out labels into a rougher solution
 _LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the validation loss: a real fall, and none to speak of
 # What it takes to displace the default: a share of its loss, or so many times 1/√rows; or standard errors of its score.
-_LOWER, _LOWER_ROOTS, _CHANCE = 0.02, 1.2, 2
+_LOWER, _LOWER_ROOTS, _CHANCE = 0.02, 2, 2.5
 
 
 @dataclass(frozen=True)
