@@ -7,6 +7,7 @@ import torch._lazy.ts_backend
 from hypothesis import HealthCheck, settings
 from PIL import Image
 from recording import Traffic
+from threadpoolctl import threadpool_limits
 
 from torchsketch.cli.main import main
 
@@ -15,6 +16,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the problems are small
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread_for_the_references():
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(autouse=True)

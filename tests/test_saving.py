@@ -1,28 +1,14 @@
 import pandas as pd
 import pytest
 import torch
-from reference import TESTS, problem
+from heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
+from reference import TESTS
 from torch import nn
 
 import torchsketch
-from torchsketch import SVRG, Huber, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+from torchsketch import Huber, SketchedLinearHead
 
-X, Y, _ = problem(dtype=torch.float32)
-IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
 FIXTURES = TESTS / "fixtures"
-BUILDERS = {
-    "linear": lambda seed: SketchedLinearHead(seed=seed),
-    "fourier": lambda seed: SketchedLinearHead(features=RandomFourierFeatures(40, 30, seed=seed), dtype=torch.float64),
-    "stack": lambda seed: SketchedLinearHead(
-        features=nn.Sequential(
-            RandomConvFeatures(1, 4, patch_size=3, seed=seed), nn.Flatten(), RandomFourierFeatures(72, 20)
-        ),
-        solver=SVRG(batch_size=30),
-        class_weight={"ant": 2},
-    ),
-    "kernel": lambda seed: SketchedKernelHead("polynomial", degree=2, seed=seed, bias=False),
-}
-every_head = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 
 
 @every_head

@@ -14,9 +14,10 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
 from torchsketch.backend.random import borrowed_global_generator
-from torchsketch.fitting.data import limits_of, open_data
+from torchsketch.fitting.data import open_data
 from torchsketch.fitting.defaults import suppressed_columns
 from torchsketch.fitting.problem import Problem, describe, shape_of
+from torchsketch.fitting.reader import limits_of
 from torchsketch.planning.planner import after_stall, make_plan
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.recovery.checkpoint import open_checkpoint

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.fitting.data import TrainingData, limits_of
+from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.defaults import default_l2, target_factor
 from torchsketch.fitting.folds import fold_count
 from torchsketch.fitting.kernel import kernel_model
 from torchsketch.fitting.linear import linear_model
 from torchsketch.fitting.model import Model
+from torchsketch.fitting.reader import limits_of
 from torchsketch.fitting.validation import Validation, open_validation
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Limits, Plan, Shape
@@ -80,6 +81,11 @@ class Problem:
     @property
     def limits(self) -> Limits:
         return limits_of(self.data.reader.budget, self.data.rows.group)
+
+    @property
+    def prefers_default(self) -> bool:
+        """Does a value of l2 need clear evidence to displace the default? Not if the user said how to score it."""
+        return self.settings.l2 == "auto" and self.validation is None and self.settings.metric is None
 
     def random(self, stream: int) -> Random:
         return rank_random(self.data, stream)

@@ -77,7 +77,7 @@ def _choose_l2(
         default=objective.l2 if settings.l2 == "auto" else None,
         validator=validator,
         tol=settings.tol,
-        prefers_default=validation is None and settings.metric is None,
+        prefers_default=problem.prefers_default,
     )
     return solver.choose(growth, folds, point, search, save)
 

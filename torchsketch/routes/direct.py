@@ -3,7 +3,7 @@
 Without validation rows, l2 is chosen by exact leave-one-out scores, which the second pass gives as well.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,12 +14,12 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.folds import copy_groups, scored_rows
+from torchsketch.fitting.folds import scored_rows
+from torchsketch.fitting.leave_one_out import left_out_scores
 from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.problem import Problem
-from torchsketch.fitting.validation import Scorer, copy_keys
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.path import Search, ValidationScore, automatic_grid
+from torchsketch.recovery.path import Search, automatic_grid
 from torchsketch.recovery.report import Candidate
 from torchsketch.recovery.run import Estimate, Run, certify
 from torchsketch.routes.base import Outcome, Start, start_run
@@ -29,11 +29,11 @@ from torchsketch.solvers.duality import DualPoint
 from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
 from torchsketch.solvers.objective import Objective
 from torchsketch.stream.arrays import as_tensor
-from torchsketch.stream.targets import recorded_targets
+from torchsketch.stream.recorded import recorded_targets
 
 _COLUMNS = 64  # that blocks are sized for
 _REFINEMENTS = 4  # after which an iterative route takes over
-_RESOLVED = 1  # times eps of the largest eigenvalue: the least l2 that the Gram matrix can tell from none
+_WEAKEST = 1e-6  # times the default l2
 
 
 def gather(data: TrainingData, plan: Plan) -> list[Any]:
@@ -62,172 +62,136 @@ def gather(data: TrainingData, plan: Plan) -> list[Any]:
 
 @dataclass(frozen=True)
 class _Pass:
-    """What one pass found for some weights: for each set of them the images (k, n), and Aᵀ of the weighted errors."""
+    """What a pass found for each of g sets of weights: their images (g, k, n), and Aᵀ of their weighted errors."""
 
     images: Tensor
     gradients: Tensor | None
-    leverage: Tensor | None
+    leverage: Tensor | None = None  # (g, n), for the rows that were asked for
 
 
-def _take_pass(
-    model: LinearModel,
-    objective: Objective,
-    equations: NormalEquations,
-    weights: Tensor,
-    biases: Tensor,
-    *,
-    gradients: bool,
-    scored: Tensor | None = None,
-    grid: Tensor | None = None,
-) -> _Pass:
-    """`weights` are (g, k, d). With `scored` rows, their leverage for each l2 of `grid` comes too."""
-    rows, vectors = model.rows, model.unscaled(weights.flatten(0, 1))
-    found = allocate((*weights.shape[:2], rows.count), rows.dtype, rows.device)
-    total, leverage = torch.zeros_like(vectors), None
-    if scored is not None and grid is not None:
-        values, turn = equations.spectrum
-        inverses, turn = (values[:, None] + grid).reciprocal().to(rows.dtype), turn.to(rows.dtype)
-        wanted, leverage = (
-            torch.zeros(rows.count, dtype=torch.bool, device=rows.device),
-            turn.new_zeros(rows.count, len(grid)),
+@dataclass(frozen=True)
+class _Solver:
+    problem: Problem
+    model: LinearModel
+    objective: Objective
+    equations: NormalEquations
+    run: Run
+
+    def bias(self, weights: Tensor) -> Tensor:
+        """Return the best bias for the centred targets."""
+        level = self.equations.target_mean.cpu().double() - self.problem.data.target_centre
+        return (level.to(weights.dtype).to(weights.device) - weights @ self.equations.mean) * self.objective.bias
+
+    def solve(self, right: Tensor, l2: float, factor: Tensor | None = None) -> Tensor:
+        return self.objective.group.share(self.equations.solve(right, l2, factor).to(right.dtype))
+
+    def take_pass(
+        self, weights: Tensor, gradients: bool, scored: Tensor | None = None, grid: Sequence[float] = ()
+    ) -> _Pass:
+        """`weights` are (g, k, d). With `scored` rows, their leverage for each l2 of `grid` comes too."""
+        model, objective, rows = self.model, self.objective, self.model.rows
+        vectors, biases = model.unscaled(weights.flatten(0, 1)), self.bias(weights)[..., None]
+        found, total = allocate((*weights.shape[:2], rows.count), rows.dtype, rows.device), torch.zeros_like(vectors)
+        leverage = None if scored is None else vectors.new_zeros(len(grid), rows.count)
+        if scored is not None:
+            values, turn = self.equations.spectrum
+            inverses, turn = (
+                (values.new_tensor(grid)[:, None] + values).reciprocal().to(rows.dtype),
+                turn.to(rows.dtype),
+            )
+            places = torch.arange(rows.count, device=rows.device)
+            wanted = torch.zeros_like(places, dtype=torch.bool).index_fill_(0, scored, True)
+        for which, block in rows.blocks(max(len(vectors), _COLUMNS)):
+            found[..., which] = part = images(block, vectors).unflatten(0, weights.shape[:2])
+            if gradients:
+                errors = (part + biases).sub_(objective.targets[:, which]).mul_(objective.weights[which])
+                total += combinations(block, errors.flatten(0, 1))
+            if leverage is not None:
+                turned = (model.unscaled(block[wanted[which]]) - self.equations.mean) @ turn
+                leverage[:, places[which][wanted[which]]] = inverses @ turned.square_().T + objective.bias
+        return _Pass(found, model.unscaled(rows.group.sum(total)).view_as(weights) if gradients else None, leverage)
+
+    def _grid(self) -> list[float]:
+        """The automatic one ends where rounding in the Gram matrix would act as a larger l2."""
+        settings, default = self.problem.settings, self.problem.l2
+        if isinstance(settings.l2, tuple):
+            return sorted(set(settings.l2), reverse=True)
+        rounding = torch.finfo(self.equations.gram.dtype).eps * float(self.equations.spectrum[0][-1])
+        return [l2 for l2 in automatic_grid(default) if l2 >= max(min(rounding, default / 2), default * _WEAKEST)]
+
+    def choose_l2(self) -> tuple[Search, Tensor, _Pass | None]:
+        """Return the search and its weights. If passes are expensive, the one that scores them certifies them too."""
+        problem, grid, found = self.problem, self._grid(), None
+        each = [self.solve(self.equations.cross, l2) for l2 in grid]
+        weights = torch.stack(each)
+        if problem.validation is None:
+            scored = scored_rows(problem.data.targets, problem.random(Stream.HOLD_OUT))
+            there = scored.to(weights.device)
+            found = self.take_pass(weights, not self.model.kept, there, grid)
+            assert found.leverage is not None
+            logits = found.images[..., there] + self.bias(weights)[..., None]
+            scores = left_out_scores(problem.data, scored, logits, found.leverage[:, there])
+        else:
+            biases = [self.bias(part).cpu().double() + self.run.bias_offset(part) for part in each]
+            scores = problem.validation.scores(weights.flatten(0, 1), torch.cat(biases))
+        search = Search()
+        for l2, score in zip(grid, scores, strict=True):
+            search.add(Candidate(l2, score.score, score.loss, None), score.noise)
+        place = search.choice(problem.l2 if problem.prefers_default else None, self.objective.count)
+        search.chosen, one = grid[place], slice(place, place + 1)
+        if found is None or found.gradients is None:
+            return search, each[place], None
+        return search, each[place], _Pass(found.images[one], found.gradients[one])
+
+    def certified(self, objective: Objective, weights: Tensor, found: _Pass | None) -> tuple[Estimate, Tensor]:
+        """Return the estimate, and the gradient for the centred features. The dual point is the centred errors."""
+        found = found or self.take_pass(weights[None], gradients=True)
+        assert found.gradients is not None
+        logits, bias, shares, wide = found.images[0], self.bias(weights), objective.weights, objective.wide
+        errors = (logits + bias[:, None]).sub_(objective.targets)
+        excess = objective.group.sum(errors @ shares) * objective.bias
+        weighted = errors.sub_(excess[:, None]) * shares
+        targets = objective.targets if objective.precise_targets is None else objective.precise_targets
+        conjugate = (weighted * errors).sum(dtype=wide) / 2 + (weighted * targets).sum(dtype=wide)
+        gradient = torch.add(found.gradients[0], weights, alpha=objective.l2).sub_(
+            excess[:, None] * self.equations.mean
         )
-        wanted[scored] = True
-    for which, block in rows.blocks(max(len(vectors), _COLUMNS)):
-        found[..., which] = part = images(block, vectors).unflatten(0, weights.shape[:2])
-        if gradients:
-            errors = (part + biases[..., None]).sub_(objective.targets[:, which]).mul_(objective.weights[which])
-            total += combinations(block, errors.flatten(0, 1))
-        if leverage is not None:
-            places = torch.arange(rows.count, device=rows.device)[which][wanted[which]]
-            leverage[places] = ((model.unscaled(block[wanted[which]]) - equations.mean) @ turn).square_() @ inverses
-    summed = model.unscaled(rows.group.sum(total)).view_as(weights) if gradients else None
-    return _Pass(found, summed, None if leverage is None else leverage[scored] + objective.bias)
-
-
-def _left_out_scores(problem: Problem, scored: Tensor, found: _Pass, biases: Tensor) -> list[ValidationScore]:
-    """Score each row by the fit that leaves it out, with all of its copies."""
-    assert found.leverage is not None
-    targets, settings, centre = problem.data.targets, problem.settings, problem.data.target_centre
-    values = targets.for_loss(settings.loss.task, torch.float64, targets.weights.device).T - centre
-    groups = copy_groups(copy_keys(problem.data))
-    mass = torch.zeros_like(targets.weights).index_add_(0, groups, targets.weights)[groups[scored]]
-    pull = torch.zeros_like(values).index_add_(0, groups, values * targets.weights[:, None])[groups[scored]].T
-    scorer = Scorer.gathering([targets.subset(scored)], settings.loss, settings.metric, problem.data.rows.group)
-    logits = (found.images[..., scored.to(biases.device)] + biases[..., None]).cpu().double()
-    return [
-        scorer.score([(part - leverage * pull) / (1 - leverage * mass).clamp_min(1e-12) + centre[:, None]])
-        for part, leverage in zip(logits, found.leverage.T.cpu().double(), strict=True)
-    ]
-
-
-def _certified(
-    run: Run, objective: Objective, mean: Tensor, weights: Tensor, bias: Tensor, found: _Pass
-) -> tuple[Estimate, Tensor]:
-    """Return the estimate, and the gradient for the centred features. The dual point is the errors less their mean."""
-    assert found.gradients is not None
-    logits, shares = found.images[0], objective.weights
-    errors = (logits + bias[:, None]).sub_(objective.targets)
-    excess = objective.group.sum(errors @ shares) * objective.bias
-    weighted = errors.sub_(excess[:, None]) * shares
-    targets = objective.targets if objective.precise_targets is None else objective.precise_targets
-    conjugate = (weighted * errors).sum(1).sum(dtype=objective.wide) / 2 + (weighted * targets).sum(
-        dtype=objective.wide
-    )
-    gradient = torch.add(found.gradients[0], weights, alpha=objective.l2).sub_(excess[:, None] * mean)
-    norms = run.space.findings(weights, weighted, gradient)
-    dual = DualPoint(weighted, objective.group.sum(conjugate[None])[0])
-    bound = certify(objective, logits, bias, dual, Probe(*norms, gradient, norms[1]))
-    run.record(objective, 1, bound, weights, bias)
-    return Estimate(weights, bias, bound, logits=logits.add_(bias[:, None])), gradient
-
-
-def _grid(problem: Problem, equations: NormalEquations) -> list[float]:
-    if isinstance(problem.settings.l2, tuple):
-        return sorted(set(problem.settings.l2), reverse=True)
-    least = _RESOLVED * torch.finfo(equations.gram.dtype).eps * float(equations.spectrum[0][-1])
-    return [l2 for l2 in automatic_grid(problem.l2) if l2 >= max(min(least, problem.l2 / 2), problem.l2 / 1e6)]
+        norms = self.run.space.findings(weights, weighted, gradient)
+        dual = DualPoint(weighted, objective.group.sum(conjugate[None])[0])
+        bound = certify(objective, logits, bias, dual, Probe(*norms, gradient, norms[1]))
+        self.run.record(objective, 1, bound, weights, bias)
+        return Estimate(weights, bias, bound, logits=logits.add_(bias[:, None])), gradient
 
 
 def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    model, settings, data, objective = problem.model, problem.settings, problem.data, problem.objective(plan)
+    model, settings, objective = problem.model, problem.settings, problem.objective(plan)
     assert isinstance(model, LinearModel)
-    run, like = start_run(problem, StreamedSpace(model.rows, model.scale, model.row_norm), start), objective.weights
+    run = start_run(problem, StreamedSpace(model.rows, model.scale, model.row_norm), start)
     with run.monitor.stage("gram"):
-        equations = (
-            (start.gathered or gather(data, plan))
-            .pop()
-            .total(objective.outputs, data.targets.coding.classes, objective.group)
-        )
-        equations = equations if model.scale is None else equations.scaled(model.scale)
-    level = (equations.target_mean.cpu().double() - data.target_centre).to(like.dtype).to(like.device)
-
-    def bias_of(weights: Tensor) -> Tensor:
-        return (level - weights @ equations.mean) * objective.bias
-
+        sums = (start.gathered or gather(problem.data, plan)).pop()
+        equations = sums.total(objective.outputs, problem.data.targets.coding.classes, objective.group)
+        del sums
+    equations = equations if model.scale is None else equations.scaled(model.scale)
+    solver = _Solver(problem, model, objective, equations, run)
     with run.monitor.stage("solve"):
-        grid = _grid(problem, equations) if settings.chooses_l2 else [objective.l2]
         factor = None if settings.chooses_l2 else equations.factor(objective.l2)
-        solved = objective.group.share(
-            torch.stack([equations.solve(equations.cross, l2, factor).to(like.dtype) for l2 in grid])
-        )
-    search, place, found = Search(), 0, None
-    if settings.chooses_l2:
-        with run.monitor.stage("validate"):
-            if problem.validation is None:
-                scored = scored_rows(data.targets, problem.random(Stream.HOLD_OUT))
-                values = torch.tensor(grid, dtype=objective.wide, device=like.device)
-                found = _take_pass(
-                    model,
-                    objective,
-                    equations,
-                    solved,
-                    bias_of(solved),
-                    gradients=not model.kept,
-                    scored=scored.to(like.device),
-                    grid=values,
-                )
-                scores = _left_out_scores(problem, scored, found, bias_of(solved))
-            else:
-                biases = [
-                    bias_of(part).cpu().double() + run.bias_offset(part)
-                    for part in (solved[j] for j in range(len(grid)))
-                ]
-                scores = problem.validation.scores(solved.flatten(0, 1), torch.cat(biases))
-        for l2, score in zip(grid, scores, strict=True):
-            search.add(
-                Candidate(l2, score.score if math.isfinite(score.score) else -math.inf, score.loss, None), score.noise
-            )
-        prefers = settings.l2 == "auto" and problem.validation is None and settings.metric is None
-        place = search.choice(problem.l2 if prefers else None, objective.count)
-        search.chosen = grid[place]
-    objective, weights = replace(objective, l2=grid[place]), solved[place]
-    found = (
-        None
-        if found is None or found.gradients is None
-        else _Pass(found.images[place : place + 1], found.gradients[place : place + 1], None)
-    )
+        if factor is None:
+            search, weights, found = solver.choose_l2()
+        else:
+            search, weights, found = Search(), solver.solve(equations.cross, objective.l2, factor), None
+    objective = replace(objective, l2=search.chosen or objective.l2)
     for _ in range(min(settings.max_rounds or _REFINEMENTS, _REFINEMENTS)):
         with run.monitor.stage("gradient"):
-            found = found or _take_pass(
-                model, objective, equations, weights[None], bias_of(weights)[None], gradients=True
-            )
-            (estimate, gradient), found = (
-                _certified(run, objective, equations.mean, weights, bias_of(weights), found),
-                None,
-            )
-        if estimate.bound.gap <= settings.tol / 2:
+            (estimate, gradient), found = solver.certified(objective, weights, found), None
+        if estimate.bound.gap <= settings.tol:
             break
-        weights = objective.group.share(weights - equations.solve(gradient, objective.l2, factor).to(like.dtype))
+        weights = weights - solver.solve(gradient, objective.l2, factor)
     stalled = not estimate.bound.gap <= settings.tol
     if stalled:
-        estimate = replace(
-            estimate,
-            warning=f"the direct solve left a gap of {estimate.bound.gap:.1e}, above tol={settings.tol:g}; "
-            "use dtype=torch.float64, raise l2 or memory=, or loosen tol",
-        )
-    estimate = problem.as_stored(estimate, run, objective)
+        remedy = "use dtype=torch.float64, raise l2 or memory=, or loosen tol"
+        estimate = replace(estimate, warning=f"the direct solve left a gap of {estimate.bound.gap:.1e}: {remedy}")
     return Outcome(
-        estimate=estimate,
+        estimate=problem.as_stored(estimate, run, objective),
         plan=plan,
         l2=objective.l2,
         search=search,

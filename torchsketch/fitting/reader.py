@@ -1,0 +1,94 @@
+"""From a source to rows of A, in the store that the planner chooses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.memory import HOST, Budget
+from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.precision import working
+from torchsketch.planning.plan import Limits, Storage
+from torchsketch.planning.planner import plan_storage
+from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
+from torchsketch.stream.rows import Rows
+from torchsketch.stream.sources import Source
+from torchsketch.stream.stores.base import Store
+from torchsketch.stream.stores.disk import DiskStore
+from torchsketch.stream.stores.memory import MemoryStore, SparseStore, TensorStore
+from torchsketch.stream.stores.recomputed import RecomputedStore
+
+
+def limits_of(budget: Budget, group: Group) -> Limits:
+    """Return what the tightest rank has left."""
+    device, host = map(min, zip(*group.gather((budget.on_device, budget.left[HOST])), strict=True))
+    return Limits(device, None if budget.device == HOST else host, budget.folder is not None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowReader:
+    """Turns sources into rows of A, within one budget."""
+
+    features: nn.Module | None
+    budget: Budget
+    group: Group
+    monitor: Monitor
+    keep: bool
+    cache_dtype: torch.dtype | None
+    centres: bool
+
+    def _store(self, computed: FeatureBlocks, storage: Storage) -> Store:
+        source, budget = computed.source, self.budget
+        if computed.first is None:
+            return TensorStore(
+                torch.empty(0, computed.width, dtype=computed.dtype, device=budget.device), budget.device
+            )
+        if storage.kind == "tensor" and source.whole is not None:
+            return TensorStore(source.whole.flatten(1), budget.device)
+        if storage.kind == "sparse":
+            if budget.folder is not None or not (self.keep or source.in_order):
+                raise ValueError("sparse batches are kept in memory as they are; use cache='auto'")
+            return SparseStore(computed, budget)
+        store: Store = RecomputedStore(computed)
+        if storage.kind == "disk" and budget.folder is not None:
+            store = DiskStore(computed, budget.folder, self.cache_dtype)
+        elif storage.kind == "memory":
+            may_overflow = source.length is None and not source.one_shot
+            store = MemoryStore(computed, budget, RecomputedStore(computed) if may_overflow else None)
+            store.reserve(source.length or OPENING_ROWS)
+        size = 3 * storage.block_rows * computed.width * computed.dtype.itemsize
+        budget.require(size, "one block of features", "use fewer features")
+        return store
+
+    def open(self, source: Source, dtype: torch.dtype, follows_data: bool) -> tuple[Rows, Storage]:
+        device, whole = self.budget.device, source.whole
+        with self.group.together():
+            if source.one_shot and not self.keep and self.budget.folder is None:
+                raise ValueError(
+                    "the data is a one-shot iterator, and a fit takes several passes; pass something that can "
+                    "be iterated again, or use cache='auto'"
+                )
+        computed = FeatureBlocks(source, self.features, device, working(dtype, device))
+        computed.open(self.group, follows_data, self.centres)
+        raw = None if computed.first is None else computed.first[0]
+        usable = (
+            self.features is None
+            and not computed.alters
+            and whole is not None
+            and whole.dtype == computed.dtype
+            and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride()))
+        )
+        storage = plan_storage(
+            rows=source.length,
+            row_bytes=computed.width * computed.dtype.itemsize,
+            input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
+            sparse=computed.sparse,
+            in_place=usable and whole is not None and whole.device == device,
+            on_host=usable and whole is not None and whole.device == HOST,
+            keep=self.keep,
+            limits=limits_of(self.budget, Group()),
+        )
+        computed.block_rows = storage.block_rows
+        with self.group.together():
+            return Rows(computed, self._store(computed, storage), self.group, self.monitor), storage

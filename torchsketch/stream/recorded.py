@@ -1,0 +1,82 @@
+"""The targets and weights that a source has recorded, as checked arrays."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.stream.sources import Source
+
+_BY_POSITION = "for a label at each token or pixel, set feature_axis"
+_SUM_SLACK = 0.02  # of probabilities, which may have been rounded to bfloat16
+
+
+def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
+    if len({tuple(part.shape[1:]) for part in parts}) > 1:
+        raise ValueError(f"the {name} change shape from batch to batch; {_BY_POSITION}")
+    if all(isinstance(part, Tensor) for part in parts):
+        parts = [torch.cat(parts).cpu()]  # one copy from the device, not one a batch
+    arrays = []
+    for part in parts:
+        if isinstance(part, Tensor):
+            part = (part.float() if part.dtype == torch.bfloat16 else part).cpu().numpy()
+        elif part.dtype.kind in "OT":
+            texts = {isinstance(value, str) for value in part.flat}
+            part = np.array(part.tolist(), object if len(texts) > 1 else None)
+        arrays.append(part.astype(str) if part.dtype.kind == "S" else part)
+    kinds = {"number" if array.dtype.kind in "biuf" else array.dtype.kind for array in arrays}
+    if kinds not in ({"number"}, {"U"}):
+        raise TypeError(f"the {name} must be all real numbers or all strings, with none missing")
+    values = np.concatenate(arrays)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _refuse_first(bad: np.ndarray, source: Source, values: np.ndarray, message: str) -> None:
+    if bad.any():
+        place = np.unravel_index(bad.argmax(), bad.shape)
+        raise ValueError(message.format(where=source.locate(int(place[0])), value=values[place].item()))
+
+
+def read_targets(source: Source, task: str) -> np.ndarray:
+    """Return the targets recorded so far, checked for `task`; (n, 1) becomes (n,)."""
+    if not source.targets:
+        return np.empty(0, np.int64)
+    values = _to_numpy(list(source.targets), "targets")
+    if values.ndim > 2 or 0 in values.shape[1:]:
+        raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}; {_BY_POSITION}")
+    if values.dtype.kind == "f":
+        _refuse_first(~np.isfinite(values), source, values, "{where} has the target {value}")
+    if values.dtype.kind == "U" and (task == "regression" or values.ndim == 2):
+        raise TypeError("text labels need a classification loss, such as 'cross_entropy', and shape (n,)")
+    if task == "regression":
+        return values
+    if values.ndim == 2:
+        if task != "one_vs_all":
+            message = (
+                f"this loss takes one label a row, or probabilities that sum to 1, but {{where}} of the targets "
+                f"{values.shape} is "
+                f"neither; {_BY_POSITION}, and for multi-label targets use loss='logistic'"
+            )
+            wrong = (np.abs(values.sum(1, keepdims=True, dtype=np.float64) - 1) > _SUM_SLACK) | (values < 0)
+            _refuse_first(wrong, source, values, message)
+            return values / values.sum(1, keepdims=True, dtype=np.float64)
+        _refuse_first(~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}")
+    elif values.dtype.kind == "f":
+        message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
+        _refuse_first(values % 1 != 0, source, values, message)
+    return values
+
+
+def recorded_targets(source: Source, rows: slice) -> np.ndarray:
+    """Return the targets of some rows that the first pass has reached, as yet unchecked."""
+    return _to_numpy([source.targets[0][:1], *source.between(source.targets, rows)], "targets")[1:]
+
+
+def read_weights(source: Source, count: int) -> np.ndarray:
+    if not source.weights:
+        return np.ones(count)
+    weights = torch.cat(source.weights).numpy()
+    message = "sample weights must be finite and not negative; {where} has {value}"
+    _refuse_first(~(np.isfinite(weights) & (weights >= 0)), source, weights, message)
+    return weights
