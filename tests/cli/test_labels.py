@@ -9,7 +9,12 @@ X, Y = (part.numpy() for part in problem()[:2])
 
 @pytest.mark.parametrize(
     ("encoding", "header", "end"),
-    [("utf-8", "", "\n"), ("utf-8-sig", "label\r\n", "\r\n"), ("utf-16", "Größe\n", " ,\n\n")],
+    [
+        ("utf-8", "", "\n"),
+        ("utf-8-sig", "label\r\n", "\r\n"),
+        ("utf-16", "Größe\n", " ,\n\n"),
+        ("utf-8", "My labels\n\nlabel\n", "\n  \n"),
+    ],
 )
 def test_labels_in_a_text_file_stay_text(run, tmp_path, encoding, header, end):
     names = ["007", "7", "Zoë"]

@@ -30,7 +30,8 @@ def tidy(label: str) -> str:
 
 def _lines(path: Path) -> list[tuple[int, str]]:
     """Return the lines that are not blank, numbered. A cell that is there but empty gives ""."""
-    reader, lines = csv.reader(io.StringIO(read_text(path)), skipinitialspace=True), []
+    text = re.sub(r"(?m)^[ \t]+$", "", read_text(path))
+    reader, lines = csv.reader(io.StringIO(text), skipinitialspace=True), []
     try:
         for line in reader:
             cells = [part for cell in line for part in map(tidy, cell.split("\t")) if part]
@@ -67,6 +68,9 @@ def _is_like_a_header(labels: list[str]) -> bool:
 def read_label_lines(path: Path, count: int) -> np.ndarray:
     """Read one label a line, as text. One line too many at the top is a header."""
     lines = _lines(path)
+    extra = len(lines) - count
+    if extra > 1 and lines[extra - 1][1].lower() in _HEADERS:  # a title above the header
+        lines = lines[extra - 1 :]
     labels = [label for _, label in lines]
     named = bool(labels) and labels[0] not in labels[1:] and _number(labels[0]) is None
     if named and (len(labels) == count + 1 or labels[0].lower() in _HEADERS):
@@ -78,8 +82,8 @@ def read_label_lines(path: Path, count: int) -> np.ndarray:
     gaps = np.flatnonzero(steps != steps.min()) if len(steps) else steps
     blank = f"; line {lines[gaps[0]][0] + 1} is empty" if len(gaps) else ""
     if len(labels) != count:
-        header = f"; if {labels[0]!r} is a header, remove it" if len(labels) == count + 1 else ""
-        raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows{blank or header}")
+        header = f"; if {labels[0]!r} is a header or a title, remove it" if len(labels) > count else ""
+        raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows{header or blank}")
     _refuse_an_id_column(path, labels)
     if named and (blank or _is_like_a_header(labels)):
         raise ValueError(
