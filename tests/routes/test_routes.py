@@ -141,3 +141,11 @@ def test_the_rows_gram_matrix_serves_every_fold_and_then_the_final_fit():
     assert (head.report.plan.route, head.report.rounds) == ("row_gram", 2 * 5 + 1)
     peer = Ridge(40 * head.report.l2).fit(x.numpy(), y.numpy())
     np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_two_sparse_classes_from_any_start(dtype):
+    x, y = (torch.randn(60, 300) * (torch.rand(60, 300) < 0.03)).to(dtype), torch.arange(60) % 2
+    head = SketchedLinearHead(l2=0.01, tol=2e-6).fit(x.to_sparse(), y)
+    head.weight.detach().add_(0.01)
+    assert_certified(head.fit(x.to_sparse(), y, warm_start=True), x, y)

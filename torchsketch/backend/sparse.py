@@ -26,15 +26,6 @@ def entry_rows(block: Tensor) -> Tensor:
     return torch.repeat_interleave(block.crow_indices().diff().long())
 
 
-def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Return the CSR matrix of these entries. Those of one row keep their order."""
-    index = torch.int32 if max(len(values), *shape) < 1 << 31 else torch.int64  # what MKL and cuSPARSE prefer
-    rows = rows.to(index)
-    order = rows.argsort(stable=True)
-    starts = torch.nn.functional.pad(torch.bincount(rows, minlength=shape[0]).cumsum(0), (1, 0))
-    return csr(starts.to(index), columns.to(index).index_select(0, order), values.index_select(0, order), shape)
-
-
 def product(matrix: Tensor, columns: Tensor) -> Tensor:
     """Return matrix @ columns."""
     if columns.shape[1] == 1:
@@ -44,23 +35,22 @@ def product(matrix: Tensor, columns: Tensor) -> Tensor:
 
 @dataclass(eq=False)
 class SparseMatrix(RowBlocks):
-    """`values` has a last column of ones, for a bias, which `width` leaves out."""
+    """`transposed` has a last row of ones, for a bias."""
 
     values: Tensor
     transposed: Tensor
     group: Group
 
     def __post_init__(self) -> None:
-        self.count, self.width = self.values.shape[0], self.values.shape[1] - 1
-        self.dtype, self.device = self.values.dtype, self.values.device
+        (self.count, self.width), self.dtype, self.device = self.values.shape, self.values.dtype, self.values.device
 
     def blocks(self, vectors: int = 1) -> Blocks:
         raise NotImplementedError("a sparse matrix is multiplied whole")
 
     def forward(self, columns: Tensor) -> Tensor:
-        """Return the logits (n, c) of coefficients (width + 1, c)."""
+        """Return the logits (n, c) of coefficients (width + 1, c), the bias last."""
         self.passes += 1
-        return product(self.values, columns)
+        return product(self.values, columns[:-1]).add_(columns[-1])
 
     def backward(self, columns: Tensor) -> Tensor:
         self.passes += 1
@@ -71,3 +61,19 @@ class SparseMatrix(RowBlocks):
 
     def combine(self, factors: Tensor) -> Tensor:
         return self.backward(factors.T)[:-1].T.contiguous()
+
+
+def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int], group: Group) -> SparseMatrix:
+    """Return the matrix of these entries, which are in the order of their `rows`."""
+    (count, width), device = shape, values.device
+    index = torch.int32 if max(len(values) + count, width) < 1 << 31 else torch.int64  # as MKL and cuSPARSE prefer
+    rows, columns, every = rows.to(index), columns.to(index), torch.arange(count + 1, dtype=index, device=device)
+    by_column, order = columns.sort(stable=True)
+    starts = torch.searchsorted(by_column, torch.arange(width + 1, dtype=index, device=device))
+    transposed = csr(
+        torch.cat([starts, starts[-1:] + count]).to(index),
+        torch.cat([rows.index_select(0, order), every[:-1]]),
+        torch.cat([values.index_select(0, order), values.new_ones(count)]),
+        (width + 1, count),
+    )
+    return SparseMatrix(csr(torch.searchsorted(rows, every).to(index), columns, values, shape), transposed, group)

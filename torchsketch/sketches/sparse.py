@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.sparse import SparseMatrix, entry_rows, from_entries
+from torchsketch.backend.sparse import SparseMatrix, from_entries
 from torchsketch.sketches.linear import FullSpace
 from torchsketch.sketches.subspace import Probe
 
@@ -37,33 +37,28 @@ def sparse_space(rows: RowBlocks, scale: Tensor | None, row_norm: float) -> Spar
     The optimal weights of such columns are in proportion to that row's values, so nothing is lost. In text they
     are most of the columns.
     """
-    parts = [
-        (torch.zeros(0, dtype=torch.long, device=rows.device),) * 2
-        + (torch.zeros(0, dtype=rows.dtype, device=rows.device),)
-    ]
-    for which, block in rows.blocks():
-        assert isinstance(which, slice)
-        parts.append((entry_rows(block).add_(which.start), block.col_indices().long(), block.values()))
-    row, column, value = (torch.cat(part) for part in zip(*parts, strict=True))
-    value, count = value if scale is None else value * scale[column], rows.count
+    blocks = [block for _, block in rows.blocks()]
+    whole = torch.zeros(0, dtype=torch.long, device=rows.device)
+    lengths = torch.cat([whole, *(block.crow_indices().diff() for block in blocks)])
+    column = torch.cat([whole, *(block.col_indices() for block in blocks)])
+    value = torch.cat([whole.to(rows.dtype), *(block.values() for block in blocks)])
+    value, row = value if scale is None else value.mul_(scale[column]), torch.repeat_interleave(lengths)
     uses = rows.group.sum(torch.bincount(column, minlength=rows.width))
     shared = uses > (rows.group.size == 1)  # ranks do not merge, as they would have to agree on the rows' places
     places, factors = shared.cumsum(0).sub_(1).clamp_min_(0), shared.to(value.dtype)
     width, stays = int(shared.sum()), shared.index_select(0, column)
-    lone, stays = stays.logical_not().nonzero()[:, 0], stays.nonzero()[:, 0]
+
+    # A row's first lone entry stays, and stands for them all.
+    lone = stays.logical_not().nonzero()[:, 0]
     lone_row, lone_column, lone_value = (part.index_select(0, lone) for part in (row, column, value))
-    norms = value.new_zeros(count).index_add_(0, lone_row, lone_value.square()).sqrt_()
-    owners, every = norms.nonzero()[:, 0], torch.arange(count, device=row.device)
-    places[lone_column] = ((norms > 0).cumsum(0) + (width - 1)).clamp_min_(0)[lone_row]
-    factors[lone_column] = (lone_value / norms[lone_row]).nan_to_num_(0, 0, 0)
-    merged = torch.arange(width, width + len(owners), device=row.device)
-    width = max(width + len(owners), 1)
-    row = torch.cat([row.index_select(0, stays), owners, every])
-    column = torch.cat([places.index_select(0, column.index_select(0, stays)), merged, torch.full_like(every, width)])
-    value = torch.cat([value.index_select(0, stays), norms[owners], torch.ones_like(norms)])
-    matrix = SparseMatrix(
-        from_entries(row, column, value, (count, width + 1)),
-        from_entries(column, row, value, (width + 1, count)),
-        rows.group,
+    norms = value.new_zeros(rows.count).index_add_(0, lone_row, lone_value.square()).sqrt_().index_select(0, lone_row)
+    firsts = lone_row.diff(prepend=lone_row[:1] - 1) != 0
+    places[lone_column], factors[lone_column] = (
+        firsts.cumsum(0) + (width - 1),
+        (lone_value / norms).nan_to_num_(0, 0, 0),
     )
+    value[lone], stays[lone] = norms, firsts
+    kept, width = stays.nonzero()[:, 0], max(width + int(firsts.sum()), 1)
+    row, column, value = (part.index_select(0, kept) for part in (row, column, value))
+    matrix = from_entries(row, places.index_select(0, column), value, (rows.count, width), rows.group)
     return SparseSpace(matrix, places, factors, rows.passes, row_norm)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.group import Group
@@ -56,13 +58,21 @@ class NewtonCG(Solver):
         scaling: Tensor,
         share: float,
     ) -> Tensor:
-        bend = objective.loss.hessian(logits, objective.targets, objective.weights)
+        # Of two classes under a softmax, only the difference meets the loss; their sum meets l2 alone.
+        opposed = objective.loss.shift_invariant and objective.outputs == 2
+        bend: Callable[[Tensor], Tensor]
+        if opposed:
+            gradient, common = (gradient[:1] - gradient[1:]) / 2, F.pad(gradient[:, :-1].mean(0) / objective.l2, (0, 1))
+            bend = partial(torch.mul, 2 * objective.curvature(logits, pooled=True).T)
+        else:
+            bend = objective.loss.hessian(logits, objective.targets, objective.weights)
 
         def times(columns: Tensor) -> Tensor:
             # The bias is damped too: under a softmax, nothing else curves the sum of the biases.
             return matrix.backward(bend(matrix.forward(columns))).add_(columns, alpha=objective.l2)
 
-        return _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
+        direction = _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
+        return torch.cat([direction, -direction]).sub_(common) if opposed else direction
 
     def minimise(self, objective: Objective, matrix: Any, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes, group = start, objective.new_logits(), objective.group
