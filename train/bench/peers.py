@@ -2,6 +2,7 @@
 
 import importlib.util
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from unittest import mock
 
@@ -33,13 +34,15 @@ def _inverse_strength(problem):
     return (2 if (problem.loss, problem.classes) == ("cross_entropy", 2) else 1) / (problem.l2 * len(problem.y))
 
 
-def _tightening(build, read=lambda model: (model.coef_, model.intercept_)):
+def _tightening(build, read=lambda model: (model.coef_, model.intercept_), tolerances=TOLERANCES):
+    """Each fit has a thread of its own: Cyanure leaves its thread unable to run others' work in parallel."""
+
     def run(problem, clock):
-        for tol in TOLERANCES:
-            clock.restart()
-            with warnings.catch_warnings(action="ignore"):
-                model = build(problem, tol).fit(*_arrays(problem))
-            clock.note(*_as_outputs(problem, *read(model)))
+        for tol in tolerances:
+            with ThreadPoolExecutor(1) as thread, warnings.catch_warnings(action="ignore"):
+                model = build(problem, tol)
+                clock.restart()
+                clock.note(*_as_outputs(problem, *read(thread.submit(model.fit, *_arrays(problem)).result())))
 
     return run
 
@@ -173,7 +176,7 @@ PEERS = {
     "Ridge": ("sklearn", ridge),
     "liblinear": ("sklearn", _liblinear(False)),
     "liblinear-dual": ("sklearn", _liblinear(True)),
-    "cyanure": ("cyanure", _tightening(_cyanure, lambda model: (model.coef_.T, model.intercept_))),
+    "cyanure": ("cyanure", _tightening(_cyanure, lambda model: (model.coef_.T, model.intercept_), TOLERANCES[3:10:2])),
     "Cholesky": ("torch", dense_cholesky),
     "sapphire": ("rlaopt", sapphire),
     "cuml": ("cuml", cuml),
