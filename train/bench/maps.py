@@ -40,9 +40,8 @@ def maps(args):
     kernel = torch.exp(-0.002 * torch.cdist(x[:256].flatten(1), x[:256].flatten(1)) ** 2)
     for structure in ("dense", "hadamard"):
         fourier = RandomFourierFeatures(3072, 60_000, 0.002, structure=structure).to(device)
-        seconds, features = min(
-            (timed(lambda f=fourier: features_of(f, x, device), device) for _ in range(3)), key=lambda t: t[0]
-        )
+        features = features_of(fourier, x, device)  # a fit, too, writes into memory that it has already
+        seconds = min(timed(partial(fourier.write, x, features), device)[0] for _ in range(3))
         error = (features[:256] @ features[:256].T - kernel).square().mean().sqrt()
         rows.append(
             [f"Fourier, 3,072 to 60,000, {structure}", f"{1e3 * seconds / len(x):.2f}", f"kernel error {error:.4f}"]
