@@ -10,13 +10,14 @@ test: .venv/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 # The tests again, on the oldest version of each dependency that pyproject.toml allows.
+# The libraries of test_ecosystem.py declare no minimum, and would need newer ones.
 test-oldest: .venv-oldest/.test
-	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile
+	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile --ignore tests/test_ecosystem.py
 
 .venv-oldest/.test: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/pins.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/pins.txt -e ".[test]"
+	.venv-oldest/bin/python -m pip install --quiet --requirement .venv-oldest/pins.txt -e .
 	touch $@
 
 lint: .venv/.test
