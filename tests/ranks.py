@@ -125,7 +125,7 @@ def scenarios(rank, folder):
     yield "wrapped", lambda: trained_in_parallel(x.float()[rank::3], y[rank::3])
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
-    yield "sharpened", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
+    yield "sampled", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)

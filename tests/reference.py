@@ -92,7 +92,7 @@ def standard_optimum(loss, bias=True, weighted=False):
 
 
 def quadratic_program(loss, x, y, l2, bias, weights=None):
-    """Return the optimal value and weights for one output with kinks, by SLSQP on the epigraph form."""
+    """Return the optimal value and weights for one output of a non-smooth loss, by SLSQP on the epigraph form."""
     (n, d), x, y, w = x.shape, x.numpy(), y.double().numpy().ravel(), normalised(weights, len(x)).numpy()
     rows = np.c_[x, np.full(n, float(bias))]  # variables: weights, bias, a threshold, one slack a row
     level, slacks = np.full((n, 1), float(loss in ("max", "cvar"))), np.eye(n) * (loss != "max")

@@ -58,7 +58,7 @@ def test_a_whole_fit_on_another_device(build, device):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_a_sharpened_sketch_on_another_device(device, monkeypatch):
+def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
     monkeypatch.setattr(costs, "POWER_ROWS", 20)
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))

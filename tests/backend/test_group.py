@@ -87,8 +87,8 @@ def test_copies_on_other_ranks_stay_on_one_side(run):
     assert agreed(run["copies"]).report.path[0].score < 0.7
 
 
-def test_the_ranks_share_the_rows_that_sharpen_the_sketch(run):
-    fitted = agreed(run["sharpened"])
+def test_the_ranks_share_the_rows_of_the_power_iteration(run):
+    fitted = agreed(run["sampled"])
     assert fitted.report.history[0].subspace_size == 1 + 8  # 10 rows in 160 from shards of 25 and 135, rounded down
     assert_certified(fitted, *problem(n=160, d=600)[:2])
 

@@ -44,7 +44,7 @@ class Loss(Convex):
     """What a certificate and a head need besides."""
 
     task: ClassVar[Task] = "regression"
-    smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None with a kink
+    smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None if it is not smooth
     of_residual: ClassVar[bool] = False  # is it a function of logit − target?
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""non-smooth losses (the paper's section VI), and their smoothing around a dual point.
+"""Non-smooth losses (the paper's section VI), and their smoothing around a dual point.
 
 Each is a support function, f(u) = max over z in a set C of Σᵢ weightsᵢ · zᵢ(uᵢ − yᵢ), summed over outputs.
 """
@@ -30,7 +30,7 @@ class SupportLoss(Loss):
     def typical_curvature(self, spread: float) -> float:
         return 1 / spread
 
-    def kink_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def bend_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         """Return how far each logit is from where the loss bends."""
         return (logits - targets).abs()
 
@@ -98,7 +98,7 @@ class _Tail(SupportLoss):
         kept = over.clamp(0, self.cap())
         return kept.to(point.dtype) * point.sign(), kept == over
 
-    def kink_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def bend_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         sizes, inside = (logits - targets).abs(), self.evaluate(logits, targets, weights)[1] != 0
         edge = torch.where(inside, sizes, sizes.amax(1, keepdim=True)).amin(1, keepdim=True)
         return (sizes - edge).abs()

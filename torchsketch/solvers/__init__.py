@@ -17,7 +17,7 @@ SOLVERS: dict[str, Solver] = {
 
 
 def resolve_solver(solver: str | Solver, loss: Loss) -> Solver:
-    """Return the solver for `loss`. With kinks, Newton works inside the plain dual route."""
+    """Return the solver for `loss`. For a non-smooth one, Newton works inside the plain dual."""
     chosen = solver if isinstance(solver, Solver) else SOLVERS[one_of("solver", solver, SOLVERS)]
     non_smooth = loss.smoothness is None
     if non_smooth and isinstance(chosen, Newton):

@@ -109,7 +109,7 @@ class Dual(Solver):
     def _restricted(
         self, objective: Objective, matrix: Matrix, point: Point, output: int, free: int, goal: Goal, random: Random
     ) -> Solution:
-        """Solve for one output's `free` rows nearest a kink.
+        """Solve for one output's `free` rows that are nearest to where the loss bends.
 
         The other rows lie on at most four linear pieces of the loss. The rows of one piece act as their
         weighted mean, so each piece enters as a single row.
@@ -117,7 +117,7 @@ class Dual(Solver):
         assert point.dual is not None and point.width is not None
         one = slice(output, output + 1)
         logits, targets, dual, weights = (point.logits[one], objective.targets[one], point.dual[one], objective.weights)
-        kept = objective.loss.kink_distance(logits, targets, weights)[0].topk(free, largest=False).indices
+        kept = objective.loss.bend_distance(logits, targets, weights)[0].topk(free, largest=False).indices
         subgradient = objective.loss.evaluate(logits, targets, weights)[1]
         pieces = (2 * (logits > targets) + (subgradient == 0))[0].index_fill(0, kept, 4)
         members = (pieces == torch.arange(4, device=pieces.device)[:, None]) * weights

@@ -27,7 +27,7 @@ class Point:
     """An iterate: `coef` (k, m), `bias` (k,) and its `logits` (k, n).
 
     Solvers only ever add to the logits, so a fixed offset in them (Algorithm 2) is carried along. For a
-    loss with kinks, `dual` is the chosen subgradient, which the smoothing of `width` around `centre` gave.
+    non-smooth loss, `dual` is the chosen subgradient, which the smoothing of `width` around `centre` gave.
     `hessian` is the last one sampled, for as long as the matrix has only gained columns since.
     """
 
@@ -44,7 +44,7 @@ class Point:
 class Goal:
     """Stop when the sketched problem's duality gap is within `absolute`, or within `relative`·|F|.
 
-    Smoothing a kink may leave a `slack` besides.
+    Smoothing a non-smooth loss may leave a `slack` besides.
     """
 
     relative: float
