@@ -209,6 +209,11 @@ class Wrapped(DataLoader):
         return super().__iter__()
 
 
+class Reversing(DataLoader):
+    def __iter__(self):
+        return reversed(list(super().__iter__()))
+
+
 def sorting(items):
     return torch.utils.data.default_collate(sorted(items, key=lambda item: float(item[0][0])))
 
@@ -217,6 +222,7 @@ def sorting(items):
     "data",
     [
         Wrapped(ROWS, 16, shuffle=True),
+        Reversing(ROWS, 20),
         Shuffling(),
         DataLoader(ROWS, 16, collate_fn=sorting),
         DataLoader(list(zip(X.split(40), Y.split(40), strict=True)), batch_size=None, shuffle=True),

@@ -165,6 +165,18 @@ class _StreamLoaderSource(BatchSource):
                 self._hashes.append(row_hashes(inputs))
             yield inputs, targets, weights
 
+    def _in_given_order(self) -> Iterable[Any]:
+        """A subclass may shuffle in its own `__iter__`, and the same way each time."""
+        loader = self._loader
+        if isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
+            return loader
+        plain = DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
+        try:
+            self._parts(next(iter(plain)), "batch 0")
+        except (TypeError, ValueError, KeyError, StopIteration):  # the subclass makes batches of another form
+            return loader
+        return plain
+
     def _workers_replay(self) -> bool:
         """Does each row come once for each worker? If they are augmented, only their number can tell."""
         workers, copies = (

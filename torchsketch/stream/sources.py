@@ -214,17 +214,21 @@ class BatchSource(Source):
             self._check_order()
         self.recorded = True
 
+    def _in_given_order(self) -> Iterable[Any]:
+        """Return batches in the order that weights given by position refer to."""
+        return self._data
+
     def _check_order(self) -> None:
         """Read the first rows again: weights given by position mean nothing if the rows move.
 
         Augmentation changes the inputs too, but leaves the targets as they were.
         """
-        again = (batch for batch in self._batches(self._data) if batch[0].shape[0])
+        again = (batch for batch in self._batches(self._in_given_order()) if batch[0].shape[0])
         pairs = list(zip(self._opening, again, strict=False))
         if any(hashes != row_hashes(batch[0]).tolist() for (hashes, _), batch in pairs) and any(
             targets is None or targets != batch[1].tolist() for (_, targets), batch in pairs
         ):
-            raise ValueError(UNMATCHED.format(cause="their order changes from one pass to the next"))
+            raise ValueError(UNMATCHED.format(cause="their order changes out of sight"))
 
     def _open(self) -> Iterator[Inputs]:
         begun, self._begun = self._begun, None
