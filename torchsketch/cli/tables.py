@@ -120,27 +120,24 @@ def _csv_chunks(path: Path, layout: _Layout, target: str | None) -> Iterator[Any
 def _numbers(chunk: Any, path: Path, decimal: str) -> np.ndarray:
     import pandas as pd
 
+    faults = []
     for name in (name for name, kind in chunk.dtypes.items() if kind.kind not in "biuf"):
         cells = chunk[name].astype(object)
         text = cells.astype(str).str.strip().str.replace("−", "-")
-        values = pd.to_numeric(
-            text if decimal == "." else text.str.translate(str.maketrans(",.", ".,")), errors="coerce"
-        )
+        text = text if decimal == "." else text.str.translate(str.maketrans(",.", ".,"))
+        values = pd.to_numeric(text, errors="coerce")
         if (wrong := values.isna() & cells.notna()).any():
             row = wrong.idxmax()
-            raise ValueError(
-                f"column {name!r} of {path} holds text, such as {cells[row]!r} in row {row + 1}; drop it, or "
-                f"encode it as numbers"
-            )
-        chunk = chunk.assign(**{name: values})
+            faults.append(f"column {name!r} of {path} holds text, such as {cells[row]!r} in row {row + 1}")
+        chunk = chunk.assign(**{name: values.mask(wrong, 0)})
     array = chunk.to_numpy(np.float64, na_value=np.nan)
-    if not (finite := np.isfinite(array)).all():
-        row, column = np.unravel_index(finite.argmin(), finite.shape)
+    finite = np.isfinite(array)
+    for column in np.flatnonzero(~finite.all(0)):
+        row = finite[:, column].argmin()
         fault = "an empty" if np.isnan(array[row, column]) else "an infinite"
-        raise ValueError(
-            f"column {chunk.columns[column]!r} of {path} has {fault} cell in row {chunk.index[row] + 1}; fill it, "
-            f"or drop the row"
-        )
+        faults.append(f"column {chunk.columns[column]!r} of {path} has {fault} cell in row {chunk.index[row] + 1}")
+    if faults:
+        raise ValueError(f"{'; '.join(faults[:3])}. Every cell must be a number: mend these, or drop them")
     return array
 
 

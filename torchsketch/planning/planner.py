@@ -114,7 +114,7 @@ def _sketched(shape: Shape, settings: Settings, limits: Limits, size: int, power
     if not settings.grows:
         route, reason = "estimator", f"recovery={settings.recovery!r} takes one sketch, of {size:,} columns"
     elif settings.automatic_sketch:
-        route, reason = "growth", f"a subspace that starts at {size:,} of {shape.width:,} columns is the cheaper way"
+        route, reason = "growth", f"{size:,} of {shape.width:,} columns are enough to start from"
     else:
         route, reason = "growth", f"a sketch was asked for; it has {size:,} columns"
     return _plan(
