@@ -21,10 +21,10 @@ def test_the_tables_can_say_no():
 
 @pytest.fixture(scope="module")
 def recorded():
+    dense = [case for case in cases(96) if not case[2].is_sparse]
     with Recording("cpu") as recording:
-        for _, build, x, y in cases(96):
-            if not x.is_sparse:
-                build(device="cpu").fit(x, y).score(x, y)
+        for _, build, x, y in dense:
+            build(device="cpu").fit(x, y).score(x, y)
     return recording
 
 

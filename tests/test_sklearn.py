@@ -36,7 +36,8 @@ def test_attributes_are_scikit_learns(ours, peer, y):
     ours.set_params(l2=1e-2, tol=1e-12).fit(X, y)
     peer.fit(X, y)
     for name in ("coef_", "intercept_"):
-        np.testing.assert_allclose(getattr(ours, name), getattr(peer, name), atol=1e-4, strict=True)
+        assert np.shape(getattr(ours, name)) == np.shape(getattr(peer, name))
+        np.testing.assert_allclose(getattr(ours, name), getattr(peer, name), atol=1e-4)
     assert ours.score(X, y) == pytest.approx(peer.score(X, y))
 
 

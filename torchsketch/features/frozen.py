@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import chain
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,16 +18,18 @@ from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.outputs import as_features
 
 
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Hold `module` in eval mode, then give each part its own mode back."""
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part in training:
+@dataclass(frozen=True)
+class _Evaluating:
+    """Holds the `training` parts of a module in eval mode. A class, as torch 2.6 cannot trace a generator."""
+
+    training: list[nn.Module]
+
+    def __enter__(self) -> None:
+        for part in self.training:
+            part.training = False
+
+    def __exit__(self, *error: object) -> None:
+        for part in self.training:
             part.training = True
 
 
@@ -39,9 +41,10 @@ def _reads_integers(part: nn.Module) -> bool:
 
 
 def _own_dtype(module: nn.Module, dtype: torch.dtype) -> torch.dtype:
-    return next(
-        (part.dtype for part in chain(module.parameters(), module.buffers()) if part.is_floating_point()), dtype
-    )
+    for part in (*module.parameters(), *module.buffers()):
+        if part.is_floating_point():
+            return part.dtype
+    return dtype
 
 
 def _arguments(module: nn.Module, inputs: Inputs, dtype: torch.dtype) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -73,7 +76,7 @@ def _arguments(module: nn.Module, inputs: Inputs, dtype: torch.dtype) -> tuple[t
 def call_frozen(module: nn.Module, inputs: Inputs, dtype: torch.dtype, by_position: bool = False) -> Tensor:
     """Return features through which gradients reach the inputs, but never the module: (n, d), unless `by_position`."""
     args, named = _arguments(module, inputs, dtype)
-    with evaluating(module):
+    with _Evaluating([part for part in module.modules() if part.training]):
         if not any(isinstance(part, Tensor) and part.requires_grad for part in (*args, *named.values())):
             with torch.no_grad():
                 return as_features(module(*args, **named), inputs.shape[0], by_position)
