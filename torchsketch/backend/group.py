@@ -54,8 +54,9 @@ class Group:
         return tensor
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """Bring scalars to the host in one sync, the same on every rank, to decide on."""
-        return self.share(scalars[0].view(1) if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
+        """Bring scalars, or one vector, to the host in one sync, the same on every rank, to decide on."""
+        values = self.share(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
+        return values if isinstance(values, list) else [values]
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's small Python value. Ranks that are early wait here, on the host."""

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from torch import Tensor
+
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
@@ -95,6 +97,7 @@ class Newton(Solver):
         value = objective.value(point, slopes)
         gradient = objective.gradient(matrix, point.coef, slopes)
         pairs, stagnation, age = Pairs(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
+        latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
         for steps in range(self.max_steps + 1):
             if not steps:
                 point, age = self._refreshed(objective, matrix, point, age, random)
@@ -104,22 +107,22 @@ class Newton(Solver):
                 break
             if steps:
                 point, age = self._refreshed(objective, matrix, point, age, random)
+            if latest is not None:
+                pairs.add(latest[0], gradient - latest[1])
+            elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature
+                pairs.clear()
             direction = pairs.solve(gradient, partial(point.hessian.solve, objective)).neg_()
             line = Line.along(objective, matrix, point, direction, gradient)
             if self.step_sizes:
                 found = line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], slopes)
             else:
                 found = line.search(value, slopes)
-            if not found.step:  # rounding has spoilt the pairs, or there is nothing left to gain
-                pairs.clear()
-                continue
-            (point, move), value = line.advance(found.step), found.value
-            del line  # its logits are as large as anything held here
-            previous, gradient = gradient, objective.gradient(matrix, point.coef, slopes)
-            if found.slope < _CURVED:
-                pairs.add(move, gradient - previous)
-            else:
-                pairs.clear()
+            latest = None
+            if found.step:
+                (point, move), value = line.advance(found.step), found.value
+                del line  # its logits are as large as anything held here
+                latest = (move, gradient) if found.slope < _CURVED else None
+                gradient = objective.gradient(matrix, point.coef, slopes)
         return Solution(point, value, residual, steps)
 
     def _refreshed(

@@ -104,20 +104,18 @@ class Objective:
     def _parts(self) -> list[tuple[slice, Tensor, Tensor]]:
         return [(rows, self.targets[..., rows], self.weights[rows]) for rows in self.chunks()]
 
-    def sweep(
-        self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0
-    ) -> tuple[Tensor, Tensor]:
-        """Write ∇f at logits + step·change into `slopes`; return f and its derivative along `change`."""
+    def sweep(self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
+        """Write ∇f at logits + step·change into `slopes`. Return f, or with a `change` f and its slope along that."""
         sums, whole = [], len(self._parts) == 1
         for rows, targets, weights in self._parts:
             at, out = (logits, slopes) if whole else (logits[:, rows], slopes[:, rows])
             along = change if whole or change is None else change[:, rows]
             values, gradient = self.loss.evaluate(at if along is None else at.add(along, alpha=step), targets, weights)
-            weighted = torch.mul(gradient, weights, out=out)
-            terms = [values.mul_(weights)] if along is None else [values.mul_(weights), (weighted * along).sum(0)]
-            sums.append(torch.stack(terms).sum(1, dtype=self.wide))
-        totals = self.group.sum(sums[0] if whole else torch.stack(sums).sum(0))
-        return totals[0], totals[-1]
+            weighted, terms = torch.mul(gradient, weights, out=out), values.mul_(weights)
+            if along is not None:
+                terms = torch.stack([terms, (weighted * along).sum(0)])
+            sums.append(terms.sum(-1, dtype=self.wide))
+        return self.group.sum(sums[0] if whole else torch.stack(sums).sum(0))
 
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
@@ -132,7 +130,7 @@ class Objective:
 
     def value(self, point: Point, slopes: Tensor) -> float:
         """Return F, leaving ∇f in `slopes`."""
-        return self.group.read(self.sweep(point.logits, slopes)[0] + self.penalty(point.coef))[0]
+        return self.group.read(self.sweep(point.logits, slopes) + self.penalty(point.coef))[0]
 
     def gradient(self, matrix: RowBlocks, coef: Tensor, slopes: Tensor) -> Tensor:
         """Return ∇F as (k, m + 1), the bias last, from `slopes` = ∇f."""

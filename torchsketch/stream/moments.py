@@ -69,9 +69,9 @@ class MomentSums:
         step = max(_TILE.get(block.device.type, 1 << 26) // block.shape[1], 16)
         first, second = (block.new_zeros(block.shape[1]) for _ in range(2))
         for start in range(0, len(block), step):
-            centred, part = block[start : start + step] - origin, factors[start : start + step]
-            first.addmv_(centred.T, part)
-            second.addmv_(centred.square_().T, part)
+            centred, part = (block[start : start + step] - origin).T, factors[start : start + step]
+            first.addmv_(centred, part)
+            second.addmv_(centred.square_(), part)
         self._sums += torch.stack([first, second]) * largest
 
     def total(self, group: Group) -> Moments:
