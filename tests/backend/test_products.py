@@ -4,12 +4,15 @@ import torch
 from torchsketch.backend import linalg, products
 
 
+@pytest.mark.parametrize("count", [1, 10, 100])
+@pytest.mark.parametrize("amd", [True, False])
 @pytest.mark.parametrize("onednn", [True, False])
-def test_the_fast_products_are_products(onednn, monkeypatch):
+def test_the_fast_products_are_products(onednn, amd, count, monkeypatch):
+    monkeypatch.setattr(products, "_AMD", amd)
     if not onednn:
         monkeypatch.setattr(products, "_onednn_linear", lambda block, vectors: None)
-    block, vectors, factors = torch.randn(2077, 600), torch.randn(10, 600), torch.randn(10, 2077)
-    for part in (block, block[:, :550]):
+    block, vectors, factors = torch.randn(2077, 600), torch.randn(count, 600), torch.randn(count, 2077)
+    for part in (block, block[:, :550], block.T.contiguous().T, torch.randn(2080, 610)[3:, 5:605]):
         mine = vectors[:, : part.shape[1]]
         torch.testing.assert_close(products.images(part, mine), mine @ part.T, atol=1e-3, rtol=0)
         torch.testing.assert_close(products.combinations(part, factors), factors @ part, atol=1e-3, rtol=0)

@@ -1,10 +1,27 @@
 """The two products with a block of rows, each in the orientation that is fastest for thin factors."""
 
+import platform
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
 _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
 _TILE, _WIDE = 32, 4096  # rows multiplied at a time, of blocks with so many columns or more
+_RUN = 1024  # rows, at least, that one thread takes at a time
+_LARGE = 1 << 20  # entries of a block, below which the orientation does not matter
+
+
+def _is_amd() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            return "AuthenticAMD" in file.read(256)
+    except OSError:
+        return "AuthenticAMD" in platform.processor()
+
+
+# On AMD's processors MKL shares a thin product badly among threads. oneDNN, or a batch of runs, is twice as fast.
+_AMD = torch.backends.mkl.is_available() and _is_amd()
 
 
 def pieces(tensor: Tensor, size: int) -> list[Tensor]:
@@ -21,28 +38,53 @@ def batch_pieces(batch: Tensor, size: int) -> list[Tensor]:
     return [batch] if is_capturing() else pieces(batch, size)
 
 
+def _is_large_on_cpu(block: Tensor) -> bool:
+    return block.device.type == "cpu" and block.numel() >= _LARGE
+
+
 def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
-    return block.device.type == "cpu" and 1 < count <= _THIN and block.numel() >= 1 << 20
+    return 1 < count <= _THIN and _is_large_on_cpu(block)
 
 
-def _onednn_linear(block: Tensor, vectors: Tensor) -> Tensor | None:
-    """oneDNN does not repack a tall matrix as MKL does. The operator is private, so it may be missing."""
-    usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    if not usable or block.dtype != torch.float32 or not block.is_contiguous():
+def _runs(block: Tensor, count: int) -> Tensor | None:
+    """Return all but the block's last few rows as (runs, rows, d), if a product with `count` vectors gains by that."""
+    if not (_AMD and 0 < count <= 4 * _THIN and _is_large_on_cpu(block) and block.stride(1) == 1):
+        return None
+    threads = torch.get_num_threads()
+    runs = threads * max(len(block) // (threads * _RUN), 1)
+    rows, step = len(block) // runs, block.stride(0)
+    return block.as_strided((runs, rows, block.shape[1]), (rows * step, step, 1)) if rows >= 8 * count else None
+
+
+def _onednn_linear(left: Tensor, right: Tensor) -> Tensor | None:
+    """Return left @ rightᵀ. oneDNN does not repack a tall matrix as MKL does, but this private operator may go."""
+    if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled and left.dtype == torch.float32):
         return None
     try:
-        return torch.ops.mkldnn._linear_pointwise(block, vectors.contiguous(), None, "none", [], "")
+        return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right.contiguous(), None, "none", [], "")
     except (AttributeError, RuntimeError):
         return None
+
+
+def _images_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
+    if block.is_contiguous() and (product := _onednn_linear(vectors, block)) is not None:
+        return product
+    if (runs := _runs(block, len(vectors))) is None:
+        return vectors @ block.T
+    product = torch.bmm(vectors.expand(len(runs), -1, -1), runs.mT).transpose(0, 1).flatten(1)
+    done = product.shape[1]
+    return product if done == len(block) else torch.cat([product, vectors @ block[done:].T], 1)
 
 
 def images(block: Tensor, vectors: Tensor) -> Tensor:
     """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), not always contiguous."""
     if block.layout != torch.strided:
         return (block @ vectors.T).T
+    if _AMD and _is_large_on_cpu(block) and len(vectors):
+        return _images_on_amd(block, vectors)
     if not _is_thin_on_cpu(block, len(vectors)):
         return vectors @ block.T
-    product = _onednn_linear(block, vectors)
+    product = _onednn_linear(block, vectors) if block.is_contiguous() else None
     return (block @ vectors.T.contiguous() if product is None else product).T
 
 
@@ -50,6 +92,10 @@ def combinations(block: Tensor, factors: Tensor) -> Tensor:
     """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
     if block.layout != torch.strided:
         return (block.t() @ factors.T).T
+    if (runs := _runs(block, len(factors))) is not None:
+        done = runs.shape[0] * runs.shape[1]
+        total = torch.bmm(factors[:, :done].unflatten(1, runs.shape[:2]).transpose(0, 1), runs).sum(0)
+        return total if done == len(block) else total.addmm_(factors[:, done:], block[done:])
     threads = torch.get_num_threads()
     tiles = len(block) // (threads * _TILE)
     if not tiles or block.shape[1] < _WIDE or block.stride(1) != 1 or not _is_thin_on_cpu(block, len(factors)):
