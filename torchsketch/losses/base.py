@@ -62,6 +62,10 @@ class Loss(Convex):
         With a bias only such points give a lower bound on the optimum.
         """
 
+    def bias_system(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return the bias's Hessian above its gradient, (k + 1, k). Only a `shift_invariant` loss is asked."""
+        raise NotImplementedError
+
     def mistakes(self, logits: Tensor, targets: Tensor) -> Tensor:
         """Return which rows (n,) are classified wrongly; with real targets, all count as wrong."""
         if self.task == "regression":

@@ -59,6 +59,12 @@ class CrossEntropy(Loss):
         weighted, ones = chances * weights[:, None], chances.new_ones(len(logits))
         return lambda change: change.sub_(((change * chances) @ ones)[:, None]).mul_(weighted)
 
+    def bias_system(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        slopes = self.evaluate(logits, targets, weights)[1]
+        chances = _add_to_label(slopes, targets, 1).clamp_(min=math.exp(_FLOOR / 2))
+        coupling = (chances * weights) @ chances.T
+        return torch.cat([coupling.sum(1).diag() - coupling, (slopes @ weights)[None]])
+
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         chances = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)
         return chances.log().mul_(chances).sum(0)

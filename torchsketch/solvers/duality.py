@@ -9,11 +9,16 @@ No term is negative, so nothing cancels. The sum is called the slack here.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.solvers.objective import Objective, Point
+
+_STEPPED_OUTPUTS = range(17, 1025)  # with fewer the bias's step gains little, and with more it costs over a pass
+_DAMPING, _REACH = 1e-3, 0.5  # of that step: a share of the mean curvature, and its largest entry
 
 
 def _wide_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:
@@ -35,13 +40,32 @@ class DualPoint:
     conjugate: Tensor
 
 
+def _bias_step(objective: Objective, logits: Tensor) -> Tensor:
+    """Return a Newton step (k, 1) for the bias. The gradient after it is all but balanced.
+
+    Balancing a softmax outright moves probability to unlikely classes, for a slack of first order in the imbalance.
+    """
+    parts = (
+        objective.loss.bias_system(logits[:, rows], objective.targets[..., rows], objective.weights[rows])
+        for rows in objective.chunks()
+    )
+    system = objective.group.sum(reduce(Tensor.add_, parts))
+    hessian, gradient = system[:-1], system[-1:]
+    hessian.diagonal().abs_().add_(_DAMPING * hessian.diagonal().mean() + torch.finfo(logits.dtype).eps ** 2)
+    return objective.group.share(cholesky_solve(cholesky(hessian), -gradient)).clamp_(-_REACH, _REACH).T
+
+
 def dual_point(objective: Objective, point: Point) -> DualPoint:
     """Return the gradient at the point's logits (or its subgradient), made feasible in the widest type."""
     loss, wide, group = objective.loss, objective.wide, objective.group
 
+    stepped = objective.bias and loss.shift_invariant and objective.outputs in _STEPPED_OUTPUTS
+    step = _bias_step(objective, point.logits).to(wide) if stepped else None
+
     def raw(rows: slice, targets: Tensor, weights: Tensor) -> Tensor:
         if point.dual is None:
-            return loss.evaluate(point.logits[:, rows].to(wide), targets, weights)[1]
+            logits = point.logits[:, rows]
+            return loss.evaluate(logits.to(wide) if step is None else logits + step, targets, weights)[1]
         return loss.project(point.dual[:, rows].to(wide), targets, weights)[0]
 
     chunks = list(_wide_chunks(objective)) if len(objective.chunks()) == 1 else None
