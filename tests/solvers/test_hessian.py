@@ -22,7 +22,8 @@ def test_each_outputs_own_rows_are_added_exactly(bias):
     hessian = corrected_hessian(objective, Matrix(a), logits, 160, Random(0))
     own = own_rows(logits.sigmoid() * (-logits).sigmoid() * weights, 16)
     rows = torch.cat([a, torch.ones(160, 1) * bias], 1)
-    dense = rows.T * own.rest.repeat(10, 1).scatter_add(1, own.indices, own.curvature)[:, None] @ rows
+    shared = own.rest.sum(1, keepdim=True) * own.rest.sum(0) / own.rest.sum()
+    dense = rows.T * shared.scatter_add(1, own.indices, own.curvature)[:, None] @ rows
     dense += torch.diag(torch.tensor([1e-3] * 40 + [float(not bias)]).double())
     gradients = torch.randn(2, 10, 41).double() * torch.tensor([1] * 40 + [bias])
     expected = torch.linalg.solve(dense, gradients.permute(1, 2, 0)).permute(2, 0, 1)

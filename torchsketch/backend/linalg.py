@@ -52,6 +52,12 @@ def cholesky_solve(factor: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.T, half, upper=True).T.contiguous()
 
 
+def triangular_inverse(factors: Tensor) -> Tensor:
+    """Invert lower factors. For many right-hand sides, a product with the inverse is faster than a solve."""
+    identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
+    return torch.linalg.solve_triangular(factors, identity, upper=False)
+
+
 def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
     """Are all of these Cholesky factors? Some LAPACK builds return NaN and report success."""
     least = torch.add(factors.diagonal(0, -2, -1).min(), factors.sum(), alpha=0)  # NaN unless all is finite

@@ -104,7 +104,7 @@ class Footprint:
         factors = 4 * block_count(shape.outputs, size) * size**2
         if block_count(shape.outputs, size) < shape.outputs and shape.ranks == 1 and self.corrected:
             own = corrected_rows(shape.local_rows, shape.outputs, size)
-            factors += shape.outputs * (2 * own * (size + own) + shape.local_rows)
+            factors += shape.outputs * (2 * own * (size + own) + shape.local_rows) + 6 * size**2 * (own > 0)
         return (factors + shape.outputs * (50 * size + 6 * self.solutions * shape.width)) * shape.itemsize
 
     def basis(self, size: int) -> int:

@@ -26,7 +26,8 @@ _MOST_BLOCKS = 64
 # Costs, in operations of a large matrix product.
 _GRAM = 1.3  # for each row and pair of columns: one triangle, and a little of the other
 _GATHERING, _SAMPLING = 150, 300  # copying an entry of a sampled row; ranking a row
-_READ = 36  # outputs, below which a product takes as long as reading the matrix
+_READ = 36  # outputs, below which a product takes as long as reading the matrix; half that for one
+_SMALL = 3  # an operation in a batch of small factorisations
 _LOSS = 800  # evaluating one logit during a step
 _OVERHEAD = 1e8  # launching a step's operators
 
@@ -39,9 +40,9 @@ def block_count(outputs: int, width: int) -> int:
 def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int, own: int = 0) -> float:
     """Return roughly how many Newton steps cost as much as one Hessian. Operations are counted, never timed."""
     gram = min(rows, count) * width * (_GRAM * width + _GATHERING)
-    step = count * (4 * width * max(outputs, _READ) + _LOSS * outputs) + _OVERHEAD
+    step = count * (4 * width * max(outputs, _READ if outputs > 1 else _READ / 2) + _LOSS * outputs) + _OVERHEAD
     corrections = outputs * (own * (1.5 * width**2 + 2 * own * width + own**2) + _SAMPLING * count / 2) if own else 0
-    return (blocks * (gram + width**3 + _SAMPLING * count) + corrections) / step
+    return (blocks * (gram + width**3 + _SAMPLING * count) + _SMALL * corrections) / step
 
 
 @dataclass(frozen=True)
@@ -71,15 +72,13 @@ class Hessian:
         if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
             gradients = gradients - gradients.mean(1, keepdim=True)
         (centred, bias), shared = self._centred(gradients), len(self.factors) == 1
-        right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
-        half, bias = torch.linalg.solve_triangular(self.factors, right, upper=False), bias / self.masses
         if self.corrections is not None:
-            roots = self.masses.sqrt()
-            whitened = torch.cat([half.mT.view_as(centred), bias * roots], 2).transpose(0, 1).contiguous()
-            whitened = self.corrections.apply(whitened).transpose(0, 1)
-            half, bias = whitened[..., :-1].reshape(right.mT.shape).mT, whitened[..., -1:] / roots
-        coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
-        coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
+            coef, bias = self.corrections.solve(centred, bias)
+        else:
+            right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
+            half, bias = torch.linalg.solve_triangular(self.factors, right, upper=False), bias / self.masses
+            coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
+            coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
         step = torch.cat([coef, bias - (coef * self.centres).sum(2, keepdim=True)], 2)
         return step - step.mean(1, keepdim=True) if objective.loss.shift_invariant else step
 
@@ -185,13 +184,11 @@ def sample_hessian(
 
 
 def corrected_hessian(objective: Objective, matrix: Matrix, logits: Tensor, rows: int, random: Random) -> Hessian:
-    """Return one shared block, with each output's own rows added where they carry much of its curvature."""
+    """Return one shared block, scaled for each output, plus its own rows where they carry much of its curvature."""
     curvature = objective.curvature(logits, pooled=False)
     own = own_rows(curvature, corrected_rows(objective.count, objective.outputs, matrix.width))
-    shared = sample_hessian(
-        objective, matrix, curvature.mean(0, keepdim=True) if own is None else own.rest, rows, random
-    )
-    if own is None:
-        return shared
-    found = correct(matrix, own, shared.factors[0], shared.centres, shared.masses.rsqrt() * objective.bias)
+    shared = sample_hessian(objective, matrix, own.rest.mean(0, keepdim=True), rows, random)
+    covariance = gram(shared.factors[0])
+    covariance.diagonal().sub_(objective.l2)
+    found = correct(matrix, own, covariance / shared.masses, shared.centres, objective.l2, objective.bias)
     return replace(shared, curvature=curvature, corrections=found)
