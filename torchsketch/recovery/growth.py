@@ -21,6 +21,7 @@ LargerSpace = Callable[[int, bool], Space | None]
 DEFAULT_ROUNDS = 500
 # What a solve may leave: a share of |F|, and of the last gap outside the subspace. Less, if passes are expensive.
 _LOOSE, _CAREFUL = (0.2, 0.15), (0.03, 0.02)
+_INNER_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
 _FAR, _FAR_ROUNDS = 1000, 3  # times tol, after so many rounds: many more are to come
 _SMOOTHING = 5  # times the excess outside the subspace, that smoothing may add
 _LITTLE_OUTSIDE = 0.1  # of the excess: growth then has little to add
@@ -39,7 +40,7 @@ class Progress:
     warm: bool = False  # does it start near the optimum?
     bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
     outside: float = math.inf  # the part of the excess that only growth can remove
-    inner_tol: float = 0.3  # the share of `tol` that the last solve may leave
+    inner_tol: float | None = None  # the share of `tol` that the last solve may leave, once the usual has failed
     rounds: int = 0
     stalled: bool = False
     weights: Tensor | None = None  # those that `bound` is about
@@ -54,18 +55,22 @@ class Progress:
     def done(self) -> bool:
         return self.bound.gap <= self.tol or self.stalled
 
+    def share(self, space: Space) -> float:
+        return self.inner_tol or (_WHOLE_SHARE if space.complete and self.objective.loss.smoothness else _INNER_SHARE)
+
     def goal(self, space: Space) -> Goal:
+        tol = self.share(space) * self.tol
         if space.complete:
-            return Goal(self.inner_tol * self.tol)
+            return Goal(tol)
         of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
         if not self.rounds and self.warm and self.objective.loss.smoothness:
-            return Goal(self.inner_tol * self.tol)
+            return Goal(tol)
         if not self.rounds:
-            return Goal(max(of_value, self.inner_tol * self.tol), slack=math.inf)
+            return Goal(max(of_value, tol), slack=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
         # by about as much as the subspace still lacks.
         loose = min(of_gap * self.outside, of_value * abs(self.bound.value))
-        return Goal(self.inner_tol * self.tol, loose, slack=_SMOOTHING * self.outside)
+        return Goal(tol, loose, slack=_SMOOTHING * self.outside)
 
     def recast(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
         """Follow a change of basis."""
@@ -152,11 +157,11 @@ class Growth:
             return
         # Growth has little to add. A solver of a smooth loss only estimates its gap, so if it believes that it has
         # arrived, the estimate is too kind: ask for less than it has reached, so that it has to move.
-        allowed = fit.tol * abs(solution.value)
-        if objective.loss.smoothness and 0 < solution.residual <= fit.inner_tol * allowed:
+        allowed, share = fit.tol * abs(solution.value), fit.share(self.run.space)
+        if objective.loss.smoothness and 0 < solution.residual <= share * allowed:
             fit.inner_tol = solution.residual / allowed / 4
         elif fit.bound.gap < _NEAR * fit.tol:
-            fit.inner_tol /= 4
+            fit.inner_tol = share / 4
 
     def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
         space, self._pending = self.run.space, None

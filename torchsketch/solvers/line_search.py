@@ -29,23 +29,24 @@ class Line:
     direction: Tensor
     change: Tensor
     start: Tensor
-    coef: Tensor  # the direction without its bias
+    products: Tensor  # of the coefficients and the direction, with each other
 
     @classmethod
     def along(
         cls, objective: Objective, matrix: RowBlocks, point: Point, direction: Tensor, gradient: Tensor
     ) -> "Line":
         along, slope = direction[:, :-1], (direction * gradient).sum(dtype=objective.wide)
+        both = torch.stack([point.coef, along]).view(2, -1).to(objective.wide)
         change = matrix.times(along).add_(direction[:, -1:])
-        return cls(objective, point, direction, change, slope.clamp_max_(-0.0), along)
+        return cls(objective, point, direction, change, slope.clamp_max_(-0.0), both @ both.T)
 
     def at(self, step: float, slopes: Tensor) -> Trial:
         """Evaluate a step, leaving ∇f there in `slopes`."""
         objective = self.objective
         totals = objective.sweep(self.point.logits, slopes, self.change, step)
-        moved = torch.add(self.point.coef, self.coef, alpha=step)
-        penalty = torch.stack([moved / 2, self.coef]).mul_(moved).sum((1, 2), dtype=objective.wide)
-        totals.add_(penalty, alpha=objective.l2)[1].div_(self.start)
+        moved = torch.add(self.products[0], self.products[1], alpha=step)  # the new coefficients' products with both
+        moved[0].add_(moved[1], alpha=step).div_(2)
+        totals.add_(moved, alpha=objective.l2)[1].div_(self.start)
         return Trial(step, *objective.group.read(totals))
 
     def search(self, value: float, slopes: Tensor) -> Trial:
@@ -79,4 +80,4 @@ class Line:
         """Return the point moved along the line, whose logits change in place, and the move."""
         point, move = self.point, self.direction if step == 1 else self.direction * step
         point.logits.add_(self.change, alpha=step)
-        return replace(point, coef=point.coef.add(self.coef, alpha=step), bias=point.bias + move[:, -1]), move
+        return replace(point, coef=point.coef + move[:, :-1], bias=point.bias + move[:, -1]), move

@@ -1,5 +1,6 @@
 """Subsampled Newton, corrected by L-BFGS pairs. On AQ it is Sketch-Newton."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,11 +26,21 @@ from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solv
 
 _EXPENSIVE = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
 _FEWEST_ROWS = 1000  # in a Hessian
+_FLEETING = 4  # times fewer rows, in the Hessian at zero weights
 _OUTGROWN = 1.5  # a Hessian is resampled when the columns call for so many times its rows
 _SLOW_PRICES, _SLOW_STEPS = 3, 12  # a Hessian that has served so many times its price, and steps, has too few rows
 _LOOK_EVERY = 3  # steps that a Hessian serves at least, within one solve
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
+_REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
+_RATE_STEPS = 3  # over which the rate of convergence is taken
+
+
+def _steps_left(residuals: list[float], allowed: float) -> float:
+    """Extrapolate the residuals' recent fall."""
+    if len(residuals) <= _RATE_STEPS or not 0 < allowed < residuals[-1] < residuals[-1 - _RATE_STEPS]:
+        return math.inf
+    return _RATE_STEPS * math.log(residuals[-1] / allowed) / math.log(residuals[-1 - _RATE_STEPS] / residuals[-1])
 
 
 @dataclass(frozen=True)
@@ -60,8 +71,13 @@ class Newton(Solver):
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 
-    def _hessian(self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random) -> Hessian:
-        """Return the point's Hessian, bordered if need be, or a new one. `age` counts its steps in this solve."""
+    def _hessian(
+        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
+    ) -> Hessian:
+        """Return the point's Hessian, bordered if need be, or a new one.
+
+        `age` counts its steps in this solve, and about `left` more are to come.
+        """
         blocks = 1 if objective.loss.quadratic else block_count(objective.outputs, matrix.width)
         rows = self.hessian_rows or max(ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), _FEWEST_ROWS)
         # Corrections are for one rank's rows, and cannot be bordered as a subspace grows.
@@ -69,13 +85,15 @@ class Newton(Solver):
         own = corrected_rows(objective.count, objective.outputs, matrix.width) * (
             corrects and self.sampling == "curvature"
         )
-        old, curvature = point.hessian, None
+        old, curvature, uniform = point.hessian, None, self.sampling == "uniform"
         if old is not None and old.corrections is not None and old.centres.shape[1] != matrix.width:
             old = None
         if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and _OUTGROWN * old.rows > rows:
             price = hessian_price(objective.count, objective.outputs, matrix.width, blocks, old.rows, own)
             if self.refresh_every is not None:
                 keep = 0 < age < self.refresh_every
+            elif left < _REPAYS * price:
+                keep = True
             elif age >= max(_SLOW_PRICES * price, _SLOW_STEPS) and old.rows < objective.count:
                 keep, rows = False, self.hessian_rows or 2 * old.rows
             elif objective.loss.quadratic or (0 < age < max(price, _LOOK_EVERY)) or (not age and price > _EXPENSIVE):
@@ -86,27 +104,35 @@ class Newton(Solver):
                 rows = max(rows, old.rows)
             if keep:
                 return old.widened(objective, matrix)
+        # The curvature at zero weights lasts a few steps only, and is not worth many rows.
+        fleeting = point.hessian is None and blocks == 1 and not (objective.loss.quadratic or self.hessian_rows)
+        if fleeting and not objective.group.read(point.coef.abs().sum())[0]:
+            few, curvature = max(rows // _FLEETING, _FEWEST_ROWS), objective.curvature(point.logits, pooled=True)
+            return replace(sample_hessian(objective, matrix, curvature, few, random, uniform), rows=rows)
         if own:
             return corrected_hessian(objective, matrix, point.logits, rows, random)
         if curvature is None:
             curvature = objective.curvature(point.logits, blocks == 1)
-        return sample_hessian(objective, matrix, curvature, rows, random, self.sampling == "uniform")
+        return sample_hessian(objective, matrix, curvature, rows, random, uniform)
 
     def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes = start, objective.new_logits()
         value = objective.value(point, slopes)
         gradient = objective.gradient(matrix, point.coef, slopes)
         pairs, stagnation, age = Pairs(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
+        residuals: list[float] = []
         latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
         for steps in range(self.max_steps + 1):
             if not steps:
-                point, age = self._refreshed(objective, matrix, point, age, random)
+                point, age = self._refreshed(objective, matrix, point, age, math.inf, random)
             # The last Hessian is good enough to tell whether another is needed.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
             if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
+            residuals.append(residual)
             if steps:
-                point, age = self._refreshed(objective, matrix, point, age, random)
+                left = _steps_left(residuals, goal.allows(value))
+                point, age = self._refreshed(objective, matrix, point, age, left, random)
             if latest is not None:
                 pairs.add(latest[0], gradient - latest[1])
             elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature
@@ -126,8 +152,8 @@ class Newton(Solver):
         return Solution(point, value, residual, steps)
 
     def _refreshed(
-        self, objective: Objective, matrix: Matrix, point: Point, age: int, random: Random
+        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
     ) -> tuple[Point, int]:
-        hessian = self._hessian(objective, matrix, point, age, random)
+        hessian = self._hessian(objective, matrix, point, age, left, random)
         same = point.hessian is not None and hessian.indices is point.hessian.indices
         return replace(point, hessian=hessian), age + 1 if same else 1
