@@ -98,12 +98,13 @@ class Problem:
         real = loss.task == "regression"
         if real:
             targets = replace(targets, truth=targets.truth - self.data.target_centre)
+        precise = None
+        if real or targets.soft is not None:
+            precise = targets.for_loss(loss.task, widest(rows.device), rows.device)
         return Objective(
             loss=loss,
-            targets=targets.for_loss(loss.task, dtype, rows.device),
-            precise_targets=targets.for_loss(loss.task, widest(rows.device), rows.device)
-            if real or targets.soft is not None
-            else None,
+            targets=targets.for_loss(loss.task, dtype, rows.device) if precise is None else precise.to(dtype),
+            precise_targets=precise,
             weights=targets.weights.to(dtype).to(rows.device),
             outputs=targets.coding.outputs,
             count=targets.count,

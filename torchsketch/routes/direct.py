@@ -42,10 +42,9 @@ def gather(data: TrainingData, plan: Plan) -> list[Any]:
     sums = ProductSums(rows.width, rows.dtype, rows.device, data.settings.bias)
     if data.labelled_early or rows.passes or data.settings.class_weight is not None or data.settings.label_smoothing:
         known = data.targets
-        targets, shares = (
-            known.for_loss(task, wide, rows.device).T,
-            known.weights.to(wide).to(rows.device) * known.count,
-        )
+        real = task == "regression"  # such targets are rows already
+        targets = known.truth.to(wide).to(rows.device) if real else known.for_loss(task, wide, rows.device).T
+        shares = known.weights.to(wide).to(rows.device) * known.count
         even = not data.source.weights and data.settings.class_weight is None and rows.group.size == 1
         for which, block in rows.blocks(_COLUMNS):
             sums.add(block, targets[which], None if even else shares[which])
