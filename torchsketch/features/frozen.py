@@ -33,6 +33,14 @@ class _Evaluating:
             part.training = True
 
 
+def _parts(module: nn.Module) -> list[nn.Module]:
+    """As `module.modules()`, which torch 2.6 cannot always trace."""
+    parts = [module]
+    for child in module.children():
+        parts += _parts(child)
+    return parts
+
+
 def _reads_integers(part: nn.Module) -> bool:
     """Embeddings take indices, and torchvision's transforms scale by the input's type."""
     return isinstance(part, nn.Embedding | nn.EmbeddingBag) or type(part).__module__.startswith(
@@ -41,9 +49,10 @@ def _reads_integers(part: nn.Module) -> bool:
 
 
 def _own_dtype(module: nn.Module, dtype: torch.dtype) -> torch.dtype:
-    for part in (*module.parameters(), *module.buffers()):
-        if part.is_floating_point():
-            return part.dtype
+    for part in _parts(module):
+        for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False)):
+            if tensor.is_floating_point():
+                return tensor.dtype
     return dtype
 
 
@@ -52,7 +61,7 @@ def _arguments(module: nn.Module, inputs: Inputs, dtype: torch.dtype) -> tuple[t
     if isinstance(inputs, Tensor):
         if isinstance(module, FeatureMap):
             return (inputs,), {}
-        integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in module.modules())
+        integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in _parts(module))
         return (inputs.clone() if integers else inputs.to(_own_dtype(module, dtype), copy=True),), {}
     own = _own_dtype(module, dtype)
     cast = inputs.with_tensors(lambda part: part.to(own if part.is_floating_point() else part.dtype, copy=True))
@@ -76,7 +85,7 @@ def _arguments(module: nn.Module, inputs: Inputs, dtype: torch.dtype) -> tuple[t
 def call_frozen(module: nn.Module, inputs: Inputs, dtype: torch.dtype, by_position: bool = False) -> Tensor:
     """Return features through which gradients reach the inputs, but never the module: (n, d), unless `by_position`."""
     args, named = _arguments(module, inputs, dtype)
-    with _Evaluating([part for part in module.modules() if part.training]):
+    with _Evaluating([part for part in _parts(module) if part.training]):
         if not any(isinstance(part, Tensor) and part.requires_grad for part in (*args, *named.values())):
             with torch.no_grad():
                 return as_features(module(*args, **named), inputs.shape[0], by_position)
