@@ -86,3 +86,10 @@ def test_l2_is_chosen_on_validation_rows():
 def test_a_bad_kernel_is_refused(kernel, message):
     with pytest.raises(ValueError, match=message):
         SketchedKernelHead(kernel).fit(*problem()[:2])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_direction_of_pure_rounding_joins_the_subspace_of_a_singular_kernel(seed):
+    x, y, _ = problem(n=40, d=18, k=2, seed=seed)
+    report = SketchedKernelHead("linear", l2="auto", tol=1e-9).fit(x * 1e-5, y).report
+    assert report.converged and report.subspace_size <= 18

@@ -17,6 +17,7 @@ from torchsketch.backend.random import Random
 from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
 
 _JITTER = 4  # times the rounding of a sum over the sampled rows, on their kernel's diagonal
+_NOISE = 0.25  # of a new vector's squared length, that rounding may account for
 _PROJECTED_ROWS = 4096  # at a time
 
 
@@ -137,6 +138,8 @@ class KernelSubspace(_KernelNorms, Subspace):
             vectors, images = vectors - inside @ self.basis, images - self.matrix.times(inside)
         new = (self.norms(vectors, images) > 1e-3 * before)[:, None]
         transform = _whitening((vectors * new) @ (images * new).T)[: self._count - self.size]
+        # Where K is singular, whitening can blow a vector of its null space up to a length that is all rounding.
+        transform = transform[self._kernel.error * (transform @ vectors).square().sum(1) < _NOISE]
         if len(transform):
             self._append(transform @ vectors).copy_((transform @ images).T.to(self.matrix.values.device))
 
