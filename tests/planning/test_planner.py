@@ -31,6 +31,8 @@ def planned(shape, limits=ROOMY, **keywords):
         (Shape(rows=100_000, width=1024, outputs=1000), {}, "full", None),
         (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
         (Shape(rows=50_000, width=1280), {"loss": "squared"}, "full", None),
+        (Shape(rows=20_000, width=4096), {"loss": "squared"}, "growth", 512),
+        (Shape(rows=20_000, width=4096, whole=False), {"loss": "squared"}, "direct", None),
         (Shape(rows=None, width=4096, kept=False, whole=False), {"loss": "squared", "l2": "auto"}, "direct", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared"}, "row_gram", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
@@ -60,6 +62,9 @@ def test_rounding_calls_for_float64_only_where_there_is_one():
 def test_a_subspace_is_left_when_it_saves_nothing():
     plan = planned(MNIST)
     assert outgrown(plan, MNIST, settings(), ROOMY, 300, far=True) is None
+    narrower, ridge = Shape(rows=20_000, width=4096), settings(loss="squared")
+    assert outgrown(plan, narrower, ridge, ROOMY, 520, far=True, left=30) is None
+    assert outgrown(plan, narrower, ridge, ROOMY, 520, far=True, left=300).route == "full"
     assert outgrown(plan, MNIST, settings(), ROOMY, 7000, far=False).route == "full"
     assert outgrown(plan, MNIST, settings(), Limits(1e8), 7000, far=False) is None
 

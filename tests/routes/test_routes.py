@@ -149,3 +149,18 @@ def test_two_sparse_classes_from_any_start(dtype):
     head = SketchedLinearHead(l2=0.01, tol=2e-6).fit(x.to_sparse(), y)
     head.weight.detach().add_(0.01)
     assert_certified(head.fit(x.to_sparse(), y, warm_start=True), x, y)
+
+
+@pytest.mark.parametrize(("decay", "route"), [(0.25, "full"), (1.5, "growth")])
+def test_one_real_output_on_wide_features_leaves_its_subspace_only_if_that_grows_slowly(decay, route):
+    a = torch.randn(3000, 2600) * torch.arange(1, 2601) ** -decay
+    y = a @ torch.randn(2600) + 0.1 * torch.randn(3000)
+    head = SketchedLinearHead(loss="squared", l2=1e-5).fit(a, y)
+    assert (head.report.plan.route, head.report.plan.sketch_size) == (route, 512) and head.report.rounds < 15
+    peer = Ridge(1e-5 * 3000).fit(a.double().numpy(), y.double().numpy())
+
+    def value(weight, bias):
+        return (a.double() @ weight + bias - y).square().mean() / 2 + 1e-5 / 2 * weight @ weight
+
+    best = value(torch.from_numpy(peer.coef_), peer.intercept_)
+    assert value(head.weight[0].double(), head.bias) <= best * (1 + 1e-4)

@@ -24,6 +24,7 @@ MANY_OUTPUTS = 32  # beyond which a round is wide enough for all the columns to 
 ROUNDS = 12  # of a typical fit
 FULL_SHARE = 0.6  # of the width, at which a subspace of kept rows saves nothing
 HESSIAN_ROUNDS = 1.5 * ROUNDS  # the Newton steps that a Hessian of A may cost and still pay
+HESSIANS = 3  # that a fit on A samples, unless its loss is quadratic
 SPARSE_WIDTH = 256  # up to which a sparse A is no larger dense than AQ would be
 FEW_OUTPUTS = 2  # up to which a round adds too few columns
 STREAMED_GRAM_WIDTH = 4096  # up to which two passes are worth a Gram matrix, whatever a pass costs
@@ -38,9 +39,9 @@ BACKBONE_COST = LARGEST_SKETCH
 # Costs in operations of a large matrix product, for a squared loss.
 GRAM = 1.15  # for each row and pair of columns
 CHOLESKY, EIGH = 0.7, 20  # times the cube of the side
-THIN = 32  # outputs, below which a product takes as long as reading A
+THIN = 32  # outputs, below which a product takes as long as reading A; half that for one
 SAMPLED_STEPS = 9  # of Newton, with a Hessian of sampled rows
-GROWTH_ROUNDS = 50  # of a subspace
+GROWTH_ROUNDS = 40  # of a subspace
 PATH_FITS = 3  # that an iterative search for l2 costs
 PATH_LENGTH = 16  # of l2="auto"
 
@@ -63,11 +64,25 @@ def _rows(shape: Shape) -> int:
     return shape.rows or 10 * shape.width  # a stream of unknown length is taken to be long
 
 
+def grows_slowly(shape: Shape, settings: Settings) -> bool:
+    """A round adds a column an output, and under a squared loss no row ever drops out of the problem."""
+    return settings.loss.quadratic and shape.outputs <= FEW_OUTPUTS
+
+
+def kept_sketch(shape: Shape, settings: Settings) -> int:
+    return KEPT_SKETCH * (2 if grows_slowly(shape, settings) and shape.width >= 8 * KEPT_SKETCH else 1)
+
+
 def iterative_cost(shape: Shape, settings: Settings) -> float:
     """Return the cheaper of Newton on A and growth."""
     rows, width = _rows(shape), shape.width
-    product = 2 * rows * width * max(shape.outputs, THIN if shape.kept else shape.pass_cost)
-    cost = 2 * GROWTH_ROUNDS * product + 2 * rows * width * KEPT_SKETCH
+    product = (
+        2
+        * rows
+        * width
+        * max(shape.outputs, (THIN if shape.outputs > 1 else THIN / 2) if shape.kept else shape.pass_cost)
+    )
+    cost = 2 * GROWTH_ROUNDS * product + 2 * rows * width * kept_sketch(shape, settings)
     if shape.kept:
         hessian = GRAM * min(2 * ROWS_A_COLUMN * width, rows) * width**2 + CHOLESKY * width**3
         cost = min(cost, hessian + 2 * SAMPLED_STEPS * product)

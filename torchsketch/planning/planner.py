@@ -51,7 +51,7 @@ def _wanted_size(shape: Shape, settings: Settings) -> int:
     if settings.sketch_size is not None or not settings.grows:
         size = settings.sketch_size or costs.ONE_SHOT_SKETCH
     elif shape.sparse or shape.kept:
-        size = costs.SPARSE_SKETCH if shape.sparse else costs.KEPT_SKETCH
+        size = costs.SPARSE_SKETCH if shape.sparse else costs.kept_sketch(shape, settings)
     else:
         affordable = int(costs.SKETCH_PASSES * shape.pass_cost) // 64 * 64
         size = max(min(affordable, costs.LARGEST_SKETCH, shape.width // 4), costs.KEPT_SKETCH)
@@ -157,7 +157,9 @@ def _direct(shape: Shape, settings: Settings, limits: Limits, gathered: bool) ->
         return None  # it has no rounds to save, and its leave-one-out scores need a row's copies at hand and equal
     memory = footprint.direct(costs.path_length(settings), shape.holds_out)
     cheaper = gathered or costs.direct_cost(shape, settings) <= costs.iterative_cost(shape, settings)
-    if memory > limits.device or not (cheaper or (not shape.kept and width <= costs.STREAMED_GRAM_WIDTH)):
+    if memory > limits.device or not (
+        cheaper or (not (shape.kept and shape.whole) and width <= costs.STREAMED_GRAM_WIDTH)
+    ):
         return None
     return _plan("direct", f"a squared loss on {width:,} features is solved exactly, from one pass", shape, memory)
 
@@ -182,7 +184,11 @@ def _choose(
             return plan
     if free and (why := _why_full(shape, settings, size)) and (plan := _full(shape, settings, limits, why, promoted)):
         return plan
-    sampled = settings.automatic_sketch and shape.whole and not (shape.kernel or promoted)
+    sampled = (
+        settings.automatic_sketch
+        and shape.whole
+        and not (shape.kernel or promoted or costs.grows_slowly(shape, settings))
+    )
     if draft is None or not sampled or (shape.rows or 0) < costs.POWER_SHARE * costs.POWER_ROWS:
         return _sketched(shape, settings, limits, size, 0)
     halved = not settings.chooses_l2 and shape.outputs <= costs.MANY_OUTPUTS
@@ -225,8 +231,13 @@ def make_plan(shape: Shape, settings: Settings, limits: Limits, draft: Plan | No
     return _choose(shape, settings, limits, draft, False)
 
 
-def outgrown(plan: Plan, shape: Shape, settings: Settings, limits: Limits, size: int, far: bool) -> Plan | None:
-    """Return the plan for A itself, if a subspace of `size` columns saves nothing. `far`: many rounds are to come."""
+def outgrown(
+    plan: Plan, shape: Shape, settings: Settings, limits: Limits, size: int, far: bool, left: float = 0
+) -> Plan | None:
+    """Return the plan for A itself, if a subspace of `size` columns saves nothing.
+
+    `far` says that many rounds are to come, and `left` how many, once their rate is known.
+    """
     if shape.sparse or shape.kernel:
         return None
     price = hessian_price(
@@ -236,15 +247,11 @@ def outgrown(plan: Plan, shape: Shape, settings: Settings, limits: Limits, size:
         block_count(shape.outputs, shape.width),
         ROWS_A_COLUMN * shape.width,
     )
+    whole = price * (1 if settings.loss.quadratic else costs.HESSIANS) + costs.ROUNDS
+    pays = (far and price <= costs.HESSIAN_ROUNDS) or whole <= left
     if size >= costs.FULL_SHARE * shape.width if shape.kept else size >= shape.width and not settings.sketch_size:
         reason = f"the subspace grew to {size:,} of {shape.width:,} columns"
-    elif (
-        far
-        and shape.kept
-        and settings.sketch_size is None
-        and settings.solver == Newton()
-        and price <= costs.HESSIAN_ROUNDS
-    ):
+    elif shape.kept and settings.sketch_size is None and settings.solver == Newton() and pays:
         reason = "the subspace was far from tol, and a Hessian of A costs less than the rounds to come"
     else:
         return None

@@ -13,16 +13,18 @@ from torchsketch.backend.linalg import orthonormalise
 from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column, revalue
 from torchsketch.sketches.subspace import Probe, Space, Subspace
 from torchsketch.solvers.duality import DualPoint, dual_point
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Stagnation
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Stagnation, steps_left
 
-# Gives the full space if that is now the cheaper way, from the subspace's size and whether the end is far off.
-LargerSpace = Callable[[int, bool], Space | None]
+# Gives the full space if that is now the cheaper way, from the subspace's size, whether the end is far off, and the
+# rounds that the rate so far would take to get there.
+LargerSpace = Callable[[int, bool, float], Space | None]
 
 DEFAULT_ROUNDS = 500
 # What a solve may leave: a share of |F|, and of the last gap outside the subspace. Less, if passes are expensive.
 _LOOSE, _CAREFUL = (0.2, 0.15), (0.03, 0.02)
 _INNER_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
 _FAR, _FAR_ROUNDS = 1000, 3  # times tol, after so many rounds: many more are to come
+_RATE_ROUNDS = 5  # over which the rate of convergence is taken
 _SMOOTHING = 5  # times the excess outside the subspace, that smoothing may add
 _LITTLE_OUTSIDE = 0.1  # of the excess: growth then has little to add
 _NEAR = 10  # times tol
@@ -47,6 +49,7 @@ class Progress:
 
     def __post_init__(self) -> None:
         self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, worth keeping in a compression
+        self.gaps: list[float] = []
         self.stagnation = Stagnation(
             _PATIENCE if self.objective.loss.smoothness else _NON_SMOOTH_PATIENCE, self.point.coef.dtype
         )
@@ -143,6 +146,7 @@ class Growth:
         point, objective, images, fit.weights = fit.point, fit.objective, probe.logits, weights
         logits, bias = (point.logits, None) if images is None else (images, point.bias)
         bound = fit.bound = certify(objective, logits, bias, dual, probe)
+        fit.gaps.append(bound.gap)
         stuck = fit.stagnation.reached(bound.value, bound.excess) or (
             bound.excess < 2 * bound.rounding and bound.rounding > fit.tol * abs(bound.value)
         )
@@ -168,7 +172,8 @@ class Growth:
         if not isinstance(space, Subspace):
             return
         far = any(fit.final and fit.rounds >= _FAR_ROUNDS and fit.bound.gap > _FAR * fit.tol for fit in self.fits)
-        if (whole := self._larger(space.size + len(vectors), far)) is not None:
+        left = max((steps_left(fit.gaps, fit.tol, _RATE_ROUNDS) or 0 for fit in self.fits if fit.final), default=0)
+        if (whole := self._larger(space.size + len(vectors), far, left)) is not None:
             for fit in self.fits:
                 fit.recast(space.weights, keep_hessian=False)
             self.run.space = whole

@@ -83,7 +83,7 @@ def _choose_l2(
 
 
 def solve_to_tol(
-    problem: Problem, plan: Plan, start: Start, run: Run, larger: LargerSpace = lambda size, far: None
+    problem: Problem, plan: Plan, start: Start, run: Run, larger: LargerSpace = lambda size, far, left: None
 ) -> Outcome:
     settings, checkpoint, objective = problem.settings, problem.checkpoint, problem.objective(plan)
     growth = Growth(run, larger, settings.max_rounds)

@@ -14,6 +14,7 @@ from torchsketch.routes.certified import solve_to_tol
 from torchsketch.routes.full import full_space
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.subspace import Space, Subspace
+from torchsketch.solvers.newton import Newton
 
 
 def sketch_in_first_pass(data: TrainingData, plan: Plan) -> list[Any]:
@@ -31,12 +32,14 @@ def sketched_space(problem: Problem, plan: Plan, start: Start) -> Subspace:
 def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     plans, limits = [plan], problem.limits
 
-    def larger_space(size: int, far: bool) -> Space | None:
-        if (full := outgrown(plan, problem.shape, problem.settings, limits, size, far)) is None:
+    def larger_space(size: int, far: bool, left: float) -> Space | None:
+        if (full := outgrown(plan, problem.shape, problem.settings, limits, size, far, left)) is None:
             return None
         plans.append(full)
         return full_space(problem, full)
 
     run = start_run(problem, sketched_space(problem, plan, start), start)
+    if problem.settings.loss.quadratic and problem.settings.automatic_solver:
+        run.solver = Newton(hessian_rows=problem.shape.rows)  # it costs less than AQ did, and ends a solve in one step
     outcome = solve_to_tol(problem, plan, start, run, larger_space)
     return replace(outcome, plan=plans[-1])

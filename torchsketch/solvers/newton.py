@@ -22,7 +22,7 @@ from torchsketch.solvers.hessian import (
 )
 from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
 
 _EXPENSIVE = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
 _FEWEST_ROWS = 1000  # in a Hessian
@@ -34,13 +34,6 @@ _CURVED = 0.999  # of the first slope: if more is left, the step has measured no
 _PATIENCE = 8  # steps without progress
 _REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
 _RATE_STEPS = 3  # over which the rate of convergence is taken
-
-
-def _steps_left(residuals: list[float], allowed: float) -> float:
-    """Extrapolate the residuals' recent fall."""
-    if len(residuals) <= _RATE_STEPS or not 0 < allowed < residuals[-1] < residuals[-1 - _RATE_STEPS]:
-        return math.inf
-    return _RATE_STEPS * math.log(residuals[-1] / allowed) / math.log(residuals[-1 - _RATE_STEPS] / residuals[-1])
 
 
 @dataclass(frozen=True)
@@ -131,7 +124,7 @@ class Newton(Solver):
                 break
             residuals.append(residual)
             if steps:
-                left = _steps_left(residuals, goal.allows(value))
+                left = steps_left(residuals, goal.allows(value), _RATE_STEPS) or math.inf
                 point, age = self._refreshed(objective, matrix, point, age, left, random)
             if latest is not None:
                 pairs.add(latest[0], gradient - latest[1])

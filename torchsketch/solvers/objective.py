@@ -154,6 +154,13 @@ class Stagnation:
         return self._idle >= self._patience
 
 
+def steps_left(errors: list[float], allowed: float, window: int) -> float | None:
+    """Extrapolate the fall of the last `window` steps down to `allowed`; None if there is no such fall."""
+    if len(errors) <= window or not 0 < allowed < errors[-1] < errors[-1 - window] < math.inf:
+        return None
+    return window * math.log(errors[-1] / allowed) / (math.log(errors[-1 - window] / errors[-1]) or math.inf)
+
+
 class Solver(ABC):
     """Settings only: a run's state lives in its locals and its result."""
 
