@@ -66,11 +66,11 @@ def _rows(shape: Shape) -> int:
 
 def grows_slowly(shape: Shape, settings: Settings) -> bool:
     """A round adds a column an output, and under a squared loss no row ever drops out of the problem."""
-    return settings.loss.quadratic and shape.outputs <= FEW_OUTPUTS
+    return settings.loss.quadratic and shape.outputs <= FEW_OUTPUTS and shape.width >= 8 * KEPT_SKETCH
 
 
 def kept_sketch(shape: Shape, settings: Settings) -> int:
-    return KEPT_SKETCH * (2 if grows_slowly(shape, settings) and shape.width >= 8 * KEPT_SKETCH else 1)
+    return KEPT_SKETCH * (2 if grows_slowly(shape, settings) else 1)
 
 
 def iterative_cost(shape: Shape, settings: Settings) -> float:
