@@ -68,6 +68,16 @@ def slow_shard(rank, mine):
         return head().fit(batches(), process_group=hasty)
 
 
+def on_a_pair(rank, x, y):
+    """Two ranks fit under a backend that stands in for NCCL, and then all three make a group."""
+    pair, fitted = dist.new_group([0, 1]), head().fit(x, y)
+    if rank < 2:
+        with mock.patch.object(dist, "get_backend", lambda group: "nccl"):
+            fitted = head().fit(x[rank::2], y[rank::2], process_group=pair)
+    dist.barrier(dist.new_group(timeout=timedelta(seconds=20)))
+    return fitted
+
+
 def trained_in_parallel(x, y):
     torch.manual_seed(0)
     model = SketchedLinearHead(8, 3, features=torch.nn.Linear(40, 8))
@@ -114,6 +124,9 @@ def scenarios(rank, folder):
         "sparse",
         lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
     )
+    yield "pair", lambda: on_a_pair(rank, x, y)
+    dirty = x.index_fill(0, torch.tensor([100]), 9999)
+    yield "huge", lambda: head(l2=None, standardize=True).fit(*shard(rank, dirty, y), **world)
     yield "slow", lambda: slow_shard(rank, mine)
     yield "tokens", lambda: head(feature_axis=-1).fit(mine[0].view(-1, 5, 40), mine[1].view(-1, 5), **world)
     yield (

@@ -70,6 +70,14 @@ def test_the_other_routes_work_across_ranks(run):
     assert_certified(agreed(run["sparse"]), torch.nn.functional.pad(X, (0, 300)), Y, standard_optimum("cross_entropy"))
 
 
+def test_a_fit_on_some_ranks_makes_no_group_that_the_others_would_have_to_join(run):
+    assert_certified(agreed(run["pair"][:2]), X, Y, standard_optimum("cross_entropy"))
+
+
+def test_a_huge_row_on_one_rank_sets_no_default(run):
+    assert agreed(run["huge"]).report.l2 == pytest.approx(0.05 * 40 / 120)
+
+
 def test_distributed_data_parallel_trains_the_head_alone(run):
     assert not torch.equal(agreed(run["wrapped"]).weight, SketchedLinearHead(8, 3).weight)
 

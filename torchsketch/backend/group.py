@@ -17,13 +17,17 @@ _patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def _patient_group(handle: Any) -> Any:
-    """Return a gloo group of the same ranks. In NCCL's, a rank that waits for a download or a slow shard times out."""
-    if dist.get_backend(handle) == "gloo" or not dist.is_gloo_available():
+    """Return a gloo group of the same ranks. In NCCL's, a rank that waits for a download or a slow shard times out.
+
+    Only a fit on every rank can have one, as all ranks must join in making a group. It lasts as long as the world.
+    """
+    world = dist.group.WORLD
+    everyone = dist.get_process_group_ranks(handle) == list(range(dist.get_world_size()))
+    if dist.get_backend(handle) == "gloo" or not (dist.is_gloo_available() and everyone):
         return handle
-    if handle not in _patient_groups:
-        ranks, some = dist.get_process_group_ranks(handle), handle is not dist.group.WORLD
-        _patient_groups[handle] = dist.new_group(ranks, _PATIENCE, "gloo", use_local_synchronization=some)
-    return _patient_groups[handle]
+    if world not in _patient_groups:
+        _patient_groups[world] = dist.new_group(timeout=_PATIENCE, backend="gloo")
+    return _patient_groups[world]
 
 
 class Group:
