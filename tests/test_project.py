@@ -11,7 +11,7 @@ PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
 ORDER = (
-    "backend features stream losses sketches solvers planning recovery fitting routes fit "
+    "backend features stream losses sketches solvers planning recovery fitting routes advice fit "
     "base_head head kernel_head diagnostics saving sklearn cli"
 )
 

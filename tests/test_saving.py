@@ -1,8 +1,13 @@
+from dataclasses import asdict
+
+import joblib
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
 from reference import TESTS
+from sklearn.base import clone
 from torch import nn
 
 import torchsketch
@@ -71,3 +76,17 @@ def test_format_version_two_still_loads():
     frame = pd.DataFrame(x.numpy(), columns=list("abcdefghij")).iloc[:, ::-1]
     torch.testing.assert_close(head(frame)[:, 0].detach(), torch.tensor([0.1867, -0.1585]), atol=2e-4, rtol=0)
     assert (head.ignore_index, head.metric, head.classes) == (2, "loss", [0, 1])
+
+
+def test_objects_that_were_pickled_whole_still_open():
+    saved = torch.load(FIXTURES / "pickled-v1.pt", weights_only=False)
+    x, y = saved["inputs"], torch.arange(40) % 3
+    for head, logits in saved["heads"]:
+        torch.testing.assert_close(head(x).detach(), logits, atol=1e-4, rtol=1e-4)
+        assert head.report.converged and head.report.plan.route in str(head.report) and str(head.report.history[0])
+        assert asdict(head.report)["l2"] == head.report.l2 and head.state_dict()
+        assert head.fit(x, y if head.classes else x[:, 0]).report.converged
+    assert saved["diagnosis"].effective_dimension > 1
+    for model, expected in joblib.load(FIXTURES / "estimators-v1.joblib"):
+        np.testing.assert_allclose(model.predict(x.numpy()), expected, atol=1e-4)
+        assert clone(model).fit(x.numpy(), y.numpy()).report_.converged

@@ -3,7 +3,7 @@
 import json
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 from itertools import chain
 from typing import Any, ClassVar, Self
@@ -14,16 +14,15 @@ from torch import Tensor, nn
 from torchsketch.backend.files import PathLike, check_format
 from torchsketch.backend.memory import Memory
 from torchsketch.backend.precision import full_precision, widest, working
-from torchsketch.backend.random import borrowed_global_generator
 from torchsketch.features.bundle import Bundle
-from torchsketch.features.frozen import call_frozen, send_inputs
+from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.features.kernels import Kernel
 from torchsketch.features.outputs import features_last
 from torchsketch.fit import fit
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.recovery.report import FitReport
-from torchsketch.stream.arrays import as_tensor, is_sparse
+from torchsketch.stream.arrays import as_tensor, is_mapping, is_sparse
 from torchsketch.stream.batches import BatchFormat, Unpack
 from torchsketch.stream.containers import as_inputs, without_labels
 from torchsketch.stream.inference import apply_to_source
@@ -60,6 +59,7 @@ class BaseHead(nn.Module, ABC):
     label_smoothing: float = 0.0
     feature_axis: int | None = None
 
+    _labels: Sequence[Any] = ()  # that are classes even if all their rows have zero weight
     _is_kernel: ClassVar[bool] = False
 
     def __init__(
@@ -100,14 +100,21 @@ class BaseHead(nn.Module, ABC):
     def _rows_of(self, inputs: Tensor) -> Tensor:
         """Return inputs that are features already, as `_logits` takes them."""
 
+    def _frozen(self) -> Frozen | None:
+        device, by_position = self.weight.device, self.feature_axis is not None
+        return (
+            None
+            if self.features is None
+            else Frozen(self.features, working(self.weight.dtype, device), device, by_position)
+        )
+
     def _forward(self, inputs: Any) -> Tensor:
         device, axis = self.weight.device, self.feature_axis
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
-            found = as_inputs(without_labels(inputs)[0] if isinstance(inputs, Mapping) else self._named(inputs))
+            found = as_inputs(without_labels(inputs)[0] if is_mapping(inputs) else self._named(inputs))
             inputs = send_inputs(found if isinstance(found, Bundle) else as_tensor(found), device)
-        if self.features is not None:
-            dense = inputs.to_dense() if is_sparse(inputs) else inputs
-            inputs = call_frozen(self.features, dense, working(self.weight.dtype, device), axis is not None).to(device)
+        if (frozen := self._frozen()) is not None:
+            inputs = frozen(inputs.to_dense() if is_sparse(inputs) else inputs)
         elif isinstance(inputs, Bundle):
             raise TypeError("the inputs must be numbers; text and mappings need a module that takes them, as features=")
         if axis is None:
@@ -196,6 +203,7 @@ class BaseHead(nn.Module, ABC):
             out_features=self._declared[1],
             kernel=self._kernel(),
             counts_weights=self._counts_weights,
+            labels=self._labels,
             warm=(self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None,
         )
         if self._is_kernel and spec.dtype.itemsize < 4:
@@ -232,12 +240,12 @@ class BaseHead(nn.Module, ABC):
     ) -> tuple[Tensor, Source]:
         """Return the logits of all rows. If `labelled`, the source records the targets too."""
         coding, device = self._fitted_coding(), self.weight.device
-        with full_precision(device), borrowed_global_generator(self.seed, device):
+        with full_precision(device):
             ignored = (
                 None if coding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
             )
             like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
-            axis, features = self.feature_axis, self.features
+            axis, features = self.feature_axis, self._frozen()
             form = BatchFormat(
                 unpack=unpack,
                 labelled=labelled,
@@ -246,7 +254,8 @@ class BaseHead(nn.Module, ABC):
                 target_names=coding.target_names,
                 row_shape=coding.row_shape,
                 has_module=features is not None,
-                positions=None if axis is None else Positions(features, axis, like.dtype, device),
+                positions=None if axis is None else Positions(features, axis),
+                seed=self.seed,
             )
             source = open_source(data, y, weights, form)
             return apply_to_source(

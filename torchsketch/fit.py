@@ -3,26 +3,25 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchsketch.advice import advice_on
 from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
-from torchsketch.backend.random import borrowed_global_generator
 from torchsketch.fitting.data import open_data
-from torchsketch.fitting.defaults import suppressed_columns
 from torchsketch.fitting.problem import Problem, describe, shape_of
 from torchsketch.fitting.reader import limits_of
-from torchsketch.planning.planner import after_stall, make_plan
+from torchsketch.planning.planner import make_plan
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.recovery.checkpoint import open_checkpoint
 from torchsketch.recovery.report import Candidate, FitReport
-from torchsketch.routes import ROUTES
+from torchsketch.routes import ROUTES, follow_plan
 from torchsketch.routes.base import Outcome, Start
 from torchsketch.stream.targets import Coding
 
@@ -40,7 +39,7 @@ class Fitted:
 def surroundings(head: HeadSpec, settings: Settings, progress: bool | Monitor | None) -> Iterator[Monitor]:
     """Set torch's global modes for a fit, and put them back afterwards."""
     monitor = progress if isinstance(progress, Monitor) else Monitor(progress, head.device, settings.tol)
-    with full_precision(head.device), borrowed_global_generator(settings.seed, head.device), closing(monitor):
+    with full_precision(head.device), closing(monitor):
         yield monitor
 
 
@@ -70,31 +69,13 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
         if draft is None or (plan.route, plan.float64) != (draft.route, draft.float64):
             start.gathered.clear()
 
-        # 4. Follow the plan's route, and if that stalls, the route of a new plan.
+        # 4. Follow the plan's route.
         if head.warm is not None and settings.grows and (checkpoint is None or checkpoint.saved is None):
             start.point = problem.warm_point(*head.warm)
-        outcome = ROUTES[plan.route].follow(problem, plan, start)
-        while outcome.stalled and (other := after_stall(outcome.plan, problem.shape, settings, problem.limits)):
-            start.point, start.search = (outcome.estimate.weights, outcome.estimate.bias), outcome.search
-            data.rows.passes = outcome.passes
-            outcome = ROUTES[other.route].follow(problem, other, start)
+        outcome = follow_plan(problem, plan, start)
 
         # 5. Report. If warnings are errors, the head is still untouched.
         return _report(problem, outcome, start, monitor)
-
-
-def _scale_warning(problem: Problem, outcome: Outcome) -> str | None:
-    settings, data, estimate = problem.settings, problem.data, outcome.estimate
-    if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto") or not settings.grows:
-        return None
-    if estimate.logits is None or not data.source.form.drops_rows:
-        return None
-    return suppressed_columns(
-        estimate.weights,
-        estimate.logits,
-        replace(problem.objective(outcome.plan), l2=outcome.l2),
-        data.moments.variance,
-    )
 
 
 def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
@@ -109,7 +90,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         path = (Candidate(outcome.l2, found.score, found.loss, gap),)
     if estimate.warning is not None:
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
-    elif (message := _scale_warning(problem, outcome)) is not None:
+    for message in advice_on(problem, outcome):
         warnings.warn(message, stacklevel=_CALLER)
     report = FitReport(
         n_samples=targets.count,

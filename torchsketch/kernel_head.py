@@ -13,6 +13,7 @@ from torchsketch.planning.settings import L2
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 from torchsketch.stream.arrays import is_sparse
+from torchsketch.stream.batches import check_inputs
 from torchsketch.stream.scoring import Metric
 from torchsketch.stream.targets import ClassWeight
 
@@ -86,6 +87,7 @@ class SketchedKernelHead(BaseHead):
         return logits if self.bias is None else logits + self.bias
 
     def _rows_of(self, inputs: Tensor) -> Tensor:
+        check_inputs(inputs.shape, "the inputs")
         return inputs.to_dense().flatten(1) if is_sparse(inputs) else inputs.flatten(1)
 
     def extra_repr(self) -> str:

@@ -1,5 +1,7 @@
 """Factorisations that fail without raising, as some LAPACK builds do, are noticed and redone."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -60,3 +62,10 @@ def test_a_singular_matrix_gets_a_factor():
     factor = linalg.cholesky(singular)
     torch.testing.assert_close(factor @ factor.mT, singular)
     assert (factor.diagonal(0, 1, 2) > 0).all()
+
+
+def test_a_strided_view_with_an_offset_is_copied_before_a_triangular_solve():
+    factor, right = torch.eye(5) * 2, torch.ones(5, 9)[:, 3:]
+    with mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve:
+        assert torch.equal(linalg.solve_triangular(factor, right, upper=False), right / 2)
+    assert solve.call_args.args[1].is_contiguous()

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 
 import pytest
 import torch
@@ -140,3 +141,26 @@ def test_a_checkpoint_resumes_under_the_defaults_that_wrote_it(name, build, l2, 
     for _ in range(2):  # the second time, from the file as it has been written again
         report = build().fit(x, rows % 3, sample_weight=rows % 8 > 0, checkpoint=path).report
         assert (report.rounds, report.l2, report.objective) == pytest.approx((1, l2, objective), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "l2", "objective"),  # as the release that wrote them reported
+    [
+        ("standardized", lambda: SketchedLinearHead(standardize=True, bias=False, sketch_size=2), 0.0115478, 1.0717021),
+        (
+            "fourier",
+            lambda: SketchedLinearHead(features=RandomFourierFeatures(9, 12), dtype=torch.float64, class_weight={2: 0}),
+            8.0761607e-10,
+            0.55894485,
+        ),
+        ("kernel", lambda: SketchedKernelHead(sketch_size=4), 0.00125, 1.07341075),
+    ],
+)
+def test_a_checkpoint_whose_defaults_saw_a_huge_row_still_resumes(name, build, l2, objective, tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / f"checkpoint-v3-huge-{name}.pt", tmp_path)
+    x = torch.arange(360.0).view(40, 9).square().sin().double() + torch.arange(9.0)
+    x[5] = 9999
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore"):  # of the huge row
+            report = build().fit(x, torch.arange(40) % 3, checkpoint=path).report
+        assert (report.l2, report.objective) == pytest.approx((l2, objective), rel=2e-4)

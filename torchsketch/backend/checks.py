@@ -4,7 +4,10 @@ import difflib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Collection
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, ParamSpec
 
@@ -13,6 +16,17 @@ P = ParamSpec("P")
 
 class ConvergenceWarning(UserWarning):
     """A fit returned weights that are not as near the optimum as was asked."""
+
+
+_filters = threading.RLock()
+
+
+@contextmanager
+def silenced(message: str) -> Iterator[None]:
+    """Ignore a warning of torch's. The filters belong to the process, so threads take turns."""
+    with _filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

@@ -46,16 +46,22 @@ def gram(vectors: Tensor) -> Tensor:
     return result
 
 
+def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
+    """As torch's, which on MPS is wrong for a strided view with an offset (pytorch 176335). Such a view is copied."""
+    factor, right = (part.contiguous() if part.storage_offset() else part for part in (factor, right))
+    return torch.linalg.solve_triangular(factor, right, upper=upper, left=left)
+
+
 def cholesky_solve(factor: Tensor, rows: Tensor) -> Tensor:
     """Return rows @ (factor factorᵀ)⁻¹."""
-    half = torch.linalg.solve_triangular(factor, rows.T, upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True).T.contiguous()
+    half = solve_triangular(factor, rows.T, upper=False)
+    return solve_triangular(factor.T, half, upper=True).T.contiguous()
 
 
 def triangular_inverse(factors: Tensor) -> Tensor:
     """Invert lower factors. For many right-hand sides, a product with the inverse is faster than a solve."""
     identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
-    return torch.linalg.solve_triangular(factors, identity, upper=False)
+    return solve_triangular(factors, identity, upper=False)
 
 
 def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
@@ -87,9 +93,9 @@ def cholesky(matrices: Tensor) -> Tensor:
     if sound:
         return factors
     wide, info = matrices.cpu().double().clone(), torch.finfo(matrices.dtype)
-    lift = info.eps
+    lift, diagonal = info.eps, wide.diagonal(dim1=-2, dim2=-1).abs_()  # centring can cancel an entry to below zero
     while lift < 1e3 and wide.isfinite().all():
-        wide.diagonal(dim1=-2, dim2=-1).mul_(1 + lift).add_(info.tiny)
+        diagonal.mul_(1 + lift).add_(lift**2 * diagonal.amax(-1, keepdim=True) + info.tiny)
         with suppress(np.linalg.LinAlgError):
             factors = torch.from_numpy(np.linalg.cholesky(wide.numpy())).to(matrices.dtype)
             if _is_factor(factors, torch.zeros(())):
@@ -140,7 +146,7 @@ def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
     for _ in range(2):
         rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
         factors.append(factor := group.share(_cholesky_ex(rest @ rest.T)[0]))
-        rest = torch.linalg.solve_triangular(factor, rest, upper=False)
+        rest = solve_triangular(factor, rest, upper=False)
     # The second round may only have polished what the first found.
     errors = torch.cat([factor, rest @ rest.T], 1).sub_(
         torch.eye(len(rest), dtype=rest.dtype, device=rest.device).repeat(1, 2)
@@ -191,7 +197,7 @@ def orthonormalise(
         if group.read((sound & (factor.diagonal().min() > 0.5)).float())[0]:
             for start in range(0, fresh.shape[1], 4096):
                 part = fresh[:, start : start + 4096]
-                part.copy_(torch.linalg.solve_triangular(factor.to(fresh.dtype).T, part.T, upper=True, left=False).T)
+                part.copy_(solve_triangular(factor.to(fresh.dtype).T, part.T, upper=True, left=False).T)
         elif group.read(products.diagonal().max())[0] > 0.25:  # some of it was rounding error
             fresh = whitener(products, 0.1, group).to(fresh.dtype) @ fresh
         else:

@@ -1,14 +1,17 @@
 """Which floating-point type work runs in, and the global modes that would lower it."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
 
 MPS_TYPES = {"mps"}  # the devices that are treated as Apple's; tests add a stand-in
-_users_device: ContextVar[torch.device | None] = ContextVar("default device", default=None)
+# Inside `full_precision`: what makes each of the caller's modes again.
+_users_modes: ContextVar[tuple[Callable[[], Any], ...] | None] = ContextVar("the caller's modes", default=None)
 
 
 def is_mps(device: torch.device) -> bool:
@@ -64,24 +67,70 @@ def _exact_products() -> Iterator[None]:
             owner.fp32_precision = value
 
 
+class _SharedExactProducts:
+    """The switches belong to the process, so the first thread in sets them and the last one out restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._restore.enter_context(_exact_products())
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+_EXACT_PRODUCTS = _SharedExactProducts()
+
+
+def _autocast_kinds(device: torch.device) -> list[str]:
+    return [kind for kind in ("cpu", "cuda", "mps") if kind in ("cpu", device.type) and torch.is_autocast_enabled(kind)]
+
+
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autograd, inference mode, autocast, TF32 and any default device, and restore them on the way out."""
+def without_autocast(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        for kind in {"cpu", device.type} & {"cpu", "cuda", "mps"}:
+        for kind in _autocast_kinds(device):
             stack.enter_context(torch.autocast(kind, enabled=False))
-        stack.enter_context(_exact_products())
-        if (default := torch.empty(0).device).type != "cpu":
-            stack.callback(_users_device.reset, _users_device.set(default))
-            stack.enter_context(torch.device("cpu"))
         yield
 
 
-def users_default_device() -> AbstractContextManager[Any]:
-    """Give the default device back to code of the user's, which may rely on it."""
-    return _users_device.get() or nullcontext()
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autograd, inference mode, autocast, TF32 and any default device, and restore them on the way out."""
+    # Autocast's cache would hand weights that were cast without gradients to the caller's next step.
+    modes: list[Callable[[], Any]] = [
+        partial(torch.autocast, kind, torch.get_autocast_dtype(kind), cache_enabled=False)
+        for kind in _autocast_kinds(device)
+    ]
+    with ExitStack() as stack:
+        for mode in (torch.inference_mode(False), without_autocast(device), _EXACT_PRODUCTS):
+            stack.enter_context(mode)
+        stack.enter_context(torch.no_grad())
+        if (default := torch.empty(0).device).type != "cpu":
+            modes.append(partial(torch.device, default))
+            stack.enter_context(torch.device("cpu"))
+        stack.callback(_users_modes.reset, _users_modes.set(tuple(modes)))
+        yield
+
+
+def in_a_pass() -> bool:
+    return _users_modes.get() is not None
+
+
+@contextmanager
+def users_modes() -> Iterator[None]:
+    """Give the caller's autocast and default device back to code of the user's, which may rely on them."""
+    with ExitStack() as stack:
+        for mode in _users_modes.get() or ():
+            stack.enter_context(mode())
+        yield
 
 
 def synchronise(device: torch.device) -> None:

@@ -1,7 +1,5 @@
 """Seeded random numbers that leave torch's global generator alone."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -52,11 +50,3 @@ class Random:
 
     def permutation(self, count: int) -> Tensor:
         return torch.randperm(count, generator=self.generator, device=self._home).to(self.device)
-
-
-@contextmanager
-def borrowed_global_generator(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the global generator for the user's samplers and transforms, and put it back afterwards."""
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.default_generator.manual_seed(_mix(seed))
-        yield

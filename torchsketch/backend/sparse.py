@@ -1,18 +1,17 @@
 """A sparse matrix with its transpose built once, so that both products read rows."""
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.checks import silenced
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, RowBlocks
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+    with silenced("Sparse CSR tensor support"):
         return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
 
 

@@ -1,11 +1,15 @@
-"""How widely rows spread, when a few columns may be in a far larger unit than the rest."""
+"""How widely rows spread, when a few columns may be in a far larger unit than the rest, or a few rows are huge."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.group import ALONE, Group
+
 _WIDE = 20  # times the variance of an ordinary column
+_FEW = 10  # one in so many rows may be huge
+_FAR_ROW, FAR_ENTRY = 10, 30  # times the distance from the centre within which the others lie
 
 
 def ordinary_variances(variances: Tensor) -> Tensor:
@@ -18,3 +22,43 @@ def ordinary_variances(variances: Tensor) -> Tensor:
         return variances
     ordinary = variances.topk(min(int(2 * math.sqrt(varying)), varying // 2) + 1).values[-1]
     return torch.where(variances > _WIDE * ordinary, ordinary, variances)
+
+
+def typical_row(block: Tensor) -> Tensor:
+    """Return a value from each column that is no outlier."""
+    few = block[:: max(len(block) // 7, 1)][:7]
+    return few.sort(0).values[(len(few) - 1) // 2]
+
+
+def huge_rows(squares: Tensor, weights: Tensor, group: Group = ALONE) -> Tensor | None:
+    """Mark the few rows that lie far beyond the others and hold most of the spread; None if no rank has such rows.
+
+    `squares` are the squared distances from a typical row, and `weights` the rows', both in float64 on the host.
+    """
+    counted = squares[weights > 0]
+    sample = torch.cat(group.gather(counted[:: max(sum(group.gather(len(counted))) // 4096, 1)]))
+    if len(sample) < _FEW or not (usual := sample.kthvalue(len(sample) - len(sample) // _FEW).values) > 0:
+        return None
+    far = (squares > _FAR_ROW**2 * usual) & (weights > 0)
+    theirs, whole = group.host_sum(torch.stack([squares[far] @ weights[far], counted @ weights[weights > 0]]))
+    return far if theirs > whole / 2 or theirs == math.inf else None
+
+
+def ordinary_places(sample: Tensor) -> Tensor | None:
+    """Return the places of a batch's rows that are not huge; None if that is all of them."""
+    rows = sample.flatten(1).to(torch.promote_types(sample.dtype, torch.float32))
+    squares = torch.linalg.vector_norm(rows - typical_row(rows), dim=1).cpu().double().square()
+    huge = huge_rows(squares, torch.ones_like(squares))
+    return None if huge is None else (~huge).nonzero()[:, 0].to(sample.device)
+
+
+def column_reach(sample: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each column's median, and how far from it all but a few entries lie; 0 if too few differ from it.
+
+    In a column that is mostly one value, the few are at most half of the others.
+    """
+    centre = sample.median(0).values
+    deviations = (sample - centre).abs_()
+    differing = (deviations > 0).sum(0, keepdim=True)
+    largest = deviations.topk(len(sample) // _FEW + 1, 0).values
+    return centre, (largest.gather(0, (differing // 2).clamp_max(len(largest) - 1)) * (differing >= _FEW))[0]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.memory import send
-from torchsketch.backend.precision import full_precision
-from torchsketch.backend.spread import ordinary_variances
+from torchsketch.backend.precision import full_precision, in_a_pass, without_autocast
+from torchsketch.backend.spread import ordinary_places, ordinary_variances
 
 _DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
 
@@ -43,7 +43,9 @@ class FeatureMap(nn.Module, ABC):
         with full_precision(self.is_calibrated.device):
             if not torch.isfinite(sample).all():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            self._calibrate(send(sample, self.is_calibrated.device), centred)
+            sample = send(sample, self.is_calibrated.device)
+            places = ordinary_places(sample) if centred and sample.ndim > 1 else None
+            self._calibrate(sample if places is None else sample[places], centred)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
         self._calibrated = True
         return self
@@ -54,6 +56,13 @@ class FeatureMap(nn.Module, ABC):
 
         Only a fit that resumes a checkpoint of version 1 or 2 is not `centred`.
         """
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        """A backbone before the map may run under the caller's autocast, but in a pass the map does not."""
+        if torch.compiler.is_compiling() or not in_a_pass():
+            return super().__call__(*args, **named)
+        with without_autocast(self.is_calibrated.device):
+            return super().__call__(*args, **named)
 
     def _require_calibration(self) -> None:
         if not self.calibrated:

@@ -36,13 +36,14 @@ def _windows(side: int, count: int, like: Tensor, overlap: float = 0.0) -> Tenso
 def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
     """Return the pooled relu(±r/ν − 1), (n, 2, windows, filters), for responses r to patches of norm ν.
 
-    That is max(±r, ν)/ν − 1, so one plain convolution will do, and 1/ν goes into the pooling weights.
+    That is max(±r, ν)/ν − 1, so one set of responses will do, and 1/ν goes into the pooling weights. They come from
+    a product, as cuDNN's convolutions keep TF32 on whatever is set for products.
     """
     pool, norms = (
         (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1),
         norms.flatten(1)[:, :, None],
     )
-    responses = F.conv2d(images.contiguous(memory_format=torch.channels_last), filters).flatten(2).mT
+    responses = F.unfold(images, filters.shape[2]).mT @ filters.flatten(1).T
     weights = (pool / norms).mT
     return (
         torch.stack([weights @ torch.maximum(responses, norms), -(weights @ torch.minimum(responses, -norms))], 1) - 1

@@ -1,7 +1,7 @@
 """Blocks of a kernel matrix. The built-in kernels follow scikit-learn's definitions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class Kernel:
     gamma: float | str
     degree: int
     coef0: float
+    far: float | None = None  # a norm beyond which a point's distances would cancel, and are taken by differences
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
@@ -33,9 +34,19 @@ class Kernel:
         if not self.coef0 >= 0:
             raise ValueError(f"coef0 must be at least 0, or the kernel is not positive; got {self.coef0!r}")
 
+    @property
+    def is_radial(self) -> bool:
+        return self.kind in ("gaussian", "laplacian")
+
+    def seeing(self, points: Tensor, weights: Tensor) -> "Kernel":
+        """Return the kernel that is accurate on these centred points. Those without weight may be huge."""
+        norms = torch.linalg.vector_norm(points, dim=1)
+        far = 2 * float((norms * (weights > 0)).max())
+        return replace(self, far=far) if self.kind == "gaussian" and norms.max() > far else self
+
     def is_centred(self, bias: bool) -> bool:
         """May the points' mean be taken off them? That is no change to the model, or is part of gamma="scale"."""
-        if self.kind in ("gaussian", "laplacian"):
+        if self.is_radial:
             return True
         return bias and (self.kind == "linear" or (self.kind, self.gamma) == ("polynomial", "scale"))
 
@@ -51,13 +62,15 @@ class Kernel:
         if self.kind == "laplacian":
             return scale_gamma(torch.linalg.vector_norm(points, 1, 1) @ weights)
         if variances is None:
-            return pooled_gamma(points[:: max(points.numel() >> 24, 1)])
+            step = max(points.numel() >> 24, 1)
+            return pooled_gamma(points[::step][weights[::step] > 0])
         return scale_gamma(variances.to(points.dtype))
 
     def rounding(self, points: Tensor, gamma: Tensor) -> Tensor:
         """Return about how many roundings an entry of the kernel suffers: squared distances cancel."""
         if self.kind == "gaussian":
-            return 1 + 2 * gamma * torch.linalg.vector_norm(points, dim=1).square().mean()
+            norms = torch.linalg.vector_norm(points, dim=1)
+            return 1 + 2 * gamma * (norms if self.far is None else norms * (norms < self.far)).square().mean()
         return torch.full_like(gamma, self.degree if self.kind == "polynomial" else 1)
 
     def block(self, left: Tensor, right: Tensor, gamma: Tensor, out: Tensor | None = None) -> Tensor:
@@ -80,6 +93,8 @@ class Kernel:
             return products.mul_(gamma).add_(self.coef0).pow_(self.degree)
         halves = [torch.linalg.vector_norm(side, dim=1).square() / 2 for side in (left, right)]
         products = products.sub_(halves[0][:, None]).sub_(halves[1]).mul_(2 * gamma)
+        if self.far is not None and len(far := (2 * halves[0] > self.far**2).nonzero()[:, 0]):
+            products[far] = torch.cdist(left[far], right, compute_mode="donot_use_mm_for_euclid_dist").square() * -gamma
         return products.clamp_(-60, 0).exp_()  # below −60 lie slow denormal numbers
 
     def expand(self, inputs: Tensor, points: Tensor, gamma: Tensor, weights: Tensor) -> Tensor:

@@ -4,34 +4,34 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.memory import HOST, Budget
+from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import widest, working
-from torchsketch.backend.random import Random, Stream
-from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import calibrated, send_inputs
-from torchsketch.fitting.defaults import target_mean
+from torchsketch.backend.spread import huge_rows
+from torchsketch.features.calibration import calibrated
+from torchsketch.features.frozen import Frozen
+from torchsketch.fitting.defaults import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
+from torchsketch.fitting.sample import calibration_sample
 from torchsketch.planning.plan import Storage
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.stream.batches import BatchFormat
 from torchsketch.stream.loaders import open_source, warn_of_padding
 from torchsketch.stream.matching import row_hashes
-from torchsketch.stream.moments import Moments, MomentSums, column_moments
+from torchsketch.stream.moments import Moments, MomentSums, moment_sums
+from torchsketch.stream.outliers import Ordinary, ordinary_rows
 from torchsketch.stream.positions import Positions
 from torchsketch.stream.recorded import read_targets
 from torchsketch.stream.rows import Rows
 from torchsketch.stream.sources import Source
 from torchsketch.stream.targets import Targets, encode_targets
-
-_CALIBRATION_ROWS = 2048
 
 
 @dataclass(kw_only=True)
@@ -44,6 +44,7 @@ class TrainingData:
     reader: RowReader
     settings: Settings
     outputs: int | None  # as the head declares them
+    labels: list[Any]  # that are classes even if no row that counts has them
     labelled_early: bool  # are the targets known without a pass?
     sums: MomentSums | None = None
     hashes: list[Tensor] = field(default_factory=list)
@@ -60,7 +61,7 @@ class TrainingData:
         return torch.cat(given).to(self.wide).to(device)
 
     def measure_in_first_pass(self) -> None:
-        sums = self.sums = MomentSums(self.rows.width, self.rows.dtype, self.rows.device)
+        sums = self.sums = MomentSums(self.rows.width, self.rows.dtype, self.rows.device, self.settings.standardize)
         self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.weights_of(rows)))
 
     def hash_in_first_pass(self) -> None:
@@ -74,7 +75,13 @@ class TrainingData:
         settings, group = self.settings, self.rows.group
         warn_of_padding(self.source, group)
         return encode_targets(
-            self.source, settings.loss.task, self.outputs, settings.class_weight, settings.label_smoothing, group
+            self.source,
+            settings.loss.task,
+            self.outputs,
+            self.labels,
+            settings.class_weight,
+            settings.label_smoothing,
+            group,
         )
 
     @cached_property
@@ -86,31 +93,44 @@ class TrainingData:
         return targets.weights.new_zeros(targets.coding.outputs)
 
     @cached_property
-    def moments(self) -> Moments:
-        """Those of the features, before any centring."""
-        rows, offset = self.rows, self.rows.computed.offset
-        rows.survey()
+    def target_spreads(self) -> Tensor:
+        return target_spreads(self.targets.truth, self.targets.weights, self.rows.group)
+
+    @cached_property
+    def _weighted_sums(self) -> MomentSums:
+        self.rows.survey()
         if self.sums is not None and self.settings.class_weight is None:
-            found = self.sums.total(rows.group)
-        else:
-            found = column_moments(rows, self.targets.weights)
+            return self.sums
+        return moment_sums(self.rows, self.targets.weights, self.settings.standardize)
+
+    def _uncentred(self, found: Moments) -> Moments:
+        offset = self.rows.computed.offset
         return found if offset is None else replace(found, mean=found.mean + offset)
 
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the features, before any centring."""
+        return self._uncentred(self._weighted_sums.total(self.rows.group))
 
-def _finite_rows(sample: Inputs) -> Inputs:
-    if not isinstance(sample, Tensor) or (finite := torch.isfinite(sample).flatten(1).all(1)).all():
-        return sample
-    return sample[finite] if finite.any() else sample.nan_to_num(0, 0, 0)  # the first pass will name the row
+    @cached_property
+    def ordinary(self) -> Ordinary:
+        """The same without huge rows. Defaults come from these."""
+        if not self.source.form.drops_rows:
+            return Ordinary(self.moments)
+        found = ordinary_rows(self.rows, self.targets.weights, self._weighted_sums, self.moments)
+        return Ordinary(self.moments) if found.huge is None else replace(found, moments=self._uncentred(found.moments))
 
+    @property
+    def scored_targets(self) -> Targets:
+        """The targets with no weight on huge rows, one of which would decide any score that it is part of."""
+        return self.targets if self.huge is None else replace(self.targets, weights=self.targets.weights * ~self.huge)
 
-def _calibration_sample(source: Source, seed: int, group: Group) -> list[Inputs]:
-    with group.together():
-        drawn = source.sample(_CALIBRATION_ROWS // group.size, Random(seed, Stream.CALIBRATION, group.rank + 1))
-        mine = [_finite_rows(part) if group.size == 1 else send_inputs(_finite_rows(part), HOST) for part in drawn]
-    parts = [part for theirs in group.gather(mine) for part in theirs]
-    if not parts:
-        raise ValueError("the data is empty: it gave no rows that count")
-    return parts
+    @cached_property
+    def huge(self) -> Tensor | None:
+        """Which rows are huge. Where no default needs the moments, the rows' norms tell."""
+        if self.sums is not None:
+            return self.ordinary.huge
+        return huge_rows(self.rows.norms.cpu().double().square(), self.targets.weights, self.rows.group)
 
 
 def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Group) -> None:
@@ -136,8 +156,9 @@ def open_data(
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
     dtype, linear, axis = working(head.dtype, head.device), head.kernel is None, settings.feature_axis
-    positions = None if axis is None else Positions(head.features, axis, dtype, head.device)
-    features = head.features if positions is None else None  # by position, the source runs them itself
+    frozen = None if head.features is None else Frozen(head.features, dtype, head.device, axis is not None)
+    positions = None if axis is None else Positions(frozen, axis)
+    features = frozen if positions is None else None  # by position, the source runs them itself
     form = BatchFormat(
         unpack=options.unpack,
         labelled=head.labelled,
@@ -145,19 +166,16 @@ def open_data(
         drops_rows=not old_defaults,
         has_module=head.features is not None,
         positions=positions,
+        seed=settings.seed,
     )
     neighbours = group.gather(platform.node()).count(platform.node())
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    with calibrated(
-        features,
-        lambda: _calibration_sample(source, settings.seed, group),
-        head.device,
-        dtype,
-        group,
-        not old_defaults,
-    ):
+    draw = partial(
+        calibration_sample, source, settings.class_weight if not old_defaults else None, settings.seed, group
+    )
+    with calibrated(features, draw, group, not old_defaults):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
         reader = RowReader(
@@ -180,6 +198,7 @@ def open_data(
             reader=reader,
             settings=settings,
             outputs=head.out_features,
+            labels=list(head.labels),
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
         if not linear or settings.standardize or settings.l2 in (None, "auto"):

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.memory import Budget
+from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Stream
 from torchsketch.features.kernels import Kernel
 from torchsketch.fitting.defaults import row_spread
@@ -17,6 +20,7 @@ from torchsketch.sketches.kernel import sketched_kernel
 from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.kernel_rows import KernelRows, open_kernel
 from torchsketch.stream.moments import Moments
+from torchsketch.stream.outliers import Ordinary
 from torchsketch.stream.rows import Rows
 
 
@@ -36,6 +40,14 @@ class KernelModel(Model):
     @property
     def cache(self) -> str:
         return self.matrix.cache
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.points.dtype
+
+    @property
+    def bounded(self) -> bool:  # type: ignore[override]
+        return self.kernel.is_radial
 
     def spread(self) -> float:
         return self.mean_square if self.linear_spread is None else self.linear_spread
@@ -64,22 +76,25 @@ class KernelModel(Model):
         }
 
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
-        points = rows.gathered().sub_(self.shift).mul_(self.scale)
+        points = rows.gathered().to(self.dtype).sub_(self.shift).mul_(self.scale)
         return lambda weights: self.kernel.expand(points, self.points, self.gamma, weights).T.cpu().double()
 
 
 def kernel_model(
     kernel: Kernel,
-    rows: Rows,
-    weights: Tensor,
-    moments: Moments,
-    settings: Settings,
+    rows: RowBlocks,
     *,
+    weights: Tensor,
+    ordinary: Ordinary,
+    settings: Settings,
     budget: Budget,
+    monitor: Monitor,
     keep: bool,
     old_defaults: bool,
 ) -> KernelModel:
     """Gather the points from `rows`, and choose γ. `weights` (n,) sum to one."""
+    moments, huge = ordinary.moments, ordinary.huge
+    weights = weights if huge is None else weights * ~huge / (weights @ (~huge).double())
     weights, standardize = weights.to(rows.dtype).to(rows.device), bool(settings.standardize)
     centred = kernel.is_centred(settings.bias and not old_defaults)
     scale = moments.scale().to(rows.dtype) if standardize else weights.new_ones(rows.width)
@@ -87,11 +102,12 @@ def kernel_model(
     budget.require(rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features")
     points = rows.gathered().sub_(shift).mul_(scale)
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
+    weights_seen = torch.ones_like(weights) if old_defaults and kernel.kind != "laplacian" else weights
     if old_defaults and kernel.kind == "gaussian":
-        gamma = kernel.choose_gamma(points if standardize else points + shift, weights, None)
+        gamma = kernel.choose_gamma(points if standardize else points + shift, weights_seen, None)
     else:
-        gamma = kernel.choose_gamma(points, weights, moments.variance if centred and not old_defaults else None)
-    matrix = open_kernel(points, kernel, gamma, keep, budget, rows.monitor)
+        gamma = kernel.choose_gamma(points, weights_seen, moments.variance if centred and not old_defaults else None)
+    matrix = open_kernel(points, kernel.seeing(points, weights), gamma, keep, budget, monitor)
     return KernelModel(
         kernel=kernel,
         matrix=matrix,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Promoted, RowBlocks, Sample
 from torchsketch.backend.random import Stream
+from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.defaults import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.planning.plan import Plan
@@ -16,7 +17,6 @@ from torchsketch.planning.settings import Settings
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
 from torchsketch.sketches.subspace import Capacity, Subspace
-from torchsketch.stream.moments import Moments
 from torchsketch.stream.rows import Rows
 
 
@@ -24,8 +24,7 @@ from torchsketch.stream.rows import Rows
 class LinearModel(Model):
     rows: Rows
     scale: Tensor | None
-    moments: Callable[[], Moments]  # which may take a pass
-    bias: bool
+    data: TrainingData
     kept: bool  # on every rank
     mean_square: float
     row_norm: float
@@ -34,11 +33,19 @@ class LinearModel(Model):
     def cache(self) -> str:
         return self.rows.store.name
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.rows.dtype
+
     def working_rows(self, plan: Plan) -> RowBlocks:
         return Promoted(self.rows) if plan.float64 else self.rows
 
     def spread(self) -> float:
-        return self.mean_square if self.scale is not None else row_spread(self.moments(), self.bias)
+        return (
+            self.mean_square
+            if self.scale is not None
+            else row_spread(self.data.ordinary.moments, self.data.settings.bias)
+        )
 
     def subspace(
         self,
@@ -94,7 +101,7 @@ class LinearModel(Model):
         return self.rows.offset_logits(self.unscaled(weights))
 
     def mean_row(self) -> Tensor:
-        return self.unscaled(self.moments().mean)
+        return self.unscaled(self.data.moments.mean)
 
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
         def predict(weights: Tensor) -> Tensor:
@@ -104,25 +111,21 @@ class LinearModel(Model):
         return predict
 
 
-def linear_model(
-    rows: Rows, weights: Tensor, moments: Callable[[], Moments], bias: bool, standardize: bool
-) -> LinearModel:
-    """Describe `rows`, whose first pass has been taken. `weights` (n,) sum to one."""
-    scale, offset = None, rows.computed.offset
+def linear_model(data: TrainingData) -> LinearModel:
+    """Describe rows whose first pass has been taken."""
+    rows, weights, scale, offset = data.rows, data.targets.weights, None, data.rows.computed.offset
     squares = torch.stack([rows.raw_norms, rows.norms]).square() @ weights.to(rows.dtype).to(rows.device)
     mean_square, centred_square = rows.group.sum(squares).tolist()
-    if standardize:
-        found = moments()
-        scale, varying = found.scale().to(rows.dtype), (found.variance > 0).sum()
-        mean_square = float(varying + (0 if bias else (found.mean * scale).square().sum()))
-        centred_square = float(
-            varying + ((found.mean if offset is None else found.mean - offset) * scale).square().sum()
-        )
+    if data.settings.standardize:
+        usual, found = data.ordinary.moments, data.moments
+        scale, varying = usual.scale().to(rows.dtype), (usual.variance > 0).sum()
+        mean_square = float(varying + (0 if data.settings.bias else (usual.mean * scale).square().sum()))
+        mean = found.mean if offset is None else found.mean - offset
+        centred_square = float(((found.variance + mean.square()) * scale.square()).sum())
     return LinearModel(
         rows=rows,
         scale=scale,
-        moments=moments,
-        bias=bias,
+        data=data,
         kept=all(rows.group.gather(rows.store.kept)),
         mean_square=mean_square,
         row_norm=centred_square**0.5,

@@ -20,6 +20,11 @@ Streams = Callable[[int], Random]  # this rank's generator for each `Stream`
 class Model(ABC):
     mean_square: float  # of the rows of A, before any centring
     row_norm = 0.0  # their root mean square as the solver sees them
+    bounded = False  # is a row of A as long as any other, however large its input?
+
+    @property
+    @abstractmethod
+    def dtype(self) -> torch.dtype: ...
 
     @property
     @abstractmethod

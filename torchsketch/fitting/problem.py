@@ -1,5 +1,6 @@
 """Step 2 of a fit: describe the problem, as a shape for the planner and as an objective for a route."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backend.matrix import Promoted
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.defaults import default_l2, target_factor
+from torchsketch.fitting.defaults import default_l2
 from torchsketch.fitting.folds import fold_count
-from torchsketch.fitting.kernel import kernel_model
+from torchsketch.fitting.kernel import KernelModel, kernel_model
 from torchsketch.fitting.linear import linear_model
 from torchsketch.fitting.model import Model
 from torchsketch.fitting.reader import limits_of
@@ -91,7 +93,7 @@ class Problem:
         return rank_random(self.data, stream)
 
     def dtype(self, plan: Plan) -> torch.dtype:
-        return torch.float64 if plan.float64 else self.data.rows.dtype
+        return torch.float64 if plan.float64 else self.model.dtype
 
     def objective(self, plan: Plan) -> Objective:
         loss, targets, rows, dtype = self.settings.loss, self.data.targets, self.data.rows, self.dtype(plan)
@@ -123,8 +125,29 @@ class Problem:
         fits = weights.shape == (coding.outputs, self.shape.width) and classes in (None, coding.classes)
         if not all(rows.group.gather(fits and bool(weights.isfinite().all() and bias.isfinite().all()))):
             return None
-        weights = rows.group.share(self.model.scaled(weights.to(rows.dtype, copy=True)))
+        weights = rows.group.share(self.model.scaled(weights.to(self.model.dtype, copy=True)))
         return weights, rows.group.gather(bias.cpu().double())[0]
+
+    def without(self, rows: Tensor, l2: float, tol: float) -> "Problem | None":
+        """Return the problem of the other rows, for one l2; None if a class would be lost."""
+        data, settings, targets, group = (
+            copy.copy(self.data),
+            copy.copy(self.settings),
+            self.data.targets,
+            self.data.rows.group,
+        )
+        weights = targets.weights * ~rows
+        if targets.coding.kind == "classes":
+            before, after = (
+                group.host_sum(torch.bincount(targets.truth, part, len(targets.coding.classes or ())).double())
+                for part in (targets.weights, weights)
+            )
+            if ((before > 0) & (after == 0)).any():
+                return None
+        settings.l2, settings.chooses_l2, settings.tol = l2, False, tol
+        data.settings, data.targets = settings, replace(targets, weights=weights / group.host_sum(weights.sum()))
+        shape = replace(self.shape, holds_out=False, folds=1, checkpointed=False)
+        return replace(self, settings=settings, data=data, shape=shape, l2=l2, validation=None, checkpoint=None)
 
     def as_stored(self, estimate: Estimate, run: Run, objective: Objective) -> Estimate:
         rounded = partial(self.model.rounded, dtype=self.stored_dtype)
@@ -142,9 +165,34 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool, old_defaults: bo
     count = targets.total_weight if counts_weights else targets.weighted_count
     if old_defaults:
         return default_l2(model.mean_square, count)
-    return target_factor(settings.loss, targets.truth, targets.weights, data.rows.group) * default_l2(
-        model.spread(), count
+    loss = settings.loss
+    unit = loss.typical_curvature(float(data.target_spreads.max()) or 1) if loss.task == "regression" else 1
+    return unit * default_l2(model.spread(), count)
+
+
+def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions, old_defaults: bool) -> KernelModel:
+    """An unbounded kernel's entries can be too large for float32 to resolve l2. The head then takes float64."""
+    assert head.kernel is not None
+    rows, budget, weights = data.rows, data.reader.budget, data.targets.weights
+    build = partial(
+        kernel_model,
+        head.kernel,
+        weights=weights,
+        ordinary=data.ordinary,
+        settings=data.settings,
+        budget=budget,
+        monitor=rows.monitor,
+        keep=options.cache is not False,
+        old_defaults=old_defaults,
     )
+    left, model = dict(budget.left), build(rows)
+    if model.bounded or not head.follows_data or rows.dtype == widest(rows.device) or callable(head.kernel.kind):
+        return model
+    logit_error = model.matrix.error / (len(weights) ** 0.5 * _l2(data, model, head.counts_weights, old_defaults))
+    if logit_error**2 < costs.ROUNDING_SHARE * data.settings.tol:
+        return model
+    budget.left = left
+    return build(Promoted(rows))
 
 
 def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint: Checkpoint | None) -> Problem:
@@ -154,24 +202,12 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
     targets = data.targets
     if settings.loss.task == "regression":
         settings.loss.check_targets(rows.group.host_sum(targets.weights @ targets.truth), settings.bias)
-    model: Model
-    if head.kernel is None:
-        model = linear_model(rows, targets.weights, lambda: data.moments, settings.bias, settings.standardize)
-    else:
-        model = kernel_model(
-            head.kernel,
-            rows,
-            targets.weights,
-            data.moments,
-            settings,
-            budget=data.reader.budget,
-            keep=options.cache is not False,
-            old_defaults=old_defaults,
-        )
+    model = linear_model(data) if head.kernel is None else _kernel_model(data, head, options, old_defaults)
     l2 = _l2(data, model, head.counts_weights, old_defaults)
     holds_out = settings.chooses_l2 and options.validation is None and not old_defaults
     shape = replace(
         shape_of(data, head, options),
+        itemsize=model.dtype.itemsize,
         folds=fold_count(targets.weighted_count) if holds_out else 1,
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / l2,
     )
@@ -182,7 +218,7 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
         model=model,
         shape=shape,
         l2=l2,
-        stored_dtype=rows.dtype if head.follows_data else head.dtype,
+        stored_dtype=model.dtype if head.follows_data else head.dtype,
         validation=None if given is None else open_validation(given, data, model, summarised=checkpoint is not None),
         checkpoint=checkpoint,
     )

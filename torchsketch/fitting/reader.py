@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-from torch import nn
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import working
+from torchsketch.features.frozen import Frozen
 from torchsketch.planning.plan import Limits, Storage
 from torchsketch.planning.planner import plan_storage
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
@@ -30,7 +30,7 @@ def limits_of(budget: Budget, group: Group) -> Limits:
 class RowReader:
     """Turns sources into rows of A, within one budget."""
 
-    features: nn.Module | None
+    features: Frozen | None
     budget: Budget
     group: Group
     monitor: Monitor

@@ -12,6 +12,7 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import images, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.spread import huge_rows
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.folds import first_copies, held_out_rows
 from torchsketch.fitting.model import Model
@@ -105,7 +106,7 @@ def hold_out(
 ) -> tuple[list[Objective], Validator]:
     """Return an objective for each fold, whose rows it gives no weight. They stay in AQ, so their logits are free."""
     targets, settings, group, like = data.targets, data.settings, objective.group, objective.weights
-    held, objectives = held_out_rows(targets, keys, folds, settings.seed, group), []
+    held, objectives = held_out_rows(data.scored_targets, keys, folds, settings.seed, group), []
     scorer = Scorer.gathering([targets.subset(rows) for rows in held], settings.loss, settings.metric, group)
     for rows in held:
         weights = targets.weights.index_fill(0, rows, 0)
@@ -167,6 +168,11 @@ def open_validation(given: Any, data: TrainingData, model: Model, summarised: bo
     summary = _summary(rows) if summarised else ""
     rows.survey()
     targets = encode_like(source, coding, settings.loss.task, group)
+    if (
+        settings.chooses_l2
+        and (huge := huge_rows(rows.norms.cpu().double().square(), targets.weights, group)) is not None
+    ):
+        targets = replace(targets, weights=targets.weights * ~huge)
     if factors is not None:  # a class that training never saw keeps its weight
         targets = replace(targets, weights=targets.weights * targets.weights.new_tensor([*factors, 1])[targets.truth])
     return Validation(

@@ -101,11 +101,15 @@ def _sketched(shape: Shape, settings: Settings, limits: Limits, size: int, power
     least = min((size if fixed else min(size, costs.SMALLEST_SKETCH)) + growth, max(shape.width, size) + growth // 2)
     place = next((place for place in ("device", "host", "disk") if footprint.subspace_fits(least, limits, place)), None)
     if place is None:
+        remedies = ["lower sketch_size"] if fixed else []
+        if not (shape.kernel or limits.disk or shape.sparse):
+            remedies.append("pass cache=FOLDER to keep AQ on disk")
+        if not shape.kernel and settings.loss.smoothness is not None:
+            remedies.append("share the rows among ranks")
         raise MemoryError(
             f"a subspace of {least:,} columns for {shape.local_rows:,} rows, {shape.width:,} features and "
             f"{shape.outputs:,} outputs would take about {show_size(footprint.subspace(least))}, and the memory "
-            f"budget leaves {show_size(limits.device)}; {'lower sketch_size, ' * fixed}raise memory=, pass "
-            "cache=FOLDER to keep AQ on disk, or share the rows among ranks"
+            f"budget leaves {show_size(limits.device)}; {', '.join([*remedies, 'use fewer rows'])}, or raise memory="
         )
     ceiling = max(size + 8 * growth, costs.SUBSPACE_COLUMNS) if settings.grows else size
     capacity = _capacity(footprint, limits, place, ceiling)

@@ -196,4 +196,5 @@ class HeadSpec:
     kernel: Kernel | None = None
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
     labelled: bool = True
+    labels: Sequence[Any] = ()  # that are classes even if no row that counts has them
     warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from

@@ -45,7 +45,7 @@ def gather(data: TrainingData, plan: Plan) -> list[Any]:
         real = task == "regression"  # such targets are rows already
         targets = known.truth.to(wide).to(rows.device) if real else known.for_loss(task, wide, rows.device).T
         shares = known.weights.to(wide).to(rows.device) * known.count
-        even = not data.source.weights and data.settings.class_weight is None and rows.group.size == 1
+        even = rows.group.size == 1 and bool((known.weights == known.weights[0]).all())
         for which, block in rows.blocks(_COLUMNS):
             sums.add(block, targets[which], None if even else shares[which])
         return [sums]
@@ -124,7 +124,7 @@ class _Solver:
         each = [self.solve(self.equations.cross, l2) for l2 in grid]
         weights = torch.stack(each)
         if problem.validation is None:
-            scored = scored_rows(problem.data.targets, problem.random(Stream.HOLD_OUT))
+            scored = scored_rows(problem.data.scored_targets, problem.random(Stream.HOLD_OUT))
             there = scored.to(weights.device)
             found = self.take_pass(weights, not self.model.kept, there, grid)
             assert found.leverage is not None

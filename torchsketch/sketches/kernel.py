@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE
-from torchsketch.backend.linalg import cholesky, orthonormalise, whitener
+from torchsketch.backend.linalg import cholesky, orthonormalise, solve_triangular, whitener
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
@@ -73,7 +73,7 @@ def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
     rows = kernel.rows(chosen)
     corner = rows[:, chosen]
     corner.diagonal().mul_(1 + _JITTER * len(corner) * torch.finfo(corner.dtype).eps)
-    return torch.linalg.solve_triangular(cholesky(corner), rows, upper=False).T.contiguous()
+    return solve_triangular(cholesky(corner), rows, upper=False).T.contiguous()
 
 
 class _KernelNorms(Space):

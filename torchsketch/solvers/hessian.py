@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, gram
+from torchsketch.backend.linalg import cholesky, gram, solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.random import Random
@@ -76,8 +76,8 @@ class Hessian:
             coef, bias = self.corrections.solve(centred, bias)
         else:
             right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
-            half, bias = torch.linalg.solve_triangular(self.factors, right, upper=False), bias / self.masses
-            coef = torch.linalg.solve_triangular(self.factors.mT, half, upper=True)
+            half, bias = solve_triangular(self.factors, right, upper=False), bias / self.masses
+            coef = solve_triangular(self.factors.mT, half, upper=True)
             coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
         step = torch.cat([coef, bias - (coef * self.centres).sum(2, keepdim=True)], 2)
         return step - step.mean(1, keepdim=True) if objective.loss.shift_invariant else step
@@ -86,9 +86,7 @@ class Hessian:
         """Return H⁻¹ (m + 1, m + 1) of a shared block, so that a step is one product."""
         identity = torch.eye(self.factors.shape[1] + 1, dtype=self.factors.dtype, device=self.factors.device)
         centred, bias = self._centred(identity)
-        half = torch.cat(
-            [torch.linalg.solve_triangular(self.factors[0], centred.T, upper=False), bias.T * self.masses.rsqrt()]
-        )
+        half = torch.cat([solve_triangular(self.factors[0], centred.T, upper=False), bias.T * self.masses.rsqrt()])
         return gram(half.T)
 
     def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
@@ -114,7 +112,7 @@ class Hessian:
         if not known:
             factors = objective.group.share(cholesky(products).mT).mT  # column-major, as LAPACK leaves and takes them
             return replace(self, centres=centres, factors=factors)
-        border = torch.linalg.solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
+        border = solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
         corner = products[:, :, known:] - border @ border.mT
         floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2
         corner.diagonal(0, 1, 2).clamp_(min=floor)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.memory import allocate
 
 
@@ -42,12 +43,10 @@ class Pairs:
             return base(gradient[None])[0]
         moves, turns, products = self._moves[:count], self._turns[:count], self._products[:count, :count]
         flat, sizes = gradient.view(-1, 1), products.diagonal()[:, None]
-        shares = torch.linalg.solve_triangular(products, self._by_age(moves @ flat), upper=True)
+        shares = solve_triangular(products, self._by_age(moves @ flat), upper=True)
         rest = torch.addmm(flat.T, self._by_age(shares, 1).T, turns, alpha=-1)
         both = base(torch.stack([rest.view_as(gradient), self._newest])).reshape(2, -1)
         seen = self._by_age(turns @ both.T)
         scale = sizes[-1] / seen[-1, 1]  # makes the base right along the newest pair
-        back = torch.linalg.solve_triangular(
-            products.T, torch.addcmul(sizes * shares, seen[:, :1], scale, value=-1), upper=False
-        )
+        back = solve_triangular(products.T, torch.addcmul(sizes * shares, seen[:, :1], scale, value=-1), upper=False)
         return torch.addmm(both[:1] * scale, self._by_age(back, 1).T, moves).view_as(gradient)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import optional_whole, positive, whole
+from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Random
@@ -72,7 +73,7 @@ def _noise(objective: Objective, matrix: Matrix, logits: Tensor, metric: Hessian
     indices, masses = sample_rows(metric.curvature, 256, random)
     rows, weights = indices[0], objective.weights[indices[0]]
     centred = matrix.take(rows) - metric.centres
-    leverage = torch.linalg.solve_triangular(metric.factors[0], centred.T, upper=False).square().sum(0)
+    leverage = solve_triangular(metric.factors[0], centred.T, upper=False).square().sum(0)
     peak = objective.loss.curvature(logits[:, rows], objective.targets[..., rows], weights).amax(0)
     terms = masses[0] * peak * weights * objective.count * (leverage + objective.bias / metric.masses[0])
     return objective.group.read(objective.group.sum(terms.sum()[None])[0] / metric.masses[0, 0])[0]

@@ -1,14 +1,14 @@
 """Tensors from tensors, arrays and sparse matrices, without ever writing to the user's memory."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backend.checks import silenced
 from torchsketch.backend.sparse import csr, with_values
 from torchsketch.features.bundle import Bundle
 
@@ -17,19 +17,17 @@ def is_scipy_sparse(data: Any) -> bool:
     return hasattr(data, "tocsr") and hasattr(data, "nnz")
 
 
+def is_mapping(data: Any) -> bool:
+    """SciPy's DOK matrix is a dict too."""
+    return isinstance(data, Mapping) and not is_scipy_sparse(data)
+
+
 def is_sparse(data: Any) -> bool:
     return is_scipy_sparse(data) or (isinstance(data, Tensor) and data.layout != torch.strided)
 
 
 def is_array(data: Any) -> bool:
     return hasattr(data, "__array__") or is_sparse(data)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable|Sparse CSR tensor support")
-        yield
 
 
 def as_tensor(data: Any, name: str = "inputs") -> Tensor:
@@ -55,7 +53,7 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
             array = array.astype(np.int64 if array.itemsize < 8 else np.float64)
         if not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
             array = np.array(array, array.dtype.newbyteorder("="), order="C")
-        with _quiet():
+        with nullcontext() if array.flags.writeable else silenced("The given NumPy array is not writable"):
             data = torch.from_numpy(array)
     if data.is_complex():
         raise TypeError(f"{name} must be real, not {data.dtype}")
@@ -65,7 +63,7 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
 
 
 def as_sparse(block: Tensor) -> Tensor:
-    with _quiet():
+    with silenced("Sparse CSR tensor support"):
         return block.to_sparse_csr()
 
 

@@ -2,18 +2,34 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsketch.features.bundle import Bundle
-from torchsketch.stream.arrays import as_tensor, is_array, is_sparse
+from torchsketch.stream.arrays import as_tensor, is_array, is_sparse, take_rows
 from torchsketch.stream.containers import as_inputs, is_sequence, without_labels
 from torchsketch.stream.positions import Positions
 
 Unpack = Callable[[Any], tuple[Any, ...]]
+MULTI_LABEL = (
+    "multi-label targets are an (n, k) table of 0 and 1, as scikit-learn's MultiLabelBinarizer makes, with "
+    "loss='logistic'"
+)
+
+
+class Batch(NamedTuple):
+    inputs: Any
+    targets: Any
+    weights: Tensor | None
+
+    def take(self, places: Tensor) -> "Batch":
+        return Batch(
+            take_rows(self.inputs, places), take_entries(self.targets, places), take_entries(self.weights, places)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +45,7 @@ class BatchFormat:
     row_shape: list[int] | None = None  # of one input, likewise
     has_module: bool = True  # that could take mappings and strings
     positions: Positions | None = None
+    seed: int = 0  # of a loader that has no generator of its own
 
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""
@@ -81,7 +98,9 @@ class BatchFormat:
 def _differs(labels: Any, value: int) -> Any:
     if isinstance(labels, Tensor):  # a narrow type would wrap `value` around
         return (labels if labels.is_floating_point() else labels.long()) != value
-    return labels != value if labels.dtype.kind in "biufO" else np.ones(len(labels), bool)
+    if labels.dtype.kind == "O":
+        return np.array([not (isinstance(label, Real) and label == value) for label in labels], bool)
+    return labels != value if labels.dtype.kind in "biuf" else np.ones(len(labels), bool)
 
 
 def _is_tensor_list(values: Any) -> bool:
@@ -131,8 +150,15 @@ def check_inputs(shape: tuple[int, ...], where: str) -> None:
     if len(shape) < 2 or 0 in shape[1:]:
         raise ValueError(
             f"{where} must have shape (rows, features, …) with at least one feature, not {tuple(shape)}; "
-            "reshape a single feature to (n, 1)"
+            "reshape a single feature to (n, 1), or a single row to (1, features)"
         )
+
+
+def _are_tags(values: Any) -> bool:
+    """Is each entry a set, or a list whose length varies?"""
+    if not is_sequence(values) or not isinstance(next(iter(values)), list | tuple | set | frozenset | np.ndarray):
+        return False
+    return isinstance(next(iter(values)), set | frozenset) or len({np.size(row) for row in values}) > 1
 
 
 def as_column(values: Any, rows: int, name: str, where: str) -> Any:
@@ -145,6 +171,8 @@ def as_column(values: Any, rows: int, name: str, where: str) -> Any:
         values = values.detach().clone()
     elif _is_tensor_list(values := list(values) if is_sequence(values) and not is_array(values) else values):
         values = _stacked(values, 0).detach()
+    elif _are_tags(values):
+        raise TypeError(f"the {name} of {where} are lists of different labels; {MULTI_LABEL}")
     else:  # as objects, since NumPy would turn [1, "a"] into text
         mixed = isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
         values = np.array(values, dtype=object if mixed else None)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.stream.arrays import as_tensor, is_array
+from torchsketch.stream.arrays import as_tensor, is_array, is_mapping
 
 LABEL_KEYS = ("labels", "label")
 _TABLE_ROWS = 256
@@ -66,7 +66,7 @@ def as_inputs(data: Any, name: str = "inputs") -> Inputs | np.ndarray:
     """Return a tensor or a bundle. A NumPy array of numbers stays one, since it may be larger than memory."""
     if isinstance(data, Bundle):
         return data
-    if not isinstance(data, Mapping):
+    if not is_mapping(data):
         found = _column(data, name)
         return Bundle({None: found}, {}) if isinstance(found, list) else found
     rows: dict[str | None, Any] = {}

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from itertools import chain
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import working
 from torchsketch.backend.sparse import with_values
 from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import compute_block, send_inputs
+from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.stream.arrays import as_sparse, is_sparse
 from torchsketch.stream.moments import large_offset
 from torchsketch.stream.prefetch import prefetched
@@ -25,18 +25,13 @@ _NEGLIGIBLE = 1e-20
 
 
 def features_of(
-    raw: Inputs, features: nn.Module | None, device: torch.device, dtype: torch.dtype, out: Tensor | None = None
+    raw: Inputs, features: Frozen | None, source: Source, device: torch.device, out: Tensor | None = None
 ) -> Tensor:
-    """Send a block of inputs to `device`, as stored, and return its features (rows, d)."""
+    """Send a block of the source's inputs to `device`, as stored, and return its features (rows, d)."""
     inputs = send_inputs(raw, device)
     if features is not None:
-        return compute_block(
-            features,
-            inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs,
-            dtype,
-            device,
-            out,
-        )
+        dense = inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs
+        return features.block(dense, source.batch_rows, out)
     assert isinstance(inputs, Tensor)
     return inputs if is_sparse(inputs) else inputs.flatten(1)
 
@@ -49,7 +44,7 @@ class FeatureBlocks:
     """
 
     source: Source
-    features: nn.Module | None
+    features: Frozen | None
     device: torch.device
     dtype: torch.dtype
     width: int = 0
@@ -70,7 +65,7 @@ class FeatureBlocks:
         self._opened = self.source.blocks(lambda: self.block_rows)
         with group.together():
             raw = next(self._opened, None)
-            first = None if raw is None else features_of(raw, self.features, self.device, self.dtype)
+            first = None if raw is None else features_of(raw, self.features, self.source, self.device)
         seen = group.present(None if first is None else (first.shape[1], first.dtype, is_sparse(first)))
         if not seen and any(group.gather(self.source.dropped > 0)):
             raise ValueError(NO_ROWS_COUNT)
@@ -126,7 +121,7 @@ class FeatureBlocks:
             return block
         if out is None and not self.sparse:
             out = self.scratch(raw.shape[0])
-        block = features_of(raw, self.features, self.device, self.dtype, out)
+        block = features_of(raw, self.features, self.source, self.device, out)
         if block.shape[1] != self.width:
             raise ValueError(
                 f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"

@@ -3,21 +3,22 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchsketch.features.frozen import Frozen
 from torchsketch.stream.feature_blocks import features_of
 from torchsketch.stream.prefetch import prefetched
 from torchsketch.stream.sources import Source
 
 
 def apply_to_source(
-    source: Source, features: nn.Module | None, head: Callable[[Tensor], Tensor], like: Tensor, outputs: int
+    source: Source, features: Frozen | None, head: Callable[[Tensor], Tensor], like: Tensor, outputs: int
 ) -> Tensor:
     """Return `head` of every row's features, (n, outputs), on the device and in the type of `like`."""
     size, parts = 64, [like.new_empty(0, outputs)]
     blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
     for raw in prefetched(blocks, like.device):
-        block = features_of(raw, features, like.device, like.dtype)
+        block = features_of(raw, features, source, like.device)
         parts.append(head(block))
         size = min(max((1 << 22) // max(block.shape[1], raw.numel() // raw.shape[0]), 64), 8192)
     logits = torch.cat(parts)

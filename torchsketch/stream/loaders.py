@@ -1,5 +1,6 @@
 """Datasets and DataLoaders, with their first draw of indices frozen; and the choice of a source."""
 
+import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import cached_property
@@ -8,24 +9,28 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils.data import (
+    BatchSampler,
     DataLoader,
     Dataset,
     DistributedSampler,
     IterableDataset,
+    RandomSampler,
     SequentialSampler,
+    SubsetRandomSampler,
     TensorDataset,
+    WeightedRandomSampler,
     default_collate,
 )
 
 from torchsketch.backend.group import ALONE, Group
+from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.features.frozen import chunks_of
-from torchsketch.stream.arrays import as_tensor, is_array
-from torchsketch.stream.batches import BatchFormat, as_column, take_entries
+from torchsketch.stream.arrays import as_tensor, is_array, is_scipy_sparse
+from torchsketch.stream.batches import Batch, BatchFormat, as_column, take_entries
 from torchsketch.stream.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
 from torchsketch.stream.matching import row_hashes
-from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows, join_alike
+from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows
 
 _BATCH = 256
 _LOADER_SETTINGS = (
@@ -43,13 +48,14 @@ _SAMPLE_DRAWS = 100  # items read for each row of a sample, at most, when most a
 class _Replay:
     """A loader's batches for fixed lists of indices."""
 
-    def __init__(self, loader: DataLoader, batches: list[list[Any]]) -> None:
-        self._loader, self._batches = loader, batches
+    def __init__(self, loader: DataLoader, batches: list[list[Any]], seed: int) -> None:
+        self._loader, self._batches, self._seed = loader, batches, seed
 
     @cached_property
     def _fixed(self) -> DataLoader:
         settings = {name: getattr(self._loader, name) for name in _LOADER_SETTINGS}
-        return DataLoader(self._loader.dataset, batch_sampler=self._batches, **settings)
+        generator = Random(self._seed).generator  # for the workers' seeds
+        return DataLoader(self._loader.dataset, batch_sampler=self._batches, generator=generator, **settings)
 
     def __iter__(self) -> Iterator[Any]:
         loader = self._loader
@@ -73,9 +79,24 @@ def _unpadded_length(loader: DataLoader, group: Group) -> int | None:
     return len(range(sampler.rank, total, sampler.num_replicas))
 
 
-def _draw(loader: DataLoader, group: Group) -> list[list[Any]]:
+def _seeded(sampler: Any, seed: int) -> Any:
+    """Return a copy of one of torch's samplers that draws from `seed`, where it would use the global generator."""
+    if type(sampler) is BatchSampler:
+        return BatchSampler(_seeded(sampler.sampler, seed), sampler.batch_size, sampler.drop_last)
+    if not isinstance(sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler) or getattr(
+        sampler, "generator", True
+    ):
+        return sampler
+    sampler, generator = copy.copy(sampler), Random(seed).generator
+    if isinstance(sampler, RandomSampler):  # as it seeds itself, so that a seed keeps its order from release to release
+        generator.manual_seed(int(torch.empty((), dtype=torch.int64, device="cpu").random_(generator=generator)))
+    sampler.generator = generator
+    return sampler
+
+
+def _draw(loader: DataLoader, group: Group, seed: int) -> list[list[Any]]:
     """Return the batches of one epoch, without padding."""
-    batches = [list(batch) for batch in loader.batch_sampler or ()]
+    batches = [list(batch) for batch in _seeded(loader.batch_sampler, seed) or ()]
     sampler: Any = getattr(loader.batch_sampler, "sampler", None)
     drawn, unpadded = sum(map(len, batches)), _unpadded_length(loader, group)
     if getattr(loader.batch_sampler, "drop_last", False) and hasattr(sampler, "__len__") and 0 < drawn < len(sampler):
@@ -93,7 +114,7 @@ class LoaderSource(BatchSource):
     """A map-style loader. `sample_weight` has one entry for each item of its dataset."""
 
     def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
-        self._loader, self._drawn = loader, _draw(loader, group)
+        self._loader, self._drawn = loader, _draw(loader, group, form.seed)
         self._indices = [index for batch in self._drawn for index in batch]
         self.dataset_length, collated = _length(loader.dataset), loader.collate_fn is default_collate
         if weights is not None:
@@ -103,7 +124,8 @@ class LoaderSource(BatchSource):
                     f"the dataset has {self.dataset_length} rows, but sample_weight has shape {tuple(weights.shape)}"
                 )
             weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
-        super().__init__(_Replay(loader, self._drawn), form, weights, collated)
+        super().__init__(_Replay(loader, self._drawn, form.seed), form, weights, collated)
+        self.batch_rows = max(map(len, self._drawn), default=0) if collated else 0
         self.repeats_items = len(set(map(str, self._indices))) < len(self._indices)
         if collated:  # another function might drop or add rows
             self.copies = False
@@ -114,7 +136,7 @@ class LoaderSource(BatchSource):
         if self._loader.collate_fn is default_collate:
             return
         batches = [order for batch in self._drawn[:4] for order in (batch, batch[::-1])]
-        targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches))]
+        targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches, self.form.seed))]
         if any(forward != backward[::-1] for forward, backward in zip(targets[::2], targets[1::2], strict=True)):
             raise ValueError(UNMATCHED.format(cause="the loader's collate_fn reorders them"))
 
@@ -128,15 +150,17 @@ class LoaderSource(BatchSource):
             parts = [take_entries(torch.tensor(self._drawn[number]), kept) for number, kept in self._origins]
             self.items = torch.cat(parts) if parts and self._loader.collate_fn is default_collate else None
 
-    def sample(self, count: int, random: Random) -> list[Inputs]:
+    def sample(self, count: int, random: Random) -> list[Batch]:
         places = torch.arange(len(self._indices))
         if self._row_weights is not None and self.form.drops_rows:
             places = places[self._row_weights.reshape(len(places)).cpu() != 0]
         if len(places) > count:
             places = places[random.permutation(len(places))]
         chosen = [self._indices[place] for place in places[: _SAMPLE_DRAWS * count].tolist()]
-        batches = [chosen[start : start + _BATCH] for start in range(0, len(chosen), _BATCH)]
-        return join_alike(first_rows(self._inputs(_Replay(self._loader, batches), False, None), count), count)
+        size = max(map(len, self._drawn), default=1)
+        batches = [chosen[start : start + size] for start in range(0, len(chosen), size)]
+        weights = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
+        return first_rows(self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights), count)
 
 
 class _StreamLoaderSource(BatchSource):
@@ -149,6 +173,9 @@ class _StreamLoaderSource(BatchSource):
             raise ValueError(UNMATCHED.format(cause="the loader's workers interleave them"))
         if weights is not None and not streams and not isinstance(sampler, SequentialSampler):
             raise ValueError(UNMATCHED.format(cause=f"this {type(loader).__name__} draws them out of sight"))
+        if type(loader) is DataLoader and loader.generator is None:  # it would draw its workers' seeds globally
+            loader = copy.copy(loader)
+            loader.generator = Random(form.seed).generator
         super().__init__(loader, form, weights, loader.collate_fn is default_collate)
         self._loader, self._unpadded = loader, _unpadded_length(loader, group)
         self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
@@ -221,7 +248,8 @@ def _array_source(data: Any, y: Any, weights: Any, form: BatchFormat) -> Source:
     inputs = form.inputs_of(data, "the inputs")
     inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
     batches, start, y = [], 0, as_column(y, count, "y", "the data")
-    for chunk in chunks_of(form.positions.features, inputs, form.positions.device):
+    features = form.positions.features
+    for chunk in pieces(inputs, _BATCH) if features is None else features.chunks(inputs, count):  # type: ignore[arg-type]
         some, start = slice(start, start + len(chunk)), start + len(chunk)
         batches.append((chunk, None if y is None else y[some]))
     source = BatchSource(batches, form, weights)
@@ -233,6 +261,7 @@ def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group
     """Return the source for a tensor, array, sparse matrix, `Dataset`, `DataLoader` or iterable of batches."""
     if form.unpack is not None and not callable(form.unpack):
         raise TypeError(f"unpack must be a function of a batch, not {form.unpack!r}")
+    data, y = (part.tocsr() if is_scipy_sparse(part) else part for part in (data, y))
     if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
         data, y = without_labels(data)
     rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))

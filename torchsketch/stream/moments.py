@@ -9,9 +9,11 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import widest
 from torchsketch.backend.sparse import entry_rows
-from torchsketch.stream.arrays import is_sparse
+from torchsketch.backend.spread import typical_row
+from torchsketch.stream.arrays import is_sparse, row_norms
 
 _TILE = {"cpu": 1 << 20}  # entries centred at a time, so that they stay in cache
+_SAMPLE_ROWS = 128  # at least, from which each column's usual range is judged
 _LARGE_OFFSET = 10  # times the rows' spread: beyond this, products lose a digit or more to the offset
 
 
@@ -27,42 +29,66 @@ class Moments:
         return torch.where(self.variance > 0, self.variance.rsqrt(), 1)
 
 
-def _typical_row(block: Tensor) -> Tensor:
-    """Return a value from each column that is no outlier."""
-    a, b, c = block[0], block[len(block) // 2], block[-1]
-    return torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))
-
-
 def large_offset(block: Tensor) -> Tensor | None:
     """Return what to take off every row, if rows like these lie far from the origin for their spread.
 
     Only columns that are far from zero themselves move, so that the subtraction is exact.
     """
-    typical = _typical_row(block)
+    typical = typical_row(block)
     spread = (block - typical).square().mean(0)
     offset = typical * (typical.square() > 16 * spread)
     return offset if offset.square().sum() > _LARGE_OFFSET**2 * spread.sum() else None
 
 
 class MomentSums:
-    """Sums about a typical row, so that a large offset does not cancel."""
+    """Sums about a typical row, so that a large offset does not cancel, and each row's distance from it.
 
-    def __init__(self, width: int, dtype: torch.dtype, device: torch.device) -> None:
+    If `sampled`, it keeps evenly spaced dense rows too.
+    """
+
+    def __init__(self, width: int, dtype: torch.dtype, device: torch.device, sampled: bool = False) -> None:
         self._sums = torch.zeros(2, width, dtype=widest(device), device=device)
         self._mass = self._sums.new_zeros(1)
         self._origin: Tensor | None = None
-        self._eps = torch.finfo(dtype).eps
+        self._eps, self._count = torch.finfo(dtype).eps, 0
+        self._squares = [torch.zeros(0, dtype=dtype, device=device)]
+        self._sampled, self._stride = sampled, 1
+        self._kept: list[Tensor] = []  # rows with their weight last
+
+    def distances(self) -> Tensor:
+        """Return the rows' squared distances from the typical one, in float64 on the host."""
+        return torch.cat(self._squares).cpu().double()
+
+    def sample(self) -> Tensor | None:
+        """Return the kept rows of positive weight, on the host."""
+        kept = torch.cat(self._kept).cpu() if self._kept else None
+        return None if kept is None or not kept[:, -1].any() else kept[kept[:, -1] > 0, :-1]
+
+    def _keep(self, block: Tensor, weights: Tensor) -> None:
+        while (self._count + len(block)) // self._stride > 2 * _SAMPLE_ROWS:
+            self._kept, self._stride = [torch.cat(self._kept)[::2]] if self._kept else [], 2 * self._stride
+        some = slice(-self._count % self._stride, None, self._stride)
+        self._kept.append(torch.cat([block[some], (weights[some, None] > 0).to(block.dtype)], 1))
 
     def add(self, block: Tensor, weights: Tensor) -> None:
         """`weights` (rows,) are in the widest type, on the block's device."""
-        if self._origin is None:
-            self._origin = self._sums.new_zeros(block.shape[1]) if is_sparse(block) else _typical_row(block)
+        if self._origin is None and is_sparse(block):
+            self._origin = self._sums.new_zeros(block.shape[1])
+        elif self._origin is None and (counted := (weights > 0).cpu().nonzero()[:, 0]).numel():
+            self._origin = typical_row(block[counted[:: max(len(counted) // 7, 1)].to(block.device)])
+        if self._sampled and not is_sparse(block):
+            self._keep(block, weights)
+        self._count += block.shape[0]
+        if self._origin is None:  # no row has counted yet
+            self._squares.append(block.new_zeros(len(block)))
+            return
         self._mass += weights.sum()
         if is_sparse(block) and not self._origin.any():
             values, columns = block.values().to(weights.dtype), block.col_indices()
             weighted = values * weights[entry_rows(block)]
             self._sums[0].index_add_(0, columns, weighted)
             self._sums[1].index_add_(0, columns, weighted * values)
+            self._squares.append(row_norms(block).square())
             return
         block, largest = block.to_dense() if is_sparse(block) else block, weights.max().clamp_min(1e-30)
         factors, origin = (weights / largest).to(block.dtype), self._origin.to(block.dtype)
@@ -72,6 +98,7 @@ class MomentSums:
             centred, part = (block[start : start + step] - origin).T, factors[start : start + step]
             first.addmv_(centred, part)
             second.addmv_(centred.square_(), part)
+            self._squares.append(centred.sum(0))
         self._sums += torch.stack([first, second]) * largest
 
     def total(self, group: Group) -> Moments:
@@ -80,13 +107,19 @@ class MomentSums:
         mean = group.sum(first + self._mass * origin) / mass
         moved = mean - origin
         variance = group.sum(second - 2 * moved * first + self._mass * moved.square()) / mass
-        cancelled = 1000 * torch.finfo(mean.dtype).eps * group.sum(second.clone()) / mass
+        # Sparse entries are added one by one about zero, so their rounding grows with the rows.
+        one_by_one = self._count if mean.dtype == torch.float64 and not origin.any() else 0
+        cancelled = torch.finfo(mean.dtype).eps * group.sum(second * max(2 * one_by_one, 1000)) / mass
         return Moments(mean, variance * (variance > cancelled + (10 * self._eps * mean).square()))
 
 
-def column_moments(rows: RowBlocks, weights: Tensor) -> Moments:
-    """Take a pass for the moments under `weights` (n,)."""
-    sums, weights = MomentSums(rows.width, rows.dtype, rows.device), weights.to(widest(rows.device)).to(rows.device)
+def moment_sums(rows: RowBlocks, weights: Tensor, sampled: bool) -> MomentSums:
+    """Take a pass for the sums under `weights` (n,). Its blocks may come in any order."""
+    sums = MomentSums(rows.width, rows.dtype, rows.device, sampled)
+    places, order = torch.arange(rows.count, device=rows.device), [torch.arange(0, device=rows.device)]
+    weights = weights.to(widest(rows.device)).to(rows.device)
     for which, block in rows.blocks(rows.width):
         sums.add(block, weights[which])
-    return sums.total(rows.group)
+        order.append(places[which])
+    sums._squares = [torch.cat(sums._squares)[torch.cat(order).argsort()]]
+    return sums

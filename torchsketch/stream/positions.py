@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import compute_block, send_inputs
+from torchsketch.features.frozen import Frozen
 from torchsketch.features.outputs import features_last
 
 
@@ -16,19 +16,15 @@ from torchsketch.features.outputs import features_last
 class Positions:
     """Runs the backbone batch by batch, so that a source can drop ignored positions before anything keeps them."""
 
-    features: nn.Module | None
+    features: Frozen | None
     axis: int
-    dtype: torch.dtype
-    device: torch.device
     shapes: list[tuple[int, ...]] = field(default_factory=list)  # of each batch's positions, where there are no targets
 
     def rows(
         self, inputs: Inputs, targets: Any, weights: Tensor | None, where: str
     ) -> tuple[Tensor, Any, Tensor | None]:
         if self.features is not None:
-            inputs = compute_block(
-                self.features, send_inputs(inputs, self.device), self.dtype, self.device, by_position=True
-            )
+            inputs = self.features.block(inputs, len(inputs))
         assert isinstance(inputs, Tensor)
         features = features_last(inputs, self.axis)
         shape, rows = tuple(features.shape[:-1]), features.flatten(0, -2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 import torch
@@ -26,6 +27,6 @@ def prefetched(items: Iterator[T], device: torch.device) -> Iterator[T]:
     item = next(items, None)  # on the caller's thread, which a loader starts its workers from
     with ThreadPoolExecutor(1, "torchsketch-prefetch") as pool:
         while item is not None:
-            coming = pool.submit(fetch)
+            coming = pool.submit(copy_context().run, fetch)  # the context holds the caller's modes
             yield item
             item = coming.result()

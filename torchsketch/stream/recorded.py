@@ -6,10 +6,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.stream.batches import MULTI_LABEL
 from torchsketch.stream.sources import Source
 
 _BY_POSITION = "for a label at each token or pixel, set feature_axis"
 _SUM_SLACK = 0.02  # of probabilities, which may have been rounded to bfloat16
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def _refuse_missing(source: Source) -> None:
+    """Among Python objects, a missing target is None, NaN or pandas' NA."""
+    start = 0
+    for part in source.targets:
+        if isinstance(part, np.ndarray) and part.dtype.kind == "O":
+            for place, value in enumerate(part.flat):
+                if _is_missing(value):
+                    where = source.locate(start + place * len(part) // part.size)
+                    raise ValueError(f"the target of {where} is missing; drop the row, or give it a sample_weight of 0")
+        start += len(part)
 
 
 def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
@@ -42,13 +59,16 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     """Return the targets recorded so far, checked for `task`; (n, 1) becomes (n,)."""
     if not source.targets:
         return np.empty(0, np.int64)
+    _refuse_missing(source)
     values = _to_numpy(list(source.targets), "targets")
     if values.ndim > 2 or 0 in values.shape[1:]:
         raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}; {_BY_POSITION}")
     if values.dtype.kind == "f":
         _refuse_first(~np.isfinite(values), source, values, "{where} has the target {value}")
-    if values.dtype.kind == "U" and (task == "regression" or values.ndim == 2):
-        raise TypeError("text labels need a classification loss, such as 'cross_entropy', and shape (n,)")
+    if values.dtype.kind == "U" and values.ndim == 2:
+        raise TypeError(f"text labels must have shape (n,); {MULTI_LABEL}")
+    if values.dtype.kind == "U" and task == "regression":
+        raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
     if task == "regression":
         return values
     if values.ndim == 2:

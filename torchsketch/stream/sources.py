@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsketch.backend.random import Random
 from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.stream.arrays import as_tensor, is_sparse, row_slice, take_rows
-from torchsketch.stream.batches import BatchFormat, ListStacker, as_column, as_weights, take_entries
+from torchsketch.stream.batches import Batch, BatchFormat, ListStacker, as_column, as_weights, take_entries
 from torchsketch.stream.matching import row_hashes
 from torchsketch.stream.names import check_same_rows, column_names, in_column_order
 
@@ -31,6 +31,7 @@ class Source(ABC):
     """Rows of zero weight and ignored rows never leave a source; `dropped` counts them."""
 
     length: int | None = None  # at most so many rows, where known before a pass
+    batch_rows = 0  # in the largest batch that the user has given so far
     one_shot = False
     in_order = False  # are the rows sure to repeat, in the same order?
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
@@ -54,8 +55,8 @@ class Source(ABC):
         """Yield the inputs as stored, `size()` rows at a time wherever batches can be merged."""
 
     @abstractmethod
-    def sample(self, count: int, random: Random) -> list[Inputs]:
-        """Return up to `count` dense input rows without using up a pass, in one or more parts."""
+    def sample(self, count: int, random: Random) -> list[Batch]:
+        """Return about `count` rows without using up a pass."""
 
     @abstractmethod
     def locate(self, row: int) -> str:
@@ -110,7 +111,7 @@ class ArraySource(Source):
         data, targets = self._by_name(data, targets, weights)
         self._data = form.inputs_of(data, "the inputs")
         count, self.row_shape = self._data.shape[0], list(self._data.shape[1:])
-        self.seen = count
+        self.seen = self.batch_rows = count
         targets = as_column(targets, count, "y", "the data")
         weights = as_weights(weights, count, "sample_weight", "the data")
         self._kept = form.counted_rows(targets, weights)
@@ -127,6 +128,7 @@ class ArraySource(Source):
         start = 0
         while start < self.count:
             stop = start + size()
+            stop -= stop == self.count - 1 > start + 2  # so that no lone row is left
             yield (
                 row_slice(self._data, start, stop)
                 if self._kept is None
@@ -134,14 +136,13 @@ class ArraySource(Source):
             )
             start = stop
 
-    def sample(self, count: int, random: Random) -> list[Inputs]:
+    def sample(self, count: int, random: Random) -> list[Batch]:
         count = min(count, max(_SAMPLE_ENTRIES // math.prod(self._data.shape[1:]), 16))
         rows = random.permutation(self.count)[:count].sort().values
-        return (
-            join_alike([take_rows(self._data, rows if self._kept is None else self._kept[rows])], count)
-            if len(rows)
-            else []
-        )
+        if not len(rows):
+            return []
+        targets, weights = (take_entries(parts[0], rows) if parts else None for parts in (self.targets, self.weights))
+        return [Batch(take_rows(self._data, rows if self._kept is None else self._kept[rows]), targets, weights)]
 
     def locate(self, row: int) -> str:
         return f"row {self._origin(row)[1]}"
@@ -160,7 +161,7 @@ class BatchSource(Source):
         self._data, self._lists = data, ListStacker(True if collated else None)
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
         self.one_shot = isinstance(data, Iterator)
-        self._begun: Iterator[Inputs] | None = None
+        self._begun: Iterator[Batch] | None = None
         self._opening: list[tuple[list[int], Any]] = []  # the first batches' hashes and targets
 
     def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
@@ -180,10 +181,11 @@ class BatchSource(Source):
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         return (self._parts(batch, f"batch {number}") for number, batch in enumerate(batches))
 
-    def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Inputs]:
+    def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Batch]:
         seen = 0
         for number, (inputs, targets, weights) in enumerate(self._batches(batches)):
             count, seen = inputs.shape[0], seen + inputs.shape[0]
+            self.batch_rows = max(self.batch_rows, count)
             if row_weights is not None:
                 if weights is not None:
                     raise ValueError("weights came from both sample_weight= and unpack=; give one")
@@ -202,9 +204,9 @@ class BatchSource(Source):
                 self.seen = seen
                 self._record(number, count, targets, weights, kept)
             if kept is not None and len(kept):
-                yield take_rows(inputs, kept)
+                yield Batch(inputs, targets, weights).take(kept)
             elif kept is None and count:
-                yield inputs.clone() if self.copies or _from_a_worker(inputs) else inputs
+                yield Batch(inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, weights)
         if record:
             self._finish()
 
@@ -230,14 +232,14 @@ class BatchSource(Source):
         ):
             raise ValueError(UNMATCHED.format(cause="their order changes out of sight"))
 
-    def _open(self) -> Iterator[Inputs]:
+    def _open(self) -> Iterator[Batch]:
         begun, self._begun = self._begun, None
         return begun or self._inputs(self._data, not self.recorded, self._row_weights)
 
     def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         held: list[Tensor] = []
         count = 0
-        for inputs in self._open():
+        for inputs, _, _ in self._open():
             if isinstance(inputs, Bundle):  # padded batch by batch, so they stay apart
                 yield from [_join(held)] if held else ()
                 held, count = [], 0
@@ -261,11 +263,11 @@ class BatchSource(Source):
         if held:
             yield _join(held)
 
-    def sample(self, count: int, random: Random) -> list[Inputs]:
+    def sample(self, count: int, random: Random) -> list[Batch]:
         stream = self._open()
         seen = first_rows(stream, count)
         self._begun = chain(seen, stream)
-        return join_alike(seen, count)
+        return seen
 
     def locate(self, row: int) -> str:
         return "batch {} (row {} of it)".format(*self._origin(row))
@@ -280,17 +282,11 @@ def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def first_rows(stream: Iterator[Inputs], count: int) -> list[Inputs]:
+def first_rows(stream: Iterator[Batch], count: int) -> list[Batch]:
     seen, entries = [], 0
-    for inputs in stream:
-        seen.append(inputs)
-        count, entries = count - inputs.shape[0], entries + inputs.numel()
+    for batch in stream:
+        seen.append(batch)
+        count, entries = count - batch.inputs.shape[0], entries + batch.inputs.numel()
         if count <= 0 or entries >= _SAMPLE_ENTRIES:
             break
     return seen
-
-
-def join_alike(parts: list[Inputs], count: int) -> list[Inputs]:
-    """Return up to `count` rows as one dense tensor, from the parts shaped as the first. Bundles stay apart."""
-    alike = [part.to_dense() for part in parts if isinstance(part, Tensor) and part.shape[1:] == parts[0].shape[1:]]
-    return [_join(alike)[:count]] if alike else parts

@@ -113,6 +113,17 @@ def _class_factors(class_weight: ClassWeight, classes: list[Any], totals: np.nda
     return factors
 
 
+def weightless_labels(class_weight: ClassWeight, seen: list[Any]) -> list[Any]:
+    """Return the labels whose class has no weight, as far as the sorted labels `seen` so far can tell."""
+    if class_weight is None or isinstance(class_weight, str):
+        return []
+    if hasattr(class_weight, "items"):
+        return [label for label, weight in class_weight.items() if weight == 0]
+    factors = as_tensor(class_weight, "class_weight").flatten().tolist()
+    classes = seen if len(seen) == len(factors) else range(len(factors))
+    return [label for label, factor in zip(classes, factors, strict=True) if factor == 0]
+
+
 @dataclass(frozen=True)
 class Targets:
     """This rank's targets, on the host. `truth` is as `Coding.truth` gives it."""
@@ -151,9 +162,15 @@ class Targets:
 
 
 def encode_targets(
-    source: Source, task: str, outputs: int | None, class_weight: ClassWeight, smoothing: float, group: Group
+    source: Source,
+    task: str,
+    outputs: int | None,
+    classes: list[Any],
+    class_weight: ClassWeight,
+    smoothing: float,
+    group: Group,
 ) -> Targets:
-    """Agree on the classes with the other ranks, and encode a fully recorded source."""
+    """Agree on the classes with the other ranks, and encode a fully recorded source. `classes` need no rows."""
     with group.together():
         values = read_targets(source, task)
         weights = read_weights(source, len(values))
@@ -168,7 +185,7 @@ def encode_targets(
         raise ValueError("the ranks' targets differ in shape")
     shape, flat, _ = seen[0]
     if task != "regression" and not shape:
-        coding = _class_coding([part[2] for part in seen], task, outputs)
+        coding = _class_coding([classes, *(part[2] for part in seen)], task, outputs)
     elif task == "regression":
         coding = Coding("value" if flat else "values", shape[0] if shape else 1)
     else:

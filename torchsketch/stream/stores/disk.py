@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
 from torchsketch.features.bundle import Inputs
+from torchsketch.features.frozen import Frozen
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.matching import row_bytes
 from torchsketch.stream.stores.base import Store, in_turn
@@ -47,11 +48,11 @@ def _digest_value(digest: "hashlib._Hash", value: object, depth: int = 3) -> Non
         digest.update(type(value).__qualname__.encode())
 
 
-def _digest_map(features: nn.Module | None, first: Tensor, stored: torch.dtype) -> "hashlib._Hash":
+def _digest_map(features: Frozen | None, first: Tensor, stored: torch.dtype) -> "hashlib._Hash":
     """Cover the map's tensors, settings and code, and what it made of the first block."""
     digest = hashlib.sha256(f"{_FORMAT} {stored}".encode())
     _digest_tensor(digest, first)
-    for part in () if features is None else features.modules():
+    for part in () if features is None else features.module.modules():
         settings = {name: value for name, value in vars(part).items() if name != "training"}
         _digest_value(digest, [type(part).__qualname__, getattr(type(part), "forward", None), settings], 5)
     return digest

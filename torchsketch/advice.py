@@ -1,0 +1,97 @@
+"""Warnings for a fit that found the optimum of a badly posed problem: huge rows, narrow columns, unlike outputs."""
+
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from torchsketch.fitting.problem import Problem
+from torchsketch.planning.planner import make_plan
+from torchsketch.routes import follow_plan
+from torchsketch.routes.base import Outcome, Start
+from torchsketch.solvers.duality import loss_and_slack
+
+_COSTLY = 0.05  # of the ordinary rows' objective, that huge rows must add to be worth a warning
+_ROUGH_TOL = 0.01  # of the fit that finds that out
+_NARROW = 100  # times less than the mean variance
+_LOST_SHARE = 0.1  # of the residuals' variance, that narrow columns must explain to be worth a warning
+
+
+def _costly_rows(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+    """Fit again without the huge rows, and name them if the others are then fitted clearly better."""
+    data, huge, group = problem.data, problem.data.huge, problem.data.rows.group
+    if huge is None or problem.model.bounded or (clean := problem.without(huge, outcome.l2, _ROUGH_TOL)) is None:
+        return None
+    every, others = (float(loss_and_slack(part.objective(outcome.plan), logits, None)[0]) for part in (problem, clean))
+    reached = outcome.estimate.bound.value - every + others
+    best = follow_plan(clean, make_plan(clean.shape, clean.settings, clean.limits), Start()).estimate.bound.value
+    if not group.gather(reached - best > _COSTLY * abs(best))[0]:
+        return None
+    places = [data.source.locate(row) for row in huge.nonzero()[:3, 0].tolist()]
+    by_rank = group.gather([f"{place} on rank {group.rank}" if group.size > 1 else place for place in places])
+    count, named = sum(group.gather(int(huge.sum()))), ", ".join([*chain(*by_rank)][:3])
+    return (
+        f"outliers far larger than the other rows ({count:,} in all: {named}{', …' * (count > 3)}) spoil the fit of "
+        f"the others, whose objective is {reached:.3g} with them and {best:.3g} without; mend them, drop them, or give "
+        "them a sample_weight of 0"
+    )
+
+
+def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+    """Warn if the penalty keeps narrow columns from explaining what they could.
+
+    At the optimum, l2·W is the columns' covariance with the residuals. A column of noise has a squared correlation
+    near 1/n with them, and one that the penalty leaves alone has less.
+    """
+    settings = problem.settings
+    if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto"):
+        return None
+    variances, l2, group = problem.data.ordinary.moments.variance, outcome.l2, problem.data.rows.group
+    varying = variances > 0
+    narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
+    if not group.read(narrow.sum())[0]:
+        return None
+    objective = problem.objective(outcome.plan)
+    slopes, shares = objective.new_logits(), objective.weights
+    objective.sweep(logits, slopes)
+    power = slopes.square_().sum(0) / shares.clamp_min(torch.finfo(shares.dtype).tiny)
+    sums = group.sum(torch.stack([power.sum(), shares.square().sum()]))
+    residual_power, count = group.read(sums[0], 1 / sums[1])
+    if not residual_power > 0:
+        return None
+    correlations = (l2 * outcome.estimate.weights.to(variances.dtype)).square().sum(0) / variances / residual_power
+    correlations = torch.where(narrow, correlations, 0)
+    columns, total = int(narrow.sum()), float(correlations.sum())
+    if total - (columns + 6 * (2 * columns) ** 0.5 + 10) / count < _LOST_SHARE:
+        return None
+    return (
+        f"the columns' scales differ so much that l2={l2:.3g} suppresses narrow columns that predict the targets, "
+        f"such as column {int(correlations.argmax())}; set standardize=True"
+    )
+
+
+_UNLIKE_UNITS = 30  # times the spread of another output
+
+
+def _unlike_outputs(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+    """The largest output sets the default l2 and what tol allows. Only an exact solve of a squared loss is immune."""
+    if problem.settings.loss.task != "regression" or (
+        outcome.plan.route in ("direct", "row_gram") and not problem.shape.kernel
+    ):
+        return None
+    spreads = problem.data.target_spreads
+    least = int(torch.where(spreads > 0, spreads, torch.inf).argmin())
+    if not spreads.max() > _UNLIKE_UNITS * spreads[least] > 0:
+        return None
+    return (
+        f"output {int(spreads.argmax())} spreads {float(spreads.max() / spreads[least]):.2g} times as widely as output "
+        f"{least}, and so decides l2 and when to stop; bring the outputs to like units"
+    )
+
+
+def advice_on(problem: Problem, outcome: Outcome) -> list[str]:
+    logits = outcome.estimate.logits
+    if logits is None or not problem.settings.grows or not problem.data.source.form.drops_rows:
+        return []
+    first = _costly_rows(problem, outcome, logits) or _suppressed_columns(problem, outcome, logits)
+    return [message for message in (first, _unlike_outputs(problem, outcome, logits)) if message is not None]

@@ -1,0 +1,68 @@
+"""Calibrating the built-in maps inside any module, each on what reaches it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.group import Group
+from torchsketch.features.base import FeatureMap
+from torchsketch.features.bundle import Inputs
+from torchsketch.features.frozen import Frozen
+
+
+class _Reached(Exception):
+    """Stops a forward pass at a map that is not calibrated yet, carrying the map and its input."""
+
+
+def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    raise _Reached(part, inputs[0])
+
+
+def _calibrate_next(
+    frozen: Frozen, waiting: list[FeatureMap], sample: list[Inputs], batch_rows: int, centred: bool
+) -> bool:
+    hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
+    reached = []
+    try:
+        for chunk in [chunk for part in sample for chunk in frozen.chunks(part, batch_rows)] if hooks else ():
+            try:
+                frozen.block(chunk, batch_rows)
+            except _Reached as stop:
+                reached.append((stop.args[0], stop.args[1][: len(chunk)]))
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if reached:
+        reached[0][0]._calibrate_checked(torch.cat([inputs for _, inputs in reached]), centred)
+    return bool(reached)
+
+
+@contextmanager
+def calibrated(
+    frozen: Frozen | None, draw: Callable[[], tuple[list[Inputs], int]], group: Group, centred: bool
+) -> Iterator[None]:
+    """Calibrate the maps that wait for data, in the order they run; undo it if the body fails.
+
+    `draw` gives a sample of the inputs, and the size of the user's batches.
+    """
+    waiting = [
+        part for part in (frozen.parts if frozen else ()) if isinstance(part, FeatureMap) and not part.calibrated
+    ]
+    before = [dict(part.named_buffers()) for part in waiting]
+    try:
+        if frozen is not None and waiting:
+            sample, batch_rows = draw()
+            while _calibrate_next(frozen, waiting, sample, batch_rows, centred):
+                pass
+            for part in waiting:
+                for name, buffer in part.named_buffers():
+                    setattr(part, name, group.share(buffer))
+        yield
+    except BaseException:
+        for part, buffers in zip(waiting, before, strict=True):
+            part._calibrated = False
+            for name, buffer in buffers.items():
+                setattr(part, name, buffer)
+        raise
