@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchsketch.backend.checks import one_of
+from torchsketch.features.base import FeatureMap
+from torchsketch.losses import LOSSES
+
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.metaestimators import available_if
-    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.multiclass import check_classification_targets, is_multilabel
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
@@ -31,6 +35,7 @@ __all__ = ["SketchedClassifier", "SketchedRegressor"]
 
 class _Sketched(BaseEstimator):
     head_: SketchedLinearHead
+    features: nn.Module | None
     ignore_index: int | None = None  # these stand in where an estimator was pickled without them
     metric: Metric = None
     label_smoothing = 0.0
@@ -40,14 +45,34 @@ class _Sketched(BaseEstimator):
         for name in parameters.keys() - {"self"}:
             setattr(self, name, parameters[name])
 
-    def _checked(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
-        images, X, y = self.features is not None, _from_torch(X), _from_torch(y)
-        return validate_data(
-            self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], allow_nd=images, **options
-        )
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings of the built-in maps are parameters too, as `features__gamma` or `features__1__gamma`."""
+        return super().get_params(deep) | (_map_settings(self.features, "features__") if deep else {})
 
-    def _fit_head(self, X: Any, y: Any, sample_weight: Any, classifies: bool, options: dict[str, Any]) -> None:
-        if (resolve_loss(self.loss).task != "regression") != classifies:
+    def set_params(self, **parameters: Any) -> Self:
+        nested = {name: value for name, value in parameters.items() if name.startswith("features__")}
+        super().set_params(**{name: value for name, value in parameters.items() if name not in nested})
+        for name in nested:
+            one_of("parameter", name, _map_settings(self.features, "features__"))
+        self.features = _with_settings(self.features, "features__", nested)
+        return self
+
+    def _checked(self, X: Any, y: Any = "no_validation", reset: bool = True, **options: Any) -> Any:
+        """A module may take images and integers. Between fits, it is the fitted one that counts."""
+        mapped = (self.features if reset else self.head_.features) is not None
+        X, y, dtype = _from_torch(X), _from_torch(y), "numeric" if mapped else [np.float64, np.float32]
+        return validate_data(self, X, y, reset, accept_sparse="csr", dtype=dtype, allow_nd=mapped, **options)
+
+    def _rows_of_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `coef_` and `intercept_`, which the user may have edited, in the head's shapes."""
+        coef = np.atleast_2d(self.coef_)
+        intercept = np.broadcast_to(self.intercept_, len(coef))
+        if len(coef) == 1 and len(self.head_.weight) == 2:
+            return np.r_[-coef, coef] / 2, np.r_[-intercept, intercept] / 2
+        return coef, intercept
+
+    def _fit_head(self, X: Any, y: Any, sample_weight: Any, labels: list[Any] | None, options: dict[str, Any]) -> None:
+        if (resolve_loss(self.loss).task == "regression") != (labels is None):
             raise ValueError(f"loss={self.loss!r} does not suit {type(self).__name__}")
         keywords = {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
         head = SketchedLinearHead(
@@ -56,8 +81,9 @@ class _Sketched(BaseEstimator):
         options = {"warm_start": self.warm_start} | options
         if options["warm_start"] and hasattr(self, "head_") and (self.head_.bias is not None) == self.bias:
             head._coding = self.head_._coding
-            for name, old in self.head_.named_parameters(recurse=False):
-                head._install(name, old.detach().to(head.weight, copy=True))
+            for name, old in zip(("weight", "bias"), self._rows_of_weights(), strict=True):
+                head._install(name, torch.tensor(old).to(head.weight))
+        head._labels = labels or ()
         head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
         if isinstance(sample_weight, int | float):
             sample_weight = np.full(X.shape[0], sample_weight)
@@ -72,7 +98,12 @@ class _Sketched(BaseEstimator):
 
     def _logits(self, X: Any) -> torch.Tensor:
         check_is_fitted(self, "head_")
-        return self.head_._outputs(self._checked(X, reset=False), None)[0]
+        head, like = copy.copy(self.head_), self.head_.weight
+        weight, bias = (nn.Parameter(torch.tensor(part).to(like)) for part in self._rows_of_weights())
+        if weight.shape != like.shape:
+            raise ValueError(f"coef_ has shape {np.shape(self.coef_)}, but the fit's weights {tuple(like.shape)}")
+        head._parameters = {"weight": weight, "bias": bias}
+        return head._outputs(self._checked(X, reset=False), None)[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -80,11 +111,32 @@ class _Sketched(BaseEstimator):
         return tags
 
 
+def _map_settings(module: nn.Module | None, prefix: str) -> dict[str, Any]:
+    if isinstance(module, FeatureMap):
+        return {prefix + name: value for name, value in module.settings.items()}
+    parts = module.named_children() if type(module) is nn.Sequential else ()
+    return dict(item for name, part in parts for item in _map_settings(part, f"{prefix}{name}__").items())
+
+
+def _with_settings(module: Any, prefix: str, changes: dict[str, Any]) -> Any:
+    """Return `module` with new maps in place of those whose settings change. The user's own is left alone."""
+    own = {name.removeprefix(prefix): value for name, value in changes.items() if name.startswith(prefix)}
+    if not own:
+        return module
+    if isinstance(module, FeatureMap):
+        same = all(np.array_equal(module.settings[name], value) for name, value in own.items())
+        return module if same else type(module)(**module.settings | own).to(module.centre)
+    whole = nn.Sequential()
+    for name, part in module.named_children():
+        whole.add_module(name, _with_settings(part, f"{prefix}{name}__", changes))
+    return whole
+
+
 def _from_torch(data: Any) -> Any:
     """NumPy has no bfloat16, and cannot read a device."""
     if not isinstance(data, torch.Tensor) or data.layout != torch.strided:
         return data
-    return (data.float() if data.dtype in (torch.bfloat16, torch.float16) else data).detach().cpu().numpy()
+    return (data.float() if data.is_floating_point() and data.dtype.itemsize < 4 else data).detach().cpu().numpy()
 
 
 def _check_indices(X: Any, y: Any, sample_weight: Any) -> None:
@@ -132,37 +184,57 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
         _check_indices(X, y, sample_weight)
-        X, y = self._checked(X, y)
+        X, y = self._checked(X, y, multi_output=y is not None and is_multilabel(_from_torch(y)))
         check_classification_targets(y)
-        self._fit_head(X, y, sample_weight, True, options)
-        labels = np.unique(y)  # less those that only ignored rows have
-        self.classes_ = labels[np.isin(labels.tolist(), self.head_.classes or [])]
-        if len(self.coef_) == 2:
+        labels = np.unique(y) if y.ndim == 1 else np.arange(y.shape[1])
+        labels = labels[[label != self.ignore_index for label in labels.tolist()]] if y.ndim == 1 else labels
+        self._fit_head(X, y, sample_weight, labels.tolist(), options)
+        self.classes_ = labels
+        if len(self.coef_) == 2 and not self._is_multi_label():
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
         return self
 
+    def _is_multi_label(self) -> bool:
+        return self.head_._fitted_coding().kind == "multilabel"
+
     def decision_function(self, X: Any) -> np.ndarray:
         logits = _numpy(self._logits(X))
+        if self._is_multi_label():
+            return logits
         return logits if logits.shape[1] > 2 else logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits[:, 0]
 
     def predict(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
+        if self._is_multi_label():
+            return (scores > 0).astype(int)
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows that are not ignored."""
-        if self.ignore_index is not None:
-            sample_weight = (np.ravel(y) != self.ignore_index) * (
+        check_is_fitted(self, "head_")
+        if self.head_.ignore_index is not None and not self._is_multi_label():
+            sample_weight = (np.ravel(y) != self.head_.ignore_index) * (
                 1.0 if sample_weight is None else np.asarray(sample_weight)
             )
         return super().score(X, y, sample_weight)
 
     def _has_probabilities(self) -> bool:
-        return type(resolve_loss(self.loss)).probabilities is not Loss.probabilities
+        return (
+            type(resolve_loss(self.head_.loss if hasattr(self, "head_") else self.loss)).probabilities
+            is not Loss.probabilities
+        )
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
-        return _numpy(resolve_loss(self.loss).probabilities(self._logits(X)))
+        logits = self._logits(X)
+        return _numpy(
+            logits.sigmoid() if self._is_multi_label() else resolve_loss(self.head_.loss).probabilities(logits)
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = getattr(LOSSES.get(self.loss, self.loss), "task", None) == "one_vs_all"
+        return tags
 
 
 class SketchedRegressor(RegressorMixin, _Sketched):
@@ -198,7 +270,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
         _check_indices(X, y, sample_weight)
         X, y = self._checked(X, y, multi_output=True, y_numeric=True)
-        self._fit_head(X, y, sample_weight, False, options)
+        self._fit_head(X, y, sample_weight, None, options)
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
