@@ -8,15 +8,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import __version__
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.files import atomic_write
-from torchsketch.backend.precision import synchronise
+from torchsketch.backend.precision import synchronise, widest
 from torchsketch.backend.random import Random
 from torchsketch.base_head import BaseHead
 from torchsketch.cli import baselines
@@ -31,7 +32,7 @@ from torchsketch.sketches import SKETCHES
 
 _TOL = 1e-3
 _RACE_SHAPES = {"cpu": (10_000, 4000), "cuda": (50_000, 10_000)}  # other devices get the CPU's
-Case = tuple[str, Callable[..., BaseHead], Any, Tensor]  # a name, a head given its device, inputs and targets
+Case = tuple[str, Callable[..., BaseHead], Any, Tensor | None]  # a name, a head given its device, inputs and targets
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +46,13 @@ def _clusters(rows: int, width: int) -> tuple[Tensor, Tensor]:
     random = Random(0)
     chosen = random.integers(200, rows)
     return random.normal(200, width)[chosen] + random.normal(rows, width), chosen % 10
+
+
+class _OnHost(SketchedLinearHead):
+    """Fits with too little of a GPU's memory for the features."""
+
+    def fit(self, data: Any, y: Any = None, **options: Any) -> Self:
+        return super().fit(data, y, memory=None if self.weight.is_cpu else {"device": data.nbytes}, **options)
 
 
 def cases(rows: int = 400) -> Iterator[Case]:
@@ -68,6 +76,13 @@ def cases(rows: int = 400) -> Iterator[Case]:
         images,
         y[: len(images)],
     )
+    hadamard = partial(RandomFourierFeatures, 24, 200, structure="hadamard")
+    yield "map hadamard", lambda device: linear(features=hadamard(), device=device), x, y
+    yield "many classes", linear, x, torch.arange(rows) % 70  # which share a Hessian, with Woodbury corrections
+    yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
+    yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None
+    yield "float64", lambda device: linear(device=device, dtype=widest(torch.device(device))), x, y
+    yield "host cache", partial(_OnHost, l2=0.1, tol=_TOL, sketch_size=16), Random(3).normal(8 * rows, 200), y.repeat(8)
     yield "kernel ridge", partial(SketchedKernelHead, loss="squared", l2=0.01, tol=_TOL), x, real
     yield "wide ridge", partial(linear, loss="squared"), wide, real[: len(wide)]
     yield "sparse rows", linear, (wide * (wide > 1.5)).to_sparse(), y[: len(wide)]
