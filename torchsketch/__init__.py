@@ -4,11 +4,12 @@ from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.diagnostics import diagnose
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.head import SketchedLinearHead
-from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.files.models import load, save
+from torchsketch.files.pickles import keep_old_module_names
+from torchsketch.heads.kernel import SketchedKernelHead
+from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import CVaR, Huber
-from torchsketch.recovery.report import FitReport
-from torchsketch.saving import load, save
+from torchsketch.results.report import FitReport
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
@@ -31,3 +32,5 @@ __all__ = [
     "load",
     "save",
 ]
+
+keep_old_module_names()

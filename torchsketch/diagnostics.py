@@ -11,18 +11,18 @@ from torchsketch.backend.checks import positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.group import ALONE
 from torchsketch.backend.random import Stream
-from torchsketch.base_head import Device
 from torchsketch.fit import surroundings
 from torchsketch.fitting.data import open_data
-from torchsketch.fitting.defaults import default_l2, row_spread
 from torchsketch.fitting.problem import rank_random
+from torchsketch.heads.base import Device
+from torchsketch.inputs.batches import Unpack
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
+from torchsketch.selection.default import default_l2, row_spread
 from torchsketch.sketches import Sketch
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import range_basis
 from torchsketch.sketches.spectrum import measure_spectrum
-from torchsketch.stream.batches import Unpack
 
 _LANCZOS_STEPS = 5
 

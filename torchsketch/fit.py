@@ -14,16 +14,16 @@ from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
+from torchsketch.files.checkpoint import open_checkpoint
 from torchsketch.fitting.data import open_data
 from torchsketch.fitting.problem import Problem, describe, shape_of
 from torchsketch.fitting.reader import limits_of
+from torchsketch.inputs.targets import Coding
 from torchsketch.planning.planner import make_plan
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
-from torchsketch.recovery.checkpoint import open_checkpoint
-from torchsketch.recovery.report import Candidate, FitReport
+from torchsketch.results.report import Candidate, FitReport
 from torchsketch.routes import ROUTES, follow_plan
 from torchsketch.routes.base import Outcome, Start
-from torchsketch.stream.targets import Coding
 
 _CALLER = 4  # frames from a warning here up to the user's call
 

@@ -19,16 +19,16 @@ try:
 except ImportError as error:
     raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
-from torchsketch.base_head import KEYWORDS, Device
-from torchsketch.head import SketchedLinearHead
+from torchsketch.heads.base import KEYWORDS, Device
+from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.inputs.arrays import is_array
+from torchsketch.inputs.names import check_same_rows
+from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.planning.settings import L2
+from torchsketch.selection.metrics import Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import is_array
-from torchsketch.stream.names import check_same_rows
-from torchsketch.stream.scoring import Metric
-from torchsketch.stream.targets import ClassWeight
 
 __all__ = ["SketchedClassifier", "SketchedRegressor"]
 

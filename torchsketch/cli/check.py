@@ -19,14 +19,14 @@ from torchsketch.backend.counting import count_work
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.precision import synchronise, widest
 from torchsketch.backend.random import Random
-from torchsketch.base_head import BaseHead
 from torchsketch.cli import baselines
 from torchsketch.cli.options import device_of
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KERNELS
-from torchsketch.head import SketchedLinearHead
-from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.heads.base import BaseHead
+from torchsketch.heads.kernel import SketchedKernelHead
+from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import LOSSES
 from torchsketch.sketches import SKETCHES
 

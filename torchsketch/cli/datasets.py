@@ -18,7 +18,7 @@ from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, re
 from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
 from torchsketch.cli.labels import as_classes, as_numbers, whole_numbers
 from torchsketch.cli.libsvm import is_libsvm, read_libsvm
-from torchsketch.stream.arrays import is_sparse
+from torchsketch.inputs.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")
 _BY_HAND = {

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from torchsketch.backend.files import atomic_write
-from torchsketch.base_head import BaseHead
 from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
 from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
-from torchsketch.saving import moved, read_model
+from torchsketch.files.models import moved, read_model
+from torchsketch.heads.base import BaseHead
 
 
 def configure_evaluate(parser: argparse.ArgumentParser) -> None:

@@ -16,22 +16,22 @@ import torch.distributed as dist
 from torch import nn
 
 from torchsketch.backend.group import Group
-from torchsketch.base_head import BaseHead
 from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KERNELS
-from torchsketch.head import SketchedLinearHead
-from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.files.models import write_model
+from torchsketch.heads.base import BaseHead
+from torchsketch.heads.kernel import SketchedKernelHead
+from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import LOSSES
 from torchsketch.planning.settings import RECOVERIES
-from torchsketch.recovery.plot import new_figure
-from torchsketch.saving import write_model
+from torchsketch.results.plot import new_figure
+from torchsketch.selection.metrics import METRICS
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
-from torchsketch.stream.scoring import METRICS
 
 _PASSED_ON = (
     "loss",

@@ -17,21 +17,21 @@ from torchsketch.backend.precision import widest, working
 from torchsketch.backend.spread import huge_rows
 from torchsketch.features.calibration import calibrated
 from torchsketch.features.frozen import Frozen
-from torchsketch.fitting.defaults import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
 from torchsketch.fitting.sample import calibration_sample
+from torchsketch.inputs.batches import BatchFormat
+from torchsketch.inputs.loaders import open_source, warn_of_padding
+from torchsketch.inputs.matching import row_hashes
+from torchsketch.inputs.positions import Positions
+from torchsketch.inputs.recorded import read_targets
+from torchsketch.inputs.sources import Source
+from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
-from torchsketch.stream.batches import BatchFormat
-from torchsketch.stream.loaders import open_source, warn_of_padding
-from torchsketch.stream.matching import row_hashes
+from torchsketch.selection.default import target_mean, target_spreads
 from torchsketch.stream.moments import Moments, MomentSums, moment_sums
 from torchsketch.stream.outliers import Ordinary, ordinary_rows
-from torchsketch.stream.positions import Positions
-from torchsketch.stream.recorded import read_targets
 from torchsketch.stream.rows import Rows
-from torchsketch.stream.sources import Source
-from torchsketch.stream.targets import Targets, encode_targets
 
 
 @dataclass(kw_only=True)

@@ -11,10 +11,10 @@ from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Stream
 from torchsketch.features.kernels import Kernel
-from torchsketch.fitting.defaults import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
+from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import draw_whole
 from torchsketch.sketches.kernel import sketched_kernel
 from torchsketch.sketches.subspace import Capacity, Subspace

@@ -10,10 +10,10 @@ from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Promoted, RowBlocks, Sample
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.defaults import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
+from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
 from torchsketch.sketches.subspace import Capacity, Subspace

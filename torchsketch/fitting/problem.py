@@ -12,9 +12,8 @@ from torchsketch.backend.matrix import Promoted
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.files.checkpoint import Checkpoint
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.defaults import default_l2
-from torchsketch.fitting.folds import fold_count
 from torchsketch.fitting.kernel import KernelModel, kernel_model
 from torchsketch.fitting.linear import linear_model
 from torchsketch.fitting.model import Model
@@ -23,9 +22,10 @@ from torchsketch.fitting.validation import Validation, open_validation
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Limits, Plan, Shape
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
-from torchsketch.recovery.checkpoint import Checkpoint
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.recovery.run import Estimate, Run
+from torchsketch.selection.default import default_l2
+from torchsketch.selection.splits import fold_count
 from torchsketch.solvers.objective import Objective
 
 

@@ -9,11 +9,11 @@ from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import working
 from torchsketch.features.frozen import Frozen
+from torchsketch.inputs.sources import Source
 from torchsketch.planning.plan import Limits, Storage
 from torchsketch.planning.planner import plan_storage
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.rows import Rows
-from torchsketch.stream.sources import Source
 from torchsketch.stream.stores.base import Store
 from torchsketch.stream.stores.disk import DiskStore
 from torchsketch.stream.stores.memory import MemoryStore, SparseStore, TensorStore

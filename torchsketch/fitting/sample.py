@@ -10,9 +10,9 @@ from torchsketch.backend.memory import HOST
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import send_inputs
-from torchsketch.stream.batches import Batch
-from torchsketch.stream.sources import Source
-from torchsketch.stream.targets import ClassWeight, weightless_labels
+from torchsketch.inputs.batches import Batch
+from torchsketch.inputs.sources import Source
+from torchsketch.inputs.targets import ClassWeight, weightless_labels
 
 _ROWS = 2048
 

@@ -14,18 +14,18 @@ from torchsketch.backend.products import images, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import huge_rows
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.folds import first_copies, held_out_rows
 from torchsketch.fitting.model import Model
+from torchsketch.inputs.arrays import is_array
+from torchsketch.inputs.containers import is_batch
+from torchsketch.inputs.loaders import open_source
+from torchsketch.inputs.targets import Targets
 from torchsketch.losses import Loss
-from torchsketch.recovery.path import ValidationScore, Validator
 from torchsketch.recovery.run import Run
+from torchsketch.selection.metrics import Metric, balanced_accuracy, encode_like, roc_auc, score
+from torchsketch.selection.search import ValidationScore, Validator
+from torchsketch.selection.splits import first_copies, held_out_rows
 from torchsketch.solvers.objective import Objective, Point
-from torchsketch.stream.arrays import is_array
-from torchsketch.stream.containers import is_batch
-from torchsketch.stream.loaders import open_source
 from torchsketch.stream.rows import Rows
-from torchsketch.stream.scoring import Metric, balanced_accuracy, encode_like, roc_auc, score
-from torchsketch.stream.targets import Targets
 
 
 def _joined(tensor: Tensor, group: Group) -> Tensor:

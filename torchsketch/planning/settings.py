@@ -16,12 +16,12 @@ from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
 from torchsketch.features.kernels import Kernel
+from torchsketch.inputs.batches import Unpack
+from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss, resolve_loss
+from torchsketch.selection.metrics import METRICS, Metric
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver
-from torchsketch.stream.batches import Unpack
-from torchsketch.stream.scoring import METRICS, Metric
-from torchsketch.stream.targets import ClassWeight
 
 RECOVERIES = ("certified", "first_order", "zero_order", "iterative")
 L2 = float | str | Sequence[float] | None

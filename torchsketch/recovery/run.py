@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
-from torchsketch.recovery.report import Round
+from torchsketch.results.report import Round
 from torchsketch.sketches.subspace import Probe, Space
 from torchsketch.solvers.duality import DualPoint, loss_and_slack
 from torchsketch.solvers.newton import Newton

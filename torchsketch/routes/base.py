@@ -10,9 +10,9 @@ from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.path import Search
-from torchsketch.recovery.report import Round
 from torchsketch.recovery.run import Estimate, Run
+from torchsketch.results.report import Round
+from torchsketch.selection.search import Search
 from torchsketch.sketches.subspace import Space
 
 

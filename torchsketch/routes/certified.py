@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from torchsketch.files.checkpoint import Checkpoint
 from torchsketch.fitting.problem import Problem
 from torchsketch.fitting.validation import copy_keys, hold_out
 from torchsketch.planning.costs import values_at_once
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.checkpoint import Checkpoint
 from torchsketch.recovery.growth import DEFAULT_ROUNDS, Growth, LargerSpace, Progress
-from torchsketch.recovery.path import PathSolver, Search, automatic_grid
 from torchsketch.recovery.run import Run
 from torchsketch.routes.base import Outcome, Start
+from torchsketch.selection.search import PathSolver, Search, automatic_grid
 from torchsketch.solvers.objective import Objective, Point
 
 _TIGHTER = 10  # times, when rounding the weights has used up what was left of tol

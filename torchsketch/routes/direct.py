@@ -14,22 +14,22 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.folds import scored_rows
-from torchsketch.fitting.leave_one_out import left_out_scores
 from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.problem import Problem
+from torchsketch.inputs.arrays import as_tensor
+from torchsketch.inputs.recorded import recorded_targets
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.path import Search, automatic_grid
-from torchsketch.recovery.report import Candidate
 from torchsketch.recovery.run import Estimate, Run, certify
+from torchsketch.results.report import Candidate
 from torchsketch.routes.base import Outcome, Start, start_run
+from torchsketch.selection.leave_one_out import left_out_scores
+from torchsketch.selection.search import Search, automatic_grid
+from torchsketch.selection.splits import scored_rows
 from torchsketch.sketches.linear import StreamedSpace
 from torchsketch.sketches.subspace import Probe
 from torchsketch.solvers.duality import DualPoint
 from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
 from torchsketch.solvers.objective import Objective
-from torchsketch.stream.arrays import as_tensor
-from torchsketch.stream.recorded import recorded_targets
 
 _COLUMNS = 64  # that blocks are sized for
 _REFINEMENTS = 4  # after which an iterative route takes over

@@ -3,9 +3,9 @@
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
-from torchsketch.recovery.path import Search
 from torchsketch.routes.base import Outcome, Start, start_run
 from torchsketch.routes.growth import sketched_space
+from torchsketch.selection.search import Search
 
 
 def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:

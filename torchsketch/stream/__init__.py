@@ -1,1 +1,1 @@
-"""From whatever the user brings to repeatable passes over the rows of A: the only loop over user data."""
+"""Repeatable passes over the rows of A, and the stores that keep them."""

@@ -13,10 +13,10 @@ from torchsketch.backend.precision import working
 from torchsketch.backend.sparse import with_values
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen, send_inputs
-from torchsketch.stream.arrays import as_sparse, is_sparse
+from torchsketch.inputs.arrays import as_sparse, is_sparse
+from torchsketch.inputs.prefetch import prefetched
+from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
 from torchsketch.stream.moments import large_offset
-from torchsketch.stream.prefetch import prefetched
-from torchsketch.stream.sources import NO_ROWS_COUNT, Source
 
 OPENING_ROWS = 64  # of the first block, whose features tell how large the others can be
 # Some backbones leave entries near 1e-33, far below the rounding of any sum. Their products are denormal numbers,

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.features.frozen import Frozen
+from torchsketch.inputs.prefetch import prefetched
+from torchsketch.inputs.sources import Source
 from torchsketch.stream.feature_blocks import features_of
-from torchsketch.stream.prefetch import prefetched
-from torchsketch.stream.sources import Source
 
 
 def apply_to_source(

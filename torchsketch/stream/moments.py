@@ -10,7 +10,7 @@ from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import widest
 from torchsketch.backend.sparse import entry_rows
 from torchsketch.backend.spread import typical_row
-from torchsketch.stream.arrays import is_sparse, row_norms
+from torchsketch.inputs.arrays import is_sparse, row_norms
 
 _TILE = {"cpu": 1 << 20}  # entries centred at a time, so that they stay in cache
 _SAMPLE_ROWS = 128  # at least, from which each column's usual range is judged

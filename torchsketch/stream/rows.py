@@ -9,7 +9,7 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
 from torchsketch.features.bundle import Inputs
-from torchsketch.stream.arrays import row_norms
+from torchsketch.inputs.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store
 

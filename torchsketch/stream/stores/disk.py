@@ -17,8 +17,8 @@ from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen
+from torchsketch.inputs.matching import row_bytes
 from torchsketch.stream.feature_blocks import FeatureBlocks
-from torchsketch.stream.matching import row_bytes
 from torchsketch.stream.stores.base import Store, in_turn
 
 _FORMAT = "torchsketch feature block 1"

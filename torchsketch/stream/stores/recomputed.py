@@ -6,8 +6,8 @@ from torch import Tensor
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
 from torchsketch.features.bundle import Inputs
+from torchsketch.inputs.matching import CHANGED, RowMatcher, fingerprint
 from torchsketch.stream.feature_blocks import FeatureBlocks
-from torchsketch.stream.matching import CHANGED, RowMatcher, fingerprint
 from torchsketch.stream.stores.base import Store
 
 _DRIFT, _COARSE_DRIFT = 1e-4, 1e-2  # that rounding explains: in float32, and in half precision or TF32 convolutions

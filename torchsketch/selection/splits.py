@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.random import Random, Stream
-from torchsketch.stream.targets import Targets
+from torchsketch.inputs.targets import Targets
 
 _PARTS = 5  # a fold holds out one row in so many,
 _MOST_ROWS = 10_000  # but no more than about this

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsketch.stream.arrays import as_tensor
+from torchsketch.inputs.arrays import as_tensor
 
 
 def _labels(data: Any, axis: str) -> Any:

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
 from reference import TESTS
 from sklearn.base import clone
+from small_heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
 from torch import nn
 
 import torchsketch

@@ -13,8 +13,8 @@ import torch
 from torchsketch.backend.files import check_format, read_tensors, write_tensors
 from torchsketch.backend.group import Group
 from torchsketch.recovery.growth import Growth, Progress
-from torchsketch.recovery.path import Search
-from torchsketch.recovery.report import Candidate
+from torchsketch.results.report import Candidate
+from torchsketch.selection.search import Search
 from torchsketch.sketches.subspace import Subspace
 from torchsketch.solvers.objective import Point
 

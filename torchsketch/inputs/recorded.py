@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.stream.batches import MULTI_LABEL
-from torchsketch.stream.sources import Source
+from torchsketch.inputs.batches import MULTI_LABEL
+from torchsketch.inputs.sources import Source
 
 _BY_POSITION = "for a label at each token or pixel, set feature_axis"
 _SUM_SLACK = 0.02  # of probabilities, which may have been rounded to bfloat16

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torchsketch.backend.checks import optional_whole, suggests_keywords
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import with_values
-from torchsketch.base_head import BaseHead, Device, keywords_in
+from torchsketch.heads.base import BaseHead, Device, keywords_in
+from torchsketch.inputs.arrays import is_sparse
+from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2
+from torchsketch.selection.metrics import Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import is_sparse
-from torchsketch.stream.scoring import Metric
-from torchsketch.stream.targets import ClassWeight
 
 
 class SketchedLinearHead(BaseHead):

@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from torchsketch.stream.prefetch import prefetched
+from torchsketch.inputs.prefetch import prefetched
 
 
 def test_the_next_block_is_fetched_during_this_one():

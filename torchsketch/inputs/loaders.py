@@ -26,11 +26,11 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.stream.arrays import as_tensor, is_array, is_scipy_sparse
-from torchsketch.stream.batches import Batch, BatchFormat, as_column, take_entries
-from torchsketch.stream.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
-from torchsketch.stream.matching import row_hashes
-from torchsketch.stream.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows
+from torchsketch.inputs.arrays import as_tensor, is_array, is_scipy_sparse
+from torchsketch.inputs.batches import Batch, BatchFormat, as_column, take_entries
+from torchsketch.inputs.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
+from torchsketch.inputs.matching import row_hashes
+from torchsketch.inputs.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows
 
 _BATCH = 256
 _LOADER_SETTINGS = (

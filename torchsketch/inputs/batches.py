@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.features.bundle import Bundle
-from torchsketch.stream.arrays import as_tensor, is_array, is_sparse, take_rows
-from torchsketch.stream.containers import as_inputs, is_sequence, without_labels
-from torchsketch.stream.positions import Positions
+from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
+from torchsketch.inputs.containers import as_inputs, is_sequence, without_labels
+from torchsketch.inputs.positions import Positions
 
 Unpack = Callable[[Any], tuple[Any, ...]]
 MULTI_LABEL = (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.stream.arrays import is_sparse
+from torchsketch.inputs.arrays import is_sparse
 
 CHANGED = (
     "{what} from one pass to the next, as with random augmentation, a random subset or a one-shot iterable, "

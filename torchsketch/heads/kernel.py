@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
-from torchsketch.base_head import BaseHead, Device, keywords_in
 from torchsketch.features.kernels import Kernel, KernelFunction
+from torchsketch.heads.base import BaseHead, Device, keywords_in
+from torchsketch.inputs.arrays import is_sparse
+from torchsketch.inputs.batches import check_inputs
+from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2
+from torchsketch.selection.metrics import Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
-from torchsketch.stream.arrays import is_sparse
-from torchsketch.stream.batches import check_inputs
-from torchsketch.stream.scoring import Metric
-from torchsketch.stream.targets import ClassWeight
 
 
 class SketchedKernelHead(BaseHead):

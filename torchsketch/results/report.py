@@ -5,7 +5,7 @@ from typing import Any
 
 from torchsketch.backend.files import PathLike
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.plot import plot_fit
+from torchsketch.results.plot import plot_fit
 
 
 def _counted(count: int, noun: str) -> str:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.folds import copy_groups
 from torchsketch.fitting.validation import Scorer, copy_keys
-from torchsketch.recovery.path import ValidationScore
+from torchsketch.selection.search import ValidationScore
+from torchsketch.selection.splits import copy_groups
 
 
 def left_out_scores(data: TrainingData, scored: Tensor, logits: Tensor, leverage: Tensor) -> list[ValidationScore]:

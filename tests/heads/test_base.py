@@ -6,11 +6,11 @@ import json
 
 import pytest
 import torch
-from heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
+from small_heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
 from torch import nn
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
-from torchsketch.base_head import KEYWORDS
+from torchsketch.heads.base import KEYWORDS
 from torchsketch.planning.settings import Keywords
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
-from torchsketch.stream.recorded import read_targets, read_weights
-from torchsketch.stream.sources import Source
-from torchsketch.stream.targets import Coding, Targets
+from torchsketch.inputs.recorded import read_targets, read_weights
+from torchsketch.inputs.sources import Source
+from torchsketch.inputs.targets import Coding, Targets
 
 METRICS = ("balanced_accuracy", "loss", "roc_auc")
 Metric = str | Callable[[Tensor, Tensor], float | Tensor] | None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from torchsketch.recovery.growth import Growth, Progress
-from torchsketch.recovery.report import Candidate
+from torchsketch.results.report import Candidate
 from torchsketch.solvers.objective import Objective, Point
 
 _TOL = 0.03  # a gap at which a validation score no longer moves

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.stream.arrays import as_tensor, is_array, is_mapping
+from torchsketch.inputs.arrays import as_tensor, is_array, is_mapping
 
 LABEL_KEYS = ("labels", "label")
 _TABLE_ROWS = 256

@@ -10,12 +10,12 @@ from torch import nn
 
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import widest
-from torchsketch.base_head import KEYWORDS, BaseHead, Device
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KernelFunction
-from torchsketch.head import SketchedLinearHead
-from torchsketch.kernel_head import SketchedKernelHead
+from torchsketch.heads.base import KEYWORDS, BaseHead, Device
+from torchsketch.heads.kernel import SketchedKernelHead
+from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 

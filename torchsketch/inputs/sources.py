@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchsketch.backend.random import Random
 from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.stream.arrays import as_tensor, is_sparse, row_slice, take_rows
-from torchsketch.stream.batches import Batch, BatchFormat, ListStacker, as_column, as_weights, take_entries
-from torchsketch.stream.matching import row_hashes
-from torchsketch.stream.names import check_same_rows, column_names, in_column_order
+from torchsketch.inputs.arrays import as_tensor, is_sparse, row_slice, take_rows
+from torchsketch.inputs.batches import Batch, BatchFormat, ListStacker, as_column, as_weights, take_entries
+from torchsketch.inputs.matching import row_hashes
+from torchsketch.inputs.names import check_same_rows, column_names, in_column_order
 
 _SAMPLE_ENTRIES = 1 << 25
 _COMPARED_ROWS = 64  # of two passes, to tell whether a stream shuffles

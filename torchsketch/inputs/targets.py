@@ -12,9 +12,9 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import send
-from torchsketch.stream.arrays import as_tensor
-from torchsketch.stream.recorded import read_targets, read_weights
-from torchsketch.stream.sources import NO_ROWS_COUNT, Source
+from torchsketch.inputs.arrays import as_tensor
+from torchsketch.inputs.recorded import read_targets, read_weights
+from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
 
 ClassWeight = str | Mapping[Any, float] | Sequence[float] | None
 _FEW_ROWS = 20  # up to which a class for nearly every row is no sign of a mistake

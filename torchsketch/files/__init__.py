@@ -1,0 +1,1 @@
+"""What outlives a process: model files, checkpoints, pickles, and their migrations."""

@@ -1,0 +1,136 @@
+"""A head's keywords, and `fit`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from torchsketch.backend.files import PathLike
+from torchsketch.backend.memory import Memory
+from torchsketch.features.kernels import Kernel
+from torchsketch.fit import fit
+from torchsketch.heads.prediction import PredictingHead
+from torchsketch.inputs.batches import Unpack
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
+from torchsketch.selection.metrics import Metric
+
+KEYWORDS = tuple(field.name for field in fields(Keywords))
+Device = torch.device | str | int | None
+
+
+def keywords_in(arguments: dict[str, Any]) -> Keywords:
+    """Pick the shared keywords out of a constructor's arguments."""
+    return Keywords(**{name: arguments[name] for name in KEYWORDS})
+
+
+class BaseHead(PredictingHead):
+    """What both heads share."""
+
+    metric: Metric = None  # these stand in where a head was pickled without them
+    label_smoothing: float = 0.0
+    _labels: Sequence[Any] = ()  # that are classes even if all their rows have zero weight
+
+    def __init__(
+        self,
+        bias: bool,
+        device: Device,
+        dtype: torch.dtype | None,
+        features: nn.Module | None,
+        given: Keywords,
+    ) -> None:
+        super().__init__()
+        if features is not None and not isinstance(features, nn.Module):
+            raise TypeError(f"features must be an nn.Module or None, not {type(features).__name__}")
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating-point torch type, not {dtype!r}")
+        Settings(given, bias, self._is_kernel)
+        for name in KEYWORDS:
+            setattr(self, name, getattr(given, name))
+        if features is not None and device is None:
+            device = next(chain(features.parameters(), features.buffers()), torch.empty(0)).device
+        self.weight = nn.Parameter(torch.empty(0, 0, device=device, dtype=dtype))
+        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(0)) if bias else None)
+        self.features = None if features is None else features.to(self.weight.device, dtype)
+        self.report = None
+        self._coding = None
+        self._follows_data = dtype is None
+        self._declared = (None, None)
+        self._counts_weights = False
+
+    def _kernel(self) -> Kernel | None:
+        return None
+
+    @property
+    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
+        """`DistributedDataParallel` reads this, and would otherwise wait for the frozen module's gradients."""
+        return [name for name, part in self.named_parameters() if name.startswith("features.") and part.requires_grad]
+
+    def fit(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        validation: Any = None,
+        cache: bool | PathLike = "auto",
+        progress: bool | None = None,
+        unpack: Unpack | None = None,
+        cache_dtype: torch.dtype | None = None,
+        memory: Memory = None,
+        checkpoint: PathLike | None = None,
+        process_group: Any = None,
+        warm_start: bool = False,
+    ) -> Self:
+        """Fit, and return the head. If this raises, the head is as it was.
+
+        data: a tensor, array, memmap or sparse matrix (with `y`); a `Dataset`, `DataLoader` or iterable.
+        sample_weight: one for each row, or for each item of a loader's dataset.
+        validation: `(X, y)` or batches, on which `l2` is chosen.
+        cache: "auto" keeps the features in memory if they fit, False never does, a folder keeps them on disk.
+        progress: show a bar; by default, only on a terminal.
+        unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`.
+        cache_dtype: `torch.float16` or `torch.bfloat16`, for features on disk.
+        memory: the most to allocate, such as "2GB", or `{"device": …, "host": …}`.
+        checkpoint: a file to write after each round, and to resume from if it exists.
+        process_group: fit on the rows of all its ranks, each of which must make this call.
+        warm_start: start from the present weights, if they fit the problem. The optimum is the same.
+        """
+        keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
+        settings = Settings(keywords, self.bias is not None, self._is_kernel)
+        options = FitOptions(
+            data=data,
+            y=y,
+            sample_weight=sample_weight,
+            validation=validation,
+            cache=cache,
+            progress=progress,
+            unpack=unpack,
+            cache_dtype=cache_dtype,
+            memory=memory,
+            checkpoint=checkpoint,
+            process_group=process_group,
+        )
+        bias = self.weight.new_zeros(len(self.weight)) if self.bias is None else self.bias
+        spec = HeadSpec(
+            features=self.features,
+            device=self.weight.device,
+            dtype=self.weight.dtype,
+            follows_data=self._follows_data and self.weight.dtype == torch.float32,
+            in_features=self._declared[0],
+            out_features=self._declared[1],
+            kernel=self._kernel(),
+            counts_weights=self._counts_weights,
+            labels=self._labels,
+            warm=(self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None,
+        )
+        if self._is_kernel and spec.dtype.itemsize < 4:
+            raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
+        fitted = fit(spec, settings, options)
+        with torch.inference_mode(False), torch.no_grad():
+            for name, tensor in fitted.tensors.items():
+                self._install(name, tensor)
+        self._coding, self.report = fitted.coding, fitted.report
+        return self

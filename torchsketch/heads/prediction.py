@@ -1,0 +1,124 @@
+"""Applying a head: to one batch, with gradients, or to all of the user's data."""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.precision import full_precision, working
+from torchsketch.features.bundle import Bundle
+from torchsketch.features.frozen import Frozen, send_inputs
+from torchsketch.features.outputs import features_last
+from torchsketch.heads.state import HeadState
+from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
+from torchsketch.inputs.batches import BatchFormat, Unpack
+from torchsketch.inputs.containers import as_inputs, without_labels
+from torchsketch.inputs.loaders import open_source
+from torchsketch.inputs.names import in_column_order
+from torchsketch.inputs.positions import Positions
+from torchsketch.inputs.sources import Source
+from torchsketch.losses import resolve_loss
+from torchsketch.selection.metrics import encode_like, score
+from torchsketch.stream.inference import apply_to_source
+
+
+def _shaped(results: Any, source: Source) -> Any:
+    return results if source.form.positions is None else source.form.positions.restore(results)
+
+
+class PredictingHead(HeadState, ABC):
+    features: nn.Module | None
+    seed: int
+    ignore_index: int | None = None  # these stand in where a head was pickled without them
+    feature_axis: int | None = None
+
+    @abstractmethod
+    def _logits(self, rows: Tensor) -> Tensor:
+        """Map features (n, d) to logits (n, k)."""
+
+    @abstractmethod
+    def _rows_of(self, inputs: Tensor) -> Tensor:
+        """Return inputs that are features already, as `_logits` takes them."""
+
+    def _frozen(self) -> Frozen | None:
+        device, by_position = self.weight.device, self.feature_axis is not None
+        return (
+            None
+            if self.features is None
+            else Frozen(self.features, working(self.weight.dtype, device), device, by_position)
+        )
+
+    def _forward(self, inputs: Any) -> Tensor:
+        device, axis = self.weight.device, self.feature_axis
+        if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            found = as_inputs(without_labels(inputs)[0] if is_mapping(inputs) else self._named(inputs))
+            inputs = send_inputs(found if isinstance(found, Bundle) else as_tensor(found), device)
+        if (frozen := self._frozen()) is not None:
+            inputs = frozen(inputs.to_dense() if is_sparse(inputs) else inputs)
+        elif isinstance(inputs, Bundle):
+            raise TypeError("the inputs must be numbers; text and mappings need a module that takes them, as features=")
+        if axis is None:
+            return self._logits(self._rows_of(inputs))
+        rows = features_last(inputs, axis)
+        return self._logits(rows.flatten(0, -2)).unflatten(0, rows.shape[:-1]).movedim(-1, axis)
+
+    def forward(self, inputs: Any) -> Tensor:
+        """Return differentiable logits for a batch: a tensor, or what `features` takes, as a mapping or strings."""
+        if not torch.jit.is_tracing():
+            self._require_weights()
+            return self._forward(inputs)
+        with warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning):  # of our checks of widths
+            self._require_weights()
+            return self._forward(inputs)
+
+    def _named(self, inputs: Any) -> Any:
+        return in_column_order(inputs, None if self._coding is None else self._coding.input_names)
+
+    def _outputs(
+        self, data: Any, unpack: Unpack | None, labelled: bool = False, y: Any = None, weights: Any = None
+    ) -> tuple[Tensor, Source]:
+        """Return the logits of all rows. If `labelled`, the source records the targets too."""
+        coding, device = self._fitted_coding(), self.weight.device
+        with full_precision(device):
+            ignored = (
+                None if coding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
+            )
+            like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
+            axis, features = self.feature_axis, self._frozen()
+            form = BatchFormat(
+                unpack=unpack,
+                labelled=labelled,
+                ignore_index=ignored,
+                input_names=coding.input_names,
+                target_names=coding.target_names,
+                row_shape=coding.row_shape,
+                has_module=features is not None,
+                positions=None if axis is None else Positions(features, axis),
+                seed=self.seed,
+            )
+            source = open_source(data, y, weights, form)
+            return apply_to_source(
+                source, features if axis is None else None, self._logits, like, coding.outputs
+            ), source
+
+    def predict(self, data: Any, *, unpack: Unpack | None = None) -> Any:
+        """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""
+        logits, source = self._outputs(data, unpack)
+        return _shaped(self._fitted_coding().labels(logits), source)
+
+    def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
+        """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
+        loss = resolve_loss(self.loss)
+        loss.probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
+        logits, source = self._outputs(data, unpack)
+        return _shaped(
+            logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits), source
+        )
+
+    def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
+        """Return the accuracy (of whole rows, for multi-label targets), or R² averaged over the outputs."""
+        logits, source = self._outputs(data, unpack, True, y, sample_weight)
+        targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
+        return score(targets.coding, logits, targets.truth, targets.weights)[0]

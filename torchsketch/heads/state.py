@@ -1,0 +1,112 @@
+"""What a fit leaves in a head, and its state dict."""
+
+import json
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchsketch.backend.files import check_format
+from torchsketch.backend.precision import widest
+from torchsketch.inputs.targets import Coding, numbered
+from torchsketch.losses import resolve_loss
+from torchsketch.losses.base import Loss
+from torchsketch.results.report import FitReport
+
+_STATE, _VERSION = "torchsketch state", 2
+
+
+class HeadState(nn.Module):
+    weight: nn.Parameter
+    bias: nn.Parameter | None
+    loss: str | Loss
+    report: FitReport | None
+    _coding: Coding | None
+    _declared: tuple[int | None, int | None]  # in_features, out_features
+    _follows_data: bool  # do float64 features make it a float64 head?
+    _is_kernel: ClassVar[bool] = False
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """The original labels, sorted; None before `fit` and for real targets."""
+        return None if self._coding is None or self._coding.classes is None else list(self._coding.classes)
+
+    def _identity(self) -> dict[str, Any]:
+        """Return the settings that give the saved tensors their meaning."""
+        return {"loss": type(resolve_loss(self.loss)).__name__}
+
+    def _install(self, name: str, tensor: Tensor) -> None:
+        """Set a buffer or parameter. A parameter of the right kind stays itself, for any optimiser holding it."""
+        old = getattr(self, name)
+        if not isinstance(old, nn.Parameter):
+            setattr(self, name, None if old is None else tensor)
+        elif (old.shape, old.dtype) == (tensor.shape, tensor.dtype) and not old.is_inference():
+            old.detach().copy_(tensor)
+            old.grad = None
+        else:
+            setattr(self, name, nn.Parameter(tensor, old.requires_grad))
+
+    def _require_weights(self) -> None:
+        if not self.weight.numel():
+            raise RuntimeError("the head has no weights yet: call fit, or load a state dict")
+
+    def _fitted_coding(self) -> Coding:
+        if self._coding is None:
+            raise RuntimeError("the head is not fitted: call fit, or load a fitted head's state dict")
+        return self._coding
+
+    def get_extra_state(self) -> Tensor:
+        """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
+        return self._extra_state(self._coding)
+
+    def _extra_state(self, coding: Coding | None) -> Tensor:
+        facts = {
+            "format": _STATE,
+            "version": _VERSION,
+            "identity": self._identity(),
+            "coding": coding and asdict(coding),
+        }
+        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
+
+    def _read_extra_state(self, state: Any) -> Coding | None:
+        try:
+            facts = json.loads(bytes(state.to(torch.uint8).tolist()))
+        except (AttributeError, TypeError, ValueError):
+            facts = None
+        check_format(facts, _STATE, _VERSION, "the state dict")
+        if facts["coding"] is not None and facts["identity"] != self._identity():
+            raise ValueError(
+                f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
+            )
+        return None if facts["coding"] is None else Coding(**facts["coding"])
+
+    def set_extra_state(self, state: Any) -> None:
+        self._coding, self.report = self._read_extra_state(state), None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take the saved sizes where the constructor left them out, and float64 where it left the type out."""
+        if prefix + "_extra_state" in state_dict:
+            self._read_extra_state(state_dict[prefix + "_extra_state"])
+        saved = state_dict.get(prefix + "weight")
+        if (
+            prefix + "_extra_state" not in state_dict
+            and isinstance(saved, Tensor)
+            and saved.ndim == 2
+            and not self._is_kernel
+        ):
+            kept = self._coding is not None and saved.shape == self.weight.shape  # an `nn.Linear` knows no labels
+            state_dict[prefix + "_extra_state"] = self._extra_state(
+                self._coding if kept else numbered(resolve_loss(self.loss).task, len(saved))
+            )
+        if isinstance(saved, Tensor) and saved.ndim == 2:
+            if saved.numel() and any(
+                size not in (None, got) for size, got in zip(self._declared, saved.shape[::-1], strict=True)
+            ):
+                raise ValueError(f"the state dict's weight has shape {tuple(saved.shape)}, not {self._declared[::-1]}")
+            follows = self._follows_data and (self.weight.dtype, saved.dtype) == (torch.float32, torch.float64)
+            dtype = widest(self.weight.device) if follows else self.weight.dtype
+            for name, _ in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
+                if isinstance(tensor := state_dict.get(prefix + name), Tensor):
+                    self._install(name, tensor.detach().to(dtype).to(self.weight.device, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,0 +1,1 @@
+"""What a fit reports, and its plot."""
