@@ -15,7 +15,7 @@ from reference import SMOOTH, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
-from torchsketch.planning import costs
+from torchsketch.planning import offers
 
 RANKS = 3
 VARIANTS = {
@@ -162,7 +162,7 @@ def killed(rank):
 if __name__ == "__main__":
     rank, folder, results = int(sys.argv[1]), Path(sys.argv[2]), {}
     torch.set_num_threads(1)
-    costs.POWER_ROWS = 10  # so that a small problem has enough rows for it
+    offers.POWER_ROWS = 10  # so that a small problem has enough rows for it
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=RANKS)
     for name, fit in scenarios(rank, folder):
         try:

@@ -17,7 +17,7 @@ from torchsketch import (
     SketchedKernelHead,
     SketchedLinearHead,
 )
-from torchsketch.planning import costs
+from torchsketch.planning import offers
 
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
 DEVICES = ["lazy", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
@@ -59,7 +59,7 @@ def test_a_whole_fit_on_another_device(build, device):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
-    monkeypatch.setattr(costs, "POWER_ROWS", 20)
+    monkeypatch.setattr(offers, "POWER_ROWS", 20)
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)

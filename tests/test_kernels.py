@@ -21,7 +21,7 @@ def test_the_tables_can_say_no():
 
 @pytest.fixture(scope="module")
 def recorded():
-    dense = [case for case in cases(96) if not case[2].is_sparse]
+    dense = [case for case in cases(96) if case[0] != "sparse rows"]
     with Recording("cpu") as recording:
         for _, build, x, y in dense:
             build(device="cpu").fit(x, y).score(x, y)
@@ -35,7 +35,7 @@ def test_every_operator_has_a_kernel(recorded, backend):
 
 
 def test_sparse_operators_have_cuda_kernels():
-    (_, build, x, y), *_ = (case for case in cases(96) if case[2].is_sparse)
+    (_, build, x, y), *_ = (case for case in cases(96) if case[0] == "sparse rows")
     with Recording("cpu") as recording:
         build(device="cpu").fit(x, y)
     used = {name for name, kind in recording.kinds if kind == torch.sparse_csr}

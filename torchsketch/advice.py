@@ -10,6 +10,7 @@ from torchsketch.planning.planner import make_plan
 from torchsketch.routes import follow_plan
 from torchsketch.routes.base import Outcome, Start
 from torchsketch.solvers.duality import loss_and_slack
+from torchsketch.solvers.objective import typical_l2
 
 _COSTLY = 0.05  # of the ordinary rows' objective, that huge rows must add to be worth a warning
 _ROUGH_TOL = 0.01  # of the fit that finds that out
@@ -24,7 +25,7 @@ def _costly_rows(problem: Problem, outcome: Outcome, logits: Tensor) -> str | No
         return None
     every, others = (float(loss_and_slack(part.objective(outcome.plan), logits, None)[0]) for part in (problem, clean))
     reached = outcome.estimate.bound.value - every + others
-    best = follow_plan(clean, make_plan(clean.shape, clean.settings, clean.limits), Start()).estimate.bound.value
+    best = follow_plan(clean, make_plan(clean.request()), Start()).estimate.bound.value
     if not group.gather(reached - best > _COSTLY * abs(best))[0]:
         return None
     places = [data.source.locate(row) for row in huge.nonzero()[:3, 0].tolist()]
@@ -46,7 +47,7 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> s
     settings = problem.settings
     if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto"):
         return None
-    variances, l2, group = problem.data.ordinary.moments.variance, outcome.l2, problem.data.rows.group
+    variances, l2, group = problem.data.ordinary.moments.variance, typical_l2(outcome.l2), problem.data.rows.group
     varying = variances > 0
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
     if not group.read(narrow.sum())[0]:
@@ -59,7 +60,8 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> s
     residual_power, count = group.read(sums[0], 1 / sums[1])
     if not residual_power > 0:
         return None
-    correlations = (l2 * outcome.estimate.weights.to(variances.dtype)).square().sum(0) / variances / residual_power
+    covariances = variances.new_tensor(outcome.l2)[:, None] * outcome.estimate.weights
+    correlations = covariances.square().sum(0) / variances / residual_power
     correlations = torch.where(narrow, correlations, 0)
     columns, total = int(narrow.sum()), float(correlations.sum())
     if total - (columns + 6 * (2 * columns) ** 0.5 + 10) / count < _LOST_SHARE:
@@ -75,9 +77,8 @@ _UNLIKE_UNITS = 30  # times the spread of another output
 
 def _unlike_outputs(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
     """The largest output sets the default l2 and what tol allows. Only an exact solve of a squared loss is immune."""
-    if problem.settings.loss.task != "regression" or (
-        outcome.plan.route in ("direct", "row_gram") and not problem.shape.kernel
-    ):
+    exact = outcome.plan.route in ("direct", "row_gram") and not problem.shape.kernel
+    if problem.settings.loss.task != "regression" or problem.settings.l2_per_output or exact:
         return None
     spreads = problem.data.target_spreads
     least = int(torch.where(spreads > 0, spreads, torch.inf).argmin())
@@ -85,13 +86,13 @@ def _unlike_outputs(problem: Problem, outcome: Outcome, logits: Tensor) -> str |
         return None
     return (
         f"output {int(spreads.argmax())} spreads {float(spreads.max() / spreads[least]):.2g} times as widely as output "
-        f"{least}, and so decides l2 and when to stop; bring the outputs to like units"
+        f"{least}, and so decides l2 and when to stop; set l2_per_output=True, or bring the outputs to like units"
     )
 
 
 def advice_on(problem: Problem, outcome: Outcome) -> list[str]:
     logits = outcome.estimate.logits
-    if logits is None or not problem.settings.grows or not problem.data.source.form.drops_rows:
+    if logits is None or not problem.settings.grows or not problem.settings.trims:
         return []
     first = _costly_rows(problem, outcome, logits) or _suppressed_columns(problem, outcome, logits)
     return [message for message in (first, _unlike_outputs(problem, outcome, logits)) if message is not None]

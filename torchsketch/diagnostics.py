@@ -134,7 +134,7 @@ def diagnose(
         basis = range_basis(drawn, rows, power_iterations)
         found = measure_spectrum(rows, basis, _LANCZOS_STEPS, rank_random(opened, Stream.PREVIEW))
         energy = float(rows.norms.cpu().double().square().sum())
-        spread = 0.0 if l2 else row_spread(opened.ordinary.moments, bias=False)
+        spread = 0.0 if l2 else row_spread(opened.ordinary_under(torch.ones(rows.count).double()).moments, bias=False)
     return Diagnosis(
         n_samples=rows.count,
         n_features=rows.width,

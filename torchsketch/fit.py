@@ -15,15 +15,18 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
 from torchsketch.files.checkpoint import open_checkpoint
+from torchsketch.files.migrations import as_begun
 from torchsketch.fitting.data import open_data
-from torchsketch.fitting.problem import Problem, describe, shape_of
+from torchsketch.fitting.problem import Problem, describe, resumed_search, shape_of
 from torchsketch.fitting.reader import limits_of
 from torchsketch.inputs.targets import Coding
+from torchsketch.planning.plan import Request
 from torchsketch.planning.planner import make_plan
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.results.report import Candidate, FitReport
 from torchsketch.routes import ROUTES, follow_plan
 from torchsketch.routes.base import Outcome, Start
+from torchsketch.solvers.objective import typical_l2
 
 _CALLER = 4  # frames from a warning here up to the user's call
 
@@ -52,24 +55,28 @@ def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
         # 1. Open the data.
         with monitor.stage("prepare"):
             checkpoint = None if options.checkpoint is None else open_checkpoint(Path(options.checkpoint), group)
-            old_defaults = checkpoint is not None and checkpoint.old_defaults
-            data = stack.enter_context(open_data(head, settings, options, group, monitor, old_defaults))
+            if checkpoint is not None:
+                head, settings, options = as_begun(checkpoint.conventions, head, settings, options)
+            data = stack.enter_context(open_data(head, settings, options, group, monitor))
 
         # 2. Describe it. That takes a pass, which a draft of the plan already puts to use.
         draft, start = None, Start()
         if head.kernel is None:
-            draft = make_plan(shape_of(data, head, options), settings, limits_of(data.reader.budget, group))
+            limits = limits_of(data.reader.budget, group)
+            draft = make_plan(Request(shape=shape_of(data, head, options), settings=settings, limits=limits))
             with monitor.stage("gram" if draft.route == "direct" else "sketch"):
                 start.gathered = ROUTES[draft.route].first_pass(data, draft)
         with monitor.stage("prepare"):
             problem = describe(data, head, options, checkpoint)
 
         # 3. Plan.
-        plan = make_plan(problem.shape, settings, problem.limits, draft)
-        if draft is None or (plan.route, plan.float64) != (draft.route, draft.float64):
+        plan = make_plan(problem.request(draft if start.gathered else None))
+        if draft is None or plan.route != draft.route:
             start.gathered.clear()
 
         # 4. Follow the plan's route.
+        if checkpoint is not None:
+            start.search = resumed_search(problem, checkpoint)
         if head.warm is not None and settings.grows and (checkpoint is None or checkpoint.saved is None):
             start.point = problem.warm_point(*head.warm)
         outcome = follow_plan(problem, plan, start)
@@ -83,11 +90,11 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     weights, bias, coding = group.share(estimate.weights), group.gather(estimate.bias)[0], targets.coding
     if not (torch.isfinite(weights).all() and torch.isfinite(bias).all()):
         raise FloatingPointError(f"the weights overflowed {problem.stored_dtype}: {estimate.warning or 'raise l2'}")
-    gap, path = estimate.bound.gap if estimate.certified else None, outcome.search.path
+    gap, path = estimate.bound.gap if estimate.certified else None, start.search.path
     if problem.validation is not None and not path:
         with monitor.stage("validate"):
-            (found,) = problem.validation.scores(weights, bias)
-        path = (Candidate(outcome.l2, found.score, found.loss, gap),)
+            found = problem.scorer([]).score(problem.validation.logits([(weights, bias)]))[0]
+        path = (Candidate(typical_l2(outcome.l2), found.score, found.loss, gap),)
     if estimate.warning is not None:
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
     for message in advice_on(problem, outcome):
@@ -98,7 +105,8 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         n_features=problem.data.rows.width,
         n_outputs=coding.outputs,
         n_classes=len(coding.classes) if coding.kind == "classes" and coding.classes else None,
-        l2=outcome.l2,
+        l2=typical_l2(outcome.l2),
+        l2_by_output=outcome.l2 * (coding.outputs // len(outcome.l2)),
         passes=outcome.passes,
         rounds=len(start.history),
         subspace_size=outcome.columns,

@@ -9,6 +9,8 @@ from torch import nn
 
 from torchsketch.backend.checks import one_of
 from torchsketch.features.base import FeatureMap
+from torchsketch.inputs.arrays import is_sparse
+from torchsketch.inputs.batches import missing_entries
 from torchsketch.losses import LOSSES
 
 try:
@@ -39,7 +41,8 @@ class _Sketched(BaseEstimator):
     ignore_index: int | None = None  # these stand in where an estimator was pickled without them
     metric: Metric = None
     label_smoothing = 0.0
-    warm_start = False
+    warm_start = l2_per_output = False
+    missing_targets = "raise"
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         for name in parameters.keys() - {"self"}:
@@ -57,11 +60,26 @@ class _Sketched(BaseEstimator):
         self.features = _with_settings(self.features, "features__", nested)
         return self
 
-    def _checked(self, X: Any, y: Any = "no_validation", reset: bool = True, **options: Any) -> Any:
+    def _checked(
+        self, X: Any, y: Any = "no_validation", reset: bool = True, fitted: bool = False, **options: Any
+    ) -> Any:
         """A module may take images and integers. Between fits, it is the fitted one that counts."""
-        mapped = (self.features if reset else self.head_.features) is not None
+        mapped = (self.head_.features if fitted else self.features) is not None
         X, y, dtype = _from_torch(X), _from_torch(y), "numeric" if mapped else [np.float64, np.float32]
         return validate_data(self, X, y, reset, accept_sparse="csr", dtype=dtype, allow_nd=mapped, **options)
+
+    def _checked_pair(self, X: Any, y: Any, sample_weight: Any, groups: Any, **options: Any) -> tuple[Any, Any, Any]:
+        """Return X, y, and which targets are missing. scikit-learn's checks see a known one in their place."""
+        for name, column in (("y", y), ("sample_weight", sample_weight), ("groups", groups)):
+            check_same_rows(X, column, name)
+        missing = None
+        if self.missing_targets == "ignore" and y is not None and not is_sparse(y):
+            y = np.asarray(_from_torch(y))
+            missing = missing_entries(y)
+            y = np.array(np.where(missing, y[~missing][:1], y).tolist()) if 0 < missing.sum() < y.size else y
+        options = {"multi_output": y is not None and is_multilabel(_from_torch(y))} | options
+        X, y = self._checked(X, y, **options)
+        return X, y, missing.reshape(y.shape) if missing is not None and missing.any() else None
 
     def _rows_of_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Return `coef_` and `intercept_`, which the user may have edited, in the head's shapes."""
@@ -96,14 +114,22 @@ class _Sketched(BaseEstimator):
         self.coef_ = _numpy(head.weight)
         self.intercept_ = np.zeros_like(self.coef_[:, 0]) if head.bias is None else _numpy(head.bias)
 
-    def _logits(self, X: Any) -> torch.Tensor:
+    def _edited_head(self) -> SketchedLinearHead:
         check_is_fitted(self, "head_")
         head, like = copy.copy(self.head_), self.head_.weight
         weight, bias = (nn.Parameter(torch.tensor(part).to(like)) for part in self._rows_of_weights())
         if weight.shape != like.shape:
             raise ValueError(f"coef_ has shape {np.shape(self.coef_)}, but the fit's weights {tuple(like.shape)}")
         head._parameters = {"weight": weight, "bias": bias}
-        return head._outputs(self._checked(X, reset=False), None)[0]
+        return head
+
+    def _logits(self, X: Any) -> torch.Tensor:
+        return self._edited_head()._outputs(self._checked(X, reset=False, fitted=True), None)[0]
+
+    def _score_of_known(self, X: Any, y: Any, sample_weight: Any) -> float:
+        return self._edited_head().score(
+            self._checked(X, reset=False, fitted=True), np.asarray(y), sample_weight=sample_weight
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -139,9 +165,8 @@ def _from_torch(data: Any) -> Any:
     return (data.float() if data.is_floating_point() and data.dtype.itemsize < 4 else data).detach().cpu().numpy()
 
 
-def _check_indices(X: Any, y: Any, sample_weight: Any) -> None:
-    check_same_rows(X, y, "y")
-    check_same_rows(X, sample_weight, "sample_weight")
+def _with_gaps(y: Any, missing: np.ndarray | None) -> Any:
+    return y if missing is None else np.where(missing, np.nan, y) if y.ndim == 2 else np.where(missing, None, y)  # type: ignore[call-overload]
 
 
 def _numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -167,6 +192,8 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         ignore_index: int | None = None,
         label_smoothing: float = 0.0,
         metric: Metric = None,
+        l2_per_output: bool = False,
+        missing_targets: str = "raise",
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,
@@ -181,14 +208,13 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
-        _check_indices(X, y, sample_weight)
-        X, y = self._checked(X, y, multi_output=y is not None and is_multilabel(_from_torch(y)))
+        X, y, missing = self._checked_pair(X, y, sample_weight, groups)
         check_classification_targets(y)
         labels = np.unique(y) if y.ndim == 1 else np.arange(y.shape[1])
         labels = labels[[label != self.ignore_index for label in labels.tolist()]] if y.ndim == 1 else labels
-        self._fit_head(X, y, sample_weight, labels.tolist(), options)
+        self._fit_head(X, _with_gaps(y, missing), sample_weight, labels.tolist(), options | {"groups": groups})
         self.classes_ = labels
         if len(self.coef_) == 2 and not self._is_multi_label():
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
@@ -212,6 +238,8 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows that are not ignored."""
         check_is_fitted(self, "head_")
+        if self.head_.missing_targets == "ignore":
+            return self._score_of_known(X, y, sample_weight)
         if self.head_.ignore_index is not None and not self._is_multi_label():
             sample_weight = (np.ravel(y) != self.head_.ignore_index) * (
                 1.0 if sample_weight is None else np.asarray(sample_weight)
@@ -219,10 +247,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         return super().score(X, y, sample_weight)
 
     def _has_probabilities(self) -> bool:
-        return (
-            type(resolve_loss(self.head_.loss if hasattr(self, "head_") else self.loss)).probabilities
-            is not Loss.probabilities
-        )
+        return resolve_loss(self.head_.loss if hasattr(self, "head_") else self.loss).has_probabilities
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -252,6 +277,8 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         bias: bool = True,
         standardize: bool = False,
         metric: Metric = None,
+        l2_per_output: bool = False,
+        missing_targets: str = "raise",
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,
@@ -266,11 +293,10 @@ class SketchedRegressor(RegressorMixin, _Sketched):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
-        _check_indices(X, y, sample_weight)
-        X, y = self._checked(X, y, multi_output=True, y_numeric=True)
-        self._fit_head(X, y, sample_weight, None, options)
+        X, y, missing = self._checked_pair(X, y, sample_weight, groups, multi_output=True, y_numeric=True)
+        self._fit_head(X, _with_gaps(y, missing), sample_weight, None, options | {"groups": groups})
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
@@ -278,6 +304,13 @@ class SketchedRegressor(RegressorMixin, _Sketched):
     def predict(self, X: Any) -> np.ndarray:
         logits = _numpy(self._logits(X))
         return logits[:, 0] if self.coef_.ndim == 1 else logits
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R², averaged over the outputs, on the targets that are not missing."""
+        check_is_fitted(self, "head_")
+        if self.head_.missing_targets == "ignore":
+            return self._score_of_known(X, y, sample_weight)
+        return super().score(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -99,7 +99,7 @@ def configure():
     parser = parser_for(__doc__)
     parser.add_argument("workloads", nargs="*", help=f"of shapes, {', '.join([*WORKLOADS, *SHAPES, *STUDIES])}")
     parser.add_argument("--features-dir", type=Path, default=Path("data/features"), help="saved backbone features")
-    parser.add_argument("--features", help="the image backbone's file (default: efficientnet.npz in that folder)")
+    parser.add_argument("--features", help="the image backbone's file (default: resnet50.npz in that folder)")
     parser.add_argument("--only", nargs="+", help="the methods to run beside the default, as the table names them")
     parser.add_argument("--steps", type=float, nargs="+", help="steps for full SGD and SVRG, in units of 1/mean‖a‖²")
     parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")

@@ -3,8 +3,9 @@
 import pytest
 
 from torchsketch.planning.plan import Limits, Shape
-from torchsketch.planning.planner import make_plan, outgrown, plan_storage
+from torchsketch.planning.planner import make_plan, outgrown
 from torchsketch.planning.settings import Keywords, Settings
+from torchsketch.planning.storage import plan_storage
 
 ROOMY = Limits(16e9)
 MNIST = Shape(rows=50_000, width=10_000, outputs=10)

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
-from torchsketch.planning import costs
+from torchsketch.planning import offers
 from torchsketch.routes import direct
 
 
@@ -51,7 +51,7 @@ def test_a_whole_path_is_scored_by_leave_one_out(cache, standardize):
     z = StandardScaler().fit_transform(x.numpy()) if standardize else x.numpy()
     peer = RidgeCV(100 * np.array(grid), store_cv_results=True).fit(z, y.numpy())
     assert [entry.loss for entry in report.path] == pytest.approx(peer.cv_results_.mean(0).sum(0) / 2)
-    assert report.converged and report.passes == (3 if cache else 2)
+    assert report.converged and report.passes == 2
 
 
 def test_copies_are_left_out_together():
@@ -73,7 +73,7 @@ def test_l2_is_chosen_on_validation_rows_by_the_exact_routes(shape):
 
 def test_a_wrong_gram_matrix_is_caught_by_the_certificate_and_another_route_takes_over(monkeypatch):
     x, y, _ = regression(150, 20)
-    monkeypatch.setattr(direct.NormalEquations, "solve", lambda self, right, l2, factor: 0.01 * right)
+    monkeypatch.setattr(direct.NormalEquations, "inverse", lambda self, l2: torch.zeros_like)
     head = SketchedLinearHead(loss="squared", l2=0.01).fit(x, y)
     assert head.report.plan.route == "full"
     assert_certified(head, x, y)
@@ -87,7 +87,7 @@ def test_a_checkpoint_gets_a_route_that_writes_it(tmp_path):
 
 
 def test_kernel_ridge_by_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr(costs, "ONE_SHOT_SKETCH", 20)
+    monkeypatch.setattr(offers, "ONE_SHOT_SKETCH", 20)
     x, y, weights = regression(200, 5)
     head = SketchedKernelHead(gamma=0.2, bias=False, loss="squared", l2=1e-4, tol=1e-11).fit(
         x, y, sample_weight=weights
@@ -137,7 +137,7 @@ def test_one_hot_targets_from_a_stream_take_two_passes(classes, bias):
 
 def test_the_rows_gram_matrix_serves_every_fold_and_then_the_final_fit():
     x, y, _ = regression(40, 2000)
-    head = SketchedLinearHead(loss="squared", l2=[10.0, 0.1]).fit(x, y)
+    head = SketchedLinearHead(loss="squared", l2=[10.0, 0.1]).fit(x, y, groups=torch.arange(40) // 2)
     assert (head.report.plan.route, head.report.rounds) == ("row_gram", 2 * 5 + 1)
     peer = Ridge(40 * head.report.l2).fit(x.numpy(), y.numpy())
     np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-8)
@@ -151,12 +151,12 @@ def test_two_sparse_classes_from_any_start(dtype):
     assert_certified(head.fit(x.to_sparse(), y, warm_start=True), x, y)
 
 
-@pytest.mark.parametrize(("decay", "route"), [(0.25, "full"), (1.5, "growth")])
-def test_one_real_output_on_wide_features_leaves_its_subspace_only_if_that_grows_slowly(decay, route):
+@pytest.mark.parametrize(("decay", "route"), [(0.25, "direct"), (1.5, "growth")])
+def test_the_spectrum_decides_whether_one_real_output_gets_a_subspace(decay, route):
     a = torch.randn(3000, 2600) * torch.arange(1, 2601) ** -decay
     y = a @ torch.randn(2600) + 0.1 * torch.randn(3000)
     head = SketchedLinearHead(loss="squared", l2=1e-5).fit(a, y)
-    assert (head.report.plan.route, head.report.plan.sketch_size) == (route, 512) and head.report.rounds < 15
+    assert head.report.plan.route == route and head.report.rounds < (15 if route == "growth" else 2)
     peer = Ridge(1e-5 * 3000).fit(a.double().numpy(), y.double().numpy())
 
     def value(weight, bias):

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     INITIAL_WEIGHTS = 5
     POWER_ITERATION = 6
     VALIDATION_SUMMARY = 7
+    SPECTRUM = 8
     FOURIER = 101
     CONVOLUTION = 102
 

@@ -20,6 +20,15 @@ def with_values(block: Tensor, values: Tensor) -> Tensor:
     return csr(block.crow_indices(), block.col_indices(), values, block.shape)
 
 
+def shifted(block: Tensor, offset: Tensor) -> Tensor:
+    """Return block + offset. A sparse block gains entries only in the columns that move."""
+    if block.layout == torch.strided:
+        return block + offset
+    columns, count = offset.nonzero()[:, 0].to(block.col_indices().dtype), block.shape[0]
+    starts = torch.arange(count + 1, dtype=columns.dtype, device=columns.device) * len(columns)
+    return block + csr(starts, columns.repeat(count), offset[columns].repeat(count), block.shape)
+
+
 def entry_rows(block: Tensor) -> Tensor:
     """Return the row of each stored entry of a CSR block."""
     return torch.repeat_interleave(block.crow_indices().diff().long())

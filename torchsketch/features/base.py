@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import full_precision, in_a_pass, without_autocast
 from torchsketch.backend.spread import ordinary_places, ordinary_variances
+from torchsketch.features.lesson import Lesson, lesson_of
 
 _DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
 
@@ -35,27 +37,27 @@ class FeatureMap(nn.Module, ABC):
             self._calibrated = bool(self.is_calibrated)
         return self._calibrated
 
-    def calibrate(self, sample: Tensor) -> Self:
-        """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done."""
-        return self._calibrate_checked(sample, centred=True)
+    def calibrate(self, sample: Tensor, targets: Any = None) -> Self:
+        """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done.
 
-    def _calibrate_checked(self, sample: Tensor, centred: bool) -> Self:
+        A map with `gamma="learned"` needs the batch's `targets` too: integers or text are classes.
+        """
+        return self._calibrate_by(
+            on_ordinary_rows, sample, None if targets is None else lesson_of(targets, len(sample))
+        )
+
+    def _calibrate_by(self, rule: "Calibration", sample: Tensor, lesson: Lesson | None) -> Self:
         with full_precision(self.is_calibrated.device):
             if not torch.isfinite(sample).all():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            sample = send(sample, self.is_calibrated.device)
-            places = ordinary_places(sample) if centred and sample.ndim > 1 else None
-            self._calibrate(sample if places is None else sample[places], centred)
+            rule(self, send(sample, self.is_calibrated.device), lesson)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
         self._calibrated = True
         return self
 
     @abstractmethod
-    def _calibrate(self, sample: Tensor, centred: bool) -> None:
-        """Replace buffers; never write into them, so that a failed fit can put the old ones back.
-
-        Only a fit that resumes a checkpoint of version 1 or 2 is not `centred`.
-        """
+    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
+        """Replace buffers; never write into them, so that a failed fit can put the old ones back."""
 
     def __call__(self, *args: Any, **named: Any) -> Any:
         """A backbone before the map may run under the caller's autocast, but in a pass the map does not."""
@@ -84,6 +86,16 @@ class FeatureMap(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
+
+
+Calibration = Callable[[FeatureMap, Tensor, Lesson | None], None]
+
+
+def on_ordinary_rows(part: FeatureMap, sample: Tensor, lesson: Lesson | None) -> None:
+    places = ordinary_places(sample) if sample.ndim > 1 else None
+    if places is not None:
+        sample, lesson = sample[places], lesson and lesson.take(places)
+    part._calibrate(sample, lesson)
 
 
 def scale_gamma(variances: Tensor) -> Tensor:

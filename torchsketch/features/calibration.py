@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.group import Group
-from torchsketch.features.base import FeatureMap
+from torchsketch.features.base import Calibration, FeatureMap
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen
 
@@ -21,7 +21,7 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
 
 
 def _calibrate_next(
-    frozen: Frozen, waiting: list[FeatureMap], sample: list[Inputs], batch_rows: int, centred: bool
+    frozen: Frozen, waiting: list[FeatureMap], sample: list[Inputs], batch_rows: int, rule: Calibration
 ) -> bool:
     hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
     reached = []
@@ -35,13 +35,13 @@ def _calibrate_next(
         for hook in hooks:
             hook.remove()
     if reached:
-        reached[0][0]._calibrate_checked(torch.cat([inputs for _, inputs in reached]), centred)
+        reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), None)
     return bool(reached)
 
 
 @contextmanager
 def calibrated(
-    frozen: Frozen | None, draw: Callable[[], tuple[list[Inputs], int]], group: Group, centred: bool
+    frozen: Frozen | None, draw: Callable[[], tuple[list[Inputs], int]], group: Group, rule: Calibration
 ) -> Iterator[None]:
     """Calibrate the maps that wait for data, in the order they run; undo it if the body fails.
 
@@ -54,7 +54,7 @@ def calibrated(
     try:
         if frozen is not None and waiting:
             sample, batch_rows = draw()
-            while _calibrate_next(frozen, waiting, sample, batch_rows, centred):
+            while _calibrate_next(frozen, waiting, sample, batch_rows, rule):
                 pass
             for part in waiting:
                 for name, buffer in part.named_buffers():

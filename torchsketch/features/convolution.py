@@ -9,6 +9,7 @@ from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap
+from torchsketch.features.lesson import Lesson
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on
@@ -43,7 +44,7 @@ def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor,
         (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1),
         norms.flatten(1)[:, :, None],
     )
-    responses = F.unfold(images, filters.shape[2]).mT @ filters.flatten(1).T
+    responses = F.unfold(images, int(filters.shape[2])).mT @ filters.flatten(1).T
     weights = (pool / norms).mT
     return (
         torch.stack([weights @ torch.maximum(responses, norms), -(weights @ torch.minimum(responses, -norms))], 1) - 1
@@ -180,10 +181,13 @@ class RandomConvFeatures(FeatureMap):
             parts.append(pooled.transpose(2, 3).flatten(1))
         return torch.cat(parts)
 
-    def _calibrate(self, sample: Tensor, centred: bool) -> None:
-        images, count = self._checked(sample), len(self.filters)
-        self.centre = images.mean((0, 2, 3)) * centred
-        images = images - self.centre[:, None, None]
+    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
+        images = self._checked(sample)
+        self.centre = images.mean((0, 2, 3))
+        self._choose_filters(images - self.centre[:, None, None])
+
+    def _choose_filters(self, images: Tensor) -> None:
+        count = len(self.filters)
         random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device)
         windows = images.unfold(2, self.patch_size, 1).unfold(3, self.patch_size, 1)
         image, top, left = (random.integers(windows.shape[axis], _PATCHES + count) for axis in (0, 2, 3))

@@ -10,7 +10,8 @@ from torchsketch.backend.checks import one_of, positive, whole
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.base import FeatureMap, pooled_gamma, scale_gamma, warn_of_wide_columns
+from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
+from torchsketch.features.lesson import Lesson
 from torchsketch.features.structured import ROUNDS, factor_sizes, hadamard, padded_size, rotate
 
 _TILE = {"cpu": 1 << 18}  # angles transformed at a time, so that they stay in cache
@@ -86,13 +87,10 @@ class RandomFourierFeatures(FeatureMap):
             )
         return inputs.flatten(1).to(self.phases.dtype)
 
-    def _calibrate(self, sample: Tensor, centred: bool) -> None:
+    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
         if self.settings["gamma"] != "scale":
             return
         rows = self._flat(sample)
-        if not centred:
-            self.gamma = pooled_gamma(rows)
-            return
         variances = (rows - rows[0]).var(0, correction=0)
         warn_of_wide_columns(variances, "standardise the map's inputs, as standardize=True applies to its outputs")
         self.centre, self.gamma = rows[0] + (rows - rows[0]).mean(0), scale_gamma(variances)

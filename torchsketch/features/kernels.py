@@ -50,10 +50,10 @@ class Kernel:
             return True
         return bias and (self.kind == "linear" or (self.kind, self.gamma) == ("polynomial", "scale"))
 
-    def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None) -> Tensor:
+    def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None, shift: Tensor) -> Tensor:
         """Return γ. "scale" puts the exponent of a typical pair near 1 or 2, whatever the data's unit.
 
-        `variances` are those of the columns of centred points. Without them, the rule is scikit-learn's.
+        `variances` are those of the columns, if `shift` has centred them. Without them, the rule is scikit-learn's.
         """
         if self.gamma != "scale":
             return points.new_full((), float(self.gamma))

@@ -8,17 +8,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchsketch.backend.files import check_format, read_tensors, write_tensors
 from torchsketch.backend.group import Group
-from torchsketch.recovery.growth import Growth, Progress
+from torchsketch.files.migrations import upgraded
+from torchsketch.recovery.growth import Growth
 from torchsketch.results.report import Candidate
 from torchsketch.selection.search import Search
 from torchsketch.sketches.subspace import Subspace
 from torchsketch.solvers.objective import Point
 
-_KIND, _VERSION = "torchsketch checkpoint", 3
+_KIND, _VERSION = "torchsketch checkpoint", 4
 _ROUNDS_KEPT = 16
 
 
@@ -29,6 +32,7 @@ def open_checkpoint(path: Path, group: Group) -> "Checkpoint":
         if group.rank == 0 and path.exists():
             saved = read_tensors(path)
             check_format(saved, _KIND, _VERSION, path)
+            saved = upgraded(saved)
         elif group.rank == 0 and not path.parent.is_dir():
             raise FileNotFoundError(f"the folder for the checkpoint {path} does not exist")
     return Checkpoint(path, group, group.gather(saved)[0])
@@ -39,25 +43,26 @@ class Checkpoint:
 
     def __init__(self, path: Path, group: Group, saved: dict[str, Any] | None) -> None:
         self._path, self._group, self.saved = path, group, saved
-        self._problem: dict[str, Any] = {}
-        self._choosers: dict[str, str] = {}
-        # Versions 1 and 2 were written under other defaults. Their fits go on under those, and say so when they write.
-        self.old_defaults = self.saved is not None and self.saved.get("old_defaults", True)
+        self.conventions = _VERSION if saved is None else saved["conventions"]  # the version that began the fit
+        self._facts: dict[str, Any] = {}
 
-    def claim(self, problem: dict[str, Any], choosers: dict[str, str]) -> None:
+    def resolved(self, name: str, targets: str) -> Any:
+        """Return what "default_l2" or "folds" came to when the fit began; None if that was on other `targets`."""
+        if self.saved is None or self.saved["choosers"].get("targets", targets) != targets:
+            return None
+        return self.saved[name]
+
+    def claim(self, problem: dict[str, Any], choosers: dict[str, str], resolved: dict[str, Any]) -> None:
         """Refuse to continue, or overwrite, the checkpoint of another `problem`.
 
-        `choosers` identify what chooses l2: "validation" the user's rows, "split" the training rows held out
-        otherwise, and "metric" the score and the targets.
+        `choosers` identify what chooses l2: the user's "validation" rows, the "split" and the "groups" of the
+        training rows, the "metric" and the "targets".
         """
-        self._problem, self._choosers = problem, choosers
+        self._facts = {"problem": problem, "choosers": choosers, "conventions": self.conventions, **resolved}
         for name, old in self.saved["problem"].items() if self.saved else ():
-            new = problem.get(name)
-            if not (
-                math.isclose(old, new, rel_tol=1e-4)
-                if isinstance(old, float) and isinstance(new, float)
-                else old == new
-            ):
+            new: Any = problem.get(name)
+            numbers = isinstance(old, float) and isinstance(new, float)
+            if not (math.isclose(old, new, rel_tol=1e-4) if numbers else old == new):
                 raise ValueError(
                     f"{self._path} is the checkpoint of another fit: its {name} is {old!r}, not {new!r}; "
                     "delete it, or give another path"
@@ -65,44 +70,33 @@ class Checkpoint:
 
     def search(self) -> Search:
         """Return the search for l2 as far as it got, or a new one if other rows score it now."""
-        search, saved = Search(), self.saved
-        if saved is None:
-            return search
-        # Version 1 was written only once l2 was chosen, and did not say on which rows.
-        state = saved.get("search", {"ended": True, "noises": [0.0] * len(saved["path"]), **self._choosers})
-        same = {name: state.get(name, rows) == rows for name, rows in self._choosers.items()}
-        if same["validation"] and same["metric"] and (same["split"] or state["ended"]):
-            for entry, noise in zip(saved["path"], state["noises"], strict=True):
-                search.add(Candidate(**entry), noise)
-            search.chosen = saved["l2"] if state["ended"] else None
-        return search
+        if self.saved is None:
+            return Search()
+        saved, choosers = self.saved, self._facts["choosers"]
+        before = {"groups": "", "outputs": "together"} | saved["choosers"]
+        changed = {name for name, now in choosers.items() if before.get(name, now) != now}
+        if changed - ({"split"} if saved["chosen"] else set()):
+            return Search()
+        path = tuple(Candidate(**entry) for entry in saved["path"])
+        return Search(path, list(saved["scores"].numpy()), saved["chosen"] and tuple(saved["chosen"]))
 
-    def restore(self, growth: Growth, like: torch.Tensor) -> Point:
+    def restore(self, growth: Growth, like: Tensor) -> Point:
         """Put the saved directions back into the subspace, and return the saved point."""
         assert self.saved is not None
         weights, directions = (self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "directions"))
         return growth.start_from(weights, self.saved["bias"].double(), directions.flip(0))
 
-    def write(self, growth: Growth, fit: Progress, search: Search) -> None:
+    def write(self, growth: Growth, search: Search) -> None:
         with growth.run.monitor.stage("checkpoint"), self._group.together():
             if self._group.rank:
                 return
-            space = growth.run.space
-            weights = space.weights(fit.point.coef)
-            grown = (
-                space.basis[space.seeds :][-_ROUNDS_KEPT * len(weights) :]
-                if isinstance(space, Subspace)
-                else weights[:0]
-            )
-            bias = fit.point.bias.cpu().double() + growth.run.bias_offset(weights)
-            tensors = {"weights": weights, "bias": bias, "directions": grown}
-            content = {name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()}
-            noises = [found.noise for found in search.scores]
-            facts = {
-                "problem": self._problem,
-                "old_defaults": self.old_defaults,
-                "l2": fit.objective.l2,
+            space, (weights, bias) = growth.run.space, growth.latest()
+            grown = space.basis[space.seeds :] if isinstance(space, Subspace) else weights[:0]
+            tensors = {"weights": weights, "bias": bias, "directions": grown[-_ROUNDS_KEPT * len(weights) :]}
+            content = {
+                **{name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()},
                 "path": [asdict(entry) for entry in search.path],
-                "search": {"ended": search.chosen is not None, "noises": noises, **self._choosers},
+                "scores": torch.from_numpy(np.array(search.scores)),
+                "chosen": search.chosen,
             }
-            write_tensors({"format": _KIND, "version": _VERSION, **facts, **content}, self._path)
+            write_tensors({"format": _KIND, "version": _VERSION, **self._facts, **content}, self._path)

@@ -20,8 +20,10 @@ from torchsketch.features.frozen import Frozen
 from torchsketch.fitting.reader import RowReader
 from torchsketch.fitting.sample import calibration_sample
 from torchsketch.inputs.batches import BatchFormat
+from torchsketch.inputs.groups import group_keys
 from torchsketch.inputs.loaders import open_source, warn_of_padding
 from torchsketch.inputs.matching import row_hashes
+from torchsketch.inputs.names import check_same_rows
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.recorded import read_targets
 from torchsketch.inputs.sources import Source
@@ -29,6 +31,7 @@ from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.selection.default import target_mean, target_spreads
+from torchsketch.selection.splits import first_copies, keys_of_copies
 from torchsketch.stream.moments import Moments, MomentSums, moment_sums
 from torchsketch.stream.outliers import Ordinary, ordinary_rows
 from torchsketch.stream.rows import Rows
@@ -46,6 +49,7 @@ class TrainingData:
     outputs: int | None  # as the head declares them
     labels: list[Any]  # that are classes even if no row that counts has them
     labelled_early: bool  # are the targets known without a pass?
+    groups: Tensor | None  # a key for each input
     sums: MomentSums | None = None
     hashes: list[Tensor] = field(default_factory=list)
 
@@ -85,6 +89,39 @@ class TrainingData:
         )
 
     @cached_property
+    def targets_summary(self) -> str:
+        """Text that tells these targets, and their match with the rows, from others."""
+        truth = self.targets.truth.nansum(1) if self.targets.truth.ndim > 1 else self.targets.truth
+        mine = self.targets.weights @ (truth * self.rows.raw_norms.cpu()).double()
+        return f"{float(self.rows.group.host_sum(mine)):.5g}"
+
+    @cached_property
+    def lacks_targets(self) -> bool:
+        return self.settings.allows_missing and any(self.rows.group.gather(self.targets.known is not None))
+
+    @cached_property
+    def group_count(self) -> int | None:
+        """That of all ranks, if the rows come in groups: the user's, or the positions of several inputs."""
+        if self.groups is None and self.settings.feature_axis is None:
+            return None
+        count = len(torch.cat(self.rows.group.gather(self._group_keys().unique())).unique())
+        return None if count == 1 and self.groups is None else count
+
+    def _group_keys(self) -> Tensor:
+        places, ranks = self.source.input_places(), self.rows.group
+        return places * ranks.size + ranks.rank if self.groups is None else self.groups[places]
+
+    @cached_property
+    def keys(self) -> Tensor:
+        """A number for each row, that the rows share which must be held out together."""
+        if self.group_count is not None:
+            return self._group_keys()
+        hashes = torch.cat(self.hashes)
+        if self.source.repeats_items:  # a sampler's copies of an item may be augmented apart
+            hashes = hashes[first_copies(self.source.input_places())]
+        return keys_of_copies(hashes, self.rows.group)
+
+    @cached_property
     def target_centre(self) -> Tensor:
         """What is taken off real targets, so that a large offset does not drown them; float64, on the host."""
         targets = self.targets
@@ -115,9 +152,10 @@ class TrainingData:
     @cached_property
     def ordinary(self) -> Ordinary:
         """The same without huge rows. Defaults come from these."""
-        if not self.source.form.drops_rows:
-            return Ordinary(self.moments)
-        found = ordinary_rows(self.rows, self.targets.weights, self._weighted_sums, self.moments)
+        return self.ordinary_under(self.targets.weights) if self.settings.trims else Ordinary(self.moments)
+
+    def ordinary_under(self, weights: Tensor) -> Ordinary:
+        found = ordinary_rows(self.rows, weights, self._weighted_sums, self.moments)
         return Ordinary(self.moments) if found.huge is None else replace(found, moments=self._uncentred(found.moments))
 
     @property
@@ -152,18 +190,24 @@ def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Gr
 
 @contextmanager
 def open_data(
-    head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor, old_defaults: bool = False
+    head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
     dtype, linear, axis = working(head.dtype, head.device), head.kernel is None, settings.feature_axis
     frozen = None if head.features is None else Frozen(head.features, dtype, head.device, axis is not None)
     positions = None if axis is None else Positions(frozen, axis)
     features = frozen if positions is None else None  # by position, the source runs them itself
+    with group.together():
+        check_same_rows(options.data, options.groups, "groups")
+        groups = None if options.groups is None else group_keys(options.groups)
+    if len(set(group.gather(groups is None))) > 1:
+        raise ValueError("some ranks were given groups and others not; a rank without rows passes an empty list")
     form = BatchFormat(
+        allows_missing=settings.allows_missing,
+        group_count=None if groups is None else len(groups),
         unpack=options.unpack,
         labelled=head.labelled,
         ignore_index=settings.ignore_index,
-        drops_rows=not old_defaults,
         has_module=head.features is not None,
         positions=positions,
         seed=settings.seed,
@@ -172,10 +216,8 @@ def open_data(
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    draw = partial(
-        calibration_sample, source, settings.class_weight if not old_defaults else None, settings.seed, group
-    )
-    with calibrated(features, draw, group, not old_defaults):
+    draw = partial(calibration_sample, source, settings, group)
+    with calibrated(features, draw, group, head.calibrate):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
         reader = RowReader(
@@ -199,11 +241,12 @@ def open_data(
             settings=settings,
             outputs=head.out_features,
             labels=list(head.labels),
+            groups=groups,
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
         if not linear or settings.standardize or settings.l2 in (None, "auto"):
             data.measure_in_first_pass()
-        if settings.chooses_l2 and options.validation is None:
+        if settings.chooses_l2 and options.validation is None and groups is None:
             data.hash_in_first_pass()
         if data.labelled_early:
             _ = data.targets

@@ -90,23 +90,18 @@ def kernel_model(
     budget: Budget,
     monitor: Monitor,
     keep: bool,
-    old_defaults: bool,
 ) -> KernelModel:
     """Gather the points from `rows`, and choose γ. `weights` (n,) sum to one."""
     moments, huge = ordinary.moments, ordinary.huge
     weights = weights if huge is None else weights * ~huge / (weights @ (~huge).double())
     weights, standardize = weights.to(rows.dtype).to(rows.device), bool(settings.standardize)
-    centred = kernel.is_centred(settings.bias and not old_defaults)
+    centred = kernel.is_centred(settings.bias)
     scale = moments.scale().to(rows.dtype) if standardize else weights.new_ones(rows.width)
     shift = moments.mean.to(rows.dtype) * (centred or standardize)
     budget.require(rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features")
     points = rows.gathered().sub_(shift).mul_(scale)
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
-    weights_seen = torch.ones_like(weights) if old_defaults and kernel.kind != "laplacian" else weights
-    if old_defaults and kernel.kind == "gaussian":
-        gamma = kernel.choose_gamma(points if standardize else points + shift, weights_seen, None)
-    else:
-        gamma = kernel.choose_gamma(points, weights_seen, moments.variance if centred and not old_defaults else None)
+    gamma = kernel.choose_gamma(points, weights, moments.variance if centred else None, shift)
     matrix = open_kernel(points, kernel.seeing(points, weights), gamma, keep, budget, monitor)
     return KernelModel(
         kernel=kernel,

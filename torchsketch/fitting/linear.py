@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Promoted, RowBlocks, Sample
-from torchsketch.backend.random import Stream
+from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.planning.plan import Plan
@@ -16,6 +16,7 @@ from torchsketch.planning.settings import Settings
 from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
+from torchsketch.sketches.spectrum import TAIL_ROWS, sample_tails
 from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.rows import Rows
 
@@ -47,6 +48,13 @@ class LinearModel(Model):
             else row_spread(self.data.ordinary.moments, self.data.settings.bias)
         )
 
+    def tails(self, random: Random) -> list[float]:
+        """Return what a sketch would miss, if that can be told from a few rows and could change the route."""
+        matrix, found = self.rows.matrix, None
+        if matrix is not None and matrix.width > 2 * TAIL_ROWS and matrix.count > 2 * TAIL_ROWS:
+            found = sample_tails(self.unscaled(matrix.take(random.permutation(matrix.count)[: TAIL_ROWS + 32])))
+        return next(iter(self.rows.group.present(found)), [0.0, 0.0])
+
     def subspace(
         self,
         plan: Plan,
@@ -58,7 +66,11 @@ class LinearModel(Model):
     ) -> Subspace:
         rows, matrix, sketch, size = self.working_rows(plan), self.rows.matrix, settings.sketch, plan.sketch_size or 1
         with self.rows.monitor.stage("sketch"):
-            basis = sketches.pop()[:size] if sketches else take_sketch(sketch, rows, size, streams(Stream.SKETCH))
+            basis = (
+                sketches.pop()[:size].to(rows.dtype)
+                if sketches
+                else take_sketch(sketch, rows, size, streams(Stream.SKETCH))
+            )
             if sketch.adaptive and self.scale is not None:
                 basis *= self.scale
             if plan.power_rows and matrix is not None:

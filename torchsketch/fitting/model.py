@@ -57,6 +57,9 @@ class Model(ABC):
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
         """Return what the head stores, but for the bias."""
 
+    def tails(self, random: Random) -> list[float]:
+        return [0.0, 0.0]
+
     def offset_logits(self, weights: Tensor) -> Tensor:
         """Return what centring the features took off the logits, in float64 on the host."""
         return torch.zeros(len(weights), dtype=torch.float64, device="cpu")

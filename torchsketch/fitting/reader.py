@@ -11,7 +11,7 @@ from torchsketch.backend.precision import working
 from torchsketch.features.frozen import Frozen
 from torchsketch.inputs.sources import Source
 from torchsketch.planning.plan import Limits, Storage
-from torchsketch.planning.planner import plan_storage
+from torchsketch.planning.storage import plan_storage
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.rows import Rows
 from torchsketch.stream.stores.base import Store

@@ -13,6 +13,7 @@ from torchsketch.features.frozen import send_inputs
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import ClassWeight, weightless_labels
+from torchsketch.planning.settings import Settings
 
 _ROWS = 2048
 
@@ -43,11 +44,11 @@ def _joined(parts: list[Inputs], count: int) -> list[Inputs]:
     return [torch.cat(alike)[:count]] if alike else parts
 
 
-def calibration_sample(source: Source, class_weight: ClassWeight, seed: int, group: Group) -> tuple[list[Inputs], int]:
+def calibration_sample(source: Source, settings: Settings, group: Group) -> tuple[list[Inputs], int]:
     """Return inputs from all ranks that count, and the size of the user's batches."""
-    count = _ROWS // group.size
+    count, class_weight = _ROWS // group.size, settings.class_weight if settings.trims else None
     with group.together():
-        batches = source.sample(count, Random(seed, Stream.CALIBRATION, group.rank + 1))
+        batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1))
     drawn = map(_finite_rows, _joined([batch.inputs for batch in _with_weight(batches, class_weight, group)], count))
     mine = [part if group.size == 1 else send_inputs(part, HOST) for part in drawn]
     parts = [part for theirs in group.gather(mine) for part in theirs]

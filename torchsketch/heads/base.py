@@ -31,6 +31,7 @@ class BaseHead(PredictingHead):
 
     metric: Metric = None  # these stand in where a head was pickled without them
     label_smoothing: float = 0.0
+    l2_per_output: bool = False
     _labels: Sequence[Any] = ()  # that are classes even if all their rows have zero weight
 
     def __init__(
@@ -74,6 +75,7 @@ class BaseHead(PredictingHead):
         y: Any = None,
         *,
         sample_weight: Any = None,
+        groups: Any = None,
         validation: Any = None,
         cache: bool | PathLike = "auto",
         progress: bool | None = None,
@@ -104,6 +106,7 @@ class BaseHead(PredictingHead):
             data=data,
             y=y,
             sample_weight=sample_weight,
+            groups=groups,
             validation=validation,
             cache=cache,
             progress=progress,

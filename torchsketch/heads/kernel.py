@@ -56,6 +56,8 @@ class SketchedKernelHead(BaseHead):
         label_smoothing: float = 0.0,
         feature_axis: int | None = None,
         metric: Metric = None,
+        l2_per_output: bool = False,
+        missing_targets: str = "raise",
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,

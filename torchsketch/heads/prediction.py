@@ -33,6 +33,7 @@ class PredictingHead(HeadState, ABC):
     seed: int
     ignore_index: int | None = None  # these stand in where a head was pickled without them
     feature_axis: int | None = None
+    missing_targets: str = "raise"
 
     @abstractmethod
     def _logits(self, rows: Tensor) -> Tensor:
@@ -97,6 +98,7 @@ class PredictingHead(HeadState, ABC):
                 has_module=features is not None,
                 positions=None if axis is None else Positions(features, axis),
                 seed=self.seed,
+                allows_missing=labelled and self.missing_targets == "ignore",
             )
             source = open_source(data, y, weights, form)
             return apply_to_source(

@@ -39,13 +39,14 @@ class BatchFormat:
     unpack: Unpack | None = None
     labelled: bool = True
     ignore_index: int | None = None
-    drops_rows: bool = True  # those of zero weight, and those labelled `ignore_index`
     input_names: list[str] | None = None
     target_names: list[str] | None = None
     row_shape: list[int] | None = None  # of one input, likewise
     has_module: bool = True  # that could take mappings and strings
     positions: Positions | None = None
     seed: int = 0  # of a loader that has no generator of its own
+    allows_missing: bool = False  # targets; a row that has no other counts for nothing
+    group_count: int | None = None  # of the ids that go with the inputs by their places
 
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""
@@ -81,18 +82,26 @@ class BatchFormat:
     def counted_rows(self, targets: Any, weights: Any) -> Tensor | None:
         """Return the places of the rows that count, on the host; None if all do."""
         masks = []
-        if self.drops_rows and weights is not None and weights.ndim == 1:
+        if weights is not None and weights.ndim == 1:
             masks.append(weights != 0)
-        if (
-            self.drops_rows
-            and self.ignore_index is not None
-            and targets is not None
-            and targets.shape[1:] in ((), (1,))
-        ):
+        if self.ignore_index is not None and targets is not None and targets.shape[1:] in ((), (1,)):
             masks.append(_differs(targets.reshape(-1), self.ignore_index))
+        if self.allows_missing and targets is not None and len(targets):
+            masks.append(~missing_entries(targets).reshape(len(targets), -1).all(1))
         masks = [torch.as_tensor(mask).cpu() for mask in masks]
         kept = torch.stack(masks).all(0) if masks else None
         return None if kept is None or kept.all() else kept.nonzero()[:, 0]
+
+
+def is_missing(value: Any) -> bool:
+    """Among Python objects, that is None, NaN or pandas' NA."""
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+
+
+def missing_entries(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "O":
+        return np.vectorize(is_missing, [bool])(values)
+    return values != values
 
 
 def _differs(labels: Any, value: int) -> Any:

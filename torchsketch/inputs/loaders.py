@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ from torchsketch.inputs.arrays import as_tensor, is_array, is_scipy_sparse
 from torchsketch.inputs.batches import Batch, BatchFormat, as_column, take_entries
 from torchsketch.inputs.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
 from torchsketch.inputs.matching import row_hashes
-from torchsketch.inputs.sources import UNMATCHED, ArraySource, BatchSource, Source, first_rows
+from torchsketch.inputs.sources import ArraySource, BatchSource, Source, first_rows, unmatched
 
 _BATCH = 256
 _LOADER_SETTINGS = (
@@ -125,8 +126,9 @@ class LoaderSource(BatchSource):
                 )
             weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
         super().__init__(_Replay(loader, self._drawn, form.seed), form, weights, collated)
+        self._check_groups(self.dataset_length)
         self.batch_rows = max(map(len, self._drawn), default=0) if collated else 0
-        self.repeats_items = len(set(map(str, self._indices))) < len(self._indices)
+        self.repeats_items = collated and len(set(map(str, self._indices))) < len(self._indices)
         if collated:  # another function might drop or add rows
             self.copies = False
             self.length = len(self._indices) if form.unpack is None and form.positions is None else None
@@ -137,22 +139,25 @@ class LoaderSource(BatchSource):
             return
         batches = [order for batch in self._drawn[:4] for order in (batch, batch[::-1])]
         targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches, self.form.seed))]
-        if any(forward != backward[::-1] for forward, backward in zip(targets[::2], targets[1::2], strict=True)):
-            raise ValueError(UNMATCHED.format(cause="the loader's collate_fn reorders them"))
-
-    def _finish(self) -> None:
-        super()._finish()
-        if (
-            self.form.positions is None
-            and self.seen == len(self._indices)
-            and all(isinstance(i, int) for i in self._indices)
+        if any(
+            repr(forward) != repr(backward[::-1]) for forward, backward in zip(targets[::2], targets[1::2], strict=True)
         ):
-            parts = [take_entries(torch.tensor(self._drawn[number]), kept) for number, kept in self._origins]
-            self.items = torch.cat(parts) if parts and self._loader.collate_fn is default_collate else None
+            raise unmatched("the loader's collate_fn reorders them", self._row_weights is not None)
+
+    def _given_inputs(self) -> int | None:
+        return self.dataset_length
+
+    def input_places(self) -> Tensor:
+        """Those in the dataset, where they can be told."""
+        if self.seen == len(self._indices) and all(isinstance(index, Integral) for index in self._indices):
+            return torch.tensor(self._indices, dtype=torch.long, device="cpu")[super().input_places()]
+        if self.form.group_count is not None:
+            raise unmatched("the loader's batches do not hold one row for each index", weighted=False)
+        return super().input_places()
 
     def sample(self, count: int, random: Random) -> list[Batch]:
         places = torch.arange(len(self._indices))
-        if self._row_weights is not None and self.form.drops_rows:
+        if self._row_weights is not None:
             places = places[self._row_weights.reshape(len(places)).cpu() != 0]
         if len(places) > count:
             places = places[random.permutation(len(places))]
@@ -169,10 +174,11 @@ class _StreamLoaderSource(BatchSource):
     def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
         streams = isinstance(loader.dataset, IterableDataset)
         sampler = loader.sampler if loader.batch_sampler is None else getattr(loader.batch_sampler, "sampler", None)
-        if weights is not None and streams and loader.num_workers > 1:
-            raise ValueError(UNMATCHED.format(cause="the loader's workers interleave them"))
-        if weights is not None and not streams and not isinstance(sampler, SequentialSampler):
-            raise ValueError(UNMATCHED.format(cause=f"this {type(loader).__name__} draws them out of sight"))
+        by_place = weights is not None or form.group_count is not None
+        if by_place and streams and loader.num_workers > 1:
+            raise unmatched("the loader's workers interleave them", weights is not None)
+        if by_place and not streams and not isinstance(sampler, SequentialSampler):
+            raise unmatched(f"this {type(loader).__name__} draws them out of sight", weights is not None)
         if type(loader) is DataLoader and loader.generator is None:  # it would draw its workers' seeds globally
             loader = copy.copy(loader)
             loader.generator = Random(form.seed).generator
@@ -254,6 +260,7 @@ def _array_source(data: Any, y: Any, weights: Any, form: BatchFormat) -> Source:
         batches.append((chunk, None if y is None else y[some]))
     source = BatchSource(batches, form, weights)
     source.copies = False
+    source._check_groups(count)
     return source
 
 

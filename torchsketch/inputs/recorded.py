@@ -6,24 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.inputs.batches import MULTI_LABEL
+from torchsketch.inputs.batches import MULTI_LABEL, is_missing, missing_entries
 from torchsketch.inputs.sources import Source
 
 _BY_POSITION = "for a label at each token or pixel, set feature_axis"
 _SUM_SLACK = 0.02  # of probabilities, which may have been rounded to bfloat16
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
-
-
 def _refuse_missing(source: Source) -> None:
-    """Among Python objects, a missing target is None, NaN or pandas' NA."""
     start = 0
     for part in source.targets:
         if isinstance(part, np.ndarray) and part.dtype.kind == "O":
             for place, value in enumerate(part.flat):
-                if _is_missing(value):
+                if is_missing(value):
                     where = source.locate(start + place * len(part) // part.size)
                     raise ValueError(f"the target of {where} is missing; drop the row, or give it a sample_weight of 0")
         start += len(part)
@@ -39,6 +34,7 @@ def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
         if isinstance(part, Tensor):
             part = (part.float() if part.dtype == torch.bfloat16 else part).cpu().numpy()
         elif part.dtype.kind in "OT":
+            part = np.where(missing_entries(part), np.nan, part) if part.dtype.kind == "O" else part
             texts = {isinstance(value, str) for value in part.flat}
             part = np.array(part.tolist(), object if len(texts) > 1 else None)
         arrays.append(part.astype(str) if part.dtype.kind == "S" else part)
@@ -59,12 +55,16 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     """Return the targets recorded so far, checked for `task`; (n, 1) becomes (n,)."""
     if not source.targets:
         return np.empty(0, np.int64)
-    _refuse_missing(source)
+    allows_missing = source.form.allows_missing and task in ("regression", "one_vs_all")  # the sums over outputs
+    if not allows_missing:
+        _refuse_missing(source)
     values = _to_numpy(list(source.targets), "targets")
     if values.ndim > 2 or 0 in values.shape[1:]:
         raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}; {_BY_POSITION}")
     if values.dtype.kind == "f":
-        _refuse_first(~np.isfinite(values), source, values, "{where} has the target {value}")
+        _refuse_first(np.isinf(values), source, values, "{where} has the target {value}")
+        remedy = "this loss needs whole rows" if source.form.allows_missing else "see missing_targets='ignore'"
+        _refuse_first(np.isnan(values) & (not allows_missing), source, values, "{where} has the target nan; " + remedy)
     if values.dtype.kind == "U" and values.ndim == 2:
         raise TypeError(f"text labels must have shape (n,); {MULTI_LABEL}")
     if values.dtype.kind == "U" and task == "regression":
@@ -81,7 +81,12 @@ def read_targets(source: Source, task: str) -> np.ndarray:
             wrong = (np.abs(values.sum(1, keepdims=True, dtype=np.float64) - 1) > _SUM_SLACK) | (values < 0)
             _refuse_first(wrong, source, values, message)
             return values / values.sum(1, keepdims=True, dtype=np.float64)
-        _refuse_first(~np.isin(values, (0, 1)), source, values, "multi-label targets are 0 or 1; {where} has {value}")
+        _refuse_first(
+            ~np.isin(values, (0, 1)) & (values == values),
+            source,
+            values,
+            "multi-label targets are 0 or 1; {where} has {value}",
+        )
     elif values.dtype.kind == "f":
         message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
         _refuse_first(values % 1 != 0, source, values, message)

@@ -4,7 +4,7 @@ import bisect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,15 @@ from torchsketch.inputs.names import check_same_rows, column_names, in_column_or
 _SAMPLE_ENTRIES = 1 << 25
 _COMPARED_ROWS = 64  # of two passes, to tell whether a stream shuffles
 NO_ROWS_COUNT = "no row counts: the sample weights are all zero, or the labels are all ignore_index"
-UNMATCHED = (
-    "sample_weight cannot be matched to the rows, as {cause}; put each weight in its item and "
-    "pass unpack=, a function from a batch to (inputs, targets, weights)"
-)
+
+
+def unmatched(cause: str, weighted: bool) -> ValueError:
+    if not weighted:
+        return ValueError(f"groups cannot be matched to the rows, as {cause}; keep them in order, or pass validation=")
+    return ValueError(
+        f"sample_weight cannot be matched to the rows, as {cause}; put each weight in its item and "
+        "pass unpack=, a function from a batch to (inputs, targets, weights)"
+    )
 
 
 class Source(ABC):
@@ -35,7 +40,6 @@ class Source(ABC):
     one_shot = False
     in_order = False  # are the rows sure to repeat, in the same order?
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
-    items: Tensor | None = None  # each row's index in its dataset, where that is known
     repeats_items = False  # does a sampler draw some more than once?
     dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
@@ -49,6 +53,7 @@ class Source(ABC):
         self.row_shape: list[int] | None = None
         self._starts = [0]
         self._origins: list[tuple[int, Tensor | None]] = []  # each batch's number, and which of its rows count
+        self._inputs_of: list[tuple[int, int]] = []  # its first input's place, and the rows that one input gives
 
     @abstractmethod
     def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
@@ -76,17 +81,34 @@ class Source(ABC):
         self.target_names = self.target_names or column_names(targets)
         return in_column_order(inputs, self.input_names), in_column_order(targets, self.target_names, "the targets")
 
-    def _record(self, number: int, count: int, targets: Any, weights: Tensor | None, kept: Tensor | None) -> None:
-        counted = count if kept is None else len(kept)
+    def _record(
+        self, number: int, inputs: int, count: int, targets: Any, weights: Tensor | None, kept: Tensor | None
+    ) -> None:
+        """Record a batch whose `inputs` gave `count` rows."""
+        counted, first, self.seen = count if kept is None else len(kept), self.seen, self.seen + inputs
         self.dropped += count - counted
         if counted:
             for values, parts in ((targets, self.targets), (weights, self.weights)):
                 if values is not None:
                     parts.append(take_entries(values, kept))
             self._origins.append((number, kept))
+            self._inputs_of.append((first, count // inputs))
             self._starts.append(self.count + counted)
         if self.weights and len(self.weights) != len(self._origins):
             raise ValueError("unpack= gave weights for some batches and not for others")
+
+    def input_places(self) -> Tensor:
+        """Return, for each recorded row, the place of its input among those that the user gave."""
+        parts = [torch.arange(0, device="cpu")]
+        for (_, kept), (first, each), (start, stop) in zip(
+            self._origins, self._inputs_of, pairwise(self._starts), strict=True
+        ):
+            parts.append(first + (torch.arange(stop - start, device="cpu") if kept is None else kept) // each)
+        return torch.cat(parts)
+
+    def _check_groups(self, inputs: int | None) -> None:
+        if self.form.group_count not in (None, inputs):
+            raise ValueError(f"the data has {inputs} rows, but groups has {self.form.group_count} ids")
 
     def _origin(self, row: int) -> tuple[int, int]:
         """Return a recorded row's batch, and its place in that batch as the user gave it."""
@@ -111,11 +133,12 @@ class ArraySource(Source):
         data, targets = self._by_name(data, targets, weights)
         self._data = form.inputs_of(data, "the inputs")
         count, self.row_shape = self._data.shape[0], list(self._data.shape[1:])
-        self.seen = self.batch_rows = count
+        self.batch_rows = count
+        self._check_groups(count)
         targets = as_column(targets, count, "y", "the data")
         weights = as_weights(weights, count, "sample_weight", "the data")
         self._kept = form.counted_rows(targets, weights)
-        self._record(0, count, targets, weights, self._kept)
+        self._record(0, count, count, targets, weights, self._kept)
         self.length, self.recorded = self.count, True
         if self._kept is not None or is_sparse(self._data) or isinstance(self._data, Bundle):
             return
@@ -160,6 +183,7 @@ class BatchSource(Source):
         super().__init__(form)
         self._data, self._lists = data, ListStacker(True if collated else None)
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
+        self._by_place = row_weights is not None or form.group_count is not None  # must the rows keep their order?
         self.one_shot = isinstance(data, Iterator)
         self._begun: Iterator[Batch] | None = None
         self._opening: list[tuple[list[int], Any]] = []  # the first batches' hashes and targets
@@ -194,15 +218,14 @@ class BatchSource(Source):
                 weights = as_weights(
                     given[seen - count :], count, "sample_weight", "the data", self.form.positions is not None
                 )
-                if record and count and seen - count < _COMPARED_ROWS:
-                    self._opening.append((row_hashes(inputs).tolist(), None if targets is None else targets.tolist()))
+            if self._by_place and record and count and seen - count < _COMPARED_ROWS:
+                self._opening.append((row_hashes(inputs).tolist(), repr(None if targets is None else targets.tolist())))
             if self.form.positions is not None and count:
                 inputs, targets, weights = self.form.positions.rows(inputs, targets, weights, f"batch {number}")
                 count = len(inputs)
             kept = self.form.counted_rows(targets, weights)
             if record:
-                self.seen = seen
-                self._record(number, count, targets, weights, kept)
+                self._record(number, seen - self.seen, count, targets, weights, kept)
             if kept is not None and len(kept):
                 yield Batch(inputs, targets, weights).take(kept)
             elif kept is None and count:
@@ -213,8 +236,13 @@ class BatchSource(Source):
     def _finish(self) -> None:
         if self._row_weights is not None:
             as_column(self._row_weights, self.seen, "sample_weight", "the data")
+        self._check_groups(self._given_inputs())
+        if self._by_place:
             self._check_order()
         self.recorded = True
+
+    def _given_inputs(self) -> int | None:
+        return self.seen
 
     def _in_given_order(self) -> Iterable[Any]:
         """Return batches in the order that weights given by position refer to."""
@@ -228,9 +256,9 @@ class BatchSource(Source):
         again = (batch for batch in self._batches(self._in_given_order()) if batch[0].shape[0])
         pairs = list(zip(self._opening, again, strict=False))
         if any(hashes != row_hashes(batch[0]).tolist() for (hashes, _), batch in pairs) and any(
-            targets is None or targets != batch[1].tolist() for (_, targets), batch in pairs
+            batch[1] is None or targets != repr(batch[1].tolist()) for (_, targets), batch in pairs
         ):
-            raise ValueError(UNMATCHED.format(cause="their order changes out of sight"))
+            raise unmatched("their order changes out of sight", self._row_weights is not None)
 
     def _open(self) -> Iterator[Batch]:
         begun, self._begun = self._begun, None

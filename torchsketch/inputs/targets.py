@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class Coding:
         return np.where(known[places] == labels, places, -1)
 
     def truth(self, values: np.ndarray) -> Tensor:
-        """Return targets in the form that `decide` gives, to score against."""
+        """Return targets in the form that `decide` gives, to score against. A missing one is NaN, or as a label −1."""
         if self.kind == "classes" and values.shape[1:] == (len(self.classes or ()),):  # probabilities
             return torch.from_numpy(values.argmax(1))
         wanted = () if self.kind == "classes" else (self.outputs,)
@@ -68,7 +69,7 @@ class Coding:
         if self.kind == "classes":
             return torch.from_numpy(self.indices(values))
         tensor = as_tensor(table.reshape(len(values), self.outputs), "y")
-        return (tensor > 0).long() if self.kind == "multilabel" else tensor.double()
+        return (tensor > 0).long().masked_fill_(tensor.isnan(), -1) if self.kind == "multilabel" else tensor.double()
 
 
 def numbered(task: str, outputs: int) -> Coding:
@@ -138,6 +139,25 @@ class Targets:
     dropped: int = 0  # rows on all ranks that were left out
     soft: Tensor | None = None  # probabilities (n, k), of which `truth` is the likeliest class
 
+    @cached_property
+    def known(self) -> Tensor | None:
+        """Which targets (n, k) are not missing; None if all of this rank's are there."""
+        if self.coding.kind == "classes":
+            return None
+        missing = self.truth < 0 if self.coding.kind == "multilabel" else self.truth.isnan()
+        return ~missing if missing.any() else None
+
+    def output(self, place: int) -> "Targets":
+        """Return one output's targets. A class becomes a label that each row has or lacks."""
+        if self.coding.kind == "classes":
+            truth = (self.truth == place + (self.coding.outputs == 1)).long()[:, None]
+        else:
+            truth = self.truth[:, place : place + 1]
+        coding = Coding("values", 1) if self.coding.classes is None else Coding("multilabel", 1, [0])
+        weights = self.weights if self.known is None else self.weights * self.known[:, place]
+        soft = None if self.soft is None else self.soft[:, place : place + 1]
+        return replace(self, coding=coding, truth=truth, weights=weights, soft=soft)
+
     def subset(self, rows: Tensor) -> "Targets":
         return replace(
             self,
@@ -158,7 +178,8 @@ class Targets:
         else:
             hits = self.truth == torch.arange(self.coding.outputs)[:, None] + (self.coding.outputs == 1)
         ones = hits.to(device).to(dtype)
-        return ones if task == "one_hot" else ones.mul_(2).sub_(1)
+        signs = ones if task == "one_hot" else ones.mul_(2).sub_(1)
+        return signs if self.known is None else signs.masked_fill_(~self.known.T.to(device), torch.nan)
 
 
 def encode_targets(
@@ -198,6 +219,10 @@ def encode_targets(
     coding = replace(coding, input_names=names[0][0], target_names=names[0][1]) if names else coding
     coding = replace(coding, row_shape=next(iter(group.present(source.row_shape or None)), None))
     truth = coding.truth(values)
+    if source.form.allows_missing and shape:
+        counts = np.sum(group.gather((values == values).reshape(len(values), coding.outputs).sum(0)), 0)
+        if not counts.all():
+            raise ValueError(f"every target of output {int(counts.argmin())} is missing; leave that column out")
     soft = (
         values.reshape(len(values), coding.outputs).astype(np.float64) if shape and coding.kind == "classes" else None
     )

@@ -21,6 +21,7 @@ class Convex(ABC):
     separable: ClassVar[bool] = True  # may rows be evaluated apart?
     quadratic: ClassVar[bool] = False  # is the curvature the same everywhere?
     shift_invariant: ClassVar[bool] = False  # does adding one number to all of a row's logits do nothing?
+    rounded: ClassVar[float] = 0.0  # of a support function: the factor of z²/2 in its conjugate
 
     @abstractmethod
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,6 +63,13 @@ class Loss(Convex):
         With a bias only such points give a lower bound on the optimum.
         """
 
+    def residual(self, logits: Tensor, targets: Tensor) -> Tensor:
+        return logits - targets
+
+    @property
+    def has_probabilities(self) -> bool:
+        return type(self).probabilities is not Loss.probabilities
+
     def bias_system(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         """Return the bias's Hessian above its gradient, (k + 1, k). Only a `shift_invariant` loss is asked."""
         raise NotImplementedError
@@ -97,6 +105,11 @@ class BoxLoss(Loss):
     @abstractmethod
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ends of the intervals, shaped as the dual point; they may be infinite."""
+
+    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest dual point, and which of its entries are free to move."""
+        nearest = point.clamp(*self.bounds(targets))
+        return nearest, nearest == point
 
     def _rooms(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         lower, upper = self.bounds(targets)

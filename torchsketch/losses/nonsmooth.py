@@ -35,15 +35,11 @@ class SupportLoss(Loss):
         return (logits - targets).abs()
 
 
-class _BoxSupport(SupportLoss, BoxLoss):
+class _BoxSupport(BoxLoss, SupportLoss):
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         residual, (lower, upper) = logits - targets, self.bounds(targets)
         dual = lower * (residual < 0) + upper * (residual > 0)
         return (dual * residual).sum(0), dual
-
-    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        nearest = point.clamp(*self.bounds(targets))
-        return nearest, nearest == point
 
 
 @dataclass(frozen=True)
@@ -145,12 +141,14 @@ class Smoothed(Convex):
         return self.base.separable
 
     def _project(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        point = torch.add(targets[1], logits - targets[0], alpha=1 / self.width)
+        point = torch.add(targets[1], self.base.residual(logits, targets[0]), alpha=1 / self.width)
         return self.base.project(point, targets[0], weights)
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         dual = self._project(logits, targets, weights)[0]
-        return (dual * (logits - targets[0]) - self.width / 2 * (dual - targets[1]).square()).sum(0), dual
+        return (dual * self.base.residual(logits, targets[0]) - self.width / 2 * (dual - targets[1]).square()).sum(
+            0
+        ), dual
 
     def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         return self._project(logits, targets, weights)[1].to(logits.dtype) / self.width

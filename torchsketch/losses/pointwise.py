@@ -66,9 +66,9 @@ class Squared(_QuadraticConjugate):
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, math.inf)
 
-    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, None]:
-        """Every dual point is feasible."""
-        return point, None
+    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        residual = logits - targets
+        return residual.square().sum(0).div_(2), residual
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,13 @@
 """What the planner takes, and what it gives."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+
+from torchsketch.backend.prices import CPU, Prices
+from torchsketch.planning.settings import Settings
+from torchsketch.sketches.spectrum import TAIL_ROWS
+
+MOST_HELD_ROWS = 10_000  # about, in one fold
 
 
 @dataclass(frozen=True)
@@ -35,12 +42,13 @@ class Shape:
     whole: bool = True  # is A one dense tensor?
     sparse: bool = False
     entries: int = 0  # stored in sparse rows, on the rank that has most
-    on_device: bool = True  # is a dense A there, and not on the host?
     checkpointed: bool = False
-    holds_out: bool = False  # is l2 chosen on training rows?
-    resampled: bool = False  # does a sampler repeat items?
+    rows_apart: bool = True  # may any row be held out with only its exact copies, and are those on this rank?
     kernel: bool = False
-    pass_cost: float = 128  # of computing A again, in columns of AQ
+    quadratic: bool = False  # is the loss squared, with no target missing?
+    prices: Prices = CPU
+    fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
+    tails: tuple[float, float] = (0, 0)  # see `missed`
     folds: int = 1
     rounding_gap: float = 0.0  # what the rounding of a float32 gradient alone would add to the gap
     has_float64: bool = True
@@ -48,6 +56,36 @@ class Shape:
     @property
     def local_rows(self) -> int:
         return (self.rows or 0) if self.rank_rows is None else self.rank_rows
+
+    @property
+    def likely_rows(self) -> int:
+        return self.rows or 10 * self.width  # a stream of unknown length is taken to be long
+
+    def missed(self, columns: int) -> float:
+        """Return a row's mean squared distance from a sketch of so many columns, over l2.
+
+        `tails` are that for half of TAIL_ROWS and for all, and a power law goes through them. Zeros are not known.
+        """
+        half, whole = self.tails
+        return whole * (columns / TAIL_ROWS) ** -math.log2(max(half / whole, 1)) if whole else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the planner is asked: a problem, and all that the fit has done and learnt so far."""
+
+    shape: Shape
+    settings: Settings
+    limits: Limits
+    draft: "Plan | None" = None  # under which the first pass was taken
+    float64: bool = False
+    exact: bool = True  # may a Gram matrix serve? Not if one has failed
+    grown: int = 0  # the columns of the subspace, in mid-fit
+    rounds_done: int = 0
+    rounds_left: float | None = None  # at the rate so far
+
+    def promoted(self) -> "Request":
+        return replace(self, shape=replace(self.shape, itemsize=8), float64=True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """A head's keywords and the arguments of `fit`, checked before any work."""
 
+import copy
 import difflib
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,6 +16,7 @@ from torch import nn
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
+from torchsketch.features.base import Calibration, on_ordinary_rows
 from torchsketch.features.kernels import Kernel
 from torchsketch.inputs.batches import Unpack
 from torchsketch.inputs.targets import ClassWeight
@@ -72,6 +74,8 @@ class Keywords:
     metric: Metric = None
     label_smoothing: float = 0.0
     feature_axis: int | None = None
+    l2_per_output: bool = False
+    missing_targets: str = "raise"
 
 
 class Settings:
@@ -101,18 +105,26 @@ class Settings:
         )
         plain_metric = given.metric is None or callable(given.metric)
         self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
-        self.chooses_l2 = isinstance(self.l2, str | tuple)
+        self.chooses_l2, self.l2_per_output = isinstance(self.l2, str | tuple), given.l2_per_output
+        self.allows_missing = one_of("missing_targets", given.missing_targets, ("raise", "ignore")) == "ignore"
         self.grows = self.recovery == "certified"
         plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
         self.automatic_solver = given.solver == "newton"
         self.automatic_sketch = plain and self.grows
-        if not isinstance(self.standardize, bool | np.bool_):
-            raise ValueError(f"standardize must be True or False, not {self.standardize!r}")
+        for name in ("standardize", "l2_per_output"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.class_weight, str):
             one_of("class_weight", self.class_weight, ("balanced",))
         elif isinstance(self.class_weight, Mapping) and not self.class_weight:
             self.class_weight = None
+        self.trims = True  # do the defaults leave out huge rows, and classes of no weight?
         self._check_combination(kernel)
+
+    def changed(self, **values: Any) -> "Settings":
+        other = copy.copy(self)
+        vars(other).update(values)
+        return other
 
     @property
     def metric_name(self) -> str:
@@ -134,7 +146,15 @@ class Settings:
             )
         if self.chooses_l2 and not self.grows:
             raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
-        if self.metric in ("balanced_accuracy", "roc_auc") and self.loss.task == "regression":
+        if self.l2_per_output and (self.loss.shift_invariant or not self.grows):
+            raise ValueError(
+                "l2_per_output needs recovery='certified' and a loss that is a sum over outputs, such as 'logistic'"
+            )
+        if self.allows_missing and (not self.grows or getattr(self.solver, "restricted", False)):
+            raise ValueError(
+                "missing_targets='ignore' needs recovery='certified', and a solver other than the restricted dual"
+            )
+        if self.metric in ("accuracy", "balanced_accuracy", "roc_auc") and self.loss.task == "regression":
             raise ValueError(f"metric={self.metric!r} needs a classification loss; choose from None, 'loss'")
         if self.label_smoothing and self.loss.task not in ("multiclass", "one_hot"):
             raise ValueError("with label_smoothing, choose loss from 'cross_entropy', 'one_hot_squared'")
@@ -149,6 +169,7 @@ class FitOptions:
     data: Any
     y: Any = None
     sample_weight: Any = None
+    groups: Any = None
     validation: Any = None
     cache: bool | PathLike = "auto"
     progress: Any = None
@@ -195,6 +216,7 @@ class HeadSpec:
     out_features: int | None = None
     kernel: Kernel | None = None
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+    calibrate: Calibration = on_ordinary_rows
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them
     warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from

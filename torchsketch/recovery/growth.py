@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from itertools import accumulate
 
 import torch
 import torch.nn.functional as F
@@ -13,18 +14,15 @@ from torchsketch.backend.linalg import orthonormalise
 from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column, revalue
 from torchsketch.sketches.subspace import Probe, Space, Subspace
 from torchsketch.solvers.duality import DualPoint, dual_point
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Stagnation, steps_left
+from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Stagnation, steps_left
 
-# Gives the full space if that is now the cheaper way, from the subspace's size, whether the end is far off, and the
-# rounds that the rate so far would take to get there.
-LargerSpace = Callable[[int, bool, float], Space | None]
+# Is told the columns that the subspace is about to have, the rounds so far, and those to come if that is known.
+Reconsider = Callable[[int, int, float | None], None]
 
 DEFAULT_ROUNDS = 500
 # What a solve may leave: a share of |F|, and of the last gap outside the subspace. Less, if passes are expensive.
 _LOOSE, _CAREFUL = (0.2, 0.15), (0.03, 0.02)
 _INNER_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
-_FAR, _FAR_ROUNDS = 1000, 3  # times tol, after so many rounds: many more are to come
-_RATE_ROUNDS = 5  # over which the rate of convergence is taken
 _SMOOTHING = 5  # times the excess outside the subspace, that smoothing may add
 _LITTLE_OUTSIDE = 0.1  # of the excess: growth then has little to add
 _NEAR = 10  # times tol
@@ -38,13 +36,15 @@ class Progress:
     objective: Objective
     point: Point
     tol: float
+    outputs: Tensor | None = None  # those that it is about, if not all
     final: bool = True  # will its weights be returned?
     warm: bool = False  # does it start near the optimum?
     bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
     outside: float = math.inf  # the part of the excess that only growth can remove
     inner_tol: float | None = None  # the share of `tol` that the last solve may leave, once the usual has failed
     rounds: int = 0
-    stalled: bool = False
+    stuck: bool = False  # has progress ended?
+    out_of_rounds: bool = False
     weights: Tensor | None = None  # those that `bound` is about
 
     def __post_init__(self) -> None:
@@ -56,7 +56,7 @@ class Progress:
 
     @property
     def done(self) -> bool:
-        return self.bound.gap <= self.tol or self.stalled
+        return self.bound.gap <= self.tol or self.stuck or self.out_of_rounds
 
     def share(self, space: Space) -> float:
         return self.inner_tol or (_WHOLE_SHARE if space.complete and self.objective.loss.smoothness else _INNER_SHARE)
@@ -86,14 +86,25 @@ class Progress:
 class Growth:
     """Runs rounds for the `fits` that share a subspace."""
 
-    def __init__(self, run: Run, larger: LargerSpace, max_rounds: int | None) -> None:
-        self.run, self._larger, self._max_rounds = run, larger, max_rounds or DEFAULT_ROUNDS
+    def __init__(self, run: Run, max_rounds: int | None) -> None:
+        self.run, self._max_rounds, self.spent_rounds = run, max_rounds or DEFAULT_ROUNDS, 0
+        self.before_growing: Reconsider | None = None
+        self.after_round: Callable[[], None] | None = None
         self.fits: list[Progress] = []
         self._pending: tuple[Tensor, Tensor | None] | None = None
 
     def round(self, active: list[Progress]) -> None:
         """Grow by the last round's gradients, solve each of `active`, and certify them all in one pass."""
+        self._round(active)
+        if self.after_round is not None:
+            self.after_round()
+
+    def _round(self, active: list[Progress]) -> None:
         run = self.run
+        if self._pending is not None and self.before_growing is not None:
+            done = max(fit.rounds for fit in active)
+            left = max(steps_left(fit.gaps, fit.tol) or fit.rounds for fit in active) if done > RATE_STEPS else None
+            self.before_growing(run.space.matrix.width + len(self._pending[0]), done, left)
         if self._pending is not None:
             with run.monitor.stage("project"):
                 self.grow(*self._pending)
@@ -110,9 +121,9 @@ class Growth:
             stacked = duals[0].weighted if len(duals) == 1 else torch.cat([dual.weighted for dual in duals])
             l2 = torch.cat([l2_column(fit.objective) for fit in active])
             probe = space.probe(weights, stacked, l2, fresh=space.expensive or space.complete or active[0].warm)
-            outputs = active[0].objective.outputs
+            stops = [0, *accumulate(fit.objective.outputs for fit in active)]
             for number, fit in enumerate(active):
-                own = slice(number * outputs, (number + 1) * outputs)
+                own = slice(stops[number], stops[number + 1])
                 self._certify(
                     fit, weights[own], duals[number], probe.part(own) if len(active) > 1 else probe, solutions[number]
                 )
@@ -147,10 +158,8 @@ class Growth:
         logits, bias = (point.logits, None) if images is None else (images, point.bias)
         bound = fit.bound = certify(objective, logits, bias, dual, probe)
         fit.gaps.append(bound.gap)
-        stuck = fit.stagnation.reached(bound.value, bound.excess) or (
-            bound.excess < 2 * bound.rounding and bound.rounding > fit.tol * abs(bound.value)
-        )
-        fit.stalled = stuck or fit.rounds >= self._max_rounds
+        fit.stuck = fit.stagnation.reached(bound.value, bound.excess) or bound.is_rounding(fit.tol)
+        fit.out_of_rounds = fit.rounds + self.spent_rounds >= self._max_rounds
         if images is None and fit.done and fit.final:  # a final bound rests on A, not on cached logits
             images = self.run.space.images(weights)
             fit.bound = certify(objective, images, point.bias, dual, probe)
@@ -170,13 +179,6 @@ class Growth:
     def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
         space, self._pending = self.run.space, None
         if not isinstance(space, Subspace):
-            return
-        far = any(fit.final and fit.rounds >= _FAR_ROUNDS and fit.bound.gap > _FAR * fit.tol for fit in self.fits)
-        left = max((steps_left(fit.gaps, fit.tol, _RATE_ROUNDS) or 0 for fit in self.fits if fit.final), default=0)
-        if (whole := self._larger(space.size + len(vectors), far, left)) is not None:
-            for fit in self.fits:
-                fit.recast(space.weights, keep_hessian=False)
-            self.run.space = whole
             return
         if space.size + len(vectors) > space.limit:
             self._compress(space, len(vectors))
@@ -211,23 +213,38 @@ class Growth:
         bias = (bias - self.run.bias_offset(weights)).to(weights.dtype).to(weights.device)
         return Point(coef, bias, self.run.space.matrix.times(coef).add_(bias[:, None]))
 
-    def finish(self, fit: Progress, after_round: Callable[[Progress], object]) -> Estimate:
-        self.fits = [fit]
-        while not fit.done:
-            self.round([fit])
-            after_round(fit)
-        assert fit.weights is not None
-        return Estimate(fit.weights, fit.point.bias, fit.bound, True, self._warning(fit), fit.point.logits)
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        """Return the rows of all outputs, given those of each fit."""
+        if self.fits[0].outputs is None:
+            return parts[0]
+        order = torch.cat([fit.outputs for fit in self.fits]).argsort()  # type: ignore[misc]
+        return torch.cat(list(parts))[order.to(parts[0].device)]
 
-    def _warning(self, fit: Progress) -> str | None:
-        if fit.bound.gap <= fit.tol:
+    def latest(self) -> tuple[Tensor, Tensor]:
+        """Return weights and a bias to go on from."""
+        fits = self.fits[:1] if self.fits[0].outputs is None else self.fits
+        weights, biases = zip(*(self.run.weights_and_bias(fit.point) for fit in fits), strict=True)
+        return self._joined(weights), self._joined(biases)
+
+    def finish(self) -> Estimate:
+        """Bring `fits`, which are the parts of one objective, to their `tol`."""
+        while active := [fit for fit in self.fits if not fit.done]:
+            self.round(active)
+        parts = ((fit.weights, fit.point.bias, fit.point.logits) for fit in self.fits)
+        weights, bias, logits = map(self._joined, zip(*parts, strict=True))
+        bound = Bound(*map(sum, zip(*(astuple(fit.bound) for fit in self.fits), strict=True)))
+        worst = max(self.fits, key=lambda fit: fit.bound.gap)
+        return Estimate(weights, bias, bound, True, self._warning(worst, bound.gap), logits)
+
+    def _warning(self, fit: Progress, gap: float) -> str | None:
+        if gap <= fit.tol:
             return None
-        if fit.rounds >= self._max_rounds:
+        if fit.out_of_rounds:
             remedy = "raise max_rounds or sketch_size, or loosen tol"
         else:
             finer = "use dtype=torch.float64, " if fit.point.coef.dtype == torch.float32 else ""
             remedy = f"progress has ended; {finer}set standardize=True, raise l2, use the default solver, or loosen tol"
         return (
-            f"the fit stopped after {fit.rounds} rounds at a gap of {fit.bound.gap:.1e}, "
+            f"the fit stopped after {fit.rounds + self.spent_rounds} rounds at a gap of {gap:.1e}, "
             f"above tol={fit.tol:g}: {remedy}"
         )

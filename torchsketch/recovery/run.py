@@ -33,6 +33,10 @@ class Bound:
             return math.inf
         return self.excess / abs(self.value) if self.value else math.inf if self.excess else 0.0
 
+    def is_rounding(self, tol: float) -> bool:
+        """Is it mostly the margin for rounding that keeps the gap above `tol`?"""
+        return self.excess < 2 * self.rounding and self.rounding > tol * abs(self.value)
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -82,6 +86,11 @@ class Run:
             )
         return solution
 
+    def weights_and_bias(self, point: Point) -> tuple[Tensor, Tensor]:
+        """The bias is for the uncentred problem, in float64 on the host."""
+        weights = self.space.weights(point.coef)
+        return weights, point.bias.cpu().double() + self.bias_offset(weights)
+
     def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
         space = self.space
         self.history.append(
@@ -109,8 +118,8 @@ def certify(objective: Objective, logits: Tensor, bias: Tensor | None, dual: Dua
     slopes = objective.group.sum(torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square())
     bend = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
     value, excess, margin = objective.group.read(
-        loss + objective.l2 / 2 * probe.weight_norms.sum(),
-        slack + probe.gradient_norms.sum() / (2 * objective.l2),
+        loss + (_l2(objective) / 2 * probe.weight_norms).sum(),
+        slack + (probe.gradient_norms / (2 * _l2(objective))).sum(),
         (slopes @ errors.square()).sqrt() + bend,
     )
     margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
@@ -120,9 +129,15 @@ def certify(objective: Objective, logits: Tensor, bias: Tensor | None, dual: Dua
 def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
     loss = loss_and_slack(objective, logits, None, bias)[0]
-    (value,) = objective.group.read(loss + objective.l2 / 2 * norms.sum())
+    (value,) = objective.group.read(loss + (_l2(objective) / 2 * norms).sum())
     return Bound(value, max(value - bound.value + bound.excess, bound.rounding), bound.rounding)
 
 
 def l2_column(objective: Objective) -> Tensor:
+    if objective.l2_by_output is not None:
+        return objective.l2_by_output.to(objective.weights.dtype)[:, None]
     return objective.weights.new_full((objective.outputs, 1), objective.l2)
+
+
+def _l2(objective: Objective) -> Tensor | float:
+    return objective.l2 if objective.l2_by_output is None else objective.l2_by_output

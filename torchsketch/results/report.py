@@ -70,6 +70,7 @@ class FitReport:
     n_ignored: int = 0  # rows of zero weight, or labelled `ignore_index`; `n_samples` leaves them out
     plan: Plan | None = None  # the one that the fit ended on
     tol: float | None = None
+    l2_by_output: tuple[float, ...] = ()  # where they differ, `l2` is their geometric mean
 
     def plot(self, file: PathLike | None = None) -> Any:
         """Return a matplotlib figure of the gap and of the path of l2, and write it to `file` if one is given."""
@@ -77,9 +78,10 @@ class FitReport:
 
     def __str__(self) -> str:
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in self.seconds.items())
+        varied = f" ({min(each):.3g} to {max(each):.3g} by output)" if len(each := set(self.l2_by_output)) > 1 else ""
         fields = {
             "route": str(self.plan),
-            "l2": f"{self.l2:.3g}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
+            "l2": f"{self.l2:.3g}{varied}" + (f" (best of {len(self.path)})" if len(self.path) > 1 else ""),
             "objective": f"{self.objective:.6g}" + (" (before the first-order step)" if self.gap is None else ""),
             "gap": _show_gap(self.gap) + (" (within tol)" if self.converged else " (not certified)"),
             "passes": f"{self.passes} in {_counted(self.rounds, 'round')}",

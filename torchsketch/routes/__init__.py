@@ -4,11 +4,11 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.planner import after_stall, in_float64
 from torchsketch.routes import direct, estimator, full, growth, row_gram, sparse
-from torchsketch.routes.base import Outcome, Route, Start
+from torchsketch.routes.base import Handover, Outcome, Route, Start, sketch_in_first_pass
 
 ROUTES: dict[str, Route] = {
-    "estimator": Route(estimator.follow, growth.sketch_in_first_pass),
-    "growth": Route(growth.follow, growth.sketch_in_first_pass),
+    "estimator": Route(estimator.follow, sketch_in_first_pass),
+    "growth": Route(growth.follow, sketch_in_first_pass),
     "full": Route(full.follow),
     "direct": Route(direct.follow, direct.gather),
     "row_gram": Route(row_gram.follow),
@@ -17,17 +17,19 @@ ROUTES: dict[str, Route] = {
 
 
 def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    """Follow the plan's route, and if that stalls or overflows, the route of a new plan."""
-    shape, settings = problem.shape, problem.settings
-    try:
-        outcome = ROUTES[plan.route].follow(problem, plan, start)
-    except FloatingPointError:
-        if plan.float64 or (precise := in_float64(shape, settings, problem.limits)) is None:
-            raise
+    """Follow the plan's route, and a new plan's if that one hands over, overflows or stalls."""
+    while True:
+        try:
+            outcome = ROUTES[plan.route].follow(problem, plan, start)
+        except Handover as handover:
+            plan = handover.plan
+        except FloatingPointError:
+            if plan.float64 or (precise := in_float64(problem.request())) is None:
+                raise
+            plan = precise
+        else:
+            if not outcome.stalled or (other := after_stall(problem.request(), plan)) is None:
+                return outcome
+            plan, start.point, start.rounds = other, (outcome.estimate.weights, outcome.estimate.bias), 0
+            problem.data.rows.passes = outcome.passes
         start.gathered.clear()
-        outcome = ROUTES[precise.route].follow(problem, precise, start)
-    while outcome.stalled and (other := after_stall(outcome.plan, shape, settings, problem.limits)):
-        start.point, start.search = (outcome.estimate.weights, outcome.estimate.bias), outcome.search
-        problem.data.rows.passes = outcome.passes
-        outcome = ROUTES[other.route].follow(problem, other, start)
-    return outcome

@@ -1,46 +1,23 @@
-"""What the iterative routes share: resume, choose l2, run rounds until the gap is within tol, and round."""
+"""What the iterative routes share: resume, serve the search for l2, reach tol, and round the weights."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
-from torchsketch.files.checkpoint import Checkpoint
+from torch import Tensor
+
 from torchsketch.fitting.problem import Problem
-from torchsketch.fitting.validation import copy_keys, hold_out
-from torchsketch.planning.costs import values_at_once
+from torchsketch.planning.footprint import values_at_once
 from torchsketch.planning.plan import Plan
-from torchsketch.recovery.growth import DEFAULT_ROUNDS, Growth, LargerSpace, Progress
-from torchsketch.recovery.run import Run
-from torchsketch.routes.base import Outcome, Start
-from torchsketch.selection.search import PathSolver, Search, automatic_grid
+from torchsketch.recovery.growth import Growth, Progress, Reconsider
+from torchsketch.recovery.run import Estimate, Run
+from torchsketch.routes.base import Handover, Outcome, Start
+from torchsketch.selection.search import Judge, Search, Solved, search_l2
 from torchsketch.solvers.objective import Objective, Point
 
 _TIGHTER = 10  # times, when rounding the weights has used up what was left of tol
-
-
-def _claim(checkpoint: Checkpoint, problem: Problem) -> Search:
-    """Make sure that the checkpoint is this problem's, and return its search for l2."""
-    settings, targets, rows, validation = problem.settings, problem.data.targets, problem.data.rows, problem.validation
-    facts = {
-        "number of rows": targets.count,
-        "number of features": rows.width,
-        "number of outputs": targets.coding.outputs,
-        "head": "kernel" if problem.shape.kernel else "linear",
-        "loss": type(settings.loss).__name__,
-        "label smoothing": settings.label_smoothing,
-        "bias": settings.bias,
-        "l2": settings.l2,
-        "mean squared row norm": problem.model.mean_square,
-    }
-    truth = targets.truth.sum(1) if targets.truth.ndim > 1 else targets.truth
-    labels = rows.group.host_sum(targets.weights @ (truth * rows.raw_norms.cpu()).double())
-    choosers = {
-        "validation": "" if validation is None else validation.summary,
-        "split": f"seed {settings.seed}, {rows.group.size} ranks" if validation is None else "",
-        "metric": f"{settings.metric_name}, {float(labels):.5g}",
-    }
-    checkpoint.claim(facts, choosers)
-    return checkpoint.search()
+PATH_TOL = 0.03  # a gap at which a held-out score no longer moves
+_FOLDS_TOL = 3e-3  # folds share a subspace, which leaks the held-out labels into a rougher solution
 
 
 def _first_point(problem: Problem, start: Start, growth: Growth, objective: Objective) -> Point:
@@ -56,63 +33,97 @@ def _first_point(problem: Problem, start: Start, growth: Growth, objective: Obje
         return checkpoint.restore(growth, like)
 
 
-def _choose_l2(
-    problem: Problem,
-    growth: Growth,
-    objective: Objective,
-    point: Point,
-    search: Search,
-    save: Callable[[Progress], None],
-) -> Point:
-    settings, validation = problem.settings, problem.validation
-    if validation is None:
-        old_defaults = problem.checkpoint is not None and problem.checkpoint.old_defaults
-        keys = None if old_defaults else copy_keys(problem.data)
-        folds, validator = hold_out(problem.data, objective, problem.shape.folds, keys)
-    else:
-        folds, validator = [objective], partial(validation.of_points, growth.run)
-    solver = PathSolver(
-        grid=settings.l2 if isinstance(settings.l2, tuple) else automatic_grid(objective.l2),
-        window=values_at_once(settings, problem.shape),
-        default=objective.l2 if settings.l2 == "auto" else None,
-        validator=validator,
-        tol=settings.tol,
-        prefers_default=problem.prefers_default,
+class _Path:
+    """Solves values of l2 for the search. They share the space, and each starts from the one before."""
+
+    def __init__(self, problem: Problem, growth: Growth, objective: Objective, point: Point, search: Search) -> None:
+        self._problem, self._growth, self._search = problem, growth, search
+        self._held = [rows.to(point.logits.device) for rows in problem.folds]
+        self._folds = [objective.without(rows) for rows in self._held] or [objective]
+        self._starts, self._tol = [point] * len(self._folds), PATH_TOL if len(self._folds) == 1 else _FOLDS_TOL
+        self._solved: list[Progress] = []
+
+    def _leading(self) -> list[Progress]:
+        return [fit for fit in self._solved if fit.objective.l2 == self._search.leader][:1]
+
+    def best_point(self) -> Point:
+        return next((fit.point for fit in self._leading()), self._starts[0])
+
+    def _logits(self, values: list[list[Progress]]) -> list[list[Tensor]]:
+        validation, run = self._problem.validation, self._growth.run
+        if validation is None:
+            return [[fit.point.logits[:, rows] for fit, rows in zip(fits, self._held, strict=True)] for fits in values]
+        with run.monitor.stage("validate"):
+            return [[logits] for logits in validation.logits([run.weights_and_bias(fits[0].point) for fits in values])]
+
+    def solve(self, values: list[float], judge: Judge) -> None:
+        tol = max(self._tol, self._problem.settings.tol)
+        active = every = [
+            [
+                Progress(
+                    replace(fold, l2=l2), replace(point, logits=point.logits.clone(), hessian=None), tol, final=False
+                )
+                for fold, point in zip(self._folds, self._starts, strict=True)
+            ]
+            for l2 in values
+        ]
+        self._solved = self._growth.fits = [*chain(*every), *self._leading()]
+        while active:
+            self._growth.round([fit for fit in chain(*active) if not fit.done])
+            hopeful = []
+            for fits, logits in zip(active, self._logits(active), strict=True):
+                gap, stuck = max(fit.bound.gap for fit in fits), any(fit.stuck for fit in fits)
+                hopeful.append(judge(Solved(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)))
+            active = [
+                fits for fits, hope in zip(active, hopeful, strict=True) if hope and not all(f.done for f in fits)
+            ]
+        self._starts = [fit.point for fit in every[-1]]
+
+
+def _finish(problem: Problem, growth: Growth, objective: Objective) -> tuple[Estimate, Estimate]:
+    """Return the estimate, and the same as the head will store it."""
+    tol, estimate = problem.settings.tol, growth.finish()
+    stored = problem.as_stored(estimate, growth.run, objective)
+    if stored.warning and tol / _TIGHTER < estimate.bound.gap <= tol:
+        for fit in growth.fits:
+            fit.tol /= _TIGHTER
+        estimate = growth.finish()
+        estimate = replace(estimate, warning=None) if estimate.bound.gap <= tol else estimate
+        stored = problem.as_stored(estimate, growth.run, objective)
+    return estimate, stored
+
+
+def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run, reconsider: Reconsider | None = None) -> Outcome:
+    settings, checkpoint, objective, search = (
+        problem.settings,
+        problem.checkpoint,
+        problem.objective(plan),
+        start.search,
     )
-    return solver.choose(growth, folds, point, search, save)
-
-
-def solve_to_tol(
-    problem: Problem, plan: Plan, start: Start, run: Run, larger: LargerSpace = lambda size, far, left: None
-) -> Outcome:
-    settings, checkpoint, objective = problem.settings, problem.checkpoint, problem.objective(plan)
-    growth = Growth(run, larger, settings.max_rounds)
-    search = start.search or (Search() if checkpoint is None else _claim(checkpoint, problem))
-
-    def save(fit: Progress) -> None:
-        if checkpoint is not None:
-            checkpoint.write(growth, fit, search)
-
-    point = _first_point(problem, start, growth, objective)
-    if settings.chooses_l2 and search.chosen is None:
-        point = _choose_l2(problem, growth, objective, point, search, save)
-    objective = replace(objective, l2=search.chosen or objective.l2)
-    fit = Progress(objective, point, settings.tol, warm=start.point is not None)
-    del point  # its logits are large, and `fit` will replace them
-    estimate = growth.finish(fit, save)
-    stored = problem.as_stored(estimate, run, objective)
-    if stored.warning and settings.tol / _TIGHTER < estimate.bound.gap <= settings.tol:
-        fit.tol /= _TIGHTER
-        estimate = growth.finish(fit, save)
-        stored = problem.as_stored(
-            replace(estimate, warning=None) if estimate.bound.gap <= settings.tol else estimate, run, objective
-        )
+    growth = Growth(run, settings.max_rounds)
+    point = _first_point(problem, start, growth, objective.with_l2(search.chosen or problem.l2))
+    growth.before_growing = reconsider
+    growth.after_round = None if checkpoint is None else partial(checkpoint.write, growth, search)
+    try:
+        if settings.chooses_l2 and search.chosen is None:
+            path = _Path(problem, growth, objective, point, search)
+            search_l2(search, problem.rules, problem.scorer(problem.folds), path.solve, values_at_once(problem.shape))
+            point = path.best_point()
+            del path
+        l2, warm = search.chosen or problem.l2, start.point is not None
+        growth.fits = [
+            Progress(objective.part(outputs, value), point.part(outputs), settings.tol, outputs, warm=warm)
+            for value, outputs in problem.parts(l2)
+        ]
+        del point  # its logits are large, and the fits will replace them
+        growth.spent_rounds = start.rounds
+        estimate, stored = _finish(problem, growth, objective.with_l2(l2))
+    except Handover:
+        start.point, start.rounds = growth.latest(), max(fit.rounds * fit.final for fit in growth.fits)
+        raise
+    finally:
+        growth.after_round = None  # which refers to it, and would keep its memory
+    stalled = not estimate.bound.gap <= settings.tol and any(fit.stuck for fit in growth.fits)
     return Outcome(
-        estimate=stored,
-        plan=plan,
-        l2=objective.l2,
-        search=search,
-        passes=run.space.passes,
-        columns=run.space.matrix.width,
-        stalled=not estimate.bound.gap <= settings.tol and fit.rounds < (settings.max_rounds or DEFAULT_ROUNDS),
+        estimate=stored, plan=plan, l2=l2, passes=run.space.passes, columns=run.space.matrix.width, stalled=stalled
     )

@@ -3,9 +3,7 @@
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
-from torchsketch.routes.base import Outcome, Start, start_run
-from torchsketch.routes.growth import sketched_space
-from torchsketch.selection.search import Search
+from torchsketch.routes.base import Outcome, Start, sketched_space, start_run
 
 
 def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
@@ -21,8 +19,7 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     return Outcome(
         estimate=estimate,
         plan=plan,
-        l2=objective.l2,
-        search=Search(),
+        l2=problem.l2,
         passes=run.space.passes,
         columns=run.space.matrix.width,
     )

@@ -1,7 +1,5 @@
 """Truncated Newton on a sparse A itself: a dense basis would be far larger than the data."""
 
-from dataclasses import replace
-
 from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
@@ -16,4 +14,4 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     assert isinstance(model, LinearModel)
     with model.rows.monitor.stage("project"):
         space = sparse_space(model.working_rows(plan), model.scale, model.row_norm)
-    return solve_to_tol(problem, plan, start, replace(start_run(problem, space, start), solver=NewtonCG()))
+    return solve_to_tol(problem, plan, start, start_run(problem, space, start, NewtonCG()))

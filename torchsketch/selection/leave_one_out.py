@@ -1,26 +1,64 @@
-"""Exact leave-one-out scores of a squared loss, from the rows' leverage."""
+"""Exact leave-one-out logits of a squared loss for every l2, from one eigendecomposition."""
 
 import torch
 from torch import Tensor
 
-from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.validation import Scorer, copy_keys
-from torchsketch.selection.search import ValidationScore
-from torchsketch.selection.splits import copy_groups
+from torchsketch.backend.linalg import eigh, gram
+from torchsketch.selection.search import Judge, Solved
+from torchsketch.solvers.dual_ridge import centred_products
+from torchsketch.solvers.objective import Objective
 
 
-def left_out_scores(data: TrainingData, scored: Tensor, logits: Tensor, leverage: Tensor) -> list[ValidationScore]:
-    """Score each of the `scored` rows by the fit that leaves it out, with all of its copies.
+class LeaveOneOut:
+    """Each row is predicted by the fit that leaves it out, with all of its copies.
 
-    For each l2 come their `logits` (k, rows) for the centred targets, and their `leverage` aᵀ(AᵀwA + l2·I)⁻¹a.
+    With U and λ the eigenpairs of the weighted, centred AAᵀ, a fit leaves the share l2/(λ + l2) of the targets along
+    each of U, and all that is outside U. In that form nothing cancels, however nearly the rows are interpolated.
     """
-    targets, settings, centre = data.targets, data.settings, data.target_centre
-    values = targets.for_loss(settings.loss.task, torch.float64, targets.weights.device).T - centre
-    groups = copy_groups(copy_keys(data))
-    mass = torch.zeros_like(targets.weights).index_add_(0, groups, targets.weights)[groups[scored]]
-    pull = torch.zeros_like(values).index_add_(0, groups, values * targets.weights[:, None])[groups[scored]].T
-    scorer = Scorer.gathering([targets.subset(scored)], settings.loss, settings.metric, data.rows.group)
-    return [
-        scorer.score([(part - own * pull) / (1 - own * mass).clamp_min(1e-12) + centre[:, None]])
-        for part, own in zip(logits.cpu().double(), leverage.cpu().double(), strict=True)
-    ]
+
+    def __init__(self, values: Tensor, vectors: Tensor, objective: Objective, copies: Tensor) -> None:
+        """`copies` gives each row's first copy."""
+        weights, targets = objective.weights.to(values.dtype), objective.targets.to(values.dtype)
+        weights = weights / weights.sum()
+        roots, tiny = weights.sqrt(), torch.finfo(objective.weights.dtype).tiny
+        centred = (targets - (targets @ weights)[:, None] * objective.bias) * roots
+        self._values, self._squares, self._along = values, vectors.square(), centred @ vectors
+        self._outside = (1 - weights * objective.bias - self._squares.sum(1)).clamp_min(0)
+        dtype, inverse_roots = objective.weights.dtype, torch.where(roots > 0, 1 / roots, 0)
+        self._unexplained = ((centred - self._along @ vectors.T) * inverse_roots).to(dtype)
+        self._vectors, self._targets = (vectors * inverse_roots[:, None]).to(dtype), objective.targets
+        self._copies: Tensor | None = None
+        if not torch.equal(copies, torch.arange(len(copies))):
+            copies = copies.to(weights.device)
+            masses = torch.zeros_like(weights).index_add_(0, copies, weights)[copies].clamp_min(tiny)
+            means = torch.zeros_like(targets).index_add_(1, copies, targets * weights)[:, copies] / masses
+            self._copies, self._targets = masses * inverse_roots.square(), means.to(dtype)
+            self._unexplained += self._targets - objective.targets
+
+    def solve(self, values: list[float], judge: Judge) -> None:
+        for l2 in values:
+            left = l2 / (self._values + l2)
+            free = self._outside + self._squares @ left  # 1 − leverage
+            free = free if self._copies is None else 1 - (1 - free) * self._copies
+            residuals = torch.addmm(self._unexplained, (self._along * left).to(self._vectors.dtype), self._vectors.T)
+            judge(Solved(l2, [residuals.div_(free.clamp_min(1e-14).to(residuals.dtype).neg_()).add_(self._targets)]))
+
+
+def _significant(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    first = int((values <= 100 * torch.finfo(values.dtype).eps * values[-1].clamp_min(0)).sum())
+    return values[first:], vectors[:, first:]
+
+
+def spectrum_by_columns(rows: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
+    """Return λ and U for rows (n, d) that are more than their columns."""
+    weights = objective.weights.to(objective.wide)
+    weights, rows = weights / weights.sum(), rows.to(objective.wide, copy=True)
+    rows = rows.sub_((weights @ rows) * objective.bias).mul_(weights.sqrt()[:, None])
+    values, vectors = _significant(*eigh(gram(rows.T)))
+    return values, rows @ (vectors * values.rsqrt())
+
+
+def spectrum_by_rows(products: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
+    """Return λ and U from AAᵀ."""
+    weights = objective.weights.to(objective.wide)
+    return _significant(*eigh(centred_products(products.to(objective.wide), weights / weights.sum(), objective.bias)))

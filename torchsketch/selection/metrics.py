@@ -11,7 +11,7 @@ from torchsketch.inputs.recorded import read_targets, read_weights
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import Coding, Targets
 
-METRICS = ("balanced_accuracy", "loss", "roc_auc")
+METRICS = ("accuracy", "balanced_accuracy", "loss", "roc_auc")
 Metric = str | Callable[[Tensor, Tensor], float | Tensor] | None
 
 
@@ -28,25 +28,49 @@ def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE)
     return Targets(coding, truth, weights / total, int(count), int(count), total, soft=chances)
 
 
+def _known_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Return each column's weighted mean over its entries that are not NaN."""
+    missing = values.isnan()
+    return (
+        weights @ values.nan_to_num(0, math.inf) / (weights @ (~missing).double())
+        if missing.any()
+        else weights @ values
+    )
+
+
+def variances(truth: Tensor, weights: Tensor) -> Tensor:
+    """Return those of real targets (n, k), with 0 for an output that is constant up to rounding."""
+    means = _known_mean(truth, weights)
+    spreads = _known_mean((truth - means).square_(), weights)
+    return spreads * (spreads > 1e-28 * means.square())
+
+
+def explained(errors: Tensor, spreads: Tensor) -> Tensor:
+    return torch.where(spreads == 0, (errors == 0).double(), 1 - errors / spreads)
+
+
 def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
-    """Return the score of logits (n, k) and its standard error; `weights` sum to one."""
+    """Return the score of logits (n, k) and its standard error. Missing targets are passed over."""
+    weights = weights / weights.sum()
     logits, inverse_count = logits.cpu().double(), float(weights @ weights)
     if coding.classes is not None:
-        hits = coding.decide(logits) == truth
+        hits = (coding.decide(logits) == truth) | (truth < 0) & (coding.kind == "multilabel")
         accuracy = 1 - float(weights @ (~(hits if hits.ndim == 1 else hits.all(1))).double())
         accuracy = max(round(accuracy, 14), 0.0)
         return accuracy, math.sqrt(accuracy * (1 - accuracy) * inverse_count)
-    errors, spreads = weights @ (logits - truth).square(), weights @ (truth - weights @ truth).square()
-    varies = spreads > 1e-28 * (weights @ truth.square())
-    explained = float(torch.where(varies, 1 - errors / spreads, (errors == 0).double()).mean())
-    return explained, abs(1 - explained) * math.sqrt(2 * inverse_count)
+    share = float(explained(_known_mean((logits - truth).square(), weights), variances(truth, weights)).nanmean())
+    return share, abs(1 - share) * math.sqrt(2 * inverse_count)
 
 
 def balanced_accuracy(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
     """Return the mean recall of the classes in `truth`, or of each label's two answers, and its standard error."""
     if coding.kind == "multilabel":
         single = Coding("classes", 1, [0, 1])
-        scores = [balanced_accuracy(single, logits[:, [j]], truth[:, j], weights) for j in range(coding.outputs)]
+        scores = [
+            balanced_accuracy(single, logits[:, [j]], truth[:, j], weights * (truth[:, j] >= 0))
+            for j in range(coding.outputs)
+            if (truth[:, j] >= 0).any()
+        ] or [(math.nan, 0.0)]
         return sum(value for value, _ in scores) / len(scores), sum(noise for _, noise in scores) / len(scores) ** 1.5
     shares = weights / torch.bincount(truth + 1, weights).clamp_min(1e-300)[truth + 1]
     return score(coding, logits, truth, shares / shares.sum())
@@ -65,6 +89,5 @@ def roc_auc(coding: Coding, scores: Tensor, truth: Tensor, weights: Tensor) -> f
         truth > 0 if coding.kind == "multilabel" else truth[:, None] == torch.arange(coding.outputs, device="cpu")
     )
     positive = ~positive if (coding.kind, coding.outputs) == ("classes", 1) else positive
-    return float(
-        weights.new_tensor([_area(scores[:, j], positive[:, j], weights) for j in range(coding.outputs)]).nanmean()
-    )
+    shares = weights[:, None] * (truth >= 0) if coding.kind == "multilabel" else weights[:, None].expand_as(positive)
+    return float(weights.new_tensor(list(map(_area, scores.T, positive.T, shares.T))).nanmean())

@@ -1,149 +1,121 @@
-"""Choosing l2 on validation rows: a path from strong to weak that shares one growing subspace."""
+"""The search for l2: a walk from strong to weak values, and the choice among them. Every route serves this one."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
-from torchsketch.recovery.growth import Growth, Progress
+import numpy as np
+from torch import Tensor
+
 from torchsketch.results.report import Candidate
-from torchsketch.solvers.objective import Objective, Point
+from torchsketch.selection.scoring import Scorer
 
-_TOL = 0.03  # a gap at which a validation score no longer moves
-_FOLDS_TOL = 3e-3  # folds share a subspace, which leaks the held-out labels into a rougher solution
-_LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the validation loss: a real fall, and none to speak of
+_LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the held-out loss: a real fall, and none to speak of
+_NEAR = 0.05  # above the least loss, within which probabilities count as good
 # What it takes to displace the default: a share of its loss, or so many times 1/√rows; or standard errors of its score.
 _LOWER, _LOWER_ROOTS, _CHANCE = 0.02, 2, 2.5
 
 
 @dataclass(frozen=True)
-class ValidationScore:
-    score: float
-    noise: float  # the score's standard error
-    loss: float
+class Solved:
+    """What a route has found for one value: its logits (k, rows) on the held-out rows of each fold."""
 
-    def is_clearly_below(self, other: "ValidationScore") -> bool:
-        return self.score < other.score - other.noise and self.loss > other.loss
-
-
-Validator = Callable[[list[list[Point]]], list[ValidationScore]]  # from each value's points, one a fold
+    l2: float
+    logits: list[Tensor]
+    gap: float | None = None
+    stalled: bool = False  # has rounding kept it from being solved?
 
 
-def automatic_grid(default: float) -> list[float]:
-    """Half decades around the default, whole ones far from it. The path ends once it is past the peak."""
-    powers = [4, 3, *(half / 2 for half in range(4, -7, -1)), -4, -5, -6, -7, -8]
-    return [default * 10**power for power in powers]
-
-
-class Search:
-    """The values scored so far, strongest first. `chosen` is set once the search has ended."""
-
-    def __init__(self) -> None:
-        self.path: tuple[Candidate, ...] = ()
-        self.scores: list[ValidationScore] = []
-        self.chosen: float | None = None
-
-    def add(self, candidate: Candidate, noise: float) -> None:
-        self.path += (candidate,)
-        self.scores.append(ValidationScore(candidate.score, noise, candidate.loss))
-
-    def _best_of(self, places: Iterable[int]) -> int:
-        return max(places, key=lambda place: (self.path[place].score, -self.path[place].loss))
-
-    @property
-    def best(self) -> int:
-        """The place on the path of the best score. Ties go to the lower loss."""
-        return self._best_of(range(len(self.path)))
-
-    def rules_out(self, found: ValidationScore) -> bool:
-        return bool(self.scores) and found.is_clearly_below(self.scores[self.best])
-
-    def is_past_the_peak(self, default: float, thorough: bool) -> bool:
-        """Have the last two values brought nothing, where a flat or a noisy start cannot be the reason?
-
-        A search may end before the `default` only if it is not `thorough`, has learnt, and is clearly overfitting.
-        """
-        if len(self.path) < 3 or self.best >= len(self.path) - 2:
-            return False
-        first, least = self.path[0].loss, min(entry.loss for entry in self.path[:-2])
-        latest = min(entry.loss for entry in self.path[-2:])
-        learnt, rising = least < first - _LEARNT * abs(first), latest > least + _FLAT * abs(least)
-        if latest < least - _FLAT * abs(least):
-            return False
-        if self.path[-1].l2 > default:
-            return not thorough and learnt and rising
-        return rising or (learnt and self.path[-1].l2 < default / 5)
-
-    def choice(self, default: float | None, rows: int) -> int:
-        """Return the best place. Against a `default`, a value must have a lower loss too, or lead beyond chance."""
-        near = [default is not None and math.isclose(entry.l2, default, rel_tol=1e-3) for entry in self.path]
-        if not any(near):
-            return self.best
-        usual = self.scores[near.index(True)]
-        return self._best_of(
-            place
-            for place, found in enumerate(self.scores)
-            if found is usual
-            or found.loss < usual.loss - max(_LOWER, _LOWER_ROOTS / rows**0.5) * abs(usual.loss)
-            or found.score > usual.score + _CHANCE * usual.noise
-        )
+# All that a route offers: it solves some values, and hands each result, or a rough one on the way, to a judge.
+# The judge answers whether that value is still worth any work.
+Judge = Callable[[Solved], bool]
+Solve = Callable[[list[float], Judge], None]
 
 
 @dataclass(frozen=True, kw_only=True)
-class PathSolver:
-    """Tries the values of `grid`, `window` at a time: all of them, or, around a `default`, until the peak is past."""
+class Rules:
+    values: Sequence[float] | None  # the user's, which are all tried; None walks around the default
+    default: Sequence[float]  # one, or one for each output
+    prefers_default: bool  # does another value need clear evidence?
+    guards_probabilities: bool  # must the choice have a good loss, as well as the best score?
+    rows: int  # or groups
+    few_rows: bool
 
-    grid: Sequence[float]
-    window: int
-    default: float | None
-    validator: Validator
-    tol: float
-    prefers_default: bool
-
-    def choose(
-        self,
-        growth: Growth,
-        folds: list[Objective],
-        start: Point,
-        search: Search,
-        after_round: Callable[[Progress], object],
-    ) -> Point:
-        """Bring `search` to its end, and return a point from which to fit the chosen value."""
-        grid, starts = sorted(set(self.grid), reverse=True), [start] * len(folds)
-        tol = max(self.tol, _TOL if len(folds) == 1 else _FOLDS_TOL)
-        best: list[Progress] = []  # none while the best is a value that an interrupted fit scored
-        while len(search.path) < len(grid):
-            if self.default is not None and search.is_past_the_peak(self.default, thorough=len(folds) > 1):
-                break
-            values = {
-                l2: [
-                    Progress(replace(fold, l2=l2), _copy(point), tol, final=False)
-                    for fold, point in zip(folds, starts, strict=True)
-                ]
-                for l2 in grid[len(search.path) :][: self.window]
-            }
-            growth.fits = [*chain(*values.values()), *best]
-            scores: dict[float, ValidationScore] = {}
-            active = values
-            while active:
-                growth.round([fit for fit in chain(*active.values()) if not fit.done])
-                after_round(next(iter(active.values()))[0])
-                points = [[fit.point for fit in fits] for fits in active.values()]
-                scores.update(zip(active, self.validator(points), strict=True))
-                active = {
-                    l2: fits
-                    for l2, fits in active.items()
-                    if not (all(fit.done for fit in fits) or search.rules_out(scores[l2]))
-                }
-            for l2, fits in values.items():
-                found, gap = scores[l2], max(fit.bound.gap for fit in fits)
-                search.add(Candidate(l2, found.score, found.loss, gap), found.noise)
-                if search.best == len(search.path) - 1:
-                    best = fits[:1]
-            starts = [fit.point for fit in fits]
-        search.chosen = search.path[search.choice(self.default if self.prefers_default else None, folds[0].count)].l2
-        return best[0].point if best else starts[0]
+    def grid(self) -> list[float]:
+        """Half decades around the default, and whole ones far from it."""
+        if self.values is not None:
+            return sorted(set(self.values), reverse=True)
+        top = round(2 * math.log10(max(self.default) / min(self.default))) + 4
+        return [min(self.default) * 10 ** (half / 2) for half in (top + 4, top + 2, *range(top, -7, -1), -8, -10, -12)]
 
 
-def _copy(point: Point) -> Point:
-    return replace(point, logits=point.logits.clone(), hessian=None)
+@dataclass
+class Search:
+    """The values tried so far, strongest first. `chosen` is set once the search has ended.
+
+    A value's `scores` are its score, that score's standard error, and its loss: (3, 1), or (3, k) if each output
+    chooses for itself.
+    """
+
+    path: tuple[Candidate, ...] = ()
+    scores: list[np.ndarray] = field(default_factory=list)
+    chosen: tuple[float, ...] | None = None
+
+    @property
+    def leader(self) -> float | None:
+        return max(self.path, key=lambda entry: (entry.score, -entry.loss)).l2 if self.path else None
+
+    def _table(self) -> np.ndarray:
+        return np.stack(self.scores, 1)
+
+    def rules_out(self, found: np.ndarray) -> bool:
+        """Is an earlier value clearly better, by its score and by its loss?"""
+        if not self.scores:
+            return False
+        score, noise, loss = self._table()
+        return bool(((found[0] < score - noise) & (found[2] > loss)).any(0).all())
+
+    def is_past_the_peak(self, rules: Rules) -> bool:
+        """Have the last two values brought nothing, where a flat or a noisy start cannot be the reason?"""
+        if len(self.path) < 3:
+            return False
+        score, noise, loss = self._table()
+        least, latest, l2, default = loss[:-2].min(0), loss[-2:].min(0), self.path[-1].l2, np.array(rules.default)
+        gains = (latest < least - _FLAT * abs(least)) | (score[-2:].max(0) > score[:-2].max(0) + _LEARNT * noise[-1])
+        learnt, rising = least < loss[0] - _LEARNT * abs(loss[0]), latest > least + _FLAT * abs(least)
+        early = learnt & rising & (not rules.few_rows)
+        return bool((~gains & np.where(l2 > default, early, rising | (learnt & (l2 < default / 5)))).all())
+
+    def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
+        """Return the value of the best score among the first `count`; ties go to the lower loss."""
+        values, (score, noise, loss) = np.array([entry.l2 for entry in self.path[:count]]), self._table()[:, :count]
+        allowed = np.isfinite(loss)
+        if rules.prefers_default:
+            apart = abs(np.log10(values[:, None] / np.broadcast_to(rules.default, score.shape[1])))
+            usual = apart.argmin(0), np.arange(score.shape[1])
+            lower = loss < loss[usual] - max(_LOWER, _LOWER_ROOTS / rules.rows**0.5) * abs(loss[usual])
+            allowed &= lower | (score > score[usual] + _CHANCE * noise[usual]) | (apart[usual] > 0.25)
+            allowed[usual] = True
+        if rules.guards_probabilities:
+            allowed &= loss <= (1 + _NEAR) * np.where(allowed, loss, np.inf).min(0)
+        return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
+
+
+def search_l2(search: Search, rules: Rules, scorer: Scorer, solve: Solve, at_once: int) -> None:
+    """Bring `search` to its end, solving `at_once` values together."""
+    grid, walks, latest = rules.grid(), rules.values is None, {}
+
+    def judge(solved: Solved) -> bool:
+        whole, each = scorer.score(solved.logits)
+        latest[solved.l2] = Candidate(solved.l2, whole.score, whole.loss, solved.gap), each, solved.stalled
+        return not search.rules_out(each)
+
+    while len(search.path) < len(grid) and not (walks and search.is_past_the_peak(rules)):
+        solve(values := grid[len(search.path) :][:at_once], judge)
+        for l2 in values:
+            candidate, scores, stalled = latest.pop(l2)
+            search.path, search.scores = (*search.path, candidate), [*search.scores, scores]
+            if stalled and walks:  # from here on rounding decides
+                search.chosen = search.choice(rules, max(len(search.path) - 1, 1))
+                return
+    search.chosen = search.choice(rules, len(search.path))

@@ -1,4 +1,4 @@
-"""Which training rows to hold out for choosing l2."""
+"""Which training rows to hold out. Rows with one key, a group's or a row's copies, stay on one side."""
 
 import math
 
@@ -8,15 +8,17 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.random import Random, Stream
 from torchsketch.inputs.targets import Targets
+from torchsketch.planning.plan import MOST_HELD_ROWS
 
 _PARTS = 5  # a fold holds out one row in so many,
-_MOST_ROWS = 10_000  # but no more than about this
 _FEWEST_DISTINCT = 20  # rows, below which copies are the nature of the data and no leak
 _ENOUGH_ROWS = 1000  # held out by all folds together, for a score to about a point
+_GROUP_ROWS = 10  # the most that one group counts for towards those
 
 
-def fold_count(rows: int) -> int:
-    return min(math.ceil(_ENOUGH_ROWS * _PARTS / max(rows, 1)), _PARTS)
+def fold_count(rows: int, groups: int | None = None) -> int:
+    rows = rows if groups is None else min(rows, _GROUP_ROWS * groups)
+    return min(math.ceil(_ENOUGH_ROWS * _PARTS / max(rows, 1)), _PARTS, groups or _PARTS)
 
 
 def first_copies(keys: Tensor) -> Tensor:
@@ -25,33 +27,28 @@ def first_copies(keys: Tensor) -> Tensor:
     return rows.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
 
 
-def copy_groups(keys: Tensor) -> Tensor:
-    """Return `first_copies`, unless the distinct rows are so few that they must be the whole population."""
-    firsts, rows = first_copies(keys), torch.arange(len(keys), device="cpu")
-    return firsts if (firsts == rows).sum() >= _FEWEST_DISTINCT else rows
+def keys_of_copies(hashes: Tensor, group: Group) -> Tensor:
+    """Return `hashes`, unless the distinct rows are so few that they must be the whole population."""
+    if sum(group.gather(len(hashes.unique()))) >= _FEWEST_DISTINCT:
+        return hashes
+    return torch.arange(len(hashes), device="cpu") * group.size + group.rank
 
 
-def scored_rows(targets: Targets, random: Random) -> Tensor:
-    """Return the rows whose leave-one-out errors are measured, on the host."""
-    if targets.weighted_count < 3:
-        raise _too_few(targets)
-    order = random.permutation(len(targets.truth)).cpu()
-    return order[targets.weights[order] > 0][:_MOST_ROWS].sort().values
+def too_few(count: int, what: str) -> ValueError:
+    return ValueError(f"{count} {what} are too few to hold some out for choosing l2; pass validation=, or one l2")
 
 
-def _too_few(targets: Targets) -> ValueError:
-    return ValueError(f"{targets.count} rows are too few to hold some out for choosing l2; pass validation=, or one l2")
+def _dealt(labels: Tensor, parts: int, seed: int, keeps_first: bool) -> Tensor:
+    """Return a part for each key, given its label: each class's are shuffled and dealt out in turn.
 
-
-def _dealt(targets: Targets, firsts: Tensor, parts: int, random: Random) -> Tensor:
-    """Deal each class's shuffled rows out in turn. Its first is never held out, so training keeps every class."""
-    order = random.permutation(len(firsts))
-    order = order[(targets.weights[order] > 0) & (firsts[order] == order)]
-    places = torch.arange(len(order), device="cpu") % parts
-    if targets.coding.kind == "classes":
-        labels, by_class = targets.truth[order].sort(stable=True)
-        order, places = order[by_class], places.masked_fill(labels.diff(prepend=labels[:1] - 1) != 0, -1)
-    return torch.full_like(firsts, -1).index_put_((order,), places)[firsts]
+    If it `keeps_first`, a class's first is never held out.
+    """
+    order = Random(seed, Stream.HOLD_OUT, 1).permutation(len(labels))
+    labels, by_class = labels[order].sort(stable=True)
+    places = torch.arange(len(labels), device="cpu") % parts
+    if keeps_first:
+        places = places.masked_fill(labels.diff(prepend=labels[:1] - 1) != 0, -1)
+    return torch.empty_like(places).index_put_((order[by_class],), places)
 
 
 def _hashed(keys: Tensor, parts: int, seed: int) -> Tensor:
@@ -59,29 +56,34 @@ def _hashed(keys: Tensor, parts: int, seed: int) -> Tensor:
     return (((keys ^ keys >> 32) + seed) * 0x2545F4914F6CDD1D >> 33) % parts
 
 
-def _with_every_class(part: Tensor, targets: Targets, folds: list[int], group: Group) -> Tensor:
-    """Give back to training each class that one fold would take whole."""
-    if targets.coding.kind != "classes" or targets.coding.classes is None:
-        return part
+def _with_every_class(part: Tensor, keys: Tensor, targets: Targets, folds: list[int], group: Group) -> Tensor:
+    """Give back to training each class that one fold would take whole, with the other rows of its groups."""
     for fold in folds:
-        left = torch.bincount(targets.truth, targets.weights * (part != fold), len(targets.coding.classes))
-        part = part.masked_fill(group.host_sum(left.double())[targets.truth] == 0, -1)
+        left = torch.bincount(targets.truth, targets.weights * (part != fold), len(targets.coding.classes or ()))
+        lost = (group.host_sum(left.double())[targets.truth] == 0) & (targets.weights > 0)
+        part = part.masked_fill(torch.isin(keys, torch.cat(group.gather(keys[lost]))), -1)
     return part
 
 
-def held_out_rows(targets: Targets, keys: Tensor | None, folds: int, seed: int, group: Group) -> list[Tensor]:
-    """Return this rank's rows of each fold. Rows with equal `keys` are copies, and stay together."""
-    parts, rows = max(_PARTS, targets.weighted_count // _MOST_ROWS), torch.arange(len(targets.truth), device="cpu")
-    firsts, chosen = rows if keys is None else first_copies(keys), [(1 + fold) % parts for fold in range(folds)]
-    if sum(group.gather(int((firsts == rows).sum()))) < _FEWEST_DISTINCT:
-        keys, firsts = None, rows
-    if keys is None or group.size == 1:
-        part = _dealt(targets, firsts, parts, Random(seed, Stream.HOLD_OUT, group.rank + 1))
+def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, seed: int, group: Group) -> list[Tensor]:
+    """Return this rank's rows of each fold. If `grouped`, the keys are groups' and may be few."""
+    parts, classes = max(_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.coding.kind == "classes"
+    rows, counted = torch.arange(len(keys), device="cpu"), targets.weights > 0
+    if grouped or group.size == 1:
+        mine = torch.stack([keys, targets.truth if classes else torch.zeros_like(keys)], 1)[counted]
+        known = torch.cat(group.gather(mine[first_copies(mine[:, 0]).unique()]))
+        known = known[first_copies(known[:, 0]).unique()]
+        parts = min(parts, len(known)) if grouped else parts
+        dealt, (ordered, order) = _dealt(known[:, 1], parts, seed, classes and not grouped), known[:, 0].sort()
+        part = dealt[order[torch.searchsorted(ordered, keys).clamp_max(len(order) - 1)]]
     else:
         part = _hashed(keys, parts, seed)
-    part = _with_every_class(part.masked_fill(targets.weights == 0, -1), targets, chosen, group)
+    if parts < 2:
+        raise too_few(parts, "groups")
+    part, chosen = part.masked_fill(~counted, -1), [(1 + fold) % parts for fold in range(min(folds, parts))]
+    part = _with_every_class(part, keys, targets, chosen, group) if classes else part
     held = [rows[part == fold] for fold in chosen]
     counts = group.host_sum(torch.tensor([len(fold) for fold in held], device="cpu"))
     if counts.sum() < 2:
-        raise _too_few(targets)
+        raise too_few(len(known), "groups, with these classes,") if grouped else too_few(targets.count, "rows")
     return [fold for fold, count in zip(held, counts, strict=True) if count]

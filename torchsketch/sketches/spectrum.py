@@ -5,11 +5,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import eigh, orthonormalise
+from torchsketch.backend.linalg import eigh, gram, orthonormalise, try_cholesky
 from torchsketch.backend.matrix import RowBlocks
+from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 
 _PROBES = 16
+TAIL_ROWS = 256
+
+
+def sample_tails(rows: Tensor) -> list[float]:
+    """Return a row's mean squared distance from the span of half of TAIL_ROWS others, and of all.
+
+    The diagonal of a Cholesky factor holds each row's distance from those before it. `rows` are TAIL_ROWS + 32.
+    """
+    products = gram(rows).to(widest(rows.device))
+    products.diagonal().mul_(1 + 16 * torch.finfo(rows.dtype).eps).add_(torch.finfo(rows.dtype).tiny)
+    squares = try_cholesky(products)[0].diagonal().square().nan_to_num(0, 0)
+    return torch.stack([squares[end - 32 : end + 32].median() for end in (TAIL_ROWS // 2, TAIL_ROWS)]).cpu().tolist()
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,8 @@ class Dual(Solver):
         if centre is None or width is None:
             subgradient = loss.evaluate(point.logits, objective.targets, weights)[1]
             size, reach = objective.group.read(
-                ((point.logits - objective.targets).abs() @ weights).mean(), (subgradient.square() @ weights).mean()
+                (loss.residual(point.logits, objective.targets).abs() @ weights).mean(),
+                (subgradient.square() @ weights).mean(),
             )
             centre, width = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
@@ -91,7 +92,7 @@ class Dual(Solver):
             (smoothing,) = objective.group.read(
                 (
                     loss.evaluate(point.logits, objective.targets, weights)[0]
-                    - (dual * (point.logits - objective.targets)).sum(0)
+                    - (dual * loss.residual(point.logits, objective.targets)).sum(0)
                 )
                 @ weights
             )

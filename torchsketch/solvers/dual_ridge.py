@@ -20,11 +20,15 @@ _STEPS, _PATIENCE = 500, 20
 _TAIL = 4  # times the mean of what Nyström leaves on K's diagonal stands in for the eigenvalues that it misses
 
 
+def centred_products(products: Tensor, weights: Tensor, bias: bool) -> Tensor:
+    """Return √w·K·√w, with K centred first if there is a bias."""
+    roots, means = weights.sqrt(), (products @ weights) * bias
+    means = means - means @ weights / 2
+    return (products - means).sub_(means[:, None]).mul_(roots).mul_(roots[:, None])
+
+
 def exact_inverse(products: Tensor, objective: Objective) -> Operator:
-    """`products` is K. With a bias, it is centred first."""
-    roots, means = objective.weights.sqrt(), (products @ objective.weights) * objective.bias
-    means = means - means @ objective.weights / 2
-    system = (products - means).sub_(means[:, None]).mul_(roots).mul_(roots[:, None])
+    system = centred_products(products, objective.weights, objective.bias)
     system.diagonal().add_(objective.l2)
     factor = cholesky(system.T)
     return lambda rows: cholesky_solve(factor, rows)

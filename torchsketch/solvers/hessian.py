@@ -13,23 +13,17 @@ from torch import Tensor
 from torchsketch.backend.linalg import cholesky, gram, solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
+from torchsketch.backend.prices import Prices
 from torchsketch.backend.random import Random
 from torchsketch.solvers.corrections import Corrections, correct, corrected_rows, own_rows
 from torchsketch.solvers.objective import Objective
 
-ROWS_A_COLUMN = 4  # that Newton samples for a Hessian
+_ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
 STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
 _ANCHOR_ROWS = 64
 _MOST_BLOCKS = 64
-# Costs, in operations of a large matrix product.
-_GRAM = 1.3  # for each row and pair of columns: one triangle, and a little of the other
-_GATHERING, _SAMPLING = 150, 300  # copying an entry of a sampled row; ranking a row
-_READ = 36  # outputs, below which a product takes as long as reading the matrix; half that for one
-_SMALL = 3  # an operation in a batch of small factorisations
-_LOSS = 800  # evaluating one logit during a step
-_OVERHEAD = 1e8  # launching a step's operators
 
 
 def block_count(outputs: int, width: int) -> int:
@@ -37,12 +31,48 @@ def block_count(outputs: int, width: int) -> int:
     return outputs if outputs <= _MOST_BLOCKS and outputs * width**2 <= _FACTORS else 1
 
 
-def hessian_price(count: int, outputs: int, width: int, blocks: int, rows: int, own: int = 0) -> float:
-    """Return roughly how many Newton steps cost as much as one Hessian. Operations are counted, never timed."""
-    gram = min(rows, count) * width * (_GRAM * width + _GATHERING)
-    step = count * (4 * width * max(outputs, _READ if outputs > 1 else _READ / 2) + _LOSS * outputs) + _OVERHEAD
-    corrections = outputs * (own * (1.5 * width**2 + 2 * own * width + own**2) + _SAMPLING * count / 2) if own else 0
-    return (blocks * (gram + width**3 + _SAMPLING * count) + _SMALL * corrections) / step
+@dataclass(frozen=True)
+class Work:
+    """Newton's work on a matrix of `count` rows and `width` columns. The solver and the planner both price it here."""
+
+    prices: Prices
+    count: int
+    outputs: int
+    width: int
+    quadratic: bool
+
+    @property
+    def blocks(self) -> int:
+        return 1 if self.quadratic else block_count(self.outputs, self.width)
+
+    @property
+    def own_rows(self) -> int:
+        """Those that correct a shared block for each output."""
+        shared = self.blocks < self.outputs and not self.quadratic
+        return corrected_rows(self.count, self.outputs, self.width) if shared else 0
+
+    @property
+    def step(self) -> float:
+        prices = self.prices
+        return (
+            2 * prices.product(self.count, self.width, self.outputs)
+            + prices.logit * self.count * self.outputs
+            + prices.launch
+        )
+
+    def hessian(self, rows: int, corrected: bool) -> float:
+        prices, width, own = self.prices, self.width, self.own_rows if corrected else 0
+        ranking = prices.logit * self.count / 2
+        block = prices.gram(min(rows, self.count), width) + prices.cholesky * width**3 + ranking
+        corrections = prices.eigh * width**3 + self.outputs * (4 * own * (width + own) ** 2 + ranking) if own else 0
+        return self.blocks * block + corrections
+
+    @property
+    def hessian_rows(self) -> int:
+        """A quadratic loss takes all rows if that is cheap, and is then solved in one step."""
+        if self.quadratic and self.hessian(self.count, False) < 8 * self.step:
+            return self.count
+        return max(_ROWS_A_COLUMN * self.width * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
 
 
 @dataclass(frozen=True)
@@ -56,7 +86,8 @@ class Hessian:
     centres: Tensor  # (j, m)
     factors: Tensor  # (j, m, m)
     l2: float
-    rows: int  # asked for, over all ranks
+    rows: int  # sampled, over all ranks
+    columns: int  # that the matrix had then
     corrections: Corrections | None = None  # of a shared block, for each output
 
     @cached_property
@@ -176,7 +207,15 @@ def sample_hessian(
     masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
     nothing = curvature.new_zeros(len(curvature), 0)
     empty = Hessian(
-        curvature, indices, weights / masses, masses, nothing, nothing[:, :, None][:, :, :0], objective.l2, rows
+        curvature,
+        indices,
+        weights / masses,
+        masses,
+        nothing,
+        nothing[:, :, None][:, :, :0],
+        objective.l2,
+        rows,
+        matrix.width,
     )
     return empty.widened(objective, matrix)
 

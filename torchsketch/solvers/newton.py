@@ -9,31 +9,24 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
-from torchsketch.solvers.corrections import corrected_rows
 from torchsketch.solvers.hessian import (
-    ROWS_A_COLUMN,
     STALE,
-    Hessian,
-    block_count,
+    Work,
     corrected_hessian,
-    hessian_price,
     sample_hessian,
 )
 from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
+from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
 
-_EXPENSIVE = 8  # steps: a Hessian that costs more is tried in the next solve, however old it is
-_FEWEST_ROWS = 1000  # in a Hessian
 _FLEETING = 4  # times fewer rows, in the Hessian at zero weights
-_OUTGROWN = 1.5  # a Hessian is resampled when the columns call for so many times its rows
-_SLOW_PRICES, _SLOW_STEPS = 3, 12  # a Hessian that has served so many times its price, and steps, has too few rows
-_LOOK_EVERY = 3  # steps that a Hessian serves at least, within one solve
+_OUTGROWN = 1.5  # times the columns that a Hessian was sampled for
+_SLOW = 4  # times as long as a Hessian serves at least: if it is still in use then, it has too few rows
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
 _REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
-_RATE_STEPS = 3  # over which the rate of convergence is taken
 
 
 @dataclass(frozen=True)
@@ -64,49 +57,54 @@ class Newton(Solver):
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 
-    def _hessian(
-        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
-    ) -> Hessian:
-        """Return the point's Hessian, bordered if need be, or a new one.
+    def _rows_due(self, objective: Objective, work: Work, point: Point, age: int, left: float) -> int | None:
+        """Return the rows of a new Hessian, or None to keep the point's.
 
         `age` counts its steps in this solve, and about `left` more are to come.
         """
-        blocks = 1 if objective.loss.quadratic else block_count(objective.outputs, matrix.width)
-        rows = self.hessian_rows or max(ROWS_A_COLUMN * matrix.width * (2 if blocks == 1 else 1), _FEWEST_ROWS)
-        # Corrections are for one rank's rows, and cannot be bordered as a subspace grows.
-        corrects = blocks < objective.outputs and not objective.loss.quadratic and objective.group.size == 1
-        own = corrected_rows(objective.count, objective.outputs, matrix.width) * (
-            corrects and self.sampling == "curvature"
+        old, rows = point.hessian, self.hessian_rows or work.hessian_rows
+        if old is None:  # the curvature at zero weights lasts a few steps only, and is not worth many rows
+            fleeting = (
+                work.blocks == 1 and not (work.quadratic or self.hessian_rows) and work.hessian(rows, False) > work.step
+            )
+            return rows // _FLEETING if fleeting and not objective.group.read(point.coef.abs().sum())[0] else rows
+        widest_border = old.columns if old.corrections is not None else _OUTGROWN * old.columns
+        if (len(old.factors), old.l2) != (work.blocks, objective.l2) or (
+            work.width > widest_border and not work.quadratic
+        ):
+            return rows
+        if self.refresh_every is not None:
+            return None if 0 < age < self.refresh_every else rows
+        price = work.hessian(max(rows, old.rows), objective.group.size == 1) / work.step
+        serves = max(price, RATE_STEPS)
+        if left < _REPAYS * price or 0 < age < serves:
+            return None
+        if age >= _SLOW * serves and old.rows < objective.count:
+            return self.hessian_rows or max(rows, 2 * old.rows)
+        if work.quadratic:
+            return None
+        drift = old.drift(objective, objective.curvature(point.logits, len(old.curvature) == 1))
+        return None if drift < STALE * min(price, 1) else max(rows, old.rows)
+
+    def _refreshed(
+        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
+    ) -> tuple[Point, int]:
+        """Return the point with a Hessian for all of the matrix's columns, and that Hessian's age."""
+        work = Work(
+            prices_on(matrix.device), objective.count, objective.outputs, matrix.width, objective.loss.quadratic
         )
-        old, curvature, uniform = point.hessian, None, self.sampling == "uniform"
-        if old is not None and old.corrections is not None and old.centres.shape[1] != matrix.width:
-            old = None
-        if old is not None and (len(old.factors), old.l2) == (blocks, objective.l2) and _OUTGROWN * old.rows > rows:
-            price = hessian_price(objective.count, objective.outputs, matrix.width, blocks, old.rows, own)
-            if self.refresh_every is not None:
-                keep = 0 < age < self.refresh_every
-            elif left < _REPAYS * price:
-                keep = True
-            elif age >= max(_SLOW_PRICES * price, _SLOW_STEPS) and old.rows < objective.count:
-                keep, rows = False, self.hessian_rows or 2 * old.rows
-            elif objective.loss.quadratic or (0 < age < max(price, _LOOK_EVERY)) or (not age and price > _EXPENSIVE):
-                keep = True
-            else:
-                curvature = objective.curvature(point.logits, len(old.curvature) == 1)
-                keep = old.drift(objective, curvature) < STALE * min(price, 1)
-                rows = max(rows, old.rows)
-            if keep:
-                return old.widened(objective, matrix)
-        # The curvature at zero weights lasts a few steps only, and is not worth many rows.
-        fleeting = point.hessian is None and blocks == 1 and not (objective.loss.quadratic or self.hessian_rows)
-        if fleeting and not objective.group.read(point.coef.abs().sum())[0]:
-            few, curvature = max(rows // _FLEETING, _FEWEST_ROWS), objective.curvature(point.logits, pooled=True)
-            return replace(sample_hessian(objective, matrix, curvature, few, random, uniform), rows=rows)
-        if own:
-            return corrected_hessian(objective, matrix, point.logits, rows, random)
-        if curvature is None:
-            curvature = objective.curvature(point.logits, blocks == 1)
-        return sample_hessian(objective, matrix, curvature, rows, random, uniform)
+        if (rows := self._rows_due(objective, work, point, age, left)) is None:
+            return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
+        # Corrections are for one rank's rows. At zero weights all outputs curve alike, and need none.
+        if (
+            work.own_rows
+            and objective.group.size == 1
+            and self.sampling == "curvature"
+            and rows >= (self.hessian_rows or work.hessian_rows)
+        ):
+            return replace(point, hessian=corrected_hessian(objective, matrix, point.logits, rows, random)), 1
+        curvature, uniform = objective.curvature(point.logits, work.blocks == 1), self.sampling == "uniform"
+        return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1
 
     def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes = start, objective.new_logits()
@@ -124,7 +122,7 @@ class Newton(Solver):
                 break
             residuals.append(residual)
             if steps:
-                left = steps_left(residuals, goal.allows(value), _RATE_STEPS) or math.inf
+                left = steps_left(residuals, goal.allows(value)) or math.inf
                 point, age = self._refreshed(objective, matrix, point, age, left, random)
             if latest is not None:
                 pairs.add(latest[0], gradient - latest[1])
@@ -143,10 +141,3 @@ class Newton(Solver):
                 latest = (move, gradient) if found.slope < _CURVED else None
                 gradient = objective.gradient(matrix, point.coef, slopes)
         return Solution(point, value, residual, steps)
-
-    def _refreshed(
-        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
-    ) -> tuple[Point, int]:
-        hessian = self._hessian(objective, matrix, point, age, left, random)
-        same = point.hessian is not None and hessian.indices is point.hessian.indices
-        return replace(point, hessian=hessian), age + 1 if same else 1

@@ -1,7 +1,8 @@
 """A squared loss through its normal equations, which one pass gathers for every output and every l2."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve, eigh, mirrored
+from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve, try_cholesky
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
+from torchsketch.solvers.dual_ridge import Operator
 
 _TILE_ROWS = {"cpu": 2048}
 _FLUSH_ROWS = 1 << 16  # summed in the working type before they go into the widest
@@ -24,29 +26,62 @@ class NormalEquations:
     gram: Tensor
     cross: Tensor
     mean: Tensor
-    target_mean: Tensor  # in the widest type
+    target_mean: Tensor
+    has_bias: bool  # without one, the means are zero
 
     def scaled(self, scale: Tensor) -> "NormalEquations":
-        return NormalEquations(
-            self.gram.mul_(scale).mul_(scale[:, None]), self.cross * scale, self.mean * scale, self.target_mean
+        return replace(
+            self, gram=self.gram.mul_(scale).mul_(scale[:, None]), cross=self.cross * scale, mean=self.mean * scale
         )
 
-    def factor(self, l2: float) -> Tensor:
-        """Return the Cholesky factor for one l2. It uses up `gram`."""
-        self.gram.diagonal().add_(l2)
-        return cholesky(self.gram)
+    def without(self, rows: Tensor, targets: Tensor, weights: Tensor, group: Group) -> "NormalEquations":
+        """Return the equations of the other rows. `weights` are the shares of these, and `targets` (k, rows)."""
+        roots = weights.sqrt().to(self.gram.dtype)
+        rows, targets = (
+            (rows - self.mean).mul_(roots[:, None]),
+            (targets - self.target_mean[:, None]).to(roots.dtype) * roots,
+        )
+        products, cross = group.sum(add_lower_gram(torch.zeros_like(self.gram), rows.T)), group.sum(targets @ rows)
+        rest = 1 - group.sum((roots @ roots)[None])
+        moved, level = (group.sum(part) * self.has_bias / -rest for part in (roots @ rows, targets @ roots))
+        gram = products.neg_().add_(self.gram).div_(rest).addmm_(moved[:, None], moved[None], alpha=-1)
+        cross = (self.cross - cross) / rest - level[:, None] * moved
+        return replace(self, gram=gram, cross=cross, mean=self.mean + moved, target_mean=self.target_mean + level)
+
+    def bias(self, weights: Tensor) -> Tensor:
+        return self.target_mean.to(weights.dtype) - weights @ self.mean.to(weights.dtype)
 
     @cached_property
-    def spectrum(self) -> tuple[Tensor, Tensor]:
-        values, vectors = eigh(mirrored(self.gram).to(widest(self.gram.device)))
-        return values.clamp_min(0), vectors
+    def rounding(self) -> float:
+        """About how far rounding in `gram` and in its factor moves an eigenvalue."""
+        return torch.finfo(self.gram.dtype).eps * len(self.gram) ** 0.5 * float(self.gram.diagonal().mean())
 
-    def solve(self, right: Tensor, l2: float, factor: Tensor | None) -> Tensor:
-        """Return right @ (gram + l2·I)⁻¹, by the `factor` if there is one."""
-        if factor is not None:
-            return cholesky_solve(factor, right.to(factor.dtype))
-        values, vectors = self.spectrum
-        return (right.to(vectors.dtype) @ vectors / (values + l2)) @ vectors.T
+    def _factor(self, l2: float) -> Tensor:
+        """If rounding has made the matrix indefinite, its diagonal is raised until it factors."""
+        diagonal = self.gram.diagonal()
+        before, unit = diagonal.clone(), torch.finfo(diagonal.dtype).eps * len(diagonal) ** 0.5
+        try:
+            for lift in (0, 1, 4, 16):
+                diagonal.copy_(before * (1 + lift * unit) + l2)
+                factor, sound = try_cholesky(self.gram)
+                if sound:
+                    return factor
+            return cholesky(self.gram)
+        finally:
+            diagonal.copy_(before)
+
+    def inverse(self, l2: Sequence[float]) -> Operator:
+        """Return the product of rows with (gram + l2·I)⁻¹, for one l2 or one for each row."""
+        factor = lru_cache(1)(self._factor)
+
+        def times(rows: Tensor) -> Tensor:
+            result = torch.empty_like(rows)
+            for value in set(l2):
+                which: Any = ... if len(l2) == 1 else [row for row, own in enumerate(l2) if own == value]
+                result[which] = cholesky_solve(factor(value), rows[which].to(self.gram.dtype)).to(rows.dtype)
+            return result
+
+        return times
 
 
 class ProductSums:
@@ -61,9 +96,10 @@ class ProductSums:
 
     def _begin(self, origin: Tensor, target_origin: Tensor) -> Tensor:
         side = self._width + len(target_origin) + 1
-        self._origin, self._target_origin = origin * self._bias, target_origin * self._bias
+        self._origin, self._target_origin = origin.to(self._dtype) * self._bias, target_origin * self._bias
         self._tile = allocate((_TILE_ROWS.get(self._device.type, 1 << 14), side), self._dtype, self._device)
-        return allocate((side, side), self._dtype, self._device).zero_()
+        self._last = target_origin.new_zeros(len(target_origin) + 1)  # the sums of the targets, and of the weights
+        return allocate((side, self._width), self._dtype, self._device).zero_()
 
     def add(self, block: Tensor, targets: Tensor, weights: Tensor | None) -> None:
         """`targets` are (rows, k), in the widest type. No `weights` stand for equal ones."""
@@ -74,9 +110,10 @@ class ProductSums:
             tile = self._tile[: len(block[some])]
             torch.sub(block[some], self._origin, out=tile[:, : self._width])
             tile[:, self._width : -1], tile[:, -1] = targets[some] - self._target_origin, 1
-            add_lower_gram(
-                self._recent, (tile if weights is None else tile.mul_(weights[some, None].sqrt().to(tile.dtype))).T
-            )
+            tile = tile if weights is None else tile.mul_(weights[some, None].sqrt().to(tile.dtype))
+            add_lower_gram(self._recent[: self._width], tile[:, : self._width].T)
+            self._recent[self._width :].addmm_(tile[:, self._width :].T, tile[:, : self._width])
+            self._last += (tile[:, -1] @ tile[:, self._width :]).to(self._last.dtype)
             self._rows += len(tile)
             if self._rows >= _FLUSH_ROWS:
                 recent = self._recent.to(widest(self._device), copy=True)
@@ -102,7 +139,7 @@ class ProductSums:
         sums[:, :width] += sums[:, width:] * (self._origin - found.mean)
         sums = group.sum(sums)
         sums = sums / sums[:, width].sum()
-        return NormalEquations(found.gram, sums[:, :width].to(self._dtype), found.mean, sums[:, width] * self._bias)
+        return replace(found, cross=sums[:, :width].to(self._dtype), target_mean=sums[:, width] * self._bias)
 
     def _total(self, outputs: int, group: Group) -> NormalEquations:
         wide, width = widest(self._device), self._width
@@ -110,17 +147,14 @@ class ProductSums:
             zeros = torch.zeros(width + outputs, dtype=wide, device=self._device)
             self._recent = self._begin(zeros[:width].to(self._dtype), zeros[width:])
         sums = self._recent if self._earlier is None else self._earlier.add_(self._recent)
-        origin, first, own = (
-            torch.cat([self._origin.to(wide), self._target_origin]),
-            sums[-1, :-1].to(wide),
-            sums[-1, -1:].to(wide),
-        )
+        origin = torch.cat([self._origin.to(wide), self._target_origin])
+        first, own = torch.cat([sums[-1].to(wide), self._last[:-1]]), self._last[-1:]
         mass = group.sum(own.clone())
         mean = group.sum(first + own * origin) / mass * self._bias
         moved = mean - origin
         left, right = torch.stack([moved, first], 1), torch.stack([first - own * moved, moved])
-        products = sums[:-1, :-1].addmm(left.to(sums.dtype), right.to(sums.dtype), alpha=-1)
+        products = sums[:-1].addmm_(left.to(sums.dtype), right[:, :width].to(sums.dtype), alpha=-1)
         products = group.sum(products.div_(mass).to(self._dtype))
         return NormalEquations(
-            products[:width, :width], products[width:, :width], mean[:width].to(self._dtype), mean[width:]
+            products[:width], products[width:], mean[:width].to(self._dtype), mean[width:], self._bias
         )

@@ -5,8 +5,8 @@ F(coef, bias) = f(coef Bᵀ + bias) + (l2/2)‖coef‖². B is AQ for the sketch
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 
 _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
+RATE_STEPS = 3  # over which a rate of convergence is taken
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Point:
     centre: Tensor | None = None
     width: float | None = None
     hessian: Any = None
+
+    def part(self, outputs: Tensor | None) -> "Point":
+        """Return some outputs' iterate; None stands for all."""
+        return self if outputs is None else Point(self.coef[outputs], self.bias[outputs], self.logits[outputs])
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,23 @@ class Objective:
     bias: bool
     group: Group = ALONE
     precise_targets: Tensor | None = None  # for the certificate, where `targets` had to be rounded
+    l2_by_output: Tensor | None = None  # for the certificate too: a solver takes a `part` that has one l2
+
+    def with_l2(self, values: Sequence[float]) -> "Objective":
+        each = None if len(values) == 1 else self.weights.new_tensor(values, dtype=self.wide)
+        return replace(self, l2=typical_l2(values), l2_by_output=each)
+
+    def part(self, outputs: Tensor | None, l2: float) -> "Objective":
+        """Return the terms of some outputs; None stands for all."""
+        if outputs is None:
+            return replace(self, l2=l2)
+        precise = None if self.precise_targets is None else self.precise_targets[outputs]
+        return replace(self, l2=l2, targets=self.targets[outputs], precise_targets=precise, outputs=len(outputs))
+
+    def without(self, rows: Tensor) -> "Objective":
+        """Give these rows no weight. They stay in the matrix, so their logits are free."""
+        weights = self.weights.index_fill(0, rows, 0)
+        return replace(self, weights=weights / self.group.sum(weights.sum(dtype=self.wide)[None]).to(weights.dtype))
 
     @property
     def wide(self) -> torch.dtype:
@@ -97,7 +119,7 @@ class Objective:
         """Return zero weights, with the bias at the mean of real targets."""
         bias = self.weights.new_zeros(self.outputs)
         for _ in range(2 if self.bias and self.loss.task == "regression" else 0):  # twice, to be exact
-            bias = bias + self.group.sum((self.targets - bias[:, None]) @ self.weights)
+            bias = bias - self.group.sum(self.loss.residual(bias[:, None], self.targets) @ self.weights)
         return Point(bias.new_zeros(self.outputs, width), bias, self.new_logits().copy_(bias[:, None]))
 
     @cached_property
@@ -138,6 +160,10 @@ class Objective:
         return torch.cat([matrix.combine(slopes).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1)
 
 
+def typical_l2(values: Sequence[float]) -> float:
+    return values[0] if len(set(values)) == 1 else math.exp(sum(map(math.log, values)) / len(values))
+
+
 class Stagnation:
     """Tells when neither the value nor the residual has really fallen for `patience` looks."""
 
@@ -154,7 +180,7 @@ class Stagnation:
         return self._idle >= self._patience
 
 
-def steps_left(errors: list[float], allowed: float, window: int) -> float | None:
+def steps_left(errors: list[float], allowed: float, window: int = RATE_STEPS) -> float | None:
     """Extrapolate the fall of the last `window` steps down to `allowed`; None if there is no such fall."""
     if len(errors) <= window or not 0 < allowed < errors[-1] < errors[-1 - window] < math.inf:
         return None

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import working
-from torchsketch.backend.sparse import with_values
+from torchsketch.backend.sparse import shifted, with_values
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.inputs.arrays import as_sparse, is_sparse
@@ -85,7 +85,7 @@ class FeatureBlocks:
             sizes = self.first[1][:8].abs()
             if ((sizes > 0) & (sizes < _NEGLIGIBLE * sizes.max().clamp_max(1))).float().mean() > 1e-3:
                 self.negligible = _NEGLIGIBLE * min(float(sizes.max()), 1)
-        if centres and not self.sparse:
+        if centres:
             mine = None if self.first is None else large_offset(self.first[1])
             found = group.present(None if mine is None else mine.cpu())
             self.offset = found[0].to(self.device) if found else None
@@ -133,8 +133,8 @@ class FeatureBlocks:
         if self.negligible:
             out = self.scratch(len(block)) if out is None else out
             block = torch.hardshrink(block, self.negligible, out=out)
-        if self.offset is None:
-            return block
+        if self.offset is None or self.sparse:
+            return block if self.offset is None else shifted(block, -self.offset)
         return torch.sub(block, self.offset, out=self.scratch(len(block)) if out is None else out)
 
     def compute(self, raw: Inputs, start: int, out: Tensor | None = None) -> Tensor:

@@ -34,6 +34,14 @@ def large_offset(block: Tensor) -> Tensor | None:
 
     Only columns that are far from zero themselves move, so that the subtraction is exact.
     """
+    if is_sparse(block):  # such columns are in nearly every row, so centring them takes no room
+        uses = torch.bincount(block.col_indices(), minlength=block.shape[1])
+        full = (uses > 0.9 * block.shape[0]).nonzero()[:, 0]
+        entries = uses[block.col_indices()] > 0.9 * block.shape[0]
+        places = entry_rows(block)[entries], torch.searchsorted(full, block.col_indices()[entries])
+        dense = block.values().new_zeros(block.shape[0], len(full)).index_put_(places, block.values()[entries])
+        found = large_offset(dense)
+        return None if found is None else found.new_zeros(block.shape[1]).index_put_((full,), found)
     typical = typical_row(block)
     spread = (block - typical).square().mean(0)
     offset = typical * (typical.square() > 16 * spread)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.sparse import shifted
 from torchsketch.features.bundle import Inputs
 from torchsketch.inputs.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
@@ -55,7 +56,7 @@ class Rows(RowBlocks):
             block, self.count = self.store.add(raw, rows.start), rows.stop
             norms.append(row_norms(block))
             if offset is not None:
-                raw_norms.append(row_norms(block + offset))
+                raw_norms.append(row_norms(shifted(block, offset)))
             if self.device.type == "cpu":  # elsewhere, looking would stall the device
                 self._check_finite(norms[-1], rows.start)
             for observer in self.observers:

@@ -28,7 +28,7 @@ def _finer(a, y, parts=10):
 
 
 def hundred_classes(args):
-    a, y, _, _ = saved_features(args, "efficientnet")
+    a, y, _, _ = saved_features(args, "resnet50")
     y = _finer(a, y)
     return Problem(a, y, a[::10], y[::10], 1e-3, peers=("torch-lbfgs",))
 
@@ -39,7 +39,7 @@ def _ridge(a, y, l2):
 
 def backbone_ridge(outputs):
     def build(args):
-        a, y, _, _ = saved_features(args, "efficientnet")
+        a, y, _, _ = saved_features(args, "resnet50")
         return _ridge(a, y[:, None].float() if outputs == 1 else torch.eye(outputs)[_finer(a, y)], 1e-3)
 
     return build
@@ -66,7 +66,7 @@ def binary_fourier(args):
 
 
 def binary_backbone(args):
-    a, y, a_test, y_test = saved_features(args, "efficientnet")
+    a, y, a_test, y_test = saved_features(args, "resnet50")
     peers = ("cyanure", "sklearn-newton-cholesky", "sklearn-newton-cg")
     return Problem(a, y % 2, a_test, y_test % 2, 1e-3, "logistic", peers=peers)
 

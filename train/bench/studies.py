@@ -9,6 +9,7 @@ import torch
 from bench.defaults import defaults
 from bench.maps import cifar_widths, conv_options, maps
 from bench.race import Clock, Finished
+from bench.suite import heuristics, planner
 from bench.workloads import backbone, correlated, fourier_clusters
 from support.data import saved_features
 from support.measure import measured_fit, timed
@@ -100,9 +101,9 @@ def path(args):
 
 def operators(args):
     """What a GPU would wait for: the operators launched and the values read, by a fit and by one stochastic step."""
-    a, y, _, _ = saved_features(args, "efficientnet")
+    a, y, _, _ = saved_features(args, "resnet50")
     chosen = torch.randperm(len(a), generator=torch.Generator().manual_seed(0))[:20_000]
-    a, y = a[chosen], y[chosen]
+    a, y = a[chosen, :1280].contiguous(), y[chosen]
     head, rows = SketchedLinearHead(device=args.device), []
     rows.append(["a default fit of 20,000 × 1,280", *count_work(lambda: head.fit(a, y)).values()])
     for solver in (SGD, SVRG):
@@ -120,6 +121,8 @@ def operators(args):
 
 
 STUDIES = {
+    "planner": planner,
+    "heuristics": heuristics,
     "operators": operators,
     "maps": maps,
     "cifar_widths": cifar_widths,

@@ -40,7 +40,7 @@ def digits(args):
 
 
 def backbone(args):
-    return Problem(*saved_features(args, "efficientnet"), 1e-3)
+    return Problem(*saved_features(args, "resnet50"), 1e-3)
 
 
 def streamed(args):

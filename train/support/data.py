@@ -39,9 +39,42 @@ def images(args, name, rows=TRAINING_ROWS):
     return [part for x, y in splits for part in (x[:rows].contiguous() / 255, torch.as_tensor(y[:rows]))]
 
 
+def raw_table(args, name):
+    """Return inputs and targets to train on and to test, as they are in the data folder's `tables/`.
+
+    Housing has its numeric columns and complete rows, with a seeded fifth to test.
+    """
+    import pandas as pd
+
+    if name == "housing":
+        frame = (
+            pd.read_csv(args.data_dir / "housing.csv").dropna().select_dtypes("number").sample(frac=1, random_state=0)
+        )
+        frame = frame.rename(columns={"median_house_value": "target"})
+        parts = frame[len(frame) // 5 :], frame[: len(frame) // 5]
+    else:
+        parts = [pd.read_csv(args.data_dir / "tables" / f"{name}-{part}.csv") for part in ("train", "test")]
+    return [
+        column
+        for part in parts
+        for column in (part.drop(columns="target").to_numpy(np.float32), part.target.to_numpy())
+    ]
+
+
+def table(args, name):
+    """Return the same as tensors, with classes as numbers, and the rest standardised."""
+    x, y, x_test, y_test = raw_table(args, name)
+    x, x_test = (torch.tensor((part - x.mean(0)) / x.std(0).clip(1e-9)) for part in (x, x_test))
+    if y.dtype.kind == "f":
+        y, y_test = (torch.tensor((part - y.mean()) / y.std()).float() for part in (y, y_test))
+    else:
+        y, y_test = (torch.tensor(np.unique(y).searchsorted(part)) for part in (y, y_test))
+    return x, y, x_test, y_test
+
+
 def saved_features(args, name):
     """Return training and test features, with labels as numbers, from a file that a probe script saved."""
-    path = Path(args.features) if args.features and name == "efficientnet" else args.features_dir / f"{name}.npz"
+    path = Path(args.features) if args.features and name == "resnet50" else args.features_dir / f"{name}.npz"
     if not path.exists():
         raise SystemExit(f"this workload needs {path}, which linear_probe.py or text_probe.py --save-features writes")
     with np.load(path) as saved:

@@ -1,0 +1,35 @@
+"""What work costs on each kind of device, in operations of a large matrix product. Nothing here reads a clock."""
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Prices:
+    read: float  # an entry of a matrix, in a product with one vector; with several it is twice that
+    logit: float  # evaluating the loss at one, during a step
+    launch: float  # a step's operators, however small they are
+    cholesky: float  # times the cube of the side
+    eigh: float  # the same, in float64
+    triangle: float  # of a Gram matrix, for each row and pair of columns
+
+    def product(self, rows: float, width: float, vectors: int, fetch: float = 0) -> float:
+        """`fetch` is the price of an entry that has to be brought or computed first."""
+        return rows * width * (fetch + max(2 * vectors, self.read * min(vectors, 2)))
+
+    def gram(self, rows: float, width: float) -> float:
+        return rows * width * (self.triangle * width + 4 * self.read)  # the rows are copied and centred
+
+
+CPU = Prices(read=36, logit=800, launch=1e8, cholesky=0.7, eigh=25, triangle=1.15)
+
+# Not measured. NVIDIA's data sheet gives an A100 19.5 TFLOP/s in float32, 1,555 GB/s from its memory and 32 GB/s each
+# way over PCIe 4, which makes `read` and BUS. The others are guesses: a hundred operators of 5 µs, factorisations that
+# fill a GPU badly, and a Gram matrix computed whole.
+GPU = Prices(read=50, logit=1000, launch=1e10, cholesky=3, eigh=100, triangle=2)
+BUS = 2400  # an entry that is held on the host
+
+
+def prices_on(device: torch.device) -> Prices:
+    return CPU if device.type == "cpu" else GPU

@@ -1,0 +1,34 @@
+"""Where A is kept, and in what blocks it is read."""
+
+from torchsketch.backend.memory import CACHE_SHARE
+from torchsketch.planning.plan import Limits, Storage
+
+# Enough rows to run products at full rate or to fill a GPU, and few beside the budget.
+_BLOCK_BYTES, _BLOCK_ROWS = {"cpu": 1 << 25, "gpu": 1 << 28}, {"cpu": 8192, "gpu": 65536}
+_FEWEST_BLOCK_ROWS, _SPARSE_BLOCK_ROWS = 512, 16384
+_BLOCKS_IN_BUDGET = 16
+
+
+def plan_storage(
+    *,
+    rows: int | None,
+    row_bytes: int,
+    input_bytes: int,
+    sparse: bool,
+    in_place: bool,
+    keep: bool,
+    limits: Limits,
+    on_host: bool = False,
+) -> Storage:
+    """Choose this rank's store. `in_place` says that the inputs are A already, in one tensor on the device,
+    and `on_host` that they are so on the host.
+    """
+    kind, size = "cpu" if limits.host is None else "gpu", max(row_bytes, input_bytes)
+    wanted = min(max(_BLOCK_BYTES[kind] // size, _FEWEST_BLOCK_ROWS), _BLOCK_ROWS[kind])
+    block = 1 << min(wanted, max(int(limits.device / _BLOCKS_IN_BUDGET / size), 1)).bit_length() - 1
+    if sparse:
+        return Storage("sparse", _SPARSE_BLOCK_ROWS)
+    if limits.disk or in_place or (on_host and not (keep and (rows or 0) * row_bytes <= CACHE_SHARE * limits.device)):
+        return Storage("disk" if limits.disk else "tensor", block)
+    fits = (rows or 0) * row_bytes <= CACHE_SHARE * max(limits.device, limits.host or 0)
+    return Storage("memory" if keep and fits else "recomputed", block)

@@ -1,0 +1,123 @@
+"""Scoring logits on the held-out rows of all ranks and folds."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import ALONE, Group
+from torchsketch.inputs.targets import Targets
+from torchsketch.losses.base import Loss
+from torchsketch.losses.masked import Masked
+from torchsketch.selection.metrics import Metric, balanced_accuracy, explained, roc_auc, score, variances
+
+
+class Score(NamedTuple):
+    score: float
+    noise: float  # the score's standard error
+    loss: float
+
+
+def _joined(parts: list[Targets]) -> Targets:
+    columns = {name: [getattr(part, name) for part in parts] for name in ("truth", "weights", "soft")}
+    return replace(parts[0], **{name: torch.cat(each) for name, each in columns.items() if each[0] is not None})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """`centre` (k,) has been taken off the real targets, and so off the logits. The weights of `folds` sum to one."""
+
+    folds: list[Targets]
+    loss: Loss
+    metric: Metric
+    centre: Tensor
+    by_output: bool = False
+    group: Group = ALONE
+
+    def of_all_ranks(self) -> "Scorer":
+        whole = [_joined(self.group.gather(fold)) for fold in self.folds]
+        mass = sum(float(fold.weights.sum()) for fold in whole)
+        if not mass > 0:
+            raise ValueError("there are no validation rows of positive weight")
+        return replace(self, folds=[replace(fold, weights=fold.weights / mass) for fold in whole])
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return _joined(self.folds)
+
+    @cached_property
+    def _outputs(self) -> list["Scorer"]:
+        return [
+            Scorer([fold.output(j) for fold in self.folds], self.loss, self.metric, self.centre[j : j + 1])
+            for j in range(len(self.centre))
+        ]
+
+    @cached_property
+    def _real(self) -> tuple[dict[torch.dtype, Tensor], Tensor]:
+        """The centred targets (k, n) in each type, and their variances."""
+        values = (self._targets.truth - self.centre).T.contiguous()
+        return {torch.float64: values, torch.float32: values.float()}, variances(
+            self._targets.truth, self._targets.weights
+        )
+
+    def _of_squares(self, logits: Tensor) -> np.ndarray:
+        """Score every output of a squared loss in one sweep, as there may be thousands."""
+        (values, spreads), weights = self._real, self._targets.weights
+        errors = ((logits - values[logits.dtype]).square_() @ weights.to(logits.dtype)).double()
+        scores = explained(errors, spreads)
+        return torch.stack([scores, (1 - scores).abs() * (2 * weights @ weights).sqrt(), errors / 2]).numpy()
+
+    def _loss(self, logits: Tensor) -> tuple[float, float]:
+        targets, weights = self._targets, self._targets.weights
+        if targets.coding.kind == "classes":  # a class that training never saw has no loss
+            targets, weights = replace(targets, truth=targets.truth.clamp_min(0)), weights * (targets.truth >= 0)
+        loss = self.loss if targets.known is None else Masked(self.loss)
+        values = loss.evaluate(logits.T, targets.for_loss(loss.task, logits.dtype, logits.device), weights)[0]
+        mean = values @ weights
+        return float(mean), float(((values - mean) * weights).norm())
+
+    def _of_fold(self, logits: Tensor, targets: Targets) -> float:
+        if callable(self.metric):
+            truth = targets.truth if targets.known is None else torch.where(targets.known, targets.truth, torch.nan)
+            return float(
+                self.metric(logits.clone(), (truth[:, 0] if targets.coding.kind == "value" else truth).clone())
+            )
+        scores = logits.log_softmax(1) if self.loss.shift_invariant else logits
+        return roc_auc(targets.coding, scores, targets.truth, targets.weights)
+
+    def _whole(self, parts: list[Tensor]) -> Score:
+        parts, targets = [part.T.double() + self.centre for part in parts], self._targets
+        logits = torch.cat(parts)
+        loss, noise = self._loss(logits)
+        if self.metric == "loss":
+            return Score(-loss, noise, loss)
+        if self.metric in (None, "accuracy", "balanced_accuracy"):
+            measure = balanced_accuracy if self.metric == "balanced_accuracy" else score
+            return Score(*measure(targets.coding, logits, targets.truth, targets.weights), loss)
+        # These may rank the rows, and ranks do not compare between the folds' models.
+        values = [value for value in map(self._of_fold, parts, self.folds) if not math.isnan(value)]
+        return Score(sum(values) / len(values) if values else math.nan, 0.0, loss)
+
+    def score(self, by_fold: list[Tensor]) -> tuple[Score, np.ndarray]:
+        """Score this rank's logits (k, rows) of each fold: as a whole, and as `Search` takes them."""
+        parts = [
+            part.cpu() if self.group.size == 1 else torch.cat(self.group.gather(part.cpu()), 1) for part in by_fold
+        ]
+        if (
+            self.loss.quadratic
+            and self.loss.task == "regression"
+            and self.metric is None
+            and self._targets.known is None
+        ):
+            each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+            whole = Score(float(each[0].mean()), float(each[1].mean()), float(each[2].sum()))
+        else:
+            whole, outputs = self._whole(parts), self._outputs if self.by_output else []
+            each = np.array([one._whole([part[j : j + 1] for part in parts]) for j, one in enumerate(outputs)]).T
+        if math.isnan(whole.score) and math.isfinite(whole.loss):
+            raise ValueError(f"metric={self.metric!r} is not defined on the validation rows; are all of one class?")
+        return whole, np.nan_to_num(each, posinf=np.inf) if self.by_output else np.array(whole)[:, None]
