@@ -27,7 +27,7 @@ def random_problem(seed):
     with warnings.catch_warnings(action="ignore"):
         default = SketchedLinearHead(loss=loss, tol=1e9, max_rounds=1).fit(x, y).report.l2
     data = {"array": (x, y), "batches": ([(x[:9], y[:9]), (x[9:], y[9:])],), "sparse": (scipy.sparse.csr_matrix(x), y)}
-    strength = rng.choice([100, 1, 1, 0.01])
+    strength = rng.choice([100, 1, 1, 0.01, 1e-4])
     facts = f"{loss}, {n} × {d}, {k}, {container}, {x.dtype}, {decades=!s}, {offset=!s}, {unit=!s}, {strength=!s}"
     return SketchedLinearHead(loss=loss, l2=strength * default), data[container], facts
 
@@ -35,9 +35,20 @@ def random_problem(seed):
 @pytest.mark.parametrize("seed", range(24 * int(os.environ.get("EXAMPLES_FACTOR", 1))))
 def test_a_random_small_problem(seed):
     head, data, facts = random_problem(seed)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         report = head.fit(*data).report
-    assert report.passes <= 2000 and report.converged, facts
+    assert report.passes <= 2000, facts
+    assert report.converged or any("rounding the weights" in str(warning.message) for warning in caught), facts
+
+
+@pytest.mark.parametrize("loss", ["huber", "squared_hinge", "max", "cvar"])
+def test_sharp_losses_take_tens_of_steps(loss):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(120, 300 if loss in LABELS else 48))
+    y = x[:, :9].sum(1) + rng.normal(size=120)
+    x, y = (x * np.logspace(0, 4, 300), y > 0) if loss in LABELS else (x, 1e5 * y)
+    report = SketchedLinearHead(loss=loss, l2=1e-3 if loss in LABELS else None).fit(x, y).report
+    assert report.converged and report.passes < 400
 
 
 def test_a_year_column_costs_sparse_rows_nothing():

@@ -21,7 +21,6 @@ class Convex(ABC):
     separable: ClassVar[bool] = True  # may rows be evaluated apart?
     quadratic: ClassVar[bool] = False  # is the curvature the same everywhere?
     shift_invariant: ClassVar[bool] = False  # does adding one number to all of a row's logits do nothing?
-    rounded: ClassVar[float] = 0.0  # of a support function: the factor of z²/2 in its conjugate
 
     @abstractmethod
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,6 +46,7 @@ class Loss(Convex):
     task: ClassVar[Task] = "regression"
     smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None if it is not smooth
     of_residual: ClassVar[bool] = False  # is it a function of logit − target?
+    bend: ClassVar[float | None] = None  # b, if the conjugate is zy + bz²/2 within its bounds
 
     @abstractmethod
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ class Masked(Loss):
 
     def __init__(self, base: Loss) -> None:
         self.base: Any = base
-        vars(self).update({name: getattr(base, name) for name in ("task", "smoothness", "separable", "rounded")})
+        vars(self).update({name: getattr(base, name) for name in ("task", "smoothness", "separable", "bend")})
         self._target, self._logit = (1.0, _FAR) if base.task == "one_vs_all" else (0.0, 0.0)
 
     def _shown(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torchsketch.losses.base import BoxLoss, Convex, Loss, even_bounds, margin_b
 
 class SupportLoss(Loss):
     smoothness = None
+    bend = 0.0
     of_residual = True
 
     @abstractmethod
@@ -68,6 +69,9 @@ class _Tail(SupportLoss):
 
     @abstractmethod
     def cap(self) -> float: ...
+
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return even_bounds(targets, self.cap())
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         residual = logits - targets

@@ -43,6 +43,8 @@ class Logistic(BoxLoss):
 class _QuadraticConjugate(BoxLoss):
     """Losses whose conjugate is z²/2 + zy on an interval: the gradient is the residual, clipped to it."""
 
+    bend = 1.0
+
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         residual = logits - targets
         dual = residual.clamp(*self.bounds(targets))
@@ -103,6 +105,7 @@ class SquaredHinge(BoxLoss):
 
     task = "one_vs_all"
     smoothness = 2.0
+    bend = 0.5
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         slack = (1 - logits * targets).relu_()

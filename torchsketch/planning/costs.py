@@ -7,6 +7,7 @@ from torchsketch.solvers.hessian import Work
 STEPS = 14  # of Newton on A itself
 HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 STEPS_A_ROUND = 3
+INTERIOR_STEPS = 20
 FEWEST_ROUNDS = 5
 NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
 SATURATED = 0.02  # of its largest curvature, that a classifier's loss has on average near the optimum
@@ -19,7 +20,8 @@ def path_length(settings: Settings) -> int:
 
 
 def _fits(request: Request) -> int:
-    return PATH_FITS * request.shape.folds if request.settings.chooses_l2 else 1
+    """A solve that is slow is expected to go on for as long again, and the others to be like it."""
+    return (PATH_FITS * request.shape.folds if request.settings.chooses_l2 else 1) * max(request.steps_done // 8, 1)
 
 
 def _pass(shape: Shape, vectors: int) -> float:
@@ -94,6 +96,20 @@ def exact(request: Request, side: int, gathered: bool) -> float:
     return gram + search + shape.prices.cholesky * side**3 + 2 * _pass(shape, shape.outputs)
 
 
-def products_only(request: Request, size: int) -> float:
+def interior(request: Request) -> float:
+    shape, prices, side = request.shape, request.shape.prices, min(request.shape.likely_rows, request.shape.width)
+    rows = shape.likely_rows * (1 if request.settings.loss.separable else 2)
+    step = prices.gram(rows, side) + prices.cholesky * side**3 + prices.launch
+    solve = INTERIOR_STEPS * shape.outputs * step + (8 * prices.gram(shape.width, side) if side < shape.width else 0)
+    return solve * max(shape.folds * path_length(request.settings), 1) * (8 // shape.itemsize)
+
+
+def sparse(request: Request) -> float:
+    shape = request.shape
+    return _fits(request) * STEPS * (shape.prices.product(shape.entries, 10, shape.outputs) + shape.prices.launch)
+
+
+def kernel_system(request: Request, size: int) -> float:
     """Return the cost of conjugate gradients, which take the passes of growth without its solves."""
-    return expected_rounds(request, size) * _pass(request.shape, request.shape.outputs)
+    shape = request.shape
+    return _fits(request) * expected_rounds(request, size) * (_pass(shape, shape.outputs) + shape.prices.launch)

@@ -1,7 +1,7 @@
 """The table of routes. Each says whether it can serve a request within the memory, and what that would cost."""
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -156,7 +156,7 @@ def row_gram(request: Request) -> Offer | None:
             return None
         rank = max(min(ONE_SHOT_SKETCH, shape.width), min(shape.width // 8, 2 * ONE_SHOT_SKETCH))
         reason = f"a squared loss is a linear system in the kernel, preconditioned by {rank:,} of its rows"
-        cost, memory = costs.products_only(request, rank), Footprint.of(shape, settings).kernel_ridge(rank)
+        cost, memory = costs.kernel_system(request, rank), Footprint.of(shape, settings).kernel_ridge(rank)
         return _offer(request, "row_gram", reason, cost, memory, sketch=settings.sketch_name, sketch_size=rank)
     if shape.rows is None or shape.rows >= shape.width or shape.fetch or shape.ranks > 1:
         return None
@@ -171,8 +171,21 @@ def sparse(request: Request) -> Offer | None:
         return None
     if shape.width <= KEPT_SKETCH or settings.loss.smoothness is None:
         return None
-    cost, memory = costs.products_only(request, KEPT_SKETCH), Footprint.of(shape, settings).sparse()
+    cost, memory = costs.sparse(request), Footprint.of(shape, settings).sparse()
     return _offer(request, "sparse", "a dense basis would be larger than the sparse rows", cost, memory)
 
 
-OFFERS = {offer.__name__: offer for offer in (estimator, growth, full, direct, row_gram, sparse)}
+def interior(request: Request) -> Offer | None:
+    shape, settings = request.shape, request.settings
+    if not (_may_skip_the_sketch(request) and settings.automatic_solver and shape.has_float64 and shape.ranks == 1):
+        return None
+    if settings.loss.bend is None or shape.kernel or shape.rows is None:
+        return None
+    if (shape.sparse or not shape.kept) and min(shape.rows, shape.width) > 2 * KEPT_SKETCH:
+        return None
+    reason = "the loss is sharp, and an interior-point method's whole Hessians are cheap"
+    wide = replace(request.promoted(), float64=request.float64 or shape.itemsize < 8)
+    return _offer(wide, "interior", reason, costs.interior(request), 8 * 10 * shape.rows * shape.width)
+
+
+OFFERS = {offer.__name__: offer for offer in (estimator, growth, full, direct, row_gram, sparse, interior)}

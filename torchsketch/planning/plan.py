@@ -81,6 +81,7 @@ class Request:
     float64: bool = False
     exact: bool = True  # may a Gram matrix serve? Not if one has failed
     grown: int = 0  # the columns of the subspace, in mid-fit
+    steps_done: int = 0  # in one solve that is still going on
     rounds_done: int = 0
     rounds_left: float | None = None  # at the rate so far
 
@@ -94,7 +95,7 @@ class Plan:
 
     route: "estimator" (the paper's, from one sketch), "growth" (a subspace that grows until it is certified),
         "full" (the solver on A itself), "direct" or "row_gram" (a squared loss, by the Gram matrix of the columns, or
-        of the rows or a kernel), or "sparse" (truncated Newton on a sparse A).
+        of the rows or a kernel), "sparse" (truncated Newton on a sparse A), or "interior" (an interior-point method).
     sketch, sketch_size: None where nothing is sketched.
     power_rows: the sampled rows of the automatic sketch's power iteration, or 0.
     capacity: the most columns that the subspace may have.

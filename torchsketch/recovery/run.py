@@ -17,6 +17,7 @@ from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
 
 _LEADING = 256
+_SLOW_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Run:
     # What centring the features and the targets took off the bias, in float64 on the host, given the weights.
     bias_offset: Callable[[Tensor], Tensor] = lambda weights: torch.zeros(len(weights), dtype=torch.float64)
 
+    on_slow_solve: Callable[[int], None] = lambda steps: None
+
     def _warmed(self, objective: Objective, start: Point) -> Point:
         """Take Newton's first, damped steps on a large sketch's leading columns, where Hessians are cheap."""
         matrix = self.space.matrix
@@ -73,7 +76,14 @@ class Run:
         return replace(point, coef=torch.cat([point.coef, start.coef[:, _LEADING:]], 1), hessian=None)
 
     def solve(self, objective: Objective, start: Point, goal: Goal) -> Solution:
+        steps, passes, patience = 0, self.space.passes, _SLOW_STEPS
+
         def watch(gap: float) -> None:
+            nonlocal steps, patience
+            steps = max(steps + 1, (self.space.passes - passes) // 8)  # one truncated Newton step can take hundreds
+            if steps > patience:
+                patience = steps + _SLOW_STEPS
+                self.on_slow_solve(steps)
             self.monitor.note(objective.l2, self.space.passes, gap if self.space.complete else None)
 
         with self.monitor.stage("solve"):

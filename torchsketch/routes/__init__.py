@@ -3,7 +3,7 @@
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.planner import after_stall, in_float64
-from torchsketch.routes import direct, estimator, full, growth, row_gram, sparse
+from torchsketch.routes import direct, estimator, full, growth, interior, row_gram, sparse
 from torchsketch.routes.base import Handover, Outcome, Route, Start, sketch_in_first_pass
 
 ROUTES: dict[str, Route] = {
@@ -13,6 +13,7 @@ ROUTES: dict[str, Route] = {
     "direct": Route(direct.follow, direct.gather),
     "row_gram": Route(row_gram.follow),
     "sparse": Route(sparse.follow),
+    "interior": Route(interior.follow),
 }
 
 

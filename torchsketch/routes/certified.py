@@ -1,15 +1,17 @@
 """What the iterative routes share: resume, serve the search for l2, reach tol, and round the weights."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 from torch import Tensor
 
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.footprint import values_at_once
-from torchsketch.planning.plan import Plan
-from torchsketch.recovery.growth import Growth, Progress, Reconsider
+from torchsketch.planning.plan import Plan, Request
+from torchsketch.planning.planner import cheapest
+from torchsketch.recovery.growth import Growth, Progress
 from torchsketch.recovery.run import Estimate, Run
 from torchsketch.routes.base import Handover, Outcome, Start
 from torchsketch.selection.search import Judge, Search, Solved, search_l2
@@ -80,6 +82,29 @@ class _Path:
         self._starts = [fit.point for fit in every[-1]]
 
 
+@dataclass(frozen=True)
+class _Replanner:
+    """Tells the planner what the fit has learnt, and hands over if another route is now the cheapest."""
+
+    request: Request
+    plan: Plan
+    search: Search
+
+    def _cheapest(self, **learnt: Any) -> Plan:
+        settings = self.request.settings.changed(chooses_l2=False) if self.search.chosen else self.request.settings
+        found = cheapest(replace(self.request, settings=settings, **learnt)) or self.plan
+        return replace(found, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
+
+    def before_growing(self, columns: int, done: int, left: float | None) -> None:
+        if (other := self._cheapest(grown=columns, rounds_done=done, rounds_left=left)).route != self.plan.route:
+            raise Handover(other)
+
+    def on_slow_solve(self, steps: int) -> None:
+        other = self._cheapest(steps_done=steps, exact=False)
+        if other.route == "interior" != self.plan.route:  # the only one whose steps do not depend on the problem
+            raise Handover(other)
+
+
 def _finish(problem: Problem, growth: Growth, objective: Objective) -> tuple[Estimate, Estimate]:
     """Return the estimate, and the same as the head will store it."""
     tol, estimate = problem.settings.tol, growth.finish()
@@ -93,7 +118,7 @@ def _finish(problem: Problem, growth: Growth, objective: Objective) -> tuple[Est
     return estimate, stored
 
 
-def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run, reconsider: Reconsider | None = None) -> Outcome:
+def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome:
     settings, checkpoint, objective, search = (
         problem.settings,
         problem.checkpoint,
@@ -102,7 +127,9 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run, reconside
     )
     growth = Growth(run, settings.max_rounds)
     point = _first_point(problem, start, growth, objective.with_l2(search.chosen or problem.l2))
-    growth.before_growing = reconsider
+    if not problem.shape.kernel:
+        planner = _Replanner(problem.request().promoted() if plan.float64 else problem.request(), plan, search)
+        growth.before_growing, run.on_slow_solve = planner.before_growing, planner.on_slow_solve
     growth.after_round = None if checkpoint is None else partial(checkpoint.write, growth, search)
     try:
         if settings.chooses_l2 and search.chosen is None:

@@ -17,6 +17,7 @@ from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solv
 
 _FORCING = 0.3  # of the gradient's norm, that a step may leave
 _JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
+_BIAS_DAMPING = 1e-4
 _STEPS, _PRODUCTS, _PATIENCE = 200, 250, 8
 
 
@@ -56,6 +57,7 @@ class NewtonCG(Solver):
         logits: Tensor,
         gradient: Tensor,
         scaling: Tensor,
+        ridge: Tensor,
         share: float,
     ) -> Tensor:
         # Of two classes under a softmax, only the difference meets the loss; their sum meets l2 alone.
@@ -68,8 +70,7 @@ class NewtonCG(Solver):
             bend = objective.loss.hessian(logits, objective.targets, objective.weights)
 
         def times(columns: Tensor) -> Tensor:
-            # The bias is damped too: under a softmax, nothing else curves the sum of the biases.
-            return matrix.backward(bend(matrix.forward(columns))).add_(columns, alpha=objective.l2)
+            return matrix.backward(bend(matrix.forward(columns))).addcmul_(columns, ridge)
 
         direction = _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
         return torch.cat([direction, -direction]).sub_(common) if opposed else direction
@@ -81,16 +82,15 @@ class NewtonCG(Solver):
         for steps in range(_STEPS + 1):
             gradient = objective.gradient(matrix, point.coef, slopes)
             diagonal = group.sum(product(squares, objective.curvature(point.logits, pooled=True).T))
-            sizes = gradient.square().sum(0)
-            (residual,) = group.read(
-                (sizes[:-1].sum() / objective.l2 + sizes[-1] / diagonal[-1, 0].clamp_min(objective.l2)) / 2
-            )
+            sizes, ridge = gradient.square().sum(0), torch.full_like(diagonal, objective.l2)
+            ridge[-1] = _BIAS_DAMPING * (diagonal[-1] + _BIAS_DAMPING)  # under a softmax nothing else curves their sum
+            (residual,) = group.read((sizes[:-1].sum() / objective.l2 + sizes[-1] / (diagonal + ridge)[-1, 0]) / 2)
             if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == _STEPS:
                 break
-            scaling = diagonal.mul_(_JACOBI).add_(objective.l2).reciprocal_()
+            scaling = diagonal.mul_(_JACOBI).add_(ridge).reciprocal_()
             scaling[-1] *= objective.bias
             share = max(_FORCING**2, min(goal.allows(value) / residual / 2, 0.25))
-            direction = self._direction(objective, matrix, point.logits, gradient, scaling, share)
+            direction = self._direction(objective, matrix, point.logits, gradient, scaling, ridge, share)
             line = Line.along(objective, matrix, point, direction, gradient)
             found = line.search(value, slopes)
             if not found.step:
