@@ -27,6 +27,7 @@ class LinearModel(Model):
     scale: Tensor | None
     data: TrainingData
     kept: bool  # on every rank
+    whole: bool  # is A one tensor on every rank?
     mean_square: float
     row_norm: float
 
@@ -93,6 +94,9 @@ class LinearModel(Model):
                 row_norm=self.row_norm,
             )
             space.project()
+            if settings.automatic_sketch and matrix is not None and self.whole:
+                some = streams(Stream.SPECTRUM).permutation(matrix.count)[: 2 * TAIL_ROWS]
+                space.measure_columns(self.unscaled(matrix.take(some)).to(basis.dtype))
         return space
 
     def unscaled(self, weights: Tensor) -> Tensor:
@@ -139,6 +143,7 @@ def linear_model(data: TrainingData) -> LinearModel:
         scale=scale,
         data=data,
         kept=all(rows.group.gather(rows.store.kept)),
+        whole=all(rows.group.gather(rows.matrix is not None)),
         mean_square=mean_square,
         row_norm=centred_square**0.5,
     )

@@ -8,9 +8,9 @@ STEPS = 14  # of Newton on A itself
 HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 STEPS_A_ROUND = 3
 INTERIOR_STEPS = 20
-FEWEST_ROUNDS = 5
+FEWEST_ROUNDS, ROUNDS_A_ROOT = 4, 1.7
 NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
-SATURATED = 0.02  # of its largest curvature, that a classifier's loss has on average near the optimum
+SATURATED = 0.06  # the mean curvature of a classifier's loss near the optimum
 PATH_FITS = 3  # that an iterative search for l2 costs
 PATH_VALUES = 12  # that l2="auto" tries
 
@@ -28,24 +28,21 @@ def _pass(shape: Shape, vectors: int) -> float:
     return shape.prices.product(shape.likely_rows, shape.width, vectors, shape.fetch)
 
 
-def _newton(request: Request, width: int, steps: float, fetch: float = 0) -> float:
+def _newton(request: Request, width: int, steps: float, fetch: float = 0, reused: bool = False) -> float:
     """Return the cost of so many steps on `width` columns, with their Hessians."""
     shape, sharp = request.shape, 1 if request.settings.loss.smoothness else NON_SMOOTH
-    work = Work(shape.prices, shape.likely_rows, shape.outputs, width, shape.quadratic)
+    work = Work(shape.prices, shape.likely_rows, shape.outputs, width, shape.quadratic, reused)
     hessians = 1 if shape.quadratic else HESSIANS * sharp**2
     step = work.step + 2 * shape.likely_rows * width * fetch
     return hessians * work.hessian(work.hessian_rows, shape.ranks == 1) + sharp * steps * step
 
 
 def expected_rounds(request: Request, size: int) -> float:
-    """Growth is like conjugate gradients on what the sketch misses: its rounds go as the root of a condition number.
-
-    That number is the largest curvature outside the sketch over l2, and more outputs share the work of a round.
-    """
-    shape, loss = request.shape, request.settings.loss
-    curvature = 1.0 if shape.quadratic or (loss.task == "regression" and loss.smoothness) else SATURATED
-    condition = curvature * shape.missed(size) / size
-    return (FEWEST_ROUNDS + 3 * (condition / shape.outputs**0.5) ** 0.5) * (1 if loss.smoothness else NON_SMOOTH)
+    """Growth is like conjugate gradients on what the sketch misses: its rounds go as the root of a condition number."""
+    loss = request.settings.loss
+    curvature = 1.0 if loss.quadratic or (loss.task == "regression" and loss.smoothness) else SATURATED
+    rounds = FEWEST_ROUNDS + ROUNDS_A_ROOT * (curvature * request.shape.condition(size)) ** 0.5
+    return rounds * (1 if loss.smoothness else NON_SMOOTH)
 
 
 def growth(request: Request, size: int) -> float:
@@ -59,7 +56,7 @@ def growth(request: Request, size: int) -> float:
     steps = rounds * (2 if shape.quadratic else STEPS_A_ROUND)
     sketching = 0 if request.grown else _pass(shape, size) + 4 * shape.prices.gram(shape.width, size)
     passes = rounds * 2 * (_pass(shape, shape.outputs) + shape.prices.launch)
-    return sketching + _fits(request) * (passes + _newton(request, width, steps))
+    return sketching + _fits(request) * (passes + _newton(request, width, steps, reused=True))
 
 
 def full(request: Request, copied: bool) -> float:

@@ -48,7 +48,7 @@ class Shape:
     quadratic: bool = False  # is the loss squared, with no target missing?
     prices: Prices = CPU
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
-    tails: tuple[float, float] = (0, 0)  # see `missed`
+    tails: tuple[float, float] = (0, 0)  # see `condition`
     folds: int = 1
     rounding_gap: float = 0.0  # what the rounding of a float32 gradient alone would add to the gap
     has_float64: bool = True
@@ -61,13 +61,15 @@ class Shape:
     def likely_rows(self) -> int:
         return self.rows or 10 * self.width  # a stream of unknown length is taken to be long
 
-    def missed(self, columns: int) -> float:
-        """Return a row's mean squared distance from a sketch of so many columns, over l2.
+    def condition(self, columns: int) -> float:
+        """Return about the largest variance that a sketch of so many columns misses, over l2; 0 if it is not known.
 
-        `tails` are that for half of TAIL_ROWS and for all, and a power law goes through them. Zeros are not known.
+        `tails` are a row's mean squared distance, over l2, from sketches of half of TAIL_ROWS and of all. A power law
+        goes through them. Its exponent counts twice: for the slope, and as a random sketch fits a steep spectrum worse.
         """
         half, whole = self.tails
-        return whole * (columns / TAIL_ROWS) ** -math.log2(max(half / whole, 1)) if whole else 0.0
+        decay = math.log2(max(half / whole, 1.2)) if whole else 0
+        return decay**2 * whole * (columns / TAIL_ROWS) ** -decay / columns
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -87,7 +87,7 @@ class Run:
             self.monitor.note(objective.l2, self.space.passes, gap if self.space.complete else None)
 
         with self.monitor.stage("solve"):
-            goal = replace(goal, watch=watch)
+            goal = replace(goal, watch=watch, last=self.space.complete)
             start = self._warmed(objective, start)
             solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
         if not math.isfinite(solution.value):

@@ -40,6 +40,7 @@ class Work:
     outputs: int
     width: int
     quadratic: bool
+    reused: bool  # will later solves keep the Hessian?
 
     @property
     def blocks(self) -> int:
@@ -69,8 +70,8 @@ class Work:
 
     @property
     def hessian_rows(self) -> int:
-        """A quadratic loss takes all rows if that is cheap, and is then solved in one step."""
-        if self.quadratic and self.hessian(self.count, False) < 8 * self.step:
+        """With all rows, a quadratic loss is solved in one step."""
+        if self.quadratic and self.reused:
             return self.count
         return max(_ROWS_A_COLUMN * self.width * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
 

@@ -87,12 +87,9 @@ class Newton(Solver):
         return None if drift < STALE * min(price, 1) else max(rows, old.rows)
 
     def _refreshed(
-        self, objective: Objective, matrix: Matrix, point: Point, age: int, left: float, random: Random
+        self, objective: Objective, matrix: Matrix, work: Work, point: Point, age: int, left: float, random: Random
     ) -> tuple[Point, int]:
         """Return the point with a Hessian for all of the matrix's columns, and that Hessian's age."""
-        work = Work(
-            prices_on(matrix.device), objective.count, objective.outputs, matrix.width, objective.loss.quadratic
-        )
         if (rows := self._rows_due(objective, work, point, age, left)) is None:
             return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
         # Corrections are for one rank's rows. At zero weights all outputs curve alike, and need none.
@@ -111,11 +108,19 @@ class Newton(Solver):
         value = objective.value(point, slopes)
         gradient = objective.gradient(matrix, point.coef, slopes)
         pairs, stagnation, age = Pairs(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
+        work = Work(
+            prices_on(matrix.device),
+            objective.count,
+            objective.outputs,
+            matrix.width,
+            objective.loss.quadratic,
+            not goal.last,
+        )
         residuals: list[float] = []
         latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
         for steps in range(self.max_steps + 1):
             if not steps:
-                point, age = self._refreshed(objective, matrix, point, age, math.inf, random)
+                point, age = self._refreshed(objective, matrix, work, point, age, math.inf, random)
             # The last Hessian is good enough to tell whether another is needed.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
             if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
@@ -123,7 +128,7 @@ class Newton(Solver):
             residuals.append(residual)
             if steps:
                 left = steps_left(residuals, goal.allows(value)) or math.inf
-                point, age = self._refreshed(objective, matrix, point, age, left, random)
+                point, age = self._refreshed(objective, matrix, work, point, age, left, random)
             if latest is not None:
                 pairs.add(latest[0], gradient - latest[1])
             elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature

@@ -56,6 +56,7 @@ class Goal:
     absolute: float = 0.0
     slack: float = 0.0
     watch: Callable[[float], None] | None = None  # is told each estimate of the relative gap
+    last: bool = True  # or will the matrix grow, and be solved on again?
 
     def is_met(self, value: float, residual: float) -> bool:
         if self.watch is not None and value:
