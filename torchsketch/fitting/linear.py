@@ -50,9 +50,9 @@ class LinearModel(Model):
         )
 
     def tails(self, random: Random) -> list[float]:
-        """Return what a sketch would miss, if that can be told from a few rows and could change the route."""
+        """Return what a sketch would miss, as the first rank with enough rows finds it."""
         matrix, found = self.rows.matrix, None
-        if matrix is not None and matrix.width > 2 * TAIL_ROWS and matrix.count > 2 * TAIL_ROWS:
+        if matrix is not None and matrix.count > 2 * TAIL_ROWS:
             found = sample_tails(self.unscaled(matrix.take(random.permutation(matrix.count)[: TAIL_ROWS + 32])))
         return next(iter(self.rows.group.present(found)), [0.0, 0.0])
 
@@ -67,11 +67,9 @@ class LinearModel(Model):
     ) -> Subspace:
         rows, matrix, sketch, size = self.working_rows(plan), self.rows.matrix, settings.sketch, plan.sketch_size or 1
         with self.rows.monitor.stage("sketch"):
-            basis = (
-                sketches.pop()[:size].to(rows.dtype)
-                if sketches
-                else take_sketch(sketch, rows, size, streams(Stream.SKETCH))
-            )
+            basis = sketches.pop()[:size].to(rows.dtype) if sketches else None
+            if basis is None or len(basis) < size:
+                basis = take_sketch(sketch, rows, size, streams(Stream.SKETCH))
             if sketch.adaptive and self.scale is not None:
                 basis *= self.scale
             if plan.power_rows and matrix is not None:

@@ -257,9 +257,10 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
         began = partial(checkpoint.resolved, targets=data.targets_summary)
         folds, default = began("folds") or folds, began("default_l2")
         l2 = tuple(default) if default and len(default) == len(l2) and settings.l2 in (None, "auto") else l2
-    half, whole = model.tails(rank_random(data, Stream.SPECTRUM)) if settings.automatic_sketch else (0, 0)
+    shape = shape_of(data, head, options)
+    half, whole = model.tails(rank_random(data, Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
     shape = replace(
-        shape_of(data, head, options),
+        shape,
         itemsize=model.dtype.itemsize,
         folds=folds if given is None else 1,
         tails=(half / min(l2), whole / min(l2)),

@@ -3,12 +3,12 @@
 from torchsketch.planning.plan import Request, Shape
 from torchsketch.planning.settings import Settings
 from torchsketch.solvers.hessian import Work
+from torchsketch.solvers.newton import USUAL_STEPS
 
-STEPS = 14  # of Newton on A itself
 HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 STEPS_A_ROUND = 3
 INTERIOR_STEPS = 20
-FEWEST_ROUNDS, ROUNDS_A_ROOT = 4, 1.7
+FEWEST_ROUNDS, ROUNDS_A_ROOT, USUAL_ROUNDS = 4, 1.7, 12
 NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
 SATURATED = 0.06  # the mean curvature of a classifier's loss near the optimum
 PATH_FITS = 3  # that an iterative search for l2 costs
@@ -42,13 +42,15 @@ def expected_rounds(request: Request, size: int) -> float:
     loss = request.settings.loss
     curvature = 1.0 if loss.quadratic or (loss.task == "regression" and loss.smoothness) else SATURATED
     rounds = FEWEST_ROUNDS + ROUNDS_A_ROOT * (curvature * request.shape.condition(size)) ** 0.5
+    rounds = rounds if request.shape.shows_spectrum else USUAL_ROUNDS
     return rounds * (1 if loss.smoothness else NON_SMOOTH)
 
 
-def growth(request: Request, size: int) -> float:
+def growth(request: Request, size: int, worth: int = 1) -> float:
+    """Each of the `size` columns is `worth` so many of a plain sketch."""
     shape = request.shape
     rounds = (
-        max(expected_rounds(request, size) - request.rounds_done, 1)
+        max(expected_rounds(request, worth * size) - request.rounds_done, 1)
         if request.rounds_left is None
         else request.rounds_left
     )
@@ -60,7 +62,7 @@ def growth(request: Request, size: int) -> float:
 
 
 def full(request: Request, copied: bool) -> float:
-    shape, steps = request.shape, STEPS * (1 if request.settings.loss.smoothness else NON_SMOOTH)
+    shape, steps = request.shape, USUAL_STEPS * (1 if request.settings.loss.smoothness else NON_SMOOTH)
     fits = _newton(request, shape.width, steps, 0 if copied else shape.fetch)
     return (4 * _pass(shape, 1) if copied else 0) + _fits(request) * fits
 
@@ -103,7 +105,7 @@ def interior(request: Request) -> float:
 
 def sparse(request: Request) -> float:
     shape = request.shape
-    return _fits(request) * STEPS * (shape.prices.product(shape.entries, 10, shape.outputs) + shape.prices.launch)
+    return _fits(request) * USUAL_STEPS * (shape.prices.product(shape.entries, 10, shape.outputs) + shape.prices.launch)
 
 
 def kernel_system(request: Request, size: int) -> float:

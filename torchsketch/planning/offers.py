@@ -58,7 +58,7 @@ def _sketch(request: Request) -> tuple[int, int]:
         size = min((KEPT_SKETCH << twice for twice in range(3)), key=partial(costs.growth, request))
     if settings.sketch.whitened:  # more columns than this add nothing to the range, but leave room for collisions
         size = min(size, shape.width if shape.kernel else 2 * min(shape.width, shape.rows or size))
-    if request.draft is not None and request.draft.sketch_size:
+    if request.draft is not None and request.draft.sketch_size and not shape.whole:  # another would cost a pass
         size = request.draft.sketch_size
     sampled = settings.automatic_sketch and shape.whole and not (shape.kernel or request.float64)
     if sampled and size == KEPT_SKETCH and (shape.rows or 0) >= 4 * POWER_ROWS:
@@ -104,7 +104,7 @@ def _sketched(request: Request, route: str, reason: str) -> Offer | None:
     capacity = bisect.bisect(sizes, False, key=lambda columns: not footprint.subspace_fits(columns, limits, place))
     if settings.sketch_size is None:
         size = max(min(size, capacity - min(3 * room, capacity // 2), capacity - room), 1)
-    cost = costs.growth(request, request.grown or (max(size, KEPT_SKETCH) if power_rows else size))
+    cost = costs.growth(request, request.grown or size, 2 if power_rows else 1)
     memory = footprint.subspace(min(size + 3 * room, capacity))
     sketch = {"sketch": settings.sketch_name, "sketch_size": size, "power_rows": power_rows}
     return _offer(request, route, reason.format(size), cost, memory, capacity=capacity, projection_in=place, **sketch)

@@ -61,8 +61,13 @@ class Shape:
     def likely_rows(self) -> int:
         return self.rows or 10 * self.width  # a stream of unknown length is taken to be long
 
+    @property
+    def shows_spectrum(self) -> bool:
+        """Can a sample of rows tell `tails` after the first pass? Until then they are zero, the best case."""
+        return self.whole and not self.kernel and min(self.width, self.local_rows) > 2 * TAIL_ROWS
+
     def condition(self, columns: int) -> float:
-        """Return about the largest variance that a sketch of so many columns misses, over l2; 0 if it is not known.
+        """Return about the largest variance that a sketch of so many columns misses, over l2.
 
         `tails` are a row's mean squared distance, over l2, from sketches of half of TAIL_ROWS and of all. A power law
         goes through them. Its exponent counts twice: for the slope, and as a random sketch fits a steep spectrum worse.

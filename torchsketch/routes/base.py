@@ -77,9 +77,6 @@ def full_space(problem: Problem, plan: Plan) -> FullSpace:
 
 
 def sketch_in_first_pass(data: TrainingData, plan: Plan) -> list[Any]:
-    """The automatic sketch of rows in memory can wait for the spectrum, which decides its size."""
-    if data.settings.automatic_sketch and data.storage.kind in ("tensor", "memory") and data.source.length:
-        return []
     return [take_sketch(data.settings.sketch, data.rows, plan.sketch_size or 1, rank_random(data, Stream.SKETCH))]
 
 

@@ -26,6 +26,7 @@ _OUTGROWN = 1.5  # times the columns that a Hessian was sampled for
 _SLOW = 4  # times as long as a Hessian serves at least: if it is still in use then, it has too few rows
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
+USUAL_STEPS = 14  # of a fit
 _REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
 
 
@@ -120,7 +121,7 @@ class Newton(Solver):
         latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
         for steps in range(self.max_steps + 1):
             if not steps:
-                point, age = self._refreshed(objective, matrix, work, point, age, math.inf, random)
+                point, age = self._refreshed(objective, matrix, work, point, age, USUAL_STEPS, random)
             # The last Hessian is good enough to tell whether another is needed.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
             if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:

@@ -1,5 +1,6 @@
 """A quick suite of varied problems, on which the planner's choices and each heuristic are judged by counted work."""
 
+import math
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -15,20 +16,54 @@ from support.results import write_table
 from torchsketch import RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
 from torchsketch.planning import offers
 
-# By name: a module, one of its constants, and a value that switches its rule off.
+# By name: a module, one of its names, a value that switches its rule off, and words of the problems that it can touch.
+SMOOTH = ("logistic", "letter, softmax, 0", "squared_hinge", "relu", "resnet50, 0.001", "banking77")
 HEURISTICS = {
-    "a power iteration on sampled rows": ("planning.offers", "POWER_ROWS", 10**9),
-    "the spectrum in the plan": ("fitting.linear", "TAIL_ROWS", 10**9),
-    "asking the planner again": ("recovery.growth", "RATE_STEPS", 10**9),
-    "a small first Hessian": ("solvers.newton", "_FLEETING", 1),
-    "a new Hessian for more columns": ("solvers.newton", "_OUTGROWN", 1e9),
-    "more rows when slow": ("solvers.newton", "_SLOW", 1e9),
-    "no Hessian near the end": ("solvers.newton", "_REPAYS", 0),
-    "no Hessian without drift": ("solvers.newton", "STALE", 0),
-    "loose solves": ("recovery.growth", "_LOOSE", (0, 0)),
-    "smoothing as the gap allows": ("recovery.growth", "_SMOOTHING", 0),
-    "a rough path of l2": ("routes.certified", "PATH_TOL", 3e-3),
-    "dropping a hopeless l2": ("selection.search", "Search.rules_out", lambda search, found: False),
+    "a power iteration on sampled rows": (
+        "planning.offers",
+        "POWER_ROWS",
+        10**9,
+        ("0.0001", "logistic", "resnet50, 0", "binary"),
+    ),
+    "the spectrum in the plan": (
+        "planning.plan",
+        "Shape.shows_spectrum",
+        False,
+        ("pol, squared,", "protein, squared", "1e-07"),
+    ),
+    "mixing dual points": ("recovery.growth", "KEPT_DUALS", 10**9, ("logistic", "binary", "bike, squared, 0")),
+    "Jacobi's directions": (
+        "sketches.linear",
+        "LinearSubspace.measure_columns",
+        lambda *_: None,
+        ("resnet50, 0", "binary"),
+    ),
+    "a small first Hessian": ("solvers.newton", "_FLEETING", 1, ("huber", "banking77", "squared_hinge")),
+    "a new Hessian for more columns": (
+        "solvers.newton",
+        "_OUTGROWN",
+        1e9,
+        ("softmax", "resnet50, 0.001", "resnet50, auto"),
+    ),
+    "more rows when slow": ("solvers.newton", "_SLOW", 1e9, SMOOTH),
+    "no Hessian near the end": ("solvers.newton", "_REPAYS", 0, SMOOTH),
+    "no Hessian without drift": ("solvers.newton", "STALE", 0, SMOOTH),
+    "first steps on leading columns": ("recovery.run", "_LEADING", 10**9, ("streamed", "kernel")),
+    "loose solves": ("recovery.growth", "_LOOSE", (0, 0), SMOOTH[:4]),
+    "careful solves between dear passes": (
+        "recovery.growth",
+        "_CAREFUL",
+        (0.2, 0.15),
+        ("streamed", "kernel", "pol, hinge"),
+    ),
+    "smoothing as the gap allows": ("recovery.growth", "_SMOOTHING", 0, ("pol, hinge",)),
+    "a rough path of l2": ("routes.certified", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
+    "dropping a hopeless l2": (
+        "selection.search",
+        "Search.rules_out",
+        lambda *_: False,
+        ("resnet50, auto", "protein, auto"),
+    ),
 }
 
 
@@ -70,11 +105,11 @@ def problems(args):
     yield "correlated, auto", *correlated(1000, 300, 5)[:2], {"l2": "auto"}
 
 
-def measure(x, y, keywords):
+def measure(x, y, keywords, limit=math.inf):
     """Return the counted work, in 10⁹ operations, and the report."""
     keywords = dict(keywords)
     cached, kind = keywords.pop("cache", "auto"), SketchedKernelHead if "kernel" in keywords else SketchedLinearHead
-    with Work() as work, warnings.catch_warnings(action="ignore"):
+    with Work(1e9 * limit) as work, warnings.catch_warnings(action="ignore"):
         report = kind(**keywords).fit(x, y, cache=cached, progress=False).report
     return work.total / 1e9, report
 
@@ -87,35 +122,27 @@ def planner(args):
     """The planner's choice against each route alone."""
     rows = []
     for name, *problem in chosen(args):
-        (work, report), alone = measure(*problem), {}
+        work, report = measure(*problem)
+        best = work, report.plan.route
         for route, offer in list(offers.OFFERS.items()):
-            with mock.patch.dict(offers.OFFERS, {route: offer}, clear=True), suppress(MemoryError):  # no offer
-                found, other = (work, report) if route == report.plan.route and route != "full" else measure(*problem)
-                alone |= {route: found} if other.converged else {}
-        others = ", ".join(f"{route} {found:.0f}" for route, found in alone.items())
-        rows.append(
-            [
-                name,
-                report.plan.route,
-                report.passes,
-                f"{work:.0f}",
-                f"{work / min(work, *alone.values(), work):.2f}",
-                others,
-            ]
-        )
+            with mock.patch.dict(offers.OFFERS, {route: offer}, clear=True), suppress(MemoryError, TimeoutError):
+                if route != report.plan.route or (route != "growth" and report.plan.sketch_size):  # it was handed to
+                    found, other = measure(*problem, limit=best[0])
+                    best = (found, route) if other.converged else best
+        rows.append([name, report.plan.route, report.passes, f"{work:.0f}", best[1], f"{work / best[0]:.2f}"])
         print(*rows[-1], flush=True)
-    write_table(args, "planner", ["problem", "route", "passes", "work", "over the best", "each route alone"], rows)
+    write_table(args, "planner", ["problem", "route", "passes", "work", "best route", "work over its"], rows)
 
 
 def heuristics(args):
     """The work with each rule switched off, over the work with all."""
     ratios = {rule: {} for rule in HEURISTICS}
     for name, *problem in chosen(args):
-        work = measure(*problem)[0]
-        for rule, (module, constant, value) in HEURISTICS.items():
-            with mock.patch(f"torchsketch.{module}.{constant}", value):
-                ratios[rule][name] = measure(*problem)[0] / work
-        print(name, *(f"{found[name]:.2f}" for found in ratios.values()), flush=True)
+        work = cache(lambda problem=problem: measure(*problem)[0])
+        for rule, (module, constant, value, words) in HEURISTICS.items():
+            if any(word in name for word in words) and work():
+                with mock.patch(f"torchsketch.{module}.{constant}", value):
+                    ratios[rule][name] = measure(*problem)[0] / work()
     rows = [
         [
             rule,
@@ -124,5 +151,6 @@ def heuristics(args):
             f"{min(found.values()):.2f}",
         ]
         for rule, found in ratios.items()
+        if found
     ]
     write_table(args, "heuristics", ["switched off", "work, geometric mean", "at most", "at least"], rows)

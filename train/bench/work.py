@@ -1,5 +1,7 @@
 """Counting a fit's work, so that noise in a clock does not decide between two ways of doing it."""
 
+import math
+
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -19,7 +21,9 @@ def _entries(tensor):
 class Work(TorchDispatchMode):
     """Each operator costs its arithmetic or its traffic, whichever is more, and its launch."""
 
-    total = 0.0
+    def __init__(self, limit=math.inf):
+        super().__init__()
+        self.total, self._limit = 0.0, limit
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result, name = operator(*args, **kwargs or {}), operator.overloadpacket.__name__
@@ -35,4 +39,7 @@ class Work(TorchDispatchMode):
             arithmetic = 2 * outputs[0].numel() * left.shape[-1] * share
         wide = max(part.element_size() for part in inputs + outputs) / 4 if outputs[0].is_floating_point() else 1
         self.total += LAUNCH + wide * max(arithmetic, ENTRY * moved)
+        if self.total > self._limit:
+            self._limit = math.inf
+            raise TimeoutError
         return result
