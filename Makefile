@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-oldest lint
+.PHONY: run test test-pretrained test-oldest lint docs
 
 run: .venv/.run
 	$(BIN)/python -m torchsketch train
 
 test: .venv/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# These download a few small models from Hugging Face.
+test-pretrained: .venv/.test
+	$(BIN)/python -m pytest -m pretrained tests/test_pretrained.py
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 # The tests again, on the oldest version of each dependency that pyproject.toml allows.
 # The libraries of test_ecosystem.py declare no minimum, and would need newer ones.
@@ -34,4 +41,8 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[test]"
+	touch $@
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
 	touch $@

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from reference import SMOOTH, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from torchsketch import RandomFourierFeatures, SketchedLinearHead
+from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedLinearHead
 from torchsketch.planning import offers
 
 RANKS = 3
@@ -124,6 +124,11 @@ def scenarios(rank, folder):
         "sparse",
         lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
     )
+    ids = torch.arange(100) % 20  # every rank has rows of every group
+    subjects, effects = noise[ids] + 0.01 * noise, noise[20 + ids, :2].masked_fill(noise[:, :2] > 1.5, torch.nan)
+    grouped = head(loss="squared", l2=[1.0, 1e-3], l2_per_output=True, missing_targets="ignore", tol=1e-3)
+    yield "groups", lambda: grouped.fit(subjects[rank::3], effects[rank::3], groups=ids[rank::3], **world)
+    yield "learned", lambda: head(features=NystromFeatures(40, 30, kernel="matern32"), tol=1e-3).fit(*mine, **world)
     yield "pair", lambda: on_a_pair(rank, x, y)
     dirty = x.index_fill(0, torch.tensor([100]), 9999)
     yield "huge", lambda: head(l2=None, standardize=True).fit(*shard(rank, dirty, y), **world)

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,9 +13,10 @@ from reference import assert_certified, problem, standard_optimum
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchsketch
 from torchsketch import RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
 
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_OFFLINE"] = "1"  # test_pretrained.py runs in a process of its own
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # the libraries' own
 X, Y, _ = problem(dtype=torch.float32)
 SIZES = {"vocab_size": 30, "hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -146,3 +148,104 @@ def test_none_of_them_is_imported_at_start_up():
     names = "transformers datasets accelerate timm pandas pyarrow safetensors onnx sklearn matplotlib"
     code = f"import sys, torchsketch.cli.main; assert not set({names!r}.split()) & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def assert_reads(head, batches, rows):
+    assert_certified(head.fit(batches), rows.detach(), torch.cat([batch["labels"] for batch in batches]))
+    batch = {name: value for name, value in batches[0].items() if name != "labels"}
+    torch.testing.assert_close(head(**batch), head.to_linear()(rows[:20]), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("pooling", ["auto", "mean", "last"])
+def test_a_language_model_gives_its_states_and_not_its_logits(pooling, tmp_path):
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    model, batches = GPT2LMHeadModel(GPT2Config(**SIZES, bos_token_id=0, eos_token_id=0)).eval(), text_batches()
+    texts = [
+        ids[mask > 0]
+        for batch in batches
+        for ids, mask in zip(batch["input_ids"], batch["attention_mask"], strict=True)
+    ]
+    states = [model.transformer(ids[None]).last_hidden_state[0] for ids in texts]
+    head = SketchedLinearHead(features=model, pooling=pooling, l2=0.1)
+    assert_reads(head, batches, torch.stack([part[-1] if pooling == "last" else part.mean(0) for part in states]))
+    torchsketch.save(head, tmp_path / "head.pt")
+    assert torch.equal(
+        torchsketch.load(tmp_path / "head.pt", features=model).predict_proba(batches), head.predict_proba(batches)
+    )
+    with pytest.raises(ValueError, match="seen nothing"):
+        SketchedLinearHead(features=model, pooling="first").fit(batches)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("wrapper", ["none", "compiled", "parallel", "offloaded", "peft", "stack"])
+def test_a_wrapped_classifier_reads_as_the_plain_model(wrapper):
+    import accelerate
+    import peft
+    from transformers import BertConfig, BertForSequenceClassification
+
+    model, batches = (
+        BertForSequenceClassification(BertConfig(**SIZES, intermediate_size=16, initializer_range=0.5)),
+        text_batches(),
+    )
+    rows = torch.cat([part.pooler_output for part in outputs(model.bert, batches)])
+    wrapped = {
+        "compiled": partial(torch.compile, backend="eager"),
+        "parallel": nn.DataParallel,
+        "offloaded": partial(accelerate.cpu_offload, execution_device="cpu"),
+        "peft": partial(peft.get_peft_model, peft_config=peft.LoraConfig(task_type="SEQ_CLS")),
+        "stack": lambda model: nn.Sequential(model, nn.Identity()),
+    }.get(wrapper, lambda model: model)(model)
+    assert_reads(SketchedLinearHead(features=wrapped, l2=0.1), batches, rows)
+
+
+def test_an_encoder_decoder_gives_its_encoders_states():
+    from transformers import T5Config, T5Model
+
+    model, batches = (
+        T5Model(T5Config(vocab_size=30, d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2)),
+        text_batches(),
+    )
+    rows = torch.cat([part.last_hidden_state[:, 0] for part in outputs(model.encoder, batches)])
+    assert_reads(SketchedLinearHead(features=model, pooling="first", l2=0.1), batches, rows)
+
+
+def test_a_timm_classifier_gives_the_layer_before_unless_its_output_is_asked_for():
+    import timm
+
+    images, model = torch.rand(12, 3, 32, 32), timm.create_model("test_resnet", num_classes=7)
+    widths = [
+        SketchedLinearHead(features=model, pooling=name).fit(images, Y[:12]).in_features for name in ("auto", "output")
+    ]
+    assert widths == [model.num_features, 7]
+    maps = timm.create_model("test_resnet", features_only=True, out_indices=[1, 2])
+    assert SketchedLinearHead(features=maps, pooling="mean").fit(images, Y[:12]).in_features == sum(
+        maps.feature_info.channels()
+    )
+
+
+def test_a_hook_that_changed_the_features_must_be_there_after_loading(tmp_path):
+    model = nn.Sequential(nn.Linear(40, 8))
+    model.register_forward_hook(lambda module, inputs, output: None)  # it only looks
+    model[0].register_forward_hook(lambda module, inputs, output: output.relu())
+    torchsketch.save(head := SketchedLinearHead(features=model).fit(X, Y), tmp_path / "head.pt")
+    loaded = torchsketch.load(tmp_path / "head.pt", features=nn.Sequential(nn.Linear(40, 8)))
+    with pytest.raises(ValueError, match=r"features\.0"):
+        loaded.predict(X)
+    loaded.features[0].register_forward_hook(lambda module, inputs, output: output.relu())
+    assert torch.equal(loaded(X), head(X))
+
+
+def test_float32_datasets_mappings_and_float8_need_no_features():
+    from datasets import Dataset
+
+    narrow = X.to(torch.float8_e4m3fn)
+    table = Dataset.from_dict({"embedding": narrow.float().numpy(), "label": Y.numpy()})
+    expected = SketchedLinearHead().fit(narrow.float(), Y).weight
+    for data in (
+        (table,),
+        (table["embedding"], table["label"]),
+        (DataLoader(table.with_format("torch"), 50),),
+        (narrow, Y),
+    ):
+        torch.testing.assert_close(SketchedLinearHead().fit(*data).weight, expected, atol=1e-3, rtol=0)

@@ -4,6 +4,7 @@ from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.diagnostics import diagnose
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.files.models import load, save
 from torchsketch.files.pickles import keep_old_module_names
 from torchsketch.heads.kernel import SketchedKernelHead
@@ -23,6 +24,7 @@ __all__ = [
     "FitReport",
     "Huber",
     "Newton",
+    "NystromFeatures",
     "RandomConvFeatures",
     "RandomFourierFeatures",
     "Sketch",

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -123,4 +123,4 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     )
     tensors = {**problem.model.tensors(weights), "bias": bias}
     stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}
-    return Fitted(stored, coding, report)
+    return Fitted(stored, replace(coding, pooling=problem.settings.pooling, hooks=problem.data.hooks), report)

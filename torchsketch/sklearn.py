@@ -42,7 +42,7 @@ class _Sketched(BaseEstimator):
     metric: Metric = None
     label_smoothing = 0.0
     warm_start = l2_per_output = False
-    missing_targets = "raise"
+    missing_targets, pooling = "raise", "auto"
 
     def _keep(self, parameters: dict[str, Any]) -> None:
         for name in parameters.keys() - {"self"}:
@@ -186,6 +186,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         loss: str | Loss = "cross_entropy",
         l2: L2 = None,
         features: nn.Module | None = None,
+        pooling: str = "auto",
         bias: bool = True,
         standardize: bool = False,
         class_weight: ClassWeight = None,
@@ -274,6 +275,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         loss: str | Loss = "squared",
         l2: L2 = None,
         features: nn.Module | None = None,
+        pooling: str = "auto",
         bias: bool = True,
         standardize: bool = False,
         metric: Metric = None,

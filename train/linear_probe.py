@@ -1,6 +1,7 @@
 """The best linear probe of a frozen backbone, on a folder that holds train/ and test/ image folders."""
 
 import argparse
+import inspect
 import runpy
 import sys
 from pathlib import Path
@@ -14,6 +15,8 @@ from torchvision import datasets, transforms
 
 import torchsketch
 
+IMAGENET = 224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
 
 def torchvision_backbone(name, weights):
     """Return the model without its last linear layer, and its weights' own preprocessing."""
@@ -24,20 +27,35 @@ def torchvision_backbone(name, weights):
     return model, chosen and chosen.transforms()
 
 
+def hub_backbone(name):
+    """Return a model of Hugging Face's hub, and the side, mean and deviation of the images that it was trained on."""
+    if name.startswith("timm/"):
+        import timm
+
+        model = timm.create_model(name.removeprefix("timm/"), pretrained=True, num_classes=0)
+        config = timm.data.resolve_model_data_config(model)
+        return model, (config["input_size"][-1], config["mean"], config["std"])
+    from transformers import AutoImageProcessor, AutoModel
+
+    model, processor = AutoModel.from_pretrained(name), AutoImageProcessor.from_pretrained(name)
+    if "add_pooling_layer" in inspect.signature(type(model)).parameters:  # a classifier's file has no weights for it
+        model.register_forward_hook(lambda module, inputs, output: output.last_hidden_state[:, 0])
+    sizes = dict(getattr(processor, "crop_size", None) or processor.size)
+    return model, (sizes.get("height") or sizes["shortest_edge"], processor.image_mean, processor.image_std)
+
+
 def backbone_and_preprocessing(args):
+    preprocessing, (size, mean, std), resampling = None, IMAGENET, transforms.InterpolationMode.BILINEAR
     if ":" in args.backbone:
         file, function = args.backbone.rsplit(":", 1)
-        model, preprocessing = runpy.run_path(file)[function](), None
+        model = runpy.run_path(file)[function]()
+    elif "/" in args.backbone:
+        (model, (size, mean, std)), resampling = hub_backbone(args.backbone), transforms.InterpolationMode.BICUBIC
     else:
         model, preprocessing = torchvision_backbone(args.backbone, args.weights)
     if args.size or not preprocessing:
-        size = args.size or 224
-        steps = [
-            transforms.Resize(size),
-            transforms.CenterCrop(size),
-            transforms.ToTensor(),
-            transforms.Normalize(args.mean, args.std),
-        ]
+        size, normalize = args.size or size, transforms.Normalize(args.mean or mean, args.std or std)
+        steps = [transforms.Resize(size, resampling), transforms.CenterCrop(size), transforms.ToTensor(), normalize]
         preprocessing = transforms.Compose(steps)
     return model.to(args.device).eval(), preprocessing
 
@@ -64,7 +82,10 @@ def loader(args, part, preprocessing):
 
 @torch.no_grad()
 def extract(model, batches, device):
-    features, labels = zip(*((model(x.to(device)).flatten(1).cpu(), y) for x, y in batches), strict=True)
+    outputs = ((model(x.to(device)), y) for x, y in batches)
+    features, labels = zip(
+        *((getattr(out, "pooler_output", out).flatten(1).cpu(), y) for out, y in outputs), strict=True
+    )
     return torch.cat(features).numpy(), np.concatenate(labels)
 
 
@@ -72,12 +93,12 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument(
-        "--backbone", default="resnet18", help="a torchvision model, or FILE.py:FUNCTION returning a module"
+        "--backbone", default="resnet18", help="a torchvision model, a name on Hugging Face's hub, or FILE.py:FUNCTION"
     )
     parser.add_argument("--weights", default="DEFAULT", help="the torchvision weights' name, or none")
     parser.add_argument("--size", type=int, help="image side; default: that of the weights, or 224")
-    parser.add_argument("--mean", type=float, nargs=3, default=(0.485, 0.456, 0.406))
-    parser.add_argument("--std", type=float, nargs=3, default=(0.229, 0.224, 0.225))
+    parser.add_argument("--mean", type=float, nargs=3, help="default: that of a hub's model, or ImageNet's")
+    parser.add_argument("--std", type=float, nargs=3, help="likewise")
     parser.add_argument("--l2", type=float, help="default: chosen on held-out rows")
     parser.add_argument("--every", type=int, default=1, help="use only every so many images")
     parser.add_argument("--workers", type=int, default=0)

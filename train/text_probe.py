@@ -5,30 +5,27 @@ Each CSV has a header, and then a text and its label on each line.
 
 import argparse
 import csv
+import sys
 
 import numpy as np
-import torch
-from transformers import AutoModel, AutoTokenizer
+from sentence_transformers import SentenceTransformer
 
 import torchsketch
 
 
-class Sentences(torch.nn.Module):
-    """From a list of strings to the normalised mean of their tokens' states."""
-
-    def __init__(self, name):
-        super().__init__()
-        self.tokenizer, self.model = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name)
-
-    def forward(self, texts):
-        batch = self.tokenizer(texts, padding=True, truncation=True, return_tensors="pt").to(self.model.device)
-        states = self.model(**batch).last_hidden_state * batch["attention_mask"][..., None]
-        return torch.nn.functional.normalize(states.sum(1))
+def encoder_named(name):
+    """A model that was not made for sentences gets the mean of its tokens' states."""
+    encoder = SentenceTransformer(name)
+    encoder.tokenizer.pad_token = encoder.tokenizer.pad_token or encoder.tokenizer.eos_token
+    return encoder
 
 
 def read(path):
-    with open(path, encoding="utf-8", newline="") as file:
-        rows = sorted(list(csv.reader(file))[1:], key=lambda row: len(row[0]))  # like lengths need less padding
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        rows = [row for row in csv.reader(file) if any(row)][1:]
+    if not rows or any(len(row) < 2 for row in rows):
+        raise ValueError(f"{path} needs a header, and then a text and its label on each line, with a comma between")
+    rows.sort(key=lambda row: len(row[0]))  # like lengths need less padding
     return [row[0] for row in rows], [row[1] for row in rows]
 
 
@@ -42,19 +39,19 @@ def main(arguments=None):
     args = parser.parse_args(arguments)
 
     train, test = read(args.train), read(args.test)
-    encoder = Sentences(args.model).to("cuda" if torch.cuda.is_available() else "cpu").eval()
+    encoder = encoder_named(args.model)
     head = torchsketch.SketchedLinearHead(features=encoder, l2="auto").fit(*train)
     print(head.report)
     print(f"test accuracy {head.score(*test):.2%}")
     if args.save:
         torchsketch.save(head, args.save)
     if args.save_features:
-        with torch.no_grad():
-            x, x_test = (
-                torch.cat([encoder(t[i : i + 64]) for i in range(0, len(t), 64)]).cpu() for t, _ in (train, test)
-            )
+        x, x_test = encoder.encode(train[0]), encoder.encode(test[0])
         np.savez(args.save_features, x_train=x, y_train=train[1], x_test=x_test, y_test=test[1])
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except (ValueError, OSError) as error:
+        sys.exit(f"text_probe.py: error: {error}")

@@ -95,6 +95,15 @@ def test_copies_on_other_ranks_stay_on_one_side(run):
     assert agreed(run["copies"]).report.path[0].score < 0.7
 
 
+def test_groups_on_other_ranks_stay_on_one_side(run):
+    report = agreed(run["groups"]).report
+    assert report.converged and len(report.l2_by_output) == 2 and max(entry.score for entry in report.path) < 0.4
+
+
+def test_all_ranks_learn_one_map(run):
+    assert all(torch.equal(fitted.features.gamma, agreed(run["learned"]).features.gamma) for fitted in run["learned"])
+
+
 def test_the_ranks_share_the_rows_of_the_power_iteration(run):
     fitted = agreed(run["sampled"])
     assert fitted.report.history[0].subspace_size == 1 + 8  # 10 rows in 160 from shards of 25 and 135, rounded down

@@ -1,9 +1,12 @@
 """The planner on a table of shapes, with no tensor."""
 
+from dataclasses import replace
+
 import pytest
 
-from torchsketch.planning.plan import Limits, Shape
-from torchsketch.planning.planner import make_plan, outgrown
+from torchsketch.backend.prices import BUS, GPU
+from torchsketch.planning.plan import Limits, Request, Shape
+from torchsketch.planning.planner import cheapest, make_plan
 from torchsketch.planning.settings import Keywords, Settings
 from torchsketch.planning.storage import plan_storage
 
@@ -16,7 +19,12 @@ def settings(**keywords):
 
 
 def planned(shape, limits=ROOMY, **keywords):
-    return make_plan(shape, settings(**keywords), limits, make_plan(shape, settings(**keywords), limits))
+    return make_plan(request(shape, limits, **keywords))
+
+
+def request(shape, limits=ROOMY, **keywords):
+    shape = replace(shape, quadratic=keywords.get("loss") == "squared")
+    return Request(shape=shape, settings=settings(**keywords), limits=limits)
 
 
 @pytest.mark.parametrize(
@@ -25,16 +33,24 @@ def planned(shape, limits=ROOMY, **keywords):
         (MNIST, {}, "growth", 128),
         (MNIST, {"l2": "auto"}, "growth", 256),
         (MNIST, {"recovery": "first_order"}, "estimator", 1024),
-        (Shape(rows=50_000, width=10_000, outputs=10, kept=False, whole=False, pass_cost=520), {}, "growth", 1280),
+        (Shape(rows=50_000, width=10_000, outputs=10, kept=False, whole=False, fetch=1040), {}, "growth", 1280),
         (Shape(rows=1348, width=64, outputs=10), {}, "full", None),
         (Shape(rows=1348, width=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, width=64, outputs=10), {"sketch_size": 7}, "growth", 7),
         (Shape(rows=100_000, width=1024, outputs=1000), {}, "full", None),
         (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
-        (Shape(rows=50_000, width=1280), {"loss": "squared"}, "full", None),
-        (Shape(rows=20_000, width=4096), {"loss": "squared"}, "growth", 512),
-        (Shape(rows=20_000, width=4096, whole=False), {"loss": "squared"}, "direct", None),
-        (Shape(rows=None, width=4096, kept=False, whole=False), {"loss": "squared", "l2": "auto"}, "direct", None),
+        (Shape(rows=50_000, width=1280, tails=(4e5, 2e5)), {"loss": "squared"}, "full", None),
+        (Shape(rows=20_000, width=4096, tails=(4e3, 700)), {"loss": "squared"}, "growth", 128),
+        (Shape(rows=20_000, width=4096, tails=(4e5, 7e4)), {"loss": "squared"}, "growth", 1024),
+        (Shape(rows=20_000, width=4096, tails=(4e7, 7e6)), {"loss": "squared"}, "direct", None),
+        (Shape(rows=20_000, width=4096, tails=(4e4, 7e3), fetch=BUS, prices=GPU), {"loss": "squared"}, "direct", None),
+        (
+            Shape(rows=None, width=4096, kept=False, whole=False, fetch=256),
+            {"loss": "squared", "l2": "auto"},
+            "direct",
+            None,
+        ),
+        (Shape(rows=400, width=300), {"loss": "hinge"}, "interior", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared"}, "row_gram", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
         (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
@@ -61,13 +77,13 @@ def test_rounding_calls_for_float64_only_where_there_is_one():
 
 
 def test_a_subspace_is_left_when_it_saves_nothing():
-    plan = planned(MNIST)
-    assert outgrown(plan, MNIST, settings(), ROOMY, 300, far=True) is None
-    narrower, ridge = Shape(rows=20_000, width=4096), settings(loss="squared")
-    assert outgrown(plan, narrower, ridge, ROOMY, 520, far=True, left=30) is None
-    assert outgrown(plan, narrower, ridge, ROOMY, 520, far=True, left=300).route == "full"
-    assert outgrown(plan, MNIST, settings(), ROOMY, 7000, far=False).route == "full"
-    assert outgrown(plan, MNIST, settings(), Limits(1e8), 7000, far=False) is None
+    def route(asked, columns, left):
+        return cheapest(replace(asked, grown=columns, rounds_left=left)).route
+
+    ridge = request(Shape(rows=20_000, width=4096), loss="squared")
+    assert [route(ridge, 520, left) for left in (30, 300)] == ["growth", "direct"]
+    assert [route(request(MNIST), columns, left) for columns, left in ((300, 10), (9000, 200))] == ["growth", "full"]
+    assert route(request(MNIST, Limits(1e9)), 9000, 200) == "growth"
 
 
 @pytest.mark.parametrize(

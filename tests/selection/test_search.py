@@ -1,11 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
-from reference import assert_certified, minimise, problem
+from reference import assert_certified, minimise, problem, value
 from sklearn import metrics
+from sklearn.linear_model import RidgeCV
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchsketch import SketchedLinearHead
+from torchsketch import SketchedKernelHead, SketchedLinearHead
 
 
 @pytest.mark.parametrize("size", [None, 10])
@@ -24,7 +27,9 @@ def test_auto_is_near_the_best_of_a_fine_grid(loss, size):
         return float((explained() if loss == "squared" else (logits.argmax(1) == held[1]).double()).mean())
 
     assert head.score(*held) >= max(map(score, np.logspace(-3, 1, 13))) - 0.005
-    assert head.report.l2 == max(head.report.path, key=lambda candidate: (candidate.score, -candidate.loss)).l2
+    least = min(entry.loss for entry in head.report.path)
+    good = [entry for entry in head.report.path if loss == "squared" or entry.loss <= 1.05 * least]
+    assert head.report.l2 == max(good, key=lambda entry: (entry.score, -entry.loss)).l2
 
 
 @pytest.mark.parametrize("cache", ["auto", False])
@@ -105,3 +110,51 @@ def test_the_metric_chooses():
     assert report.l2 == report.path[0].l2
     with pytest.raises(ValueError, match="classification loss"):
         SketchedLinearHead(loss="squared", metric="roc_auc")
+
+
+def test_the_default_choice_keeps_the_probabilities_good():
+    y = torch.arange(3300) % 5
+    x = 0.3 * torch.randn(5, 100)[y] + torch.randn(3300, 100)
+    heads = [SketchedLinearHead(l2=l2).fit(x[:300], y[:300]) for l2 in ("auto", *np.logspace(-4, 1, 11))]
+    ours, *grid = (metrics.log_loss(y[300:], head.predict_proba(x[300:])) for head in heads)
+    assert ours < 1.15 * min(grid)
+
+
+def test_the_search_ends_where_rounding_decides():
+    x = torch.rand(200, 2)
+    with warnings.catch_warnings(action="ignore"):  # that the weakest value cannot be certified
+        head = SketchedKernelHead(loss="squared", l2="auto").fit(x, (3 * x.sum(1)).sin())
+    assert sum(entry.gap > 0.05 for entry in head.report.path) <= 1 and head.score(x, (3 * x.sum(1)).sin()) > 0.999
+
+
+@pytest.mark.parametrize("shape", [(100, 30), (40, 90)])
+def test_each_outputs_l2_is_that_of_ridge_cv(shape):
+    x, grid = torch.randn(shape).double(), np.logspace(-3, 2, 6)
+    y = x @ torch.randn(shape[1], 3).double() / 5 + torch.randn(shape[0], 3) * torch.tensor([0.05, 1, 6])
+    head = SketchedLinearHead(loss="squared", l2=grid, l2_per_output=True, tol=1e-9).fit(x, y)
+    peer = RidgeCV(shape[0] * grid, alpha_per_target=True).fit(x.numpy(), y.numpy())
+    assert head.report.l2_by_output == pytest.approx(peer.alpha_ / shape[0]) and len(set(peer.alpha_)) > 1
+    np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize(("loss", "l2"), [("logistic", "auto"), ("huber", "auto"), ("huber", None)])
+def test_the_gap_bounds_the_objective_with_an_l2_for_each_output(loss, l2, tmp_path):
+    x = torch.randn(80, 10).double()
+    y = x[:, :2] + torch.randn(80, 2) * torch.tensor([0.05, 6])
+    y = (y > 0).long() if loss == "logistic" else y
+    head = SketchedLinearHead(loss=loss, l2=l2, l2_per_output=True, sketch_size=4)
+    first, again = (head.fit(x, y, checkpoint=tmp_path / "fit.pt").report for _ in range(2))
+    assert first.l2_by_output == again.l2_by_output and len(set(first.l2_by_output)) == 2 and again.rounds <= 4
+    reached = optimum = 0
+    for j, own in enumerate(again.l2_by_output):
+        reached += float(value(loss, x, y[:, j], own, head.weight.detach()[j : j + 1], head.bias.detach()[j : j + 1]))
+        optimum += minimise(loss, x, y[:, j], own, 1)[0]
+    assert (
+        again.objective == pytest.approx(reached)
+        and reached - optimum <= (again.gap + 1e-9) * reached <= 1e-4 * reached
+    )
+
+
+def test_a_softmax_has_one_l2():
+    with pytest.raises(ValueError, match="sum over outputs"):
+        SketchedLinearHead(l2_per_output=True)

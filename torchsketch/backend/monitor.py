@@ -3,7 +3,7 @@
 import math
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,7 @@ class Monitor:
         self.seconds: dict[str, float] = {}
         self._device, self._tol, self._started, self._drawn = device, tol, time.perf_counter(), -math.inf
         self._stage, self._round, self._pass, self._rows, self._total = "prepare", 1, 0, 0, 0
+        self._steps: list[int] | None = None  # of learning a kernel: those done, and all
         self._l2: float | None = None
         self._gaps: tuple[float, float] | None = None  # the largest for this l2, and the latest
         columns = min(shutil.get_terminal_size().columns, _COLUMNS) - 1
@@ -45,7 +46,9 @@ class Monitor:
         if self._bar is None or self._bar.disable or (not now and self.elapsed < self._drawn + _REDRAW_SECONDS):
             return
         text = f"{self._stage:<8} round {self._round}, pass {self._pass}, "
-        if self._gaps is None:
+        if self._steps is not None:
+            text, share = f"learning the kernel, step {self._steps[0]}", self._steps[0] / self._steps[1]
+        elif self._gaps is None:
             text, share = text + f"{self._rows:,} rows", self._rows / (self._total or math.inf)
         else:
             first, gap = self._gaps
@@ -62,8 +65,17 @@ class Monitor:
         synchronise(self._device)
         self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed - before
 
+    def start_learning(self, count: int) -> Callable[[], None]:
+        steps = self._steps = [0, count]
+
+        def tick() -> None:
+            steps[0] += 1
+            self._draw(now=steps[0] == 1)
+
+        return tick
+
     def start_pass(self, number: int, rows: int | None) -> None:
-        self._pass, self._rows, self._total = number, 0, rows or 0
+        self._pass, self._rows, self._total, self._steps = number, 0, rows or 0, None
         self._draw()
 
     def advance(self, rows: int) -> None:
@@ -72,7 +84,7 @@ class Monitor:
 
     def note(self, l2: float, passes: int, gap: float | None) -> None:
         """Show a solver's progress, with its estimate of the gap if that is of the whole problem."""
-        self._pass = passes
+        self._pass, self._steps = passes, None
         if gap is not None and math.isfinite(gap):
             largest = self._gaps[0] if self._gaps is not None and l2 == self._l2 else gap
             self._l2, self._gaps = l2, (max(largest, gap), gap)

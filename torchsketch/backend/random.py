@@ -23,6 +23,8 @@ class Stream(IntEnum):
     SPECTRUM = 8
     FOURIER = 101
     CONVOLUTION = 102
+    LEARNING = 103
+    NYSTROM = 104
 
 
 def _mix(*keys: int) -> int:

@@ -1,5 +1,6 @@
 """A user's own features and labels in files. Nothing is unpickled."""
 
+import io
 import re
 import zipfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchsketch.backend.files import read_tensors
 from torchsketch.cli.labels import read_label_lines
-from torchsketch.cli.text_files import needs
+from torchsketch.cli.text_files import is_compressed, needs, open_bytes, plain_suffix
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAMES = {
@@ -20,6 +21,8 @@ _NAMES = {
 
 
 def _load(path: Path) -> Any:
+    if is_compressed(path) and plain_suffix(path) not in (".npy", ".npz"):
+        raise ValueError(f"{path} is compressed; unpack it first")
     if path.suffix.lower() in (".pt", ".pth"):
         return read_tensors(path)
     if path.suffix.lower() == ".safetensors":
@@ -29,7 +32,8 @@ def _load(path: Path) -> Any:
         except needs("safetensors", path).SafetensorError as error:
             raise ValueError(f"cannot read {path}: {error}") from None
     try:
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
+        with open_bytes(path) as file:
+            loaded = np.load(io.BytesIO(file.read())) if is_compressed(path) else np.load(path, mmap_mode="r")
         if isinstance(loaded, np.ndarray):
             return loaded
         with loaded:
@@ -46,7 +50,7 @@ def _pick(content: dict[Any, Any], role: str, split: str) -> Any:
 
 
 def has_test_part(path: Path) -> bool:
-    if path.suffix.lower() == ".npy":
+    if plain_suffix(path) == ".npy":
         return False
     if path.suffix.lower() == ".npz":
         with np.load(path, allow_pickle=False) as archive:
@@ -72,9 +76,16 @@ def read_arrays(path: Path, split: str) -> tuple[Any, Any]:
     raise ValueError(f"{path} holds {held}; name the arrays x and y, or x_train, y_train, x_test and y_test")
 
 
+def read_named(path: Path, name: str) -> Any:
+    content = _load(path)
+    if not isinstance(content, dict) or name not in content:
+        raise ValueError(f"{path} has no array named {name!r}")
+    return content[name]
+
+
 def read_labels(path: Path, count: int) -> Any:
     """Return labels from an array file, or as text from a text file."""
-    if path.suffix.lower() in SUFFIXES:
+    if plain_suffix(path) in SUFFIXES:
         content = _load(path)
         if isinstance(content, dict):
             content = next(iter(content.values())) if len(content) == 1 else _pick(content, "targets", "")

@@ -24,6 +24,7 @@ from torchsketch.cli.options import device_of
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KERNELS
+from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
@@ -78,6 +79,10 @@ def cases(rows: int = 400) -> Iterator[Case]:
     )
     hadamard = partial(RandomFourierFeatures, 24, 200, structure="hadamard")
     yield "map hadamard", lambda device: linear(features=hadamard(), device=device), x, y
+    nystrom = partial(NystromFeatures, 24, 64, kernel="matern32", gamma="scale")
+    yield "map nystrom", lambda device: linear(features=nystrom(), device=device), x, y
+    gaps = real.masked_fill(x[:, :2] < -2, torch.nan)
+    yield "missing targets", partial(linear, loss="squared", missing_targets="ignore", l2_per_output=True), x, gaps
     yield "many classes", linear, x, torch.arange(rows) % 70  # which share a Hessian, with Woodbury corrections
     yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
     yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None

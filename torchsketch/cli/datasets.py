@@ -2,8 +2,8 @@
 
 import contextlib
 import sys
-from collections.abc import Sized
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence, Sized
+from dataclasses import asdict, dataclass, field, replace
 from http.client import HTTPException
 from importlib.resources import as_file, files
 from pathlib import Path
@@ -13,11 +13,14 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, Subset
 
-from torchsketch.cli import tables
-from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels
+from torchsketch.cli import table_files
+from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
+from torchsketch.cli.columns import Encoding
 from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
 from torchsketch.cli.labels import as_classes, as_numbers, whole_numbers
 from torchsketch.cli.libsvm import is_libsvm, read_libsvm
+from torchsketch.cli.tables import Columns, read_table
+from torchsketch.cli.text_files import plain_suffix
 from torchsketch.inputs.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")
@@ -37,6 +40,8 @@ class Split:
     is_images: bool = True
     paths: list[Path] | None = None
     notes: dict[str, Any] = field(default_factory=dict)  # how it was read, for reading more of its kind
+    groups: Any = None
+    remarks: Sequence[str] = ()  # on that, for the user
 
     @property
     def count(self) -> int:
@@ -46,7 +51,8 @@ class Split:
         start, stop = self.count * rank // ranks, self.count * (rank + 1) // ranks
         if isinstance(self.data, Dataset):
             return Split(Subset(self.data, range(start, stop)), None, self.shape)
-        return Split(self.data[start:stop], self.y[start:stop], self.shape, self.is_images)
+        groups = None if self.groups is None else self.groups[start:stop]
+        return replace(self, data=self.data[start:stop], y=self.y[start:stop], groups=groups)
 
 
 def _digits(train: bool) -> Split:
@@ -84,46 +90,47 @@ def has_test_split(name: str) -> bool:
     return (
         (path / "train").is_dir() and (path / "test").is_dir()
         if path.is_dir()
-        else path.suffix.lower() in SUFFIXES and has_test_part(path)
+        else plain_suffix(path) in SUFFIXES and has_test_part(path)
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wanted:
-    """What to make of a file. The last five fields come from the training data, for data that must match it."""
+    """What to make of a file. `notes` are those of the training data, for data that must match it."""
 
     labelled: bool = True
     labels: Path | None = None
     numeric: bool = False
     ignore_index: int | None = None
     side: int | None = None
-    target: str | None = None
-    image_shape: Shape | None = None
-    columns: list[str] | None = None
-    first_index: int | None = None
-    width: int | None = None
+    columns: Columns = field(default_factory=Columns)
+    notes: dict[str, Any] = field(default_factory=dict)
 
 
-def _file(path: Path, part: str, wanted: Wanted) -> tuple[Any, Any, dict[str, Any]]:
-    suffix = path.suffix.lower()
+def _table(path: Path, wanted: Wanted) -> Split:
+    table = read_table(path, wanted.columns, wanted.labelled and wanted.labels is None, wanted.numeric)
+    labels, notes = table.labels, {"target": table.target, "encodings": list(map(asdict, table.encodings))}
+    if labels is not None and labels.dtype.kind == "U":
+        labels = whole_numbers(as_classes(labels, path, wanted.ignore_index))
+    return Split(table.inputs, labels, table.inputs.shape[1:], False, None, notes, table.groups, table.remarks)
+
+
+def _file(path: Path, part: str, wanted: Wanted) -> Split:
+    suffix, groups = plain_suffix(path), wanted.columns.groups
     if suffix in SUFFIXES:
         inputs, targets = read_arrays(path, part)
         if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
             raise ValueError(f"{path} must hold an array of shape (rows, features, …)")
-        return inputs, targets, {}
+        return Split(inputs, targets, tuple(inputs.shape[1:]), False, groups=groups and read_named(path, groups))
     if is_libsvm(path):
-        inputs, targets, first = read_libsvm(path, wanted.first_index, wanted.width)
-        return inputs, targets, {"first_index": first, "width": inputs.shape[1]}
-    if suffix not in tables.SUFFIXES:
+        inputs, targets, notes = read_libsvm(path, wanted.notes)
+        return Split(inputs, targets, inputs.shape[1:], False, notes=notes)
+    if suffix not in table_files.SUFFIXES:
         raise ValueError(
             f"cannot read {path}: give a folder of images, a LIBSVM file, or one ending in "
-            f"{', '.join(SUFFIXES + tables.SUFFIXES)}"
+            f"{', '.join(SUFFIXES + table_files.SUFFIXES)}"
         )
-    labelled = wanted.labelled and wanted.labels is None
-    inputs, targets, target = tables.read_table(path, wanted.target, labelled, wanted.columns, wanted.numeric)
-    if targets is not None and targets.dtype.kind == "U":
-        targets = whole_numbers(as_classes(targets, path, wanted.ignore_index))
-    return inputs, targets, {"target": target, "columns": list(inputs.columns)}
+    return _table(path, wanted)
 
 
 def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
@@ -136,21 +143,27 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
             raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
         if name in NAMED:
             return _digits(part == "train") if name == "digits" else _downloaded(name, root, part == "train")
-        return _folder(path, part, wanted.labelled, wanted.image_shape, wanted.side)
-    inputs, targets, notes = _file(path, part, wanted)
+        shape = wanted.notes.get("image_shape")
+        return _folder(path, part, wanted.labelled, shape and tuple(shape), wanted.side)
+    split = _file(path, part, wanted)
     if labels is not None:
-        targets = read_labels(labels, inputs.shape[0])
-        if labels.suffix.lower() not in SUFFIXES:
+        targets = read_labels(labels, split.count)
+        if plain_suffix(labels) not in SUFFIXES:
             targets = (
                 as_numbers(targets, labels) if wanted.numeric else as_classes(targets, labels, wanted.ignore_index)
             )
-    if wanted.labelled and targets is None:
+        split = replace(split, y=targets)
+    if wanted.labelled and split.y is None:
         raise ValueError(f"{name} holds no labels; give their file with --labels (or --test-labels)")
-    return Split(inputs, targets, tuple(inputs.shape[1:]), is_images=False, notes=notes)
+    return split
 
 
 def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
     """Add what the training data's notes say. A --target that was given stands."""
-    known = {name: notes[name] for name in ("columns", "first_index", "width") if notes.get(name) is not None}
-    shape = notes.get("image_shape") and tuple(notes["image_shape"])
-    return replace(wanted, target=wanted.target or notes.get("target"), image_shape=shape, **known)
+    saved = notes.get("encodings") or [{"name": name} for name in notes.get("columns") or ()]
+    columns = Columns(
+        target=wanted.columns.target or notes.get("target"),
+        encodings=[Encoding(**encoding) for encoding in saved] or None,
+        skips_unlabelled=wanted.columns.skips_unlabelled,
+    )
+    return replace(wanted, columns=columns, notes=notes)

@@ -1,11 +1,13 @@
 """Labels in a text file, and matching labels across files. What is ambiguous is refused, never shifted or split."""
 
 import csv
+import difflib
 import io
 import re
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ import numpy as np
 from torchsketch.cli.text_files import read_text
 
 _HEADERS = ("label", "labels", "target", "targets")
-_MISSING = ("nan", "<na>", "#n/a")  # "NA" and "null" can be names of classes
+_MISSING, _MISSING_NUMBER = ("", "nan", "<na>", "#n/a"), ("na", "n/a", "null", "none", "?")  # "NA" can name a class
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 
 
@@ -26,6 +28,32 @@ def _number(label: Any) -> Decimal | None:
 
 def tidy(label: str) -> str:
     return unicodedata.normalize("NFC", label.strip().strip("\ufeff\u200b\x1a"))
+
+
+def missing_labels(labels: Sequence[str]) -> list[bool]:
+    others = {label for label in set(labels) if label.lower() not in _MISSING + _MISSING_NUMBER}
+    numbers = len(others) > 1 and all(_number(label) is not None for label in others)
+    return [label.lower() in (_MISSING + _MISSING_NUMBER if numbers else _MISSING) for label in labels]
+
+
+def _bare(label: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", label.casefold()))
+
+
+def _warn_of_strays(counts: dict[str, int], path: Path) -> None:
+    """Name a rare label that is a common one in another letter case, or but for a slip."""
+    common = {_bare(label): label for label in sorted(counts, key=counts.__getitem__) if counts[label] >= 5}
+    for label in [label for label, count in counts.items() if 5 * count <= max(counts.values())][:200]:
+        slips = (
+            difflib.get_close_matches(_bare(label), common, 1, 0.8) if counts[label] <= 2 and label.isalpha() else []
+        )
+        usual = common.get(_bare(label)) or (common[slips[0]] if slips else label)
+        if _bare(label) and counts[usual] >= 5 * counts[label]:
+            warnings.warn(
+                f"{path} has the label {label!r} in {counts[label]} of its rows, and {usual!r} in {counts[usual]:,}; "
+                "they are kept as separate classes",
+                stacklevel=2,
+            )
 
 
 def _lines(path: Path) -> list[tuple[int, str]]:
@@ -75,8 +103,8 @@ def read_label_lines(path: Path, count: int) -> np.ndarray:
     named = bool(labels) and labels[0] not in labels[1:] and _number(labels[0]) is None
     if named and (len(labels) == count + 1 or labels[0].lower() in _HEADERS):
         lines, labels, named = lines[1:], labels[1:], False
-    for number, label in lines:
-        if not label or label.lower() in _MISSING:
+    for (number, _), missing in zip(lines, missing_labels(labels), strict=True):
+        if missing:
             raise ValueError(f"line {number} of {path} has no label; give every row one, or leave the row out")
     steps = np.diff([number for number, _ in lines])
     gaps = np.flatnonzero(steps != steps.min()) if len(steps) else steps
@@ -110,6 +138,7 @@ def as_classes(labels: np.ndarray, path: Path, ignore_index: int | None) -> np.n
     for name in names.tolist():
         spellings[_number(name)].append(name)
     if None in spellings:
+        _warn_of_strays(dict(zip(names.tolist(), np.bincount(places).tolist(), strict=True)), path)
         return labels
     if ignore_index in spellings:  # only a number is ignored
         values = as_numbers(labels, path)

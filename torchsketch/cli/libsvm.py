@@ -6,33 +6,51 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.cli.text_files import needs
+from torchsketch.cli.text_files import needs, open_bytes, plain_suffix
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
+_WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output
+_START = re.compile(rb"(\s*#.*\n|\s*[-+.\d,]+\s*\n)*\s*([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+\s")
+_TAGGED = re.compile(rb"(?m)^([-+.\d]+,|[ \t]+\d+:)")  # a line with several labels, or none
 
 
 def is_libsvm(path: Path) -> bool:
     """They often have no suffix, so look at the first lines."""
-    with path.open("rb") as file:
-        start = file.read(4096)
-    return path.suffix.lower() in SUFFIXES or bool(
-        re.match(rb"(\s*#.*\n|\s*[-+.\d]+\s*\n)*\s*[-+.\deE]+( qid:\d+)?[ \t]+\d+:[-+.\d]", start)
-    )
+    with open_bytes(path) as file:
+        return plain_suffix(path) in SUFFIXES or bool(_START.match(file.read(4096)))
 
 
-def read_libsvm(path: Path, first_index: int | None, width: int | None) -> tuple[Any, np.ndarray, int]:
-    """Return the rows, the labels, and the index of the first column. A model gives that index and its `width`.
+def _has_tags(path: Path) -> bool:
+    with open_bytes(path) as file:
+        return any(_TAGGED.search(b"".join(lines)) for lines in iter(lambda: file.readlines(1 << 22), []))
 
-    A file does not say how wide it is, and a column that training never saw has no weight, so it is cut off.
+
+def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:
+    """Return the rows, the labels, and notes by which other files are read alike.
+
+    A file does not say how wide it is, and a column that training never saw has no weight, so it is cut off. Where
+    rows have several labels, those become a table of 0 and 1, with a column for each of the `tags`.
     """
+    tags, first, tagged = notes.get("tags"), notes.get("first_index"), bool(notes.get("tags")) or _has_tags(path)
+    too_wide = ValueError(f"{path} has a column index over {_WIDEST:,}; hash its features into fewer columns")
     try:
-        rows, labels = needs("sklearn.datasets", path).load_svmlight_file(str(path), dtype=np.float32, zero_based=True)
+        with open_bytes(path) as file:
+            read = needs("sklearn.datasets", path).load_svmlight_file
+            rows, labels = read(file, dtype=np.float32, zero_based=True, multilabel=tagged)
+    except OverflowError:
+        raise too_wide from None
     except ValueError as error:
         raise ValueError(f"cannot read {path} as LIBSVM: {error}") from None
     uses_zero = bool((rows.indices == 0).any())
-    if first_index and uses_zero:
+    if first and uses_zero:
         raise ValueError(f"{path} numbers its columns from 0, but the training file did from 1")
-    first = int(not uses_zero) if first_index is None else first_index
-    rows = rows[:, first:]
-    rows.resize(rows.shape[0], width or rows.shape[1])
-    return rows, labels.astype(np.int64) if (labels % 1 == 0).all() else labels, first
+    first = int(not uses_zero) if first is None else first
+    if (width := notes.get("width") or rows.shape[1] - first) > _WIDEST:
+        raise too_wide
+    rows = rows[:, first : first + width]
+    rows.resize(rows.shape[0], width)
+    if tagged:
+        tags = tags or sorted(set().union(*labels))
+        labels = needs("sklearn.preprocessing", path).MultiLabelBinarizer(classes=tags).fit_transform(labels)
+    labels = labels.astype(np.int64) if (labels % 1 == 0).all() else labels
+    return rows, labels, {"first_index": first, "width": width, "tags": tags}

@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from torchsketch.backend.files import atomic_write
 from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
 from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
+from torchsketch.cli.tables import Columns
 from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
 
@@ -30,10 +32,12 @@ def configure_predict(parser: argparse.ArgumentParser) -> None:
 
 def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
-    names = head._fitted_coding().input_names
-    wanted = Wanted(
-        labelled=labelled, labels=args.labels, numeric=head.classes is None, target=args.target, columns=names
+    coding, columns = (
+        head._fitted_coding(),
+        Columns(target=args.target, skips_unlabelled=head.missing_targets == "ignore"),
     )
+    notes = {"columns": coding.input_names, "width": coding.row_shape and math.prod(coding.row_shape)} | notes
+    wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
     return moved(head, device_of(args)), split
 

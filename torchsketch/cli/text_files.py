@@ -1,9 +1,19 @@
-"""Decoding the text files that people save, and finding the readers of others."""
+"""Opening the files that people save: compressed or not, and in any common encoding."""
 
+import bz2
 import codecs
+import gzip
 import importlib
+import io
+import lzma
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -13,11 +23,76 @@ _MARKS = {
 }
 
 
+def _open_zip(path: Path) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+        if len(names) != 1:
+            raise ValueError(f"{path} holds {len(names)} files; unpack it, and name one")
+        return archive.open(names[0])
+
+
+_OPENERS: dict[str, Callable[[Path], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zip": _open_zip}
+
+
+def is_compressed(path: Path) -> bool:
+    return path.suffix.lower() in _OPENERS
+
+
+def plain_suffix(path: Path) -> str:
+    """Return the suffix that the file has when it is unpacked."""
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with _open_zip(path) as member:
+            return Path(member.name).suffix.lower()
+    return (path.with_suffix("") if is_compressed(path) else path).suffix.lower()
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with _OPENERS[path.suffix.lower()](path) if is_compressed(path) else path.open("rb") as file:
+            yield file
+    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
+        if not is_compressed(path) or getattr(error, "errno", None):
+            raise
+        raise ValueError(f"{path} is cut short or damaged: {error}") from None
+
+
 def encoding_of(path: Path) -> str:
-    """Return the encoding that a byte-order mark declares, or else UTF-8. A code page is never guessed."""
-    with path.open("rb") as file:
-        start = file.read(4)
-    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8-sig")
+    """Return the encoding that a byte-order mark declares, or UTF-8, or with a warning Western Europe's code page.
+
+    In that one, letters outside ASCII come singly or in pairs. Longer runs are of another script, which is refused.
+    """
+    decoder, valid, others, in_runs = codecs.getincrementaldecoder("utf-8")(), True, 0, 0
+    with open_bytes(path) as file:
+        block = file.read(1 << 22)
+        if (marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None)) is not None:
+            return marked
+        while block:
+            if not block.isascii():
+                runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block[: 1 << 18])]
+                others, in_runs = others + sum(runs), in_runs + sum(run for run in runs if run > 2)
+            try:
+                decoder.decode(block)
+            except UnicodeError:
+                valid = False
+            block = file.read(1 << 22)
+    if valid:
+        return "utf-8-sig"
+    if 2 * in_runs > others:
+        raise not_utf8(path)
+    warnings.warn(
+        f"{path} is not UTF-8, and is read as Windows-1252; if its accents look wrong, save it as UTF-8", stacklevel=2
+    )
+    return "cp1252"
+
+
+@contextmanager
+def open_text(path: Path, encoding: str, newline: str | None = None) -> Iterator[IO[str]]:
+    try:
+        with open_bytes(path) as file, io.TextIOWrapper(file, encoding, newline=newline) as text:
+            yield text
+    except UnicodeError:
+        raise not_utf8(path) from None
 
 
 def needs(module: str, path: Path) -> Any:
@@ -33,10 +108,8 @@ def not_utf8(path: Path) -> ValueError:
 
 
 def read_text(path: Path) -> str:
-    try:
-        text = path.read_text(encoding_of(path))
-    except UnicodeError:
-        raise not_utf8(path) from None
+    with open_text(path, encoding_of(path)) as file:
+        text = file.read()
     if "\0" in text:
         raise not_utf8(path)
     return text

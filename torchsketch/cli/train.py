@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,9 +20,13 @@ from torchsketch.backend.group import Group
 from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
+from torchsketch.cli.tables import Columns
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KERNELS
+from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.radial import MATERN
+from torchsketch.features.row_map import RowMap
 from torchsketch.files.models import write_model
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
@@ -50,6 +55,8 @@ _PASSED_ON = (
     "ignore_index",
     "metric",
     "label_smoothing",
+    "l2_per_output",
+    "missing_targets",
 )
 
 
@@ -57,8 +64,8 @@ def l2(text: str) -> str | float | list[float]:
     return text if text == "auto" else [*map(float, text.split(","))] if "," in text else float(text)
 
 
-def gamma(text: str) -> str | float:
-    return text if text == "scale" else float(text)
+def gamma(text: str) -> str | float | list[float]:
+    return text if text in ("scale", "learned") else [*map(float, text.split(","))] if "," in text else float(text)
 
 
 def label(text: str) -> int | None:
@@ -77,27 +84,48 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_data_options(parser)
     add("--test", help="test data, if DATA has none of its own")
     add("--test-labels", type=Path, help="the labels of --test")
+    add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help="a table's columns to leave out")
+    add("--groups", metavar="COLUMN", help="a column, or an array, of ids whose rows are held out together")
     add("--image-size", type=int, help="resize a folder's images to this side")
     add("--save", type=Path, help="write the model to this file")
     add("--plot", type=Path, metavar="FILE", help="draw the gap and the path of l2 into this image")
     add = parser.add_argument_group("model").add_argument
     add(
         "--features",
-        choices=("fourier", "conv", "none"),
+        choices=("fourier", "nystrom", "conv", "none"),
         help="default: conv for colour images, fourier for grey ones, none for files and kernels",
     )
-    add("--width", type=int, help="Fourier features (default: 10,000, or twice the rows if that is less)")
+    add(
+        "--width",
+        type=int,
+        help="of the map (default: for Fourier 10,000 or twice the rows, for Nyström 4,096 or the rows)",
+    )
     add(
         "--structure",
         choices=("dense", "hadamard"),
         default="dense",
         help="of the Fourier frequencies (default: dense)",
     )
-    add("--gamma", type=gamma, default="scale", help="of the Fourier features or the kernel")
+    add(
+        "--gamma",
+        type=gamma,
+        help="a number, one a column with commas, 'scale' (default) or 'learned' (default for nystrom)",
+    )
     add("--filters", type=int, default=256, help="convolutional filters (default: 256)")
-    add("--kernel", choices=KERNELS, help="fit a kernel head")
+    add(
+        "--kernel",
+        choices=KERNELS,
+        help="fit a kernel head; with nystrom, or a Matérn one with fourier, it is the map's",
+    )
     add("--loss", choices=LOSSES, default="cross_entropy", help="what is minimised (default: cross_entropy)")
     add("--l2", type=l2, help="a number; 'auto' or a comma-separated list to choose on held-out rows")
+    add("--l2-per-output", action="store_true", help="give each output its own l2")
+    add(
+        "--missing-targets",
+        choices=("raise", "ignore"),
+        default="raise",
+        help="what a NaN target does (default: raise)",
+    )
     add("--no-bias", dest="bias", action="store_false", help="fit no bias")
     add("--standardize", action="store_true", help="scale each feature to unit variance")
     add("--class-weight", choices=("balanced",), help="give every class the same total weight")
@@ -154,22 +182,38 @@ def _feature_map(args: argparse.Namespace, train: Split) -> nn.Module | None:
         else "fourier"
     )
     kind = args.features or ("fourier" if args.width is not None else usual)
+    if kind == "nystrom":
+        width = min(4096, train.count) if args.width is None else args.width
+        return NystromFeatures(
+            math.prod(train.shape), width, kernel=args.kernel or "auto", gamma=args.gamma or "learned", seed=args.seed
+        )
     if kind == "fourier":
-        width = min(10_000, 2 * train.count) if args.width is None else args.width
-        return RandomFourierFeatures(math.prod(train.shape), width, args.gamma, args.seed, structure=args.structure)
-    return (
-        RandomConvFeatures(train.shape[0] if len(train.shape) == 3 else 1, args.filters, seed=args.seed)
-        if kind == "conv"
-        else None
-    )
+        width, kernel = (
+            min(10_000, 2 * train.count) if args.width is None else args.width,
+            args.kernel if args.kernel in MATERN else "gaussian",
+        )
+        return RandomFourierFeatures(
+            math.prod(train.shape), width, args.gamma or "scale", args.seed, structure=args.structure, kernel=kernel
+        )
+    if args.gamma not in (None, "scale") and not isinstance(args.gamma, float) and not args.kernel:
+        raise ValueError("--gamma goes with --features nystrom, --features fourier or --kernel")
+    channels = train.shape[0] if len(train.shape) == 3 else 1
+    return RandomConvFeatures(channels, args.filters, seed=args.seed) if kind == "conv" else None
 
 
 def _head(args: argparse.Namespace, train: Split, device: torch.device) -> BaseHead:
+    features = _feature_map(args, train)
     keywords: dict[str, Any] = {name: getattr(args, name) for name in _PASSED_ON} | {
-        "features": _feature_map(args, train),
+        "features": features,
         "device": device,
     }
-    return SketchedKernelHead(args.kernel, args.gamma, **keywords) if args.kernel else SketchedLinearHead(**keywords)
+    if (
+        not args.kernel
+        or isinstance(features, NystromFeatures)
+        or (isinstance(features, RowMap) and args.kernel in MATERN)
+    ):
+        return SketchedLinearHead(**keywords)
+    return SketchedKernelHead(args.kernel, args.gamma or "scale", **keywords)
 
 
 def _notes(train: Split) -> dict[str, Any]:
@@ -187,10 +231,15 @@ def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
             raise ValueError(f"cannot save to {path}: give a file in a folder that exists and can be written")
     if args.plot and args.plot.suffix[1:].lower() not in (formats := new_figure(1).canvas.get_supported_filetypes()):
         raise ValueError(f"--plot takes a file that ends in one of {', '.join(formats)}")
+    columns = Columns(
+        target=args.target, groups=args.groups, ignored=args.ignore, skips_unlabelled=args.missing_targets == "ignore"
+    )
     wanted = Wanted(
-        labels=args.labels, numeric=numeric, ignore_index=args.ignore_index, side=args.image_size, target=args.target
+        labels=args.labels, numeric=numeric, ignore_index=args.ignore_index, side=args.image_size, columns=columns
     )
     train = open_split(args.data, args.data_dir, "train", wanted)
+    if (args.ignore and "encodings" not in train.notes) or (args.groups and train.groups is None):
+        raise ValueError(f"--ignore and --groups name columns of a table, and {args.data} is not one")
     if args.target and not train.notes.get("target"):
         raise ValueError(f"--target goes with a table that has that column, and {args.data} is not one")
     if not args.test and not has_test_split(args.data):
@@ -210,10 +259,13 @@ def run(args: argparse.Namespace) -> None:
             with group.together():
                 if turn == (group.rank == 0):
                     train, test = _splits(args)
+        for remark in () if group.rank else train.remarks:
+            print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
         head, mine, started = (_head(args, train, device), train.shard(group.rank, group.size), time.perf_counter())
         head.fit(
             mine.data,
             mine.y,
+            groups=mine.groups,
             cache=False if args.cache.lower() in ("none", "false") else args.cache,
             cache_dtype=args.cache_dtype and getattr(torch, args.cache_dtype),
             memory=args.memory,

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +15,9 @@ from torchsketch.backend.spread import ordinary_places, ordinary_variances
 from torchsketch.features.lesson import Lesson, lesson_of
 
 _DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
+
+
+CALIBRATION_ROWS = 2048
 
 
 class FeatureMap(nn.Module, ABC):
@@ -37,11 +41,17 @@ class FeatureMap(nn.Module, ABC):
             self._calibrated = bool(self.is_calibrated)
         return self._calibrated
 
+    @property
+    def sample_rows(self) -> int:
+        """How many rows a fit draws to calibrate it on."""
+        return CALIBRATION_ROWS
+
     def calibrate(self, sample: Tensor, targets: Any = None) -> Self:
         """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done.
 
-        A map with `gamma="learned"` needs the batch's `targets` too: integers or text are classes.
+        A map with `gamma="learned"` needs the batch's `targets` too: one column of integers or text is classes.
         """
+        sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(sample))
         return self._calibrate_by(
             on_ordinary_rows, sample, None if targets is None else lesson_of(targets, len(sample))
         )
@@ -92,7 +102,8 @@ Calibration = Callable[[FeatureMap, Tensor, Lesson | None], None]
 
 
 def on_ordinary_rows(part: FeatureMap, sample: Tensor, lesson: Lesson | None) -> None:
-    places = ordinary_places(sample) if sample.ndim > 1 else None
+    """A map that learns finds wild entries for itself, by a rule that does not depend on the columns' units."""
+    places = ordinary_places(sample) if sample.ndim > 1 and part.settings.get("gamma") != "learned" else None
     if places is not None:
         sample, lesson = sample[places], lesson and lesson.take(places)
     part._calibrate(sample, lesson)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,13 @@ from torchsketch.backend.group import Group
 from torchsketch.features.base import Calibration, FeatureMap
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen
+from torchsketch.features.lesson import Lesson
+
+
+class CalibrationSample(NamedTuple):
+    inputs: list[Inputs]
+    lesson: Lesson | None
+    batch_rows: int  # in the user's batches
 
 
 class _Reached(Exception):
@@ -20,9 +28,8 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
     raise _Reached(part, inputs[0])
 
 
-def _calibrate_next(
-    frozen: Frozen, waiting: list[FeatureMap], sample: list[Inputs], batch_rows: int, rule: Calibration
-) -> bool:
+def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: CalibrationSample, rule: Calibration) -> bool:
+    sample, lesson, batch_rows = drawn
     hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
     reached = []
     try:
@@ -35,17 +42,17 @@ def _calibrate_next(
         for hook in hooks:
             hook.remove()
     if reached:
-        reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), None)
+        reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), lesson)
     return bool(reached)
 
 
 @contextmanager
 def calibrated(
-    frozen: Frozen | None, draw: Callable[[], tuple[list[Inputs], int]], group: Group, rule: Calibration
+    frozen: Frozen | None, draw: Callable[[int], CalibrationSample], group: Group, rule: Calibration
 ) -> Iterator[None]:
     """Calibrate the maps that wait for data, in the order they run; undo it if the body fails.
 
-    `draw` gives a sample of the inputs, and the size of the user's batches.
+    `draw` gives a sample of so many rows.
     """
     waiting = [
         part for part in (frozen.parts if frozen else ()) if isinstance(part, FeatureMap) and not part.calibrated
@@ -53,8 +60,8 @@ def calibrated(
     before = [dict(part.named_buffers()) for part in waiting]
     try:
         if frozen is not None and waiting:
-            sample, batch_rows = draw()
-            while _calibrate_next(frozen, waiting, sample, batch_rows, rule):
+            sample = draw(max(part.sample_rows for part in waiting))
+            while _calibrate_next(frozen, waiting, sample, rule):
                 pass
             for part in waiting:
                 for name, buffer in part.named_buffers():

@@ -6,27 +6,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import one_of, positive, whole
+from torchsketch.backend.checks import one_of
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
 from torchsketch.features.lesson import Lesson
+from torchsketch.features.radial import MATERN, RADIAL, Gamma
+from torchsketch.features.row_map import RowMap
 from torchsketch.features.structured import ROUNDS, factor_sizes, hadamard, padded_size, rotate
 
 _TILE = {"cpu": 1 << 18}  # angles transformed at a time, so that they stay in cache
 
 
-def check_gamma(gamma: float | str) -> float | str:
-    return one_of("gamma", gamma, ("scale",)) if isinstance(gamma, str) else positive("gamma", gamma)
-
-
-class RandomFourierFeatures(FeatureMap):
-    """ψ with ⟨ψ(a), ψ(a′)⟩ ≈ exp(−gamma·‖a − a′‖²). Inputs are flattened to (n, in_features).
+class RandomFourierFeatures(RowMap):
+    """ψ with ⟨ψ(a), ψ(a′)⟩ ≈ kernel(a, a′), a function of r² = Σⱼ γⱼ(aⱼ − a′ⱼ)².
 
     Each frequency gives a cosine and a sine, which halves the matrix product and lowers the variance.
-    `gamma="scale"` is 1 over the sum of the columns' variances, measured when the map is calibrated.
-    `structure="hadamard"` takes time and memory in proportion to the features, not to that times the inputs.
+
+    Args:
+        in_features: The values in one input, which is flattened.
+        out_features: The width.
+        gamma: A number; one for each column; "scale", which is 1 over the sum of the columns' variances; or
+            "learned", which finds one for each column from a sample of rows and their targets. After calibration the
+            values are in the buffer `gamma`.
+        seed: Of the frequencies and of the learning.
+        structure: "dense", or "hadamard" for structured orthogonal frequencies, which are faster for hundreds of
+            inputs or more, and take almost no memory.
+        kernel: "gaussian", exp(−r²); or "matern12", "matern32" or "matern52", at the distance √2·r.
     """
 
     frequencies: Tensor
@@ -34,7 +40,6 @@ class RandomFourierFeatures(FeatureMap):
     factor: Tensor
     lengths: Tensor
     phases: Tensor
-    gamma: Tensor
 
     structure = "dense"  # for a map that was pickled without one
 
@@ -42,25 +47,15 @@ class RandomFourierFeatures(FeatureMap):
         self,
         in_features: int,
         out_features: int,
-        gamma: float | str = "scale",
+        gamma: Gamma = "scale",
         seed: int = 0,
         *,
         structure: str = "dense",
+        kernel: str = "gaussian",
     ) -> None:
-        gamma, seed = check_gamma(gamma), whole("seed", seed, 0)
-        sizes = whole("in_features", in_features), whole("out_features", out_features)
-        structure = one_of("structure", structure, ("dense", "hadamard"))
-        super().__init__(
-            gamma != "scale",
-            sizes[0],
-            in_features=sizes[0],
-            out_features=sizes[1],
-            gamma=gamma,
-            seed=seed,
-            structure=structure,
-        )
-        self.in_features, self.out_features, self.structure = *sizes, structure
-        random, pairs = Random(seed, Stream.FOURIER), (self.out_features + 1) // 2
+        structure, kernel = one_of("structure", structure, ("dense", "hadamard")), one_of("kernel", kernel, RADIAL)
+        super().__init__(in_features, out_features, kernel, gamma, seed, needs_rows=False, structure=structure)
+        self.structure, random, pairs = structure, Random(seed, Stream.FOURIER), (self.out_features + 1) // 2
         dtype, size = torch.get_default_dtype(), padded_size(self.in_features)
         if structure == "dense":
             self.register_buffer("frequencies", random.normal(pairs, self.in_features, dtype=dtype))
@@ -71,7 +66,9 @@ class RandomFourierFeatures(FeatureMap):
             cubes = (1 - 2 / (9 * size) + random.normal(pairs, dtype=dtype) * math.sqrt(2 / (9 * size))) ** 3
             self.register_buffer("lengths", cubes.sqrt() / size)
         self.register_buffer("phases", random.uniform(pairs, dtype=dtype) * (2 * math.pi))
-        self.register_buffer("gamma", torch.tensor(math.nan if gamma == "scale" else gamma))
+        if kernel in MATERN:  # its frequencies follow Student's t, with 2ν degrees of freedom
+            stretch = random.normal(pairs, MATERN[kernel], dtype=dtype).square().mean(1).clamp_min(1e-8).rsqrt()
+            (self.frequencies.T if structure == "dense" else self.lengths).mul_(stretch)
         self.to(self.gamma.device)  # the default device: the draws are the host's
 
     @property
@@ -79,21 +76,9 @@ class RandomFourierFeatures(FeatureMap):
         """About how many multiplications one feature costs."""
         return self.in_features / 2 if self.structure == "dense" else 2 * sum(factor_sizes(self.signs.shape[2]))
 
-    def _flat(self, inputs: Tensor) -> Tensor:
-        if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:
-            raise ValueError(
-                f"RandomFourierFeatures takes {self.in_features} values a row, "
-                f"but the batch has shape {tuple(inputs.shape)}"
-            )
-        return inputs.flatten(1).to(self.phases.dtype)
-
     def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
-        if self.settings["gamma"] != "scale":
-            return
-        rows = self._flat(sample)
-        variances = (rows - rows[0]).var(0, correction=0)
-        warn_of_wide_columns(variances, "standardise the map's inputs, as standardize=True applies to its outputs")
-        self.centre, self.gamma = rows[0] + (rows - rows[0]).mean(0), scale_gamma(variances)
+        if isinstance(self.settings["gamma"], str):
+            self._choose_gamma(self._flat(sample), lesson)
 
     def _scaled(self, inputs: Tensor) -> Tensor:
         self._require_calibration()
@@ -113,7 +98,6 @@ class RandomFourierFeatures(FeatureMap):
         return waves * math.sqrt(2 / self.out_features)
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        """Compute `forward` inside `out`, without large temporaries or gradients."""
         rows, pairs, dense = self._scaled(inputs), len(self.phases), self.structure == "dense"
         step = max(len(rows) if dense else _TILE.get(rows.device.type, 1 << 26) // self.signs[0].numel(), 1)
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):

@@ -1,10 +1,8 @@
 """Running any module as a frozen feature map, on the batches and in the types that its user would give it."""
 
-import inspect
 import threading
 from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +10,12 @@ from torch import Tensor, nn
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import is_mps, users_modes
 from torchsketch.backend.products import is_capturing
+from torchsketch.features.adapters import Adapter
 from torchsketch.features.base import FeatureMap
-from torchsketch.features.bundle import Inputs
+from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.features.evaluating import Evaluating
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.outputs import as_features
+from torchsketch.features.nystrom import NystromFeatures
 
 _swapping = threading.RLock()  # `functional_call` swaps a module's parameters while it runs
 
@@ -31,8 +30,11 @@ def _parts(module: nn.Module) -> list[nn.Module]:
 
 def _reads_integers(part: nn.Module) -> bool:
     """Embeddings take indices, and torchvision's transforms scale by the input's type."""
-    return isinstance(part, nn.Embedding | nn.EmbeddingBag) or type(part).__module__.startswith(
-        "torchvision.transforms"
+    traced = getattr(part, "original_name", None) in ("Embedding", "EmbeddingBag")
+    return (
+        traced
+        or isinstance(part, nn.Embedding | nn.EmbeddingBag)
+        or type(part).__module__.startswith("torchvision.transforms")
     )
 
 
@@ -50,60 +52,68 @@ def send_inputs(inputs: Inputs, device: torch.device) -> Inputs:
     return send(inputs, device) if isinstance(inputs, Tensor) else inputs.with_tensors(lambda part: send(part, device))
 
 
+class _Adapted(nn.Module):
+    """What `functional_call` needs: a module that holds the parameters."""
+
+    def __init__(self, module: nn.Module, adapter: Adapter) -> None:
+        super().__init__()
+        self.module, self.forward = module, adapter
+
+
 class Frozen:
     """`module` in eval mode, giving features (n, d) on `device`; `by_position`, they keep their shape.
 
     It looks the module over once, so make one for each pass or call. `dtype` is for a module with no type of its own.
     """
 
-    def __init__(self, module: nn.Module, dtype: torch.dtype, device: torch.device, by_position: bool = False) -> None:
-        self.module, self.device, self._by_position = module, device, by_position
+    def __init__(
+        self,
+        module: nn.Module,
+        dtype: torch.dtype,
+        device: torch.device,
+        by_position: bool = False,
+        pooling: str = "auto",
+        warns: bool = False,
+    ) -> None:
+        self.module, self.device, self._adapter = module, device, Adapter(module, pooling, by_position, warns)
         self.parts = _parts(module)
         own = _own_dtype(self.parts) or dtype
         # A module may store half-precision weights and compute in float32, so it is offered that first.
         self._dtypes = [torch.float32, own] if own.itemsize < 4 and not is_capturing() else [own]
 
-    def _arguments(self, inputs: Inputs, dtype: torch.dtype) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def _cast(self, inputs: Inputs, dtype: torch.dtype) -> Inputs:
         """Cast to `dtype`, in a copy if the module might write to it."""
-        if isinstance(inputs, Tensor):
-            if isinstance(self.module, FeatureMap):
-                return (inputs,), {}
-            integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in self.parts)
-            return (inputs.clone() if integers else inputs.to(dtype, copy=True),), {}
-        cast = inputs.with_tensors(lambda part: part.to(dtype if part.is_floating_point() else part.dtype, copy=True))
-        if None in cast.rows:
-            return (cast.rows[None],), {}
-        named: dict[Any, Any] = {**cast.rows, **cast.constants}
-        try:
-            inspect.signature(self.module.forward).bind(**named)
-        except TypeError as error:
-            if len(named) > 1:
-                raise TypeError(
-                    f"features cannot take the keywords {list(named)}: {error}; drop the others, or pass unpack=, a "
-                    "function from a batch to (inputs, targets)"
-                ) from None
-            (only,) = inputs.rows.values()  # one entry can only be the input, whatever its name
-            return self._arguments(only, dtype) if isinstance(only, Tensor) else ((only,), {})
-        return (), named
+        if isinstance(inputs, Bundle) and (len(inputs.rows) > 1 or inputs.constants):
+            return inputs.with_tensors(
+                lambda part: part.to(dtype if part.is_floating_point() else part.dtype, copy=True)
+            )
+        if isinstance(inputs, Bundle):
+            return inputs.with_tensors(lambda part: self._cast(part, dtype))  # type: ignore[arg-type,return-value]
+        if isinstance(self.module, FeatureMap):
+            return inputs
+        integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in self.parts)
+        return inputs.clone() if integers else inputs.to(dtype, copy=True)
 
-    def _run(self, inputs: Inputs, dtype: torch.dtype) -> object:
-        module, (args, named) = self.module, self._arguments(inputs, dtype)
-        if not any(isinstance(part, Tensor) and part.requires_grad for part in (*args, *named.values())):
+    def _run(self, inputs: Inputs, dtype: torch.dtype) -> Tensor:
+        inputs = self._cast(inputs, dtype)
+        if not any(part.requires_grad for part in ([inputs] if isinstance(inputs, Tensor) else inputs.tensors())):
             with torch.no_grad():
-                return module(*args, **named)
+                return self._adapter(inputs)
         with nullcontext() if torch.compiler.is_compiling() else _swapping:
-            detached = {name: parameter.detach() for name, parameter in module.named_parameters()}
-            return torch.func.functional_call(module, detached, args, named) if detached else module(*args, **named)
+            detached = {f"module.{name}": parameter.detach() for name, parameter in self.module.named_parameters()}
+            if not detached:
+                return self._adapter(inputs)
+            return torch.func.functional_call(_Adapted(self.module, self._adapter), detached, (inputs,))  # type: ignore[no-any-return]
 
     def _features(self, inputs: Inputs) -> Tensor:
         if len(self._dtypes) > 1 and isinstance(inputs, Tensor) and inputs.dtype == self._dtypes[1]:
-            return as_features(self._run(inputs, inputs.dtype), inputs.shape[0], self._by_position)
+            return self._run(inputs, inputs.dtype)
         if len(self._dtypes) > 1:
             try:
-                return as_features(self._run(inputs, self._dtypes[0]), inputs.shape[0], self._by_position)
+                return self._run(inputs, self._dtypes[0])
             except RuntimeError:  # it computes in the type that it stores; any other fault shows again below
                 self._dtypes = self._dtypes[1:]
-        return as_features(self._run(inputs, self._dtypes[0]), inputs.shape[0], self._by_position)
+        return self._run(inputs, self._dtypes[0])
 
     def __call__(self, inputs: Inputs) -> Tensor:
         """Return one batch's features, through which gradients reach the inputs but never the module."""
@@ -137,7 +147,11 @@ class Frozen:
     def block(self, inputs: Inputs, batch_rows: int, out: Tensor | None = None) -> Tensor:
         """Return the features of a block of inputs; they are `out` itself when the map can work in place."""
         module, inputs = self.module, send_inputs(inputs, self.device)
-        in_place = out is not None and type(module) is RandomFourierFeatures and out.dtype == module.phases.dtype
+        in_place = (
+            out is not None
+            and type(module) in (RandomFourierFeatures, NystromFeatures)
+            and out.dtype == self._dtypes[0]
+        )
         if in_place and not is_mps(self.device):  # MPS cannot multiply into a slice
             return module.write(inputs, out)  # type: ignore[operator]
         parts = []

@@ -10,18 +10,18 @@ from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.precision import is_mps
 from torchsketch.backend.products import batch_pieces, pieces
 from torchsketch.features.base import pooled_gamma, scale_gamma, warn_of_wide_columns
-from torchsketch.features.fourier import check_gamma
+from torchsketch.features.radial import MATERN, RADIAL, Gamma, check_gamma, radial, squared_distances
 
-KERNELS = ("gaussian", "laplacian", "polynomial", "linear")
+KERNELS = (*RADIAL, "laplacian", "polynomial", "linear")
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """exp(−γ‖a − a′‖²), exp(−γ‖a − a′‖₁), (γ⟨a, a′⟩ + coef0)^degree, ⟨a, a′⟩, or the user's function."""
+    """A radial kernel, exp(−γ‖a − a′‖₁), (γ⟨a, a′⟩ + coef0)^degree, ⟨a, a′⟩, or the user's function."""
 
     kind: str | KernelFunction
-    gamma: float | str
+    gamma: Gamma
     degree: int
     coef0: float
     far: float | None = None  # a norm beyond which a point's distances would cancel, and are taken by differences
@@ -29,14 +29,23 @@ class Kernel:
     def __post_init__(self) -> None:
         if not callable(self.kind):
             one_of("kernel", self.kind, KERNELS)
-        check_gamma(self.gamma)
+        object.__setattr__(self, "gamma", check_gamma(self.gamma))
+        if self.gamma == "learned" and self.kind not in RADIAL:
+            raise ValueError(f"with gamma='learned', choose kernel from {', '.join(map(repr, RADIAL))}")
+        if self.by_column and (callable(self.kind) or self.kind == "linear"):
+            raise ValueError("this kernel takes no gamma; scale the columns instead")
         whole("degree", self.degree)
         if not self.coef0 >= 0:
             raise ValueError(f"coef0 must be at least 0, or the kernel is not positive; got {self.coef0!r}")
 
     @property
     def is_radial(self) -> bool:
-        return self.kind in ("gaussian", "laplacian")
+        return self.kind in (*RADIAL, "laplacian")
+
+    @property
+    def by_column(self) -> bool:
+        """Has each column its own γ? The points are then scaled by those, and the kernel sees a γ of 1."""
+        return self.gamma == "learned" or isinstance(self.gamma, tuple)
 
     def seeing(self, points: Tensor, weights: Tensor) -> "Kernel":
         """Return the kernel that is accurate on these centred points. Those without weight may be huge."""
@@ -56,7 +65,7 @@ class Kernel:
         `variances` are those of the columns, if `shift` has centred them. Without them, the rule is scikit-learn's.
         """
         if self.gamma != "scale":
-            return points.new_full((), float(self.gamma))
+            return points.new_full((), self.gamma if isinstance(self.gamma, float) else 1)
         if variances is not None and self.kind != "linear":
             warn_of_wide_columns(variances, "if the others matter, set standardize=True")
         if self.kind == "laplacian":
@@ -71,7 +80,7 @@ class Kernel:
         if self.kind == "gaussian":
             norms = torch.linalg.vector_norm(points, dim=1)
             return 1 + 2 * gamma * (norms if self.far is None else norms * (norms < self.far)).square().mean()
-        return torch.full_like(gamma, self.degree if self.kind == "polynomial" else 1)
+        return torch.full_like(gamma, self.degree if self.kind == "polynomial" else 2 if self.kind in MATERN else 1)
 
     def block(self, left: Tensor, right: Tensor, gamma: Tensor, out: Tensor | None = None) -> Tensor:
         """Return the (len(left), len(right)) block, differentiable unless it is written into `out`."""
@@ -85,6 +94,9 @@ class Kernel:
             return values.to(left.dtype) if out is None else out.copy_(values)
         if self.kind == "laplacian":
             return torch.mul(torch.cdist(left, right, p=1), -gamma, out=out).clamp_(min=-60).exp_()
+        if self.kind in MATERN:
+            values = radial(squared_distances(left, right, precise=True) * gamma, self.kind)
+            return values if out is None else out.copy_(values)
         products = torch.mm(left, right.T, out=None if is_mps(left.device) else out)
         products = products if out is None or products is out else out.copy_(products)
         if self.kind == "linear":

@@ -1,6 +1,7 @@
 """The targets from which a map learns its kernel."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ class Lesson:
     """`values` (n, k) are real, with NaN where one is missing, and `weights` (n,) positive. Both are on the host."""
 
     values: Tensor
+
     weights: Tensor
+    progress: Callable[[int], Callable[[], None]] = lambda steps: lambda: None  # gives what to call after each step
 
     def take(self, places: Tensor) -> "Lesson":
-        return Lesson(self.values[places.cpu()], self.weights[places.cpu()])
+        return replace(self, values=self.values[places.cpu()], weights=self.weights[places.cpu()])
 
 
 def lesson_of(targets: Any, count: int, classes: bool | None = None, weights: Tensor | None = None) -> Lesson:

@@ -2,7 +2,7 @@
 
 A fit must go on with the problem that it began, though the defaults that posed it have changed since:
 
-- Before version 4, huge rows and classes of no weight had a say in the defaults.
+- Before version 4, huge rows and classes of no weight had a say in the defaults, and a model always ran whole.
 - Before version 3, no row was dropped, nothing was centred for the default l2 or gamma, and one fold chose l2.
 """
 
@@ -94,7 +94,7 @@ def as_begun(
     """Return the arguments that pose today what these posed under the `conventions` of an earlier version."""
     if conventions >= 4:
         return head, settings, options
-    settings = settings.changed(trims=False)
+    settings = settings.changed(trims=False, pooling="output" if settings.pooling == "auto" else settings.pooling)
     if conventions == 3:
         return replace(head, calibrate=_calibrate_on_all_rows), settings, options
     kernel = head.kernel and _UncentredKernel(**vars(head.kernel), standardized=settings.standardize)

@@ -13,15 +13,19 @@ from torchsketch.backend.precision import widest
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KernelFunction
+from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.heads.base import KEYWORDS, BaseHead, Device
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
-_KIND, _VERSION = "torchsketch model", 2
+_KIND, _VERSION = "torchsketch model", 3
 _OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
-_MAPS = {kind.__name__: kind for kind in (RandomFourierFeatures, RandomConvFeatures, nn.Flatten, nn.Identity)}
+_MAPS = {
+    kind.__name__: kind
+    for kind in (RandomFourierFeatures, NystromFeatures, RandomConvFeatures, nn.Flatten, nn.Identity)
+}
 _FOREIGN = {"type": "foreign"}
 
 
@@ -75,10 +79,19 @@ def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
     for name in ("sketch", "metric"):
         if settings[name] == _FOREIGN:  # it shaped the fit, not the model
             del settings[name]
-    state = {
-        name: value.cpu() if isinstance(value, torch.Tensor) else value for name, value in head.state_dict().items()
+    state, offloaded = {}, []
+    for name, value in head.state_dict().items():
+        if getattr(value, "is_meta", False):  # accelerate holds it, and `load` finds it in the model that it is given
+            offloaded.append(name)
+        else:
+            state[name] = value.cpu() if isinstance(value, torch.Tensor) else value
+    content = {
+        "head": "kernel" if kernel else "linear",
+        "settings": settings,
+        "state": state,
+        "offloaded": offloaded,
+        "notes": notes,
     }
-    content = {"head": "kernel" if kernel else "linear", "settings": settings, "state": state, "notes": notes}
     write_tensors({"format": _KIND, "version": _VERSION, **content}, path)
 
 
@@ -107,7 +120,16 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) 
         head = {"linear": SketchedLinearHead, "kernel": SketchedKernelHead}[content["head"]](**settings)
         for name, tensor in [*head.named_parameters(recurse=False), *head.named_buffers(recurse=False)]:
             head._install(name, tensor.detach().to(state["weight"].dtype))
-        head.load_state_dict(state)
+        own = head.state_dict()
+        absent = {
+            *content.get("offloaded", ()),
+            *(name for name, value in own.items() if getattr(value, "is_meta", False)),
+        }
+        lacking, extra = head.load_state_dict(
+            {name: value for name, value in state.items() if name not in absent}, strict=not absent
+        )
+        if unmatched := {*lacking, *extra} - absent:
+            raise KeyError(min(unmatched))
         return head, content["notes"]
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} does not hold a whole model that matches its settings: {error}") from error

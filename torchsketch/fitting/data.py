@@ -17,6 +17,7 @@ from torchsketch.backend.precision import widest, working
 from torchsketch.backend.spread import huge_rows
 from torchsketch.features.calibration import calibrated
 from torchsketch.features.frozen import Frozen
+from torchsketch.features.hooks import changing_hooks
 from torchsketch.fitting.reader import RowReader
 from torchsketch.fitting.sample import calibration_sample
 from torchsketch.inputs.batches import BatchFormat
@@ -50,6 +51,7 @@ class TrainingData:
     labels: list[Any]  # that are classes even if no row that counts has them
     labelled_early: bool  # are the targets known without a pass?
     groups: Tensor | None  # a key for each input
+    hooks: list[str]  # the parts of the feature map whose output a hook changes
     sums: MomentSums | None = None
     hashes: list[Tensor] = field(default_factory=list)
 
@@ -174,7 +176,7 @@ class TrainingData:
 def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Group) -> None:
     """Refuse ranks that were given different problems, such as a backbone initialised apart on each."""
     state = {} if features is None else features.state_dict()
-    tensors = (value.cpu().double() for value in state.values() if isinstance(value, Tensor))
+    tensors = (value.cpu().double() for value in state.values() if isinstance(value, Tensor) and not value.is_meta)
     mine: dict[str, Any] = {
         name: repr(value) for name, value in vars(settings).items() if name not in ("seed", "sketch")
     }
@@ -194,7 +196,13 @@ def open_data(
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
     dtype, linear, axis = working(head.dtype, head.device), head.kernel is None, settings.feature_axis
-    frozen = None if head.features is None else Frozen(head.features, dtype, head.device, axis is not None)
+    if head.features is None and settings.pooling not in ("auto", "output"):
+        raise ValueError("pooling applies to what features returns; pass features=, or pool the inputs yourself")
+    frozen = (
+        None
+        if head.features is None
+        else Frozen(head.features, dtype, head.device, axis is not None, settings.pooling, warns=True)
+    )
     positions = None if axis is None else Positions(frozen, axis)
     features = frozen if positions is None else None  # by position, the source runs them itself
     with group.together():
@@ -216,7 +224,7 @@ def open_data(
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    draw = partial(calibration_sample, source, settings, group)
+    draw = partial(calibration_sample, source, settings, group, monitor)
     with calibrated(features, draw, group, head.calibrate):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
@@ -229,7 +237,8 @@ def open_data(
             cache_dtype=options.cache_dtype,
             centres=settings.bias and linear,
         )
-        rows, storage = reader.open(source, dtype, head.follows_data)
+        with changing_hooks(head.features) as hooks:
+            rows, storage = reader.open(source, dtype, head.follows_data)
         if head.in_features not in (None, rows.width):
             giver = "the data has" if head.features is None else "the feature map gives"
             raise ValueError(f"in_features={head.in_features}, but {giver} {rows.width} features")
@@ -242,6 +251,7 @@ def open_data(
             outputs=head.out_features,
             labels=list(head.labels),
             groups=groups,
+            hooks=hooks,
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
         if not linear or settings.standardize or settings.l2 in (None, "auto"):

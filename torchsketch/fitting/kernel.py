@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.memory import Budget
+from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.random import Stream
+from torchsketch.backend.random import Random, Stream
 from torchsketch.features.kernels import Kernel
+from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
+from torchsketch.features.lesson import Lesson
+from torchsketch.features.radial import check_gamma
 from torchsketch.fitting.model import Model, Streams
+from torchsketch.inputs.targets import Targets
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
 from torchsketch.selection.default import row_spread
@@ -34,6 +38,7 @@ class KernelModel(Model):
     shift: Tensor
     scale: Tensor
     gamma: Tensor
+    column_gammas: Tensor | None  # which `scale` holds already
     mean_square: float
     linear_spread: float | None  # the linear kernel's default l2 is the linear head's
 
@@ -72,7 +77,7 @@ class KernelModel(Model):
             "points": self.points,
             "shift": self.shift,
             "scale": self.scale,
-            "fitted_gamma": self.gamma,
+            "fitted_gamma": self.gamma if self.column_gammas is None else self.column_gammas,
         }
 
     def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
@@ -80,19 +85,30 @@ class KernelModel(Model):
         return lambda weights: self.kernel.expand(points, self.points, self.gamma, weights).T.cpu().double()
 
 
+def _column_gammas(kernel: Kernel, points: Tensor, targets: Targets, settings: Settings, monitor: Monitor) -> Tensor:
+    if kernel.gamma != "learned":
+        return points.new_tensor(check_gamma(kernel.gamma, points.shape[1]))
+    order = Random(settings.seed, Stream.CALIBRATION).permutation(len(points))
+    places = order[targets.weights[order] > 0][:LEARNING_ROWS]
+    some = targets.subset(places)
+    values = some.for_loss("regression" if some.coding.classes is None else "one_hot", torch.float64, HOST).T
+    lesson = Lesson(values, some.weights, monitor.start_learning)
+    return learn_kernel(points[places.to(points.device)], lesson, str(kernel.kind), settings.seed).gamma
+
+
 def kernel_model(
     kernel: Kernel,
     rows: RowBlocks,
     *,
-    weights: Tensor,
+    targets: Targets,
     ordinary: Ordinary,
     settings: Settings,
     budget: Budget,
     monitor: Monitor,
     keep: bool,
 ) -> KernelModel:
-    """Gather the points from `rows`, and choose γ. `weights` (n,) sum to one."""
-    moments, huge = ordinary.moments, ordinary.huge
+    """Gather the points from `rows`, and choose γ."""
+    moments, huge, weights = ordinary.moments, ordinary.huge, targets.weights
     weights = weights if huge is None else weights * ~huge / (weights @ (~huge).double())
     weights, standardize = weights.to(rows.dtype).to(rows.device), bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
@@ -100,6 +116,10 @@ def kernel_model(
     shift = moments.mean.to(rows.dtype) * (centred or standardize)
     budget.require(rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features")
     points = rows.gathered().sub_(shift).mul_(scale)
+    by_column = _column_gammas(kernel, points, targets, settings, monitor) if kernel.by_column else None
+    if by_column is not None:
+        factors = by_column if kernel.kind == "laplacian" else by_column.sqrt()
+        points, scale = points.mul_(factors), scale * factors
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
     gamma = kernel.choose_gamma(points, weights, moments.variance if centred else None, shift)
     matrix = open_kernel(points, kernel.seeing(points, weights), gamma, keep, budget, monitor)
@@ -110,6 +130,7 @@ def kernel_model(
         shift=shift,
         scale=scale,
         gamma=gamma,
+        column_gammas=by_column,
         mean_square=float(matrix.diagonal @ weights),
         linear_spread=row_spread(moments, settings.bias) if kernel.kind == "linear" else None,
     )

@@ -226,7 +226,7 @@ def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> Ke
     build = partial(
         kernel_model,
         head.kernel,
-        weights=weights,
+        targets=data.targets,
         ordinary=data.ordinary,
         settings=data.settings,
         budget=budget,

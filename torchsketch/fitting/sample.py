@@ -1,35 +1,48 @@
-"""The rows on which feature maps calibrate."""
+"""The rows on which feature maps calibrate, with their targets for a map that learns."""
 
+from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST
+from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.bundle import Inputs
+from torchsketch.features.base import CALIBRATION_ROWS
+from torchsketch.features.calibration import CalibrationSample
 from torchsketch.features.frozen import send_inputs
+from torchsketch.features.lesson import Lesson, lesson_of
 from torchsketch.inputs.batches import Batch
+from torchsketch.inputs.recorded import joined_targets
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import ClassWeight, weightless_labels
 from torchsketch.planning.settings import Settings
 
-_ROWS = 2048
+
+def _labels(batch: Batch) -> list[Any]:
+    table = batch.targets.reshape(len(batch.targets), -1)
+    return (table[:, 0] if table.shape[1] == 1 else table.argmax(1)).tolist()  # type: ignore[no-any-return]
 
 
-def _finite_rows(sample: Inputs) -> Inputs:
-    if not isinstance(sample, Tensor) or (finite := torch.isfinite(sample).flatten(1).all(1)).all():
-        return sample
-    return sample[finite] if finite.any() else sample.nan_to_num(0, 0, 0)  # the first pass will name the row
+def _finite_rows(batch: Batch) -> Batch:
+    """The first pass will name a row that is not."""
+    if not isinstance(batch.inputs, Tensor):
+        return batch
+    batch = batch._replace(inputs=batch.inputs.to_dense())
+    finite = torch.isfinite(batch.inputs).flatten(1).all(1).cpu()
+    if finite.all() or not finite.any():
+        return batch if finite.all() else batch._replace(inputs=batch.inputs.nan_to_num(0, 0, 0))
+    return batch.take(finite.nonzero()[:, 0])
 
 
 def _with_weight(batches: list[Batch], class_weight: ClassWeight, group: Group) -> list[Batch]:
     """Leave out the classes of zero weight, unless no other has come yet."""
     if class_weight is None:
         return batches
-    labels = [batch.targets.reshape(len(batch.targets), -1) for batch in batches]
-    labels = [(part[:, 0] if part.shape[1] == 1 else part.argmax(1)).tolist() for part in labels]
+    labels = list(map(_labels, batches))
     seen = set().union(*group.gather(set(chain(*labels))))
     weightless = weightless_labels(class_weight, sorted(seen, key=lambda label: (type(label).__name__ == "str", label)))
     if not weightless or seen <= set(weightless):
@@ -38,20 +51,45 @@ def _with_weight(batches: list[Batch], class_weight: ClassWeight, group: Group) 
     return [batch.take(places) for batch, places in zip(batches, kept, strict=True) if len(places)]
 
 
-def _joined(parts: list[Inputs], count: int) -> list[Inputs]:
-    """Return up to `count` rows as one dense tensor, from the parts shaped as the first. Bundles stay apart."""
-    alike = [part.to_dense() for part in parts if isinstance(part, Tensor) and part.shape[1:] == parts[0].shape[1:]]
-    return [torch.cat(alike)[:count]] if alike else parts
+def _up_to(batches: list[Batch], count: int) -> list[Batch]:
+    """Return up to `count` rows of the batches shaped as the first."""
+    kept = []
+    for batch in batches:
+        if count > 0 and batch.inputs.shape[1:] == batches[0].inputs.shape[1:]:
+            kept.append(batch if batch.inputs.shape[0] <= count else batch.take(torch.arange(count)))
+            count -= batch.inputs.shape[0]
+    return kept
 
 
-def calibration_sample(source: Source, settings: Settings, group: Group) -> tuple[list[Inputs], int]:
-    """Return inputs from all ranks that count, and the size of the user's batches."""
-    count, class_weight = _ROWS // group.size, settings.class_weight if settings.trims else None
+def _on_host(batch: Batch) -> Batch:
+    targets = batch.targets.cpu() if isinstance(batch.targets, Tensor) else batch.targets
+    return Batch(send_inputs(batch.inputs, HOST), targets, batch.weights)
+
+
+def _lesson(batches: list[Batch], settings: Settings, monitor: Monitor) -> Lesson | None:
+    if batches[0].targets is None:
+        return None
+    values, classes = joined_targets([batch.targets for batch in batches]), settings.loss.task != "regression"
+    if values.dtype.kind == "U" and not classes:
+        raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
+    weights = None if batches[0].weights is None else torch.cat([batch.weights for batch in batches])  # type: ignore[misc]
+    weights = None if weights is None else weights.nan_to_num(1, 1, 1).abs()  # the first pass will name a bad one
+    return replace(lesson_of(values, len(values), classes, weights), progress=monitor.start_learning)
+
+
+def calibration_sample(
+    source: Source, settings: Settings, group: Group, monitor: Monitor, rows: int
+) -> CalibrationSample:
+    """Return about so many rows that count, from all ranks."""
+    count, thorough = rows // group.size, rows > CALIBRATION_ROWS
     with group.together():
-        batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1))
-    drawn = map(_finite_rows, _joined([batch.inputs for batch in _with_weight(batches, class_weight, group)], count))
-    mine = [part if group.size == 1 else send_inputs(part, HOST) for part in drawn]
-    parts = [part for theirs in group.gather(mine) for part in theirs]
-    if not parts:
+        batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
+    batches = _up_to(_with_weight(batches, settings.class_weight if settings.trims else None, group), count)
+    mine = [batch if group.size == 1 else _on_host(batch) for batch in map(_finite_rows, batches)]
+    batches = [batch for theirs in group.gather(mine) for batch in theirs]
+    if not batches:
         raise ValueError("the data is empty: it gave no rows that count")
-    return parts, max(group.gather(source.batch_rows))
+    inputs = [batch.inputs for batch in batches]
+    alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
+    lesson = _lesson(batches, settings, monitor) if thorough else None
+    return CalibrationSample([torch.cat(inputs)] if alike else inputs, lesson, max(group.gather(source.batch_rows)))

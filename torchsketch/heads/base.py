@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
-from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -10,6 +9,7 @@ from torch import nn
 
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
+from torchsketch.features.adapters import is_offloaded, module_device
 from torchsketch.features.kernels import Kernel
 from torchsketch.fit import fit
 from torchsketch.heads.prediction import PredictingHead
@@ -51,10 +51,12 @@ class BaseHead(PredictingHead):
         for name in KEYWORDS:
             setattr(self, name, getattr(given, name))
         if features is not None and device is None:
-            device = next(chain(features.parameters(), features.buffers()), torch.empty(0)).device
+            device = module_device(features)
         self.weight = nn.Parameter(torch.empty(0, 0, device=device, dtype=dtype))
         self.register_parameter("bias", nn.Parameter(self.weight.new_empty(0)) if bias else None)
-        self.features = None if features is None else features.to(self.weight.device, dtype)
+        self.features = (
+            features if features is None or is_offloaded(features) else features.to(self.weight.device, dtype)
+        )
         self.report = None
         self._coding = None
         self._follows_data = dtype is None

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
 from torchsketch.features.kernels import Kernel, KernelFunction
+from torchsketch.features.radial import Gamma
 from torchsketch.heads.base import BaseHead, Device, keywords_in
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.batches import check_inputs
@@ -39,7 +40,7 @@ class SketchedKernelHead(BaseHead):
     def __init__(
         self,
         kernel: str | KernelFunction = "gaussian",
-        gamma: float | str = "scale",
+        gamma: Gamma = "scale",
         *,
         degree: int = 3,
         coef0: float = 1.0,
@@ -48,6 +49,7 @@ class SketchedKernelHead(BaseHead):
         device: Device = None,
         dtype: torch.dtype | None = None,
         features: nn.Module | None = None,
+        pooling: str = "auto",
         loss: str | Loss = "cross_entropy",
         l2: L2 = None,
         standardize: bool = False,
@@ -85,7 +87,8 @@ class SketchedKernelHead(BaseHead):
         if rows.shape[1] != self.points.shape[1]:
             raise ValueError(f"the head takes {self.points.shape[1]} features, but got shape {tuple(rows.shape)}")
         rows = ((rows.to_dense() if is_sparse(rows) else rows).to(self.weight.dtype) - self.shift) * self.scale
-        logits = self._kernel().expand(rows, self.points, self.fitted_gamma, self.weight)
+        gamma = self.fitted_gamma.new_ones(()) if self.fitted_gamma.ndim else self.fitted_gamma  # `scale` has those
+        logits = Kernel(self.kernel, 1.0, self.degree, self.coef0).expand(rows, self.points, gamma, self.weight)
         return logits if self.bias is None else logits + self.bias
 
     def _rows_of(self, inputs: Tensor) -> Tensor:

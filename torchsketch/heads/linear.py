@@ -51,6 +51,7 @@ class SketchedLinearHead(BaseHead):
         dtype: torch.dtype | None = None,
         *,
         features: nn.Module | None = None,
+        pooling: str = "auto",
         loss: str | Loss = "cross_entropy",
         l2: L2 = None,
         standardize: bool = False,

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torchsketch.backend.precision import full_precision, working
 from torchsketch.features.bundle import Bundle
 from torchsketch.features.frozen import Frozen, send_inputs
+from torchsketch.features.hooks import require_hooks
 from torchsketch.features.outputs import features_last
 from torchsketch.heads.state import HeadState
 from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
 from torchsketch.inputs.batches import BatchFormat, Unpack
-from torchsketch.inputs.containers import as_inputs, without_labels
+from torchsketch.inputs.containers import as_inputs, only_entry, without_labels
 from torchsketch.inputs.loaders import open_source
 from torchsketch.inputs.names import in_column_order
 from torchsketch.inputs.positions import Positions
@@ -44,12 +45,13 @@ class PredictingHead(HeadState, ABC):
         """Return inputs that are features already, as `_logits` takes them."""
 
     def _frozen(self) -> Frozen | None:
-        device, by_position = self.weight.device, self.feature_axis is not None
-        return (
-            None
-            if self.features is None
-            else Frozen(self.features, working(self.weight.dtype, device), device, by_position)
-        )
+        if self.features is None:
+            return None
+        device, coding, pooling = self.weight.device, self._coding, self.pooling
+        if coding is not None:
+            pooling = coding.pooling or ("output" if pooling == "auto" else pooling)
+            require_hooks(self.features, coding.hooks or ())
+        return Frozen(self.features, working(self.weight.dtype, device), device, self.feature_axis is not None, pooling)
 
     def _forward(self, inputs: Any) -> Tensor:
         device, axis = self.weight.device, self.feature_axis
@@ -59,14 +61,17 @@ class PredictingHead(HeadState, ABC):
         if (frozen := self._frozen()) is not None:
             inputs = frozen(inputs.to_dense() if is_sparse(inputs) else inputs)
         elif isinstance(inputs, Bundle):
-            raise TypeError("the inputs must be numbers; text and mappings need a module that takes them, as features=")
+            inputs = only_entry(inputs, "the inputs")
         if axis is None:
             return self._logits(self._rows_of(inputs))
         rows = features_last(inputs, axis)
         return self._logits(rows.flatten(0, -2)).unflatten(0, rows.shape[:-1]).movedim(-1, axis)
 
-    def forward(self, inputs: Any) -> Tensor:
-        """Return differentiable logits for a batch: a tensor, or what `features` takes, as a mapping or strings."""
+    def forward(self, inputs: Any = None, **named: Any) -> Tensor:
+        """Return differentiable logits for a batch: a tensor, or what `features` takes, as strings or keywords."""
+        if (inputs is None) == (not named):
+            raise TypeError("a head takes one batch: a tensor, strings, a mapping, or that mapping's keywords")
+        inputs = named or inputs
         if not torch.jit.is_tracing():
             self._require_weights()
             return self._forward(inputs)

@@ -1,7 +1,7 @@
 """What a fit leaves in a head, and its state dict."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import torch
@@ -14,13 +14,14 @@ from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
 
-_STATE, _VERSION = "torchsketch state", 2
+_STATE, _VERSION = "torchsketch state", 3
 
 
 class HeadState(nn.Module):
     weight: nn.Parameter
     bias: nn.Parameter | None
     loss: str | Loss
+    pooling: str = "auto"
     report: FitReport | None
     _coding: Coding | None
     _declared: tuple[int | None, int | None]  # in_features, out_features
@@ -97,7 +98,9 @@ class HeadState(nn.Module):
         ):
             kept = self._coding is not None and saved.shape == self.weight.shape  # an `nn.Linear` knows no labels
             state_dict[prefix + "_extra_state"] = self._extra_state(
-                self._coding if kept else numbered(resolve_loss(self.loss).task, len(saved))
+                self._coding
+                if kept
+                else replace(numbered(resolve_loss(self.loss).task, len(saved)), pooling=self.pooling)
             )
         if isinstance(saved, Tensor) and saved.ndim == 2:
             if saved.numel() and any(

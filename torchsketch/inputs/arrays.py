@@ -55,6 +55,8 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
             array = np.array(array, array.dtype.newbyteorder("="), order="C")
         with nullcontext() if array.flags.writeable else silenced("The given NumPy array is not writable"):
             data = torch.from_numpy(array)
+    if data.is_floating_point() and data.element_size() == 1:  # few operators take float8
+        data = data.float()
     if data.is_complex():
         raise TypeError(f"{name} must be real, not {data.dtype}")
     if data.layout in (torch.strided, torch.sparse_csr):

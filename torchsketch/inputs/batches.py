@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsketch.features.bundle import Bundle
 from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
-from torchsketch.inputs.containers import as_inputs, is_sequence, without_labels
+from torchsketch.inputs.containers import as_inputs, is_sequence, only_entry, without_labels
 from torchsketch.inputs.positions import Positions
 
 Unpack = Callable[[Any], tuple[Any, ...]]
@@ -51,7 +51,7 @@ class BatchFormat:
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""
         parts = batch if self.unpack is None else self.unpack(batch)
-        if isinstance(parts, Mapping) and self.has_module:
+        if isinstance(parts, Mapping):
             inputs, labels = without_labels(parts)
             if labels is None and self.labelled:
                 raise TypeError(
@@ -73,10 +73,9 @@ class BatchFormat:
     def inputs_of(self, data: Any, name: str) -> Any:
         """Return checked inputs: a tensor, a bundle, or a NumPy array."""
         inputs = as_inputs(data, name)
+        inputs = only_entry(inputs, name) if isinstance(inputs, Bundle) and not self.has_module else inputs
         if not isinstance(inputs, Bundle):
             check_inputs(inputs.shape, name)
-        elif not self.has_module:
-            raise TypeError(f"{name} must be numbers; text and mappings need a module that takes them, as features=")
         return inputs
 
     def counted_rows(self, targets: Any, weights: Any) -> Tensor | None:

@@ -1,19 +1,17 @@
 """What counts as inputs: arrays, sequences of rows, strings, and mappings of those."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_array, is_mapping
 
 LABEL_KEYS = ("labels", "label")
-_TABLE_ROWS = 256
 
 
 def _first(values: Any) -> Any:
@@ -91,30 +89,13 @@ def without_labels(batch: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
     return {key: value for key, value in batch.items() if key not in LABEL_KEYS}, labels
 
 
-def is_table(data: Any) -> bool:
-    """Is it like a `datasets.Dataset`, whose slices are mappings from a column's name to its values?"""
-    return (
-        hasattr(data, "column_names")
-        and hasattr(data, "with_format")
-        and hasattr(data, "num_rows")
-        and not isinstance(data, Mapping)
-    )
-
-
-class TableBatches:
-    """A table's slices, as mappings; if `bare`, as the one column of inputs and the labels."""
-
-    def __init__(self, table: Dataset, bare: bool) -> None:
-        self._table: Any = table
-        self._bare = bare
-
-    def __iter__(self) -> Iterator[Any]:
-        for start in range(0, len(self._table), _TABLE_ROWS):
-            batch = self._table[start : start + _TABLE_ROWS]
-            inputs, labels = without_labels(batch)
-            if self._bare and len(inputs) != 1:
-                raise TypeError(
-                    f"without features=, the dataset must have one column of inputs, not {list(inputs)}; use "
-                    "select_columns, to_pandas or unpack="
-                )
-            yield (next(iter(inputs.values())), labels) if self._bare else batch
+def only_entry(inputs: Bundle, name: str) -> Tensor:
+    """Return the inputs of a head without `features`, from a mapping."""
+    if len(inputs.rows) > 1:
+        raise TypeError(
+            f"without features=, {name} must have one column of inputs, not {list(inputs.rows)}; use select_columns, "
+            "to_pandas or unpack="
+        )
+    if not inputs.tensors():
+        raise TypeError(f"{name} must be numbers; text needs a module that takes it, as features=")
+    return inputs.tensors()[0]

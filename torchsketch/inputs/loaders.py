@@ -29,7 +29,8 @@ from torchsketch.backend.random import Random
 from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_array, is_scipy_sparse
 from torchsketch.inputs.batches import Batch, BatchFormat, as_column, take_entries
-from torchsketch.inputs.containers import TableBatches, is_row_sequence, is_sequence, is_table, without_labels
+from torchsketch.inputs.containers import is_row_sequence, is_sequence, without_labels
+from torchsketch.inputs.datasets import TableBatches, is_table, whole_column
 from torchsketch.inputs.matching import row_hashes
 from torchsketch.inputs.sources import ArraySource, BatchSource, Source, first_rows, unmatched
 
@@ -155,7 +156,7 @@ class LoaderSource(BatchSource):
             raise unmatched("the loader's batches do not hold one row for each index", weighted=False)
         return super().input_places()
 
-    def sample(self, count: int, random: Random) -> list[Batch]:
+    def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
         places = torch.arange(len(self._indices))
         if self._row_weights is not None:
             places = places[self._row_weights.reshape(len(places)).cpu() != 0]
@@ -165,7 +166,7 @@ class LoaderSource(BatchSource):
         size = max(map(len, self._drawn), default=1)
         batches = [chosen[start : start + size] for start in range(0, len(chosen), size)]
         weights = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
-        return first_rows(self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights), count)
+        return first_rows(self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights), count, thorough)
 
 
 class _StreamLoaderSource(BatchSource):
@@ -268,12 +269,12 @@ def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group
     """Return the source for a tensor, array, sparse matrix, `Dataset`, `DataLoader` or iterable of batches."""
     if form.unpack is not None and not callable(form.unpack):
         raise TypeError(f"unpack must be a function of a batch, not {form.unpack!r}")
-    data, y = (part.tocsr() if is_scipy_sparse(part) else part for part in (data, y))
+    data, y, weights = (part.tocsr() if is_scipy_sparse(part) else whole_column(part) for part in (data, y, weights))
     if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
         data, y = without_labels(data)
     rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))
     if is_table(data) and y is None:
-        return BatchSource(TableBatches(data, bare=not form.has_module and form.unpack is None), form, weights)
+        return BatchSource(TableBatches(data), form, weights)
     if isinstance(data, Mapping) and any(map(is_table, data.values())):
         raise TypeError(f"data holds the splits {list(data)}; pass one of them")
     if is_array(data) or rows or isinstance(data, Mapping):

@@ -24,9 +24,9 @@ def _refuse_missing(source: Source) -> None:
         start += len(part)
 
 
-def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
+def joined_targets(parts: list[Any]) -> np.ndarray:
     if len({tuple(part.shape[1:]) for part in parts}) > 1:
-        raise ValueError(f"the {name} change shape from batch to batch; {_BY_POSITION}")
+        raise ValueError(f"the targets change shape from batch to batch; {_BY_POSITION}")
     if all(isinstance(part, Tensor) for part in parts):
         parts = [torch.cat(parts).cpu()]  # one copy from the device, not one a batch
     arrays = []
@@ -40,7 +40,7 @@ def _to_numpy(parts: list[Any], name: str) -> np.ndarray:
         arrays.append(part.astype(str) if part.dtype.kind == "S" else part)
     kinds = {"number" if array.dtype.kind in "biuf" else array.dtype.kind for array in arrays}
     if kinds not in ({"number"}, {"U"}):
-        raise TypeError(f"the {name} must be all real numbers or all strings, with none missing")
+        raise TypeError("the targets must be all real numbers or all strings, with none missing")
     values = np.concatenate(arrays)
     return values[:, 0] if values.shape[1:] == (1,) else values
 
@@ -58,7 +58,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     allows_missing = source.form.allows_missing and task in ("regression", "one_vs_all")  # the sums over outputs
     if not allows_missing:
         _refuse_missing(source)
-    values = _to_numpy(list(source.targets), "targets")
+    values = joined_targets(list(source.targets))
     if values.ndim > 2 or 0 in values.shape[1:]:
         raise ValueError(f"the targets must have shape (n,) or (n, k), not {values.shape}; {_BY_POSITION}")
     if values.dtype.kind == "f":
@@ -95,7 +95,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
 
 def recorded_targets(source: Source, rows: slice) -> np.ndarray:
     """Return the targets of some rows that the first pass has reached, as yet unchecked."""
-    return _to_numpy([source.targets[0][:1], *source.between(source.targets, rows)], "targets")[1:]
+    return joined_targets([source.targets[0][:1], *source.between(source.targets, rows)])[1:]
 
 
 def read_weights(source: Source, count: int) -> np.ndarray:

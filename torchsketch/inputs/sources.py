@@ -18,7 +18,7 @@ from torchsketch.inputs.batches import Batch, BatchFormat, ListStacker, as_colum
 from torchsketch.inputs.matching import row_hashes
 from torchsketch.inputs.names import check_same_rows, column_names, in_column_order
 
-_SAMPLE_ENTRIES = 1 << 25
+_SAMPLE_ENTRIES = {False: 1 << 25, True: 1 << 28}  # in a sample, and in a thorough one
 _COMPARED_ROWS = 64  # of two passes, to tell whether a stream shuffles
 NO_ROWS_COUNT = "no row counts: the sample weights are all zero, or the labels are all ignore_index"
 
@@ -60,8 +60,8 @@ class Source(ABC):
         """Yield the inputs as stored, `size()` rows at a time wherever batches can be merged."""
 
     @abstractmethod
-    def sample(self, count: int, random: Random) -> list[Batch]:
-        """Return about `count` rows without using up a pass."""
+    def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
+        """Return about `count` rows without using up a pass. Only a `thorough` sample reads a stream to its end."""
 
     @abstractmethod
     def locate(self, row: int) -> str:
@@ -159,8 +159,8 @@ class ArraySource(Source):
             )
             start = stop
 
-    def sample(self, count: int, random: Random) -> list[Batch]:
-        count = min(count, max(_SAMPLE_ENTRIES // math.prod(self._data.shape[1:]), 16))
+    def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
+        count = min(count, max(_SAMPLE_ENTRIES[thorough] // math.prod(self._data.shape[1:]), 16))
         rows = random.permutation(self.count)[:count].sort().values
         if not len(rows):
             return []
@@ -291,9 +291,11 @@ class BatchSource(Source):
         if held:
             yield _join(held)
 
-    def sample(self, count: int, random: Random) -> list[Batch]:
+    def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
+        if thorough and not self.one_shot:
+            return _random_rows(self._inputs(self._data, False, self._row_weights), count, random)
         stream = self._open()
-        seen = first_rows(stream, count)
+        seen = first_rows(stream, count, thorough)
         self._begun = chain(seen, stream)
         return seen
 
@@ -310,11 +312,31 @@ def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def first_rows(stream: Iterator[Batch], count: int) -> list[Batch]:
+def _random_rows(stream: Iterator[Batch], count: int, random: Random) -> list[Batch]:
+    """Give each row a random key, and keep those with the least."""
+    kept: list[tuple[Batch, Tensor]] = []
+    level, held = 1.0, 0
+
+    def below(parts: list[tuple[Batch, Tensor]]) -> list[tuple[Batch, Tensor]]:
+        chosen = [(batch, keys, (keys <= level).nonzero()[:, 0]) for batch, keys in parts]
+        return [(batch.take(places), keys[places]) for batch, keys, places in chosen if len(places)]
+
+    for batch in chain(stream, [None]):
+        if batch is not None:
+            count = min(count, max(_SAMPLE_ENTRIES[True] * batch.inputs.shape[0] // batch.inputs.numel(), 16))
+            kept += (new := below([(batch, random.uniform(batch.inputs.shape[0]))]))
+            held += sum(len(keys) for _, keys in new)
+        if held > count * (1 if batch is None else 1.5):
+            level, held = float(torch.cat([keys for _, keys in kept]).kthvalue(count).values), count
+            kept = below(kept)
+    return [batch for batch, _ in kept]
+
+
+def first_rows(stream: Iterator[Batch], count: int, thorough: bool) -> list[Batch]:
     seen, entries = [], 0
     for batch in stream:
         seen.append(batch)
         count, entries = count - batch.inputs.shape[0], entries + batch.inputs.numel()
-        if count <= 0 or entries >= _SAMPLE_ENTRIES:
+        if count <= 0 or entries >= _SAMPLE_ENTRIES[thorough]:
             break
     return seen

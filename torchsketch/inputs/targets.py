@@ -31,6 +31,8 @@ class Coding:
     input_names: list[str] | None = None  # of the columns of a frame that the fit was given
     target_names: list[str] | None = None
     row_shape: list[int] | None = None  # of one input, which tells a list of rows from a list of batches
+    pooling: str | None = None  # that the fit used; None if it was saved before there was a choice
+    hooks: list[str] | None = None  # the parts of the feature map whose output a hook changed
 
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""

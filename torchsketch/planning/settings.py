@@ -18,6 +18,7 @@ from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
 from torchsketch.features.base import Calibration, on_ordinary_rows
 from torchsketch.features.kernels import Kernel
+from torchsketch.features.outputs import POOLINGS
 from torchsketch.inputs.batches import Unpack
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss, resolve_loss
@@ -76,6 +77,7 @@ class Keywords:
     feature_axis: int | None = None
     l2_per_output: bool = False
     missing_targets: str = "raise"
+    pooling: str = "auto"
 
 
 class Settings:
@@ -107,6 +109,7 @@ class Settings:
         self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
         self.chooses_l2, self.l2_per_output = isinstance(self.l2, str | tuple), given.l2_per_output
         self.allows_missing = one_of("missing_targets", given.missing_targets, ("raise", "ignore")) == "ignore"
+        self.pooling = one_of("pooling", given.pooling, POOLINGS)
         self.grows = self.recovery == "certified"
         plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
         self.automatic_solver = given.solver == "newton"
@@ -146,6 +149,8 @@ class Settings:
             )
         if self.chooses_l2 and not self.grows:
             raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
+        if self.feature_axis is not None and self.pooling not in ("auto", "output"):
+            raise ValueError("feature_axis keeps every position, so with it choose pooling from 'auto', 'output'")
         if self.l2_per_output and (self.loss.shift_invariant or not self.grows):
             raise ValueError(
                 "l2_per_output needs recovery='certified' and a loss that is a sum over outputs, such as 'logistic'"

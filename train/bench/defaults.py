@@ -1,72 +1,68 @@
 """How far the default l2 and l2="auto" fall behind the best of a grid, on real problems."""
 
-import csv
 import warnings
 
 import numpy as np
 
-from support.data import images
+from support.data import raw_table, saved_features, table
 from support.results import write_table
-from torchsketch import SketchedLinearHead
+from torchsketch import RandomFourierFeatures, SketchedLinearHead
 
-SIZES, SEEDS, TEST_ROWS = (60, 300, 3000), 3, 3000
-GRID = np.logspace(-4, 4, 17)  # times the default
-
-
-def housing(folder):
-    """Return the complete rows of California housing: eight raw columns, and the price."""
-    with (folder / "housing.csv").open() as file:
-        table = np.array([row[:9] for row in list(csv.reader(file))[1:] if all(row)], float)
-    return table[:, :8], table[:, 8]
+SIZES, SEEDS, TEST_ROWS = (100, 400, 2000), 2, 3000
+GRID = np.logspace(-3, 3, 13)  # times the default
 
 
 def problems(args):
-    """Yield (name, inputs, targets, loss): scikit-learn's bundled sets, and what the data folder holds."""
+    """Yield (name, inputs, targets, loss, were the rule's thresholds set on it?)."""
     from sklearn import datasets
 
     for name in ("iris", "wine", "breast_cancer", "digits"):
-        yield name, *getattr(datasets, f"load_{name}")(return_X_y=True), "cross_entropy"
-    yield "diabetes", *datasets.load_diabetes(return_X_y=True, scaled=False), "squared"
-    if (args.data_dir / "housing.csv").exists():
-        yield "housing", *housing(args.data_dir), "squared"
-    if (args.data_dir / "MNIST").exists():
-        x, y = images(args, "mnist")[:2]
-        yield "mnist pixels", x[:6000].flatten(1).numpy(), y[:6000].numpy(), "cross_entropy"
-    for path in sorted(args.features_dir.glob("*.npz")):
-        with np.load(path) as saved:
-            x, y = saved["x_train"], np.unique(saved["y_train"], return_inverse=True)[1]
-        yield f"{path.stem}, ten classes", x[y < 10], y[y < 10], "cross_entropy"
+        yield name, *getattr(datasets, f"load_{name}")(return_X_y=True), "cross_entropy", True
+    yield "diabetes", *datasets.load_diabetes(return_X_y=True, scaled=False), "squared", True
+    yield "housing", *raw_table(args, "housing")[:2], "squared", True
+    for name in ("banking77", "resnet50"):
+        x, y = (part.numpy() for part in saved_features(args, name)[:2])
+        yield f"{name}, ten classes", x[y < 10][:6000], y[y < 10][:6000], "cross_entropy", name == "banking77"
+    x, y = table(args, "letter")[:2]
+    yield "letter", x.numpy(), y.numpy(), "cross_entropy", False
+    for name, loss in (("pol", "logistic"), ("protein", "logistic"), ("bike", "squared"), ("kin40k", "squared")):
+        x, y = (part[:6000] for part in table(args, name)[:2])
+        a = RandomFourierFeatures(x.shape[1], 512).calibrate(x)(x).numpy()
+        yield f"{name}, Fourier, {loss}", a, (y if loss == "squared" else (y > y.median()).long()).numpy(), loss, False
 
 
 def trial(x, y, loss, rows, scaled, seed):
-    """Return the test scores of the default, of "auto" and of the grid's best, and whether the default warned."""
+    """Return the points by which the default and "auto" trail a grid's best, and their log losses over its least."""
     order = np.random.default_rng(seed).permutation(len(x))
     train, test = order[:rows], order[rows : rows + TEST_ROWS]
+    test = test if loss == "squared" else test[np.isin(y[test], y[train])]
     if scaled:
         x = (x - x[train].mean(0)) / np.where(x[train].std(0) > 0, x[train].std(0), 1).astype(x.dtype)
 
     def fit(**keywords):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(action="ignore"):
             head = SketchedLinearHead(loss=loss, seed=seed, **keywords).fit(x[train], y[train], progress=False)
-        return head.score(x[test], y[test]), head.report.l2, bool(caught)
+        if loss == "squared":
+            return head.score(x[test], y[test]), np.nan, head.report.l2
+        chances = head.predict_proba(x[test]).numpy()[np.arange(len(test)), np.searchsorted(head.classes, y[test])]
+        return head.score(x[test], y[test]), -np.log(chances.clip(1e-30)).mean(), head.report.l2
 
-    default, l2, warned = fit()
-    return default, fit(l2="auto")[0], max(fit(l2=l2 * factor, tol=1e-3)[0] for factor in GRID), warned
+    ours = np.array([fit(), fit(l2="auto")])
+    grid = np.array([fit(l2=ours[0, 2] * factor, tol=1e-2) for factor in GRID])
+    return *100 * (grid[:, 0].max() - ours[:, 0]), *100 * (ours[:, 1] / grid[:, 1].min() - 1)
 
 
 def defaults(args):
     def line(name, trials):
-        default, auto, best, warned = np.array(trials).T
-        behind = [f"{100 * (best - found).mean():.1f}" for found in (default, auto)]
-        return [name, len(trials), *behind, f"{100 * (default - auto).max():.1f}", int(warned.sum())]
+        with warnings.catch_warnings(action="ignore"):  # real targets have no log loss
+            return [name, len(trials), *("" if np.isnan(mean) else f"{mean:.1f}" for mean in np.nanmean(trials, 0))]
 
-    rows, every = [], []
-    for name, x, y, loss in problems(args):
+    rows, every = [], {True: [], False: []}
+    for name, x, y, loss, tuned in problems(args):
         sizes = sorted({min(size, len(x) * 2 // 3) for size in SIZES})
-        trials = [trial(x, y, loss, n, scaled, seed) for n in sizes for scaled in (0, 1) for seed in range(SEEDS)]
-        rows.append(line(name, trials))
-        every += trials
+        trials = [trial(x, y, loss, n, seed % 2, seed) for n in sizes for seed in range(SEEDS)]
+        rows.append(line(name + " (tuned on)" * tuned, trials))
+        every[tuned] += trials
         print(*rows[-1], flush=True)
-    header = ["problem", "fits", "default behind", '"auto" behind', '"auto" behind the default, at worst', "warnings"]
-    write_table(args, "defaults", header, [*rows, line("all", every)])
+    header = ["problem", "fits", "default, points", '"auto", points', "default, log loss %", '"auto", log loss %']
+    write_table(args, "defaults", header, [*rows, line("all tuned on", every[True]), line("all others", every[False])])

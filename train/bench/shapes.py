@@ -6,9 +6,8 @@ import json
 import numpy as np
 import torch
 
-from bench.defaults import housing
 from bench.race import Problem
-from support.data import features_of, images, saved_features
+from support.data import features_of, images, saved_features, table
 from torchsketch import RandomFourierFeatures
 
 
@@ -46,7 +45,8 @@ def backbone_ridge(outputs):
 
 
 def housing_ridge(args):
-    x, y = (torch.from_numpy((part - part.mean(0)) / part.std(0)).float() for part in housing(args.data_dir))
+    x, y, x_test, y_test = table(args, "housing")
+    x, y = torch.cat([x, x_test]), torch.cat([y, y_test])
     return _ridge(features_of(RandomFourierFeatures(8, 4096, 0.3), x, args.device), y[:, None], 1e-6)
 
 

@@ -26,7 +26,7 @@ _FORMAT = "torchsketch feature block 1"
 
 def _digest_tensor(digest: "hashlib._Hash", tensor: Tensor) -> None:
     digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-    if tensor.numel():
+    if tensor.numel() and not tensor.is_meta:  # an offloaded model's weights show only in its first outputs
         digest.update(row_bytes(tensor.detach().reshape(1, -1)).data)
 
 

@@ -1,0 +1,69 @@
+"""Kernels that are functions of r² = Σⱼ γⱼ(aⱼ − a′ⱼ)²: the Gaussian exp(−r²), and Matérn's at the distance √2·r."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import one_of, positive
+from torchsketch.backend.precision import widest
+
+Gamma = float | str | Sequence[float]
+
+# Twice the smoothness ν. With s = √(2ν)·√2·r, a Matérn kernel is (1 + b·s + c·s²)·exp(−s).
+MATERN = {"matern12": 1, "matern32": 3, "matern52": 5}
+RADIAL = ("gaussian", *MATERN)
+_FAR = 60  # beyond which exp(−s) would be a slow denormal number
+_FEW_COLUMNS = 64  # for which float64 costs little beside the exponential
+
+
+def check_gamma(gamma: Any, columns: int | None = None) -> float | str | tuple[float, ...]:
+    gamma = gamma.tolist() if hasattr(gamma, "tolist") else gamma
+    if isinstance(gamma, str):
+        return one_of("gamma", gamma, ("scale", "learned"))
+    if not isinstance(gamma, Sequence):
+        return positive("gamma", gamma)
+    values = tuple(0.0 if value == 0 else positive("every gamma that is not 0", value) for value in gamma)
+    if not any(values) or columns not in (None, len(values)):
+        wanted = "each column" if columns is None else f"each of {columns} columns"
+        raise ValueError(f"gamma needs a value for {wanted}, and one above 0; it has {len(values)}")
+    return values
+
+
+def matern_terms(kernel: str) -> tuple[float, float, float]:
+    """Return s²/r², b and c."""
+    order = MATERN[kernel]
+    return 2.0 * order, float(order > 1), (order > 3) / 3
+
+
+def matern(squares: Tensor, terms: Any) -> Tensor:
+    steep, first, second = terms[0], terms[1], terms[2]
+    distances = (squares * steep).clamp(1e-30, _FAR**2).sqrt()
+    return (distances * second + first).mul(distances).add_(1) * distances.neg().exp()
+
+
+def radial(squares: Tensor, kernel: str) -> Tensor:
+    return squares.clamp(0, _FAR).neg().exp() if kernel == "gaussian" else matern(squares, matern_terms(kernel))
+
+
+def radial_slope(squares: Tensor, kernel: str) -> Tensor:
+    """Return minus the derivative by r². At r = 0, where Matérn-1/2 has none, it is taken as 0."""
+    if kernel == "gaussian":
+        return radial(squares, kernel)
+    order = MATERN[kernel]
+    distances = (squares * (2 * order)).clamp_(1e-12, _FAR**2).sqrt_()
+    factor = (distances > 1e-3) / distances if order == 1 else 3 if order == 3 else 5 / 3 * (1 + distances)
+    return distances.neg().exp_().mul_(factor)
+
+
+def squared_distances(left: Tensor, right: Tensor, precise: bool = False) -> Tensor:
+    """One product gives them. It cancels for near rows, so it is in float64 if that is cheap, or asked for."""
+    dtype = widest(left.device) if precise or right.shape[1] <= _FEW_COLUMNS else left.dtype
+    first, second = left.to(dtype), right.to(dtype)
+    own, theirs = first.square().sum(1, keepdim=True), second.square().sum(1, keepdim=True)
+    first, second = (
+        torch.cat([first, own, torch.ones_like(own)], 1),
+        torch.cat([-2 * second, torch.ones_like(theirs), theirs], 1),
+    )
+    return (first @ second.T).to(left.dtype)

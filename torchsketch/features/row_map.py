@@ -1,0 +1,64 @@
+"""What the maps of a radial kernel on flat rows share: their sizes, and γ."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.checks import whole
+from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
+from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
+from torchsketch.features.lesson import Lesson
+from torchsketch.features.radial import Gamma, check_gamma
+
+
+class RowMap(FeatureMap):
+    gamma: Tensor  # one value, or one for each column
+
+    def __init__(
+        self, in_features: int, out_features: int, kernel: str, gamma: Gamma, seed: int, needs_rows: bool, **others: Any
+    ) -> None:
+        width, height = whole("in_features", in_features), whole("out_features", out_features)
+        gamma, seed = check_gamma(gamma, width), whole("seed", seed, 0)
+        settings = {"in_features": width, "out_features": height, "gamma": gamma, "seed": seed, "kernel": kernel}
+        super().__init__(not (needs_rows or isinstance(gamma, str)), width, **settings, **others)
+        self.in_features, self.out_features = width, height
+        unknown = [math.nan] * width if gamma == "learned" else math.nan
+        self.register_buffer("gamma", torch.tensor(unknown if isinstance(gamma, str) else gamma))
+
+    @property
+    def learns(self) -> bool:
+        return self.settings["gamma"] == "learned"
+
+    @property
+    def sample_rows(self) -> int:
+        return LEARNING_ROWS if self.learns else super().sample_rows
+
+    def _flat(self, inputs: Tensor) -> Tensor:
+        if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:
+            raise ValueError(
+                f"{type(self).__name__} takes {self.in_features} values a row, "
+                f"but the batch has shape {tuple(inputs.shape)}"
+            )
+        return inputs.flatten(1).to(self.centre.dtype)
+
+    def _choose_gamma(self, rows: Tensor, lesson: Lesson | None) -> str:
+        """Set the centre and any γ that was not given. Return the kernel, which learning may have chosen."""
+        kernel = self.settings.get("kernel", "gaussian")
+        if self.learns:
+            kernel, self.gamma = learn_kernel(rows, lesson, kernel, self.settings["seed"])
+            self.centre = rows.cpu().median(0).values.to(rows.device)
+            return str(kernel)
+        self.centre = rows[0] + (rows - rows[0]).mean(0)
+        if self.settings["gamma"] == "scale":
+            variances = (rows - rows[0]).var(0, correction=0)
+            remedy = "use gamma='learned', or standardise the map's inputs, as standardize=True applies to its outputs"
+            warn_of_wide_columns(variances, remedy)
+            self.gamma = scale_gamma(variances)
+        return str(kernel)
+
+    @abstractmethod
+    def write(self, inputs: Tensor, out: Tensor) -> Tensor:
+        """Compute `forward` inside `out`, without large temporaries or gradients."""
