@@ -143,7 +143,8 @@ def scenarios(rank, folder):
     yield "wrapped", lambda: trained_in_parallel(x.float()[rank::3], y[rank::3])
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
-    yield "sampled", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
+    with mock.patch.dict(offers.OFFERS, {"growth": offers.growth}, clear=True):
+        yield "sampled", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)
@@ -167,6 +168,8 @@ def killed(rank):
 if __name__ == "__main__":
     rank, folder, results = int(sys.argv[1]), Path(sys.argv[2]), {}
     torch.set_num_threads(1)
+    if hasattr(os, "SCHED_BATCH"):  # gloo's threads spin on a lock whose holder they have just preempted
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     offers.POWER_ROWS = 10  # so that a small problem has enough rows for it
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=RANKS)
     for name, fit in scenarios(rank, folder):

@@ -60,6 +60,7 @@ def test_a_whole_fit_on_another_device(build, device):
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
     monkeypatch.setattr(offers, "POWER_ROWS", 20)
+    monkeypatch.delitem(offers.OFFERS, "full")
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)

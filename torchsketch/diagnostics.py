@@ -31,9 +31,10 @@ _LANCZOS_STEPS = 5
 class Diagnosis:
     """What `diagnose` found. The paper's μ is the loss's largest curvature over n, since the loss is a mean.
 
-    singular_values: estimates, from below, of the largest σⱼ of A; the first half or so are close.
-    tail_energy: what remains of ‖A‖²_F beyond them.
-    residual_norm: ‖P_S^⊥Aᵀ‖₂ for this sketch, from below.
+    Attributes:
+        singular_values: Estimates, from below, of the largest σⱼ of A; the first half or so are close.
+        tail_energy: What remains of ‖A‖²_F beyond them.
+        residual_norm: ‖P_S^⊥Aᵀ‖₂ for this sketch, from below.
     """
 
     n_samples: int

@@ -27,8 +27,7 @@ from torchsketch.inputs.arrays import is_array
 from torchsketch.inputs.names import check_same_rows
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss, resolve_loss
-from torchsketch.planning.settings import L2
-from torchsketch.selection.metrics import Metric
+from torchsketch.planning.settings import L2, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -177,7 +176,11 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     """A linear classifier with the keywords of `SketchedLinearHead`; `l2` is 1/(C·n).
 
     After `fit`: `coef_`, `intercept_`, `classes_`, `l2_`, `report_`, and the torch module as `head_`. With two
-    classes `coef_` has one row, the difference of the softmax's two.
+    classes `coef_` has one row, the difference of the softmax's two. Predictions follow an edited `coef_`.
+
+    Both estimators take `warm_start` and no `feature_axis`, and ignore no label by default. For the default `l2` they
+    count a sample weight of 2 as two rows, as scikit-learn does; the head ignores the weights' scale. A built-in
+    map's settings are parameters too, such as `features__gamma`.
     """
 
     def __init__(

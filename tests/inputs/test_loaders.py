@@ -126,7 +126,7 @@ def test_drop_last():
 
 def test_other_batches_need_unpack():
     triples = DataLoader(TensorDataset(X, Y, WEIGHTS), 32, shuffle=True)
-    dicts = DataLoader(Items(lambda row: {"image": X[row], "label": Y[row]}), 32)
+    dicts = DataLoader(Items(lambda row: {"image": X[row], "label": Y[row], "id": row}), 32)
     for loader in (triples, dicts):
         with pytest.raises(TypeError, match="unpack="):
             head().fit(loader)

@@ -41,7 +41,7 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
         (Shape(rows=50_000, width=1280, tails=(4e5, 2e5)), {"loss": "squared"}, "full", None),
         (Shape(rows=20_000, width=4096, tails=(4e3, 700)), {"loss": "squared"}, "growth", 128),
-        (Shape(rows=20_000, width=4096, tails=(4e5, 7e4)), {"loss": "squared"}, "growth", 1024),
+        (Shape(rows=20_000, width=4096, tails=(4e5, 7e4)), {"loss": "squared"}, "growth", 512),
         (Shape(rows=20_000, width=4096, tails=(4e7, 7e6)), {"loss": "squared"}, "direct", None),
         (Shape(rows=20_000, width=4096, tails=(4e4, 7e3), fetch=BUS, prices=GPU), {"loss": "squared"}, "direct", None),
         (
@@ -51,7 +51,7 @@ def request(shape, limits=ROOMY, **keywords):
             None,
         ),
         (Shape(rows=400, width=300), {"loss": "hinge"}, "interior", None),
-        (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared"}, "row_gram", None),
+        (Shape(rows=3000, width=30_000, outputs=10, tails=(6e5, 5e5)), {"loss": "squared"}, "row_gram", None),
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
         (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
         (Shape(rows=7600, width=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from reference import assert_certified, minimise, problem, value
 from sklearn import metrics
 from sklearn.linear_model import RidgeCV
@@ -116,7 +117,7 @@ def test_the_default_choice_keeps_the_probabilities_good():
     y = torch.arange(3300) % 5
     x = 0.3 * torch.randn(5, 100)[y] + torch.randn(3300, 100)
     heads = [SketchedLinearHead(l2=l2).fit(x[:300], y[:300]) for l2 in ("auto", *np.logspace(-4, 1, 11))]
-    ours, *grid = (metrics.log_loss(y[300:], head.predict_proba(x[300:])) for head in heads)
+    ours, *grid = (F.cross_entropy(head(x[300:]), y[300:]) for head in heads)
     assert ours < 1.15 * min(grid)
 
 
@@ -139,8 +140,8 @@ def test_each_outputs_l2_is_that_of_ridge_cv(shape):
 
 @pytest.mark.parametrize(("loss", "l2"), [("logistic", "auto"), ("huber", "auto"), ("huber", None)])
 def test_the_gap_bounds_the_objective_with_an_l2_for_each_output(loss, l2, tmp_path):
-    x = torch.randn(80, 10).double()
-    y = x[:, :2] + torch.randn(80, 2) * torch.tensor([0.05, 6])
+    x = torch.randn(60, 20).double()
+    y = x[:, :2] + torch.randn(60, 2) * torch.tensor([0.05, 6])
     y = (y > 0).long() if loss == "logistic" else y
     head = SketchedLinearHead(loss=loss, l2=l2, l2_per_output=True, sketch_size=4)
     first, again = (head.fit(x, y, checkpoint=tmp_path / "fit.pt").report for _ in range(2))

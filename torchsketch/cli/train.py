@@ -32,9 +32,8 @@ from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import LOSSES
-from torchsketch.planning.settings import RECOVERIES
+from torchsketch.planning.settings import METRICS, RECOVERIES
 from torchsketch.results.plot import new_figure
-from torchsketch.selection.metrics import METRICS
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
 

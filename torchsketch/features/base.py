@@ -47,9 +47,13 @@ class FeatureMap(nn.Module, ABC):
         return CALIBRATION_ROWS
 
     def calibrate(self, sample: Tensor, targets: Any = None) -> Self:
-        """Fix what depends on the data from a batch of inputs. `fit` does this if it has not been done.
+        """Fix what depends on the data from a batch of inputs.
 
-        A map with `gamma="learned"` needs the batch's `targets` too: one column of integers or text is classes.
+        The first `fit` does this, also inside `nn.Sequential`, on up to 2,048 rows: a random sample, or an iterable's
+        first rows. A map that learns or samples rows gets up to 16,384, from a whole pass unless the data is a
+        one-shot iterator. The map then stays fixed, through later fits too, until this is called again.
+
+        With `gamma="learned"` it needs the batch's `targets` too: one column of integers or text is classes.
         """
         sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(sample))
         return self._calibrate_by(

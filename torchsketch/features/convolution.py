@@ -101,9 +101,12 @@ class RandomConvFeatures(FeatureMap):
     `init="patches"` the filters are patches of the data times (Σ + 0.001·I)⁻¹; with `"gaussian"` they are
     Gaussian. Responses go through relu(±r − 1) and are averaged over a pool_size × pool_size grid.
 
-    overlap: the share of a window that its neighbour covers too.
-    square_root: take the square root of the averages.
-    mirror: average the features of an image and of its mirror image, at twice the cost.
+    Each channel's mean is taken off, but the map is not blind to a constant added to single pixels.
+
+    Args:
+        overlap: The share of a window that its neighbour covers too.
+        square_root: Take the square root of the averages.
+        mirror: Average the features of an image and of its mirror image, at twice the cost.
     """
 
     filters: Tensor

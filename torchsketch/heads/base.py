@@ -14,8 +14,7 @@ from torchsketch.features.kernels import Kernel
 from torchsketch.fit import fit
 from torchsketch.heads.prediction import PredictingHead
 from torchsketch.inputs.batches import Unpack
-from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
-from torchsketch.selection.metrics import Metric
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Metric, Settings
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 Device = torch.device | str | int | None
@@ -88,19 +87,28 @@ class BaseHead(PredictingHead):
         process_group: Any = None,
         warm_start: bool = False,
     ) -> Self:
-        """Fit, and return the head. If this raises, the head is as it was.
+        """Fit, and return the head. If this raises or is interrupted, the head is as it was.
 
-        data: a tensor, array, memmap or sparse matrix (with `y`); a `Dataset`, `DataLoader` or iterable.
-        sample_weight: one for each row, or for each item of a loader's dataset.
-        validation: `(X, y)` or batches, on which `l2` is chosen.
-        cache: "auto" keeps the features in memory if they fit, False never does, a folder keeps them on disk.
-        progress: show a bar; by default, only on a terminal.
-        unpack: maps a batch to `(inputs, targets)` or `(inputs, targets, weights)`.
-        cache_dtype: `torch.float16` or `torch.bfloat16`, for features on disk.
-        memory: the most to allocate, such as "2GB", or `{"device": …, "host": …}`.
-        checkpoint: a file to write after each round, and to resume from if it exists.
-        process_group: fit on the rows of all its ranks, each of which must make this call.
-        warm_start: start from the present weights, if they fit the problem. The optimum is the same.
+        Args:
+            data: A tensor, array, frame, memmap, sparse matrix, mapping, or a sequence of rows or strings, with `y`;
+                or a `Dataset`, a `DataLoader` or any iterable of `(inputs, targets)` batches.
+            y: Labels of any one type, or real targets.
+            sample_weight: One for each row, or for each item of a loader's dataset. It is refused where the rows move
+                out of sight, as in a loader subclass that shuffles.
+            groups: An id of any type for each row, given as `sample_weight` is. A group is held out whole. With
+                `feature_axis`, an input's positions are a group by default.
+            validation: `(X, y)`, `(X, y, weights)` or batches, on which `l2` is chosen. With one `l2`, their score is
+                in `report.path`.
+            cache: "auto" keeps the features on the device, or else the host, if they fit; False computes them again
+                in each pass; a folder keeps them on disk.
+            progress: Show a bar; by default, only on a terminal.
+            unpack: Maps any other batch to `(inputs, targets)` or `(inputs, targets, weights)`.
+            cache_dtype: `torch.float16` or `torch.bfloat16`, for features on disk.
+            memory: The most to allocate, such as "2GB", or `{"device": …, "host": …}`.
+            checkpoint: A file to write after each round, and to resume from if it exists.
+            process_group: Fit on the rows of all its ranks, each of which must make this call.
+            warm_start: Start from the present weights, if they are for the same sizes and classes. The optimum is the
+                same.
         """
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
         settings = Settings(keywords, self.bias is not None, self._is_kernel)

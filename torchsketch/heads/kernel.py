@@ -13,8 +13,7 @@ from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.batches import check_inputs
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2
-from torchsketch.selection.metrics import Metric
+from torchsketch.planning.settings import L2, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -22,11 +21,22 @@ from torchsketch.solvers import Solver
 class SketchedKernelHead(BaseHead):
     """A kernel machine, Σⱼ weight[:, j]·kernel(x, xⱼ) + bias, fitted by the sketched kernel program.
 
-    kernel: "gaussian", "laplacian", "polynomial" or "linear", as scikit-learn defines them with `gamma`,
-        `degree` and `coef0`; or a positive semi-definite function of two batches, (a, p) and (b, p) to (a, b).
+    It has the keywords and methods of `SketchedLinearHead`, but for `to_linear`. `weight` is (k, n), the head holds
+    the training rows' features, and `cache` applies to the kernel matrix. Oblivious sketches, a cache folder, half
+    precision and `process_group` are refused. A linear or polynomial kernel whose entries are too large for float32
+    makes it a float64 head, unless `dtype` is given.
 
-    The other keywords and the methods are those of `SketchedLinearHead`. The head holds the training rows'
-    features, and `cache` applies to the kernel matrix.
+    The default `l2` takes the mean of the kernel's diagonal for v, or for the linear kernel the linear head's v.
+
+    Args:
+        kernel: "gaussian", "laplacian" (L1 distance), "polynomial" or "linear", as scikit-learn defines them;
+            "matern12", "matern32" or "matern52", at the distance √2·r; or a positive semi-definite function of two
+            batches, from (a, p) and (b, p) to (a, b).
+        gamma: As for `RandomFourierFeatures`; the values end up in `fitted_gamma`. "scale" is 1 over the sum of the
+            columns' variances, which is scikit-learn's only if their means are equal. For the Laplacian it is
+            1/mean‖a − ā‖₁. For the polynomial with a bias it also centres the columns, which a number does not.
+        degree: Of the polynomial kernel.
+        coef0: Of the same.
     """
 
     points: Tensor

@@ -13,8 +13,7 @@ from torchsketch.heads.base import BaseHead, Device, keywords_in
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2
-from torchsketch.selection.metrics import Metric
+from torchsketch.planning.settings import L2, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -22,23 +21,53 @@ from torchsketch.solvers import Solver
 class SketchedLinearHead(BaseHead):
     """A linear layer that fits itself to a certified optimum, by adaptive subspace sketching.
 
-    It minimises mean loss(W·features(x) + b, y) + (l2/2)‖W‖². The sizes are those of `weight`, as in
-    `nn.Linear`; `fit` infers the ones left out.
+    It minimises `mean loss(W·features(x) + b, y) + (l2/2)·‖W‖²`. Keywords that make no sense together are refused at
+    once. A sketch, size, solver object or recovery that you name is what runs; the defaults leave that to the planner.
 
-    features: any `nn.Module`; frozen, applied to the inputs, and saved with the head.
-    loss: "cross_entropy", "logistic", "squared_hinge", "hinge", "one_hot_squared"; "squared", "huber", "relu",
-        "absolute", "max", "cvar"; or `Huber(delta)`, `CVaR(fraction)`.
-    l2: None (0.05·mean‖a − ā‖²/n), a positive number, or a sequence or "auto" to choose on held-out rows.
-    sketch: "auto", "gaussian", "srht", "sparse", "nystrom", "oblivious_gaussian", "oblivious_srht",
-        "unbiased_gaussian", or a `Sketch`. With it go sketch_size (None: automatic) and power_iterations (0).
-    solver: "newton", "svrg", "sgd", "dual", "restricted_dual", or a solver object.
-    recovery: "certified", "first_order" (the paper's Algorithm 1), "zero_order" or "iterative" (Algorithm 2).
-    tol, max_rounds: stop at a duality gap of tol·|F| (1e-4), or after so many rounds (None: 500).
-    class_weight: None, "balanced", or a weight for each label. standardize: scale features to unit variance.
-    ignore_index: rows with this label (-100) count for nothing. metric: what chooses l2; None is `score`.
-    feature_axis: with one (-1 for tokens, 1 for pixels), every position along the other axes is a row.
-    label_smoothing: as in torch's `cross_entropy`. Targets (n, k) may be probabilities.
-    seed: 0. The same seed, data and device give the same result.
+    Args:
+        in_features: The columns of `weight`, as in `nn.Linear`; `fit` infers them if left out.
+        out_features: Its rows, likewise. With 10, and labels within 0 to 9, all ten are classes.
+        bias: Fit one. It is not penalised.
+        device: By default, that of `features`.
+        dtype: By default float32, or float64 for float64 features.
+        features: Any module. It runs in eval mode, gets no gradients, and is saved with the head. Inputs are cast to
+            its type and never rescaled; integers reach it as they are if it holds an embedding or a torchvision
+            transform.
+        pooling: How a model's outputs become features. "auto" takes its own pooled output, from below any classifier
+            or decoder; "mean", "first" and "last" pool its tokens, without the padding; "output" takes what the whole
+            model returns, logits too.
+        loss: For labels: "cross_entropy" or "one_hot_squared", which also take (n, k) probabilities; or one against
+            all by "logistic", "squared_hinge" or "hinge", which also take (n, k) tables of 0 and 1, and give two
+            classes one output, positive for `classes[1]`. For real targets, with r = u − y: "squared" (½r²), "huber"
+            or `Huber(delta)`, "absolute", "relu" (½max(u, 0)² − uy), and in place of the mean "max" (the largest |r|)
+            and "cvar" or `CVaR(fraction)` (the mean of the worst tenth). Outputs are summed.
+        l2: A positive number; a sequence or "auto", to choose on held-out rows; or None, which is 0.05·v/n for v the
+            sum of the columns' variances (without a bias, of their mean squares). A few huge rows are left out of v,
+            and up to 2√d columns with over 20 times the variance of the rest count as ordinary ones. For "absolute",
+            "max" and "cvar" it is divided by the targets' mean absolute deviation s, and for Huber multiplied by
+            min(1, delta/s).
+        standardize: Penalise the weights of features with unit variance. The scale is folded into `weight`.
+        class_weight: "balanced", a mapping from label to weight, or a sequence in the order of `classes`. With soft
+            labels it weighs each class's term as torch does, and the mean is over the rows' total weight.
+        ignore_index: Rows with this integer label count for nothing in `fit` and `score`; None turns that off.
+        label_smoothing: As in torch's `cross_entropy`, also for "one_hot_squared".
+        feature_axis: None flattens each input's features. With an axis, such as -1 for tokens or 1 for pixels, every
+            position along the others is a row.
+        metric: What chooses `l2`: "accuracy", "balanced_accuracy", "loss", "roc_auc", or a function to maximise, of
+            logits (n, k) and targets, with labels as places in `classes`. None is `score`, among the values whose
+            probabilities are good.
+        l2_per_output: Give each output its own `l2`, default or chosen. Not for "cross_entropy".
+        missing_targets: With "ignore", a NaN among (n, k) targets counts for nothing in its output, and the mean is
+            over the rows with any known target.
+        sketch: "auto"; the adaptive "gaussian", "srht", "sparse" or "nystrom"; "oblivious_gaussian", "oblivious_srht"
+            or "unbiased_gaussian"; or a `Sketch`.
+        sketch_size: The paper's m; None is automatic.
+        power_iterations: The paper's q.
+        solver: "newton", "svrg" or "sgd"; for a non-smooth loss "newton", "dual" or "restricted_dual"; or an object.
+        recovery: "certified"; or the paper's "zero_order", "first_order" (Algorithm 1) or "iterative" (Algorithm 2).
+        tol: The duality gap to reach, over |F|. Stopping short of it raises a `ConvergenceWarning`.
+        max_rounds: None is 500.
+        seed: Of every random choice. The global generator is never used.
     """
 
     @suggests_keywords

@@ -125,7 +125,10 @@ class PredictingHead(HeadState, ABC):
         )
 
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
-        """Return the accuracy (of whole rows, for multi-label targets), or R² averaged over the outputs."""
+        """Return the accuracy, or R² averaged over the outputs.
+
+        Multi-label targets must be right in the whole row, and soft ones count as their likeliest class.
+        """
         logits, source = self._outputs(data, unpack, True, y, sample_weight)
         targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
         return score(targets.coding, logits, targets.truth, targets.weights)[0]

@@ -100,9 +100,7 @@ class Request:
 class Plan:
     """How a fit goes, and why.
 
-    route: "estimator" (the paper's, from one sketch), "growth" (a subspace that grows until it is certified),
-        "full" (the solver on A itself), "direct" or "row_gram" (a squared loss, by the Gram matrix of the columns, or
-        of the rows or a kernel), "sparse" (truncated Newton on a sparse A), or "interior" (an interior-point method).
+    route: a name in `offers.OFFERS`.
     sketch, sketch_size: None where nothing is sketched.
     power_rows: the sampled rows of the automatic sketch's power iteration, or 0.
     capacity: the most columns that the subspace may have.

@@ -3,7 +3,7 @@
 import copy
 import difflib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -22,12 +22,13 @@ from torchsketch.features.outputs import POOLINGS
 from torchsketch.inputs.batches import Unpack
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss, resolve_loss
-from torchsketch.selection.metrics import METRICS, Metric
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver
 
 RECOVERIES = ("certified", "first_order", "zero_order", "iterative")
+METRICS = ("accuracy", "balanced_accuracy", "loss", "roc_auc")
 L2 = float | str | Sequence[float] | None
+Metric = str | Callable[[torch.Tensor, torch.Tensor], float | torch.Tensor] | None
 
 
 def _check_l2(l2: Any) -> float | str | tuple[float, ...] | None:

@@ -47,8 +47,22 @@ class Candidate:
 class FitReport:
     """What was done, and how near the optimum it is.
 
-    `gap` bounds (F − F*)/|F| for the returned weights. It is None for x̂⁽¹⁾, which no pass has evaluated;
-    `objective` is then that of x̂⁽⁰⁾. `converged` says that the gap is known and within `tol`.
+    Attributes:
+        objective: F of the returned weights; for "first_order", of x̂⁽⁰⁾.
+        gap: A bound on (F − F*)/|F|. It is None for x̂⁽¹⁾, which no pass has evaluated.
+        converged: The gap is known and within `tol`.
+        l2: What was fitted. Where the outputs differ in it, the geometric mean of `l2_by_output`.
+        plan: The `route` that the fit ended on, its `reason`, and its sizes.
+        passes: Sweeps over A or the kernel matrix, cached or not.
+        rounds: Solves, each with its certificate.
+        subspace_size: The columns at the end.
+        seconds: By stage.
+        cache: Where the features were kept.
+        n_samples: The rows that counted; `n_ignored` are the others.
+        history: By round: `l2`, `subspace_size`, `solver_steps`, `objective`, `gap`, and the running `passes`,
+            `seconds` and `bytes_sent`.
+        path: By value tried: `l2`, the held-out `score` and `loss`, and the `gap` that it was solved to, which is
+            None for an exact solve.
     """
 
     n_samples: int

@@ -1,7 +1,6 @@
 """Scores against held-out targets: accuracy (of whole rows, for multi-label targets) or R², and the other metrics."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,9 +9,6 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.inputs.recorded import read_targets, read_weights
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import Coding, Targets
-
-METRICS = ("accuracy", "balanced_accuracy", "loss", "roc_auc")
-Metric = str | Callable[[Tensor, Tensor], float | Tensor] | None
 
 
 def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE) -> Targets:

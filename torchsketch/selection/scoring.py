@@ -13,7 +13,8 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.inputs.targets import Targets
 from torchsketch.losses.base import Loss
 from torchsketch.losses.masked import Masked
-from torchsketch.selection.metrics import Metric, balanced_accuracy, explained, roc_auc, score, variances
+from torchsketch.planning.settings import Metric
+from torchsketch.selection.metrics import balanced_accuracy, explained, roc_auc, score, variances
 
 
 class Score(NamedTuple):

@@ -88,7 +88,6 @@ class Hessian:
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # sampled, over all ranks
-    columns: int  # that the matrix had then
     corrections: Corrections | None = None  # of a shared block, for each output
 
     @cached_property
@@ -216,7 +215,6 @@ def sample_hessian(
         nothing[:, :, None][:, :, :0],
         objective.l2,
         rows,
-        matrix.width,
     )
     return empty.widened(objective, matrix)
 
@@ -226,6 +224,8 @@ def corrected_hessian(objective: Objective, matrix: Matrix, logits: Tensor, rows
     curvature = objective.curvature(logits, pooled=False)
     own = own_rows(curvature, corrected_rows(objective.count, objective.outputs, matrix.width))
     shared = sample_hessian(objective, matrix, own.rest.mean(0, keepdim=True), rows, random)
+    if not own.indices.shape[1] and not logits.std(0).any():  # at zero weights all outputs curve alike
+        return shared
     covariance = gram(shared.factors[0])
     covariance.diagonal().sub_(objective.l2)
     found = correct(matrix, own, covariance / shared.masses, shared.centres, objective.l2, objective.bias)

@@ -21,8 +21,6 @@ from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
 
-_FLEETING = 4  # times fewer rows, in the Hessian at zero weights
-_OUTGROWN = 1.5  # times the columns that a Hessian was sampled for
 _SLOW = 4  # times as long as a Hessian serves at least: if it is still in use then, it has too few rows
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
@@ -34,12 +32,15 @@ _REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, a
 class Newton(Solver):
     """Settings of the subsampled Newton solver.
 
-    hessian_rows: rows in each Hessian; by default four a column, and more if convergence is slow.
-    sampling: "curvature" draws rows in proportion to their curvature; the paper's is "uniform".
-    memory: L-BFGS pairs kept; 0 gives plain Newton steps.
-    refresh_every: steps between Hessians; by default, when the curvature has moved and it pays.
-    step_sizes: fixed steps, the last repeated; by default a line search.
-    max_steps: for each solve.
+    The paper's are `Newton(1500, "uniform", memory=0, refresh_every=1, step_sizes=(0.2,) * 5 + (1.0,))`.
+
+    Attributes:
+        hessian_rows: Rows in each Hessian; by default four a column, and more if convergence is slow.
+        sampling: "curvature" draws rows in proportion to their curvature; the paper's is "uniform".
+        memory: L-BFGS pairs kept; 0 gives plain Newton steps.
+        refresh_every: Steps between Hessians; by default, when the curvature has moved and it pays.
+        step_sizes: Fixed steps, the last repeated; by default a line search.
+        max_steps: For each solve.
     """
 
     hessian_rows: int | None = None
@@ -64,15 +65,9 @@ class Newton(Solver):
         `age` counts its steps in this solve, and about `left` more are to come.
         """
         old, rows = point.hessian, self.hessian_rows or work.hessian_rows
-        if old is None:  # the curvature at zero weights lasts a few steps only, and is not worth many rows
-            fleeting = (
-                work.blocks == 1 and not (work.quadratic or self.hessian_rows) and work.hessian(rows, False) > work.step
-            )
-            return rows // _FLEETING if fleeting and not objective.group.read(point.coef.abs().sum())[0] else rows
-        widest_border = old.columns if old.corrections is not None else _OUTGROWN * old.columns
-        if (len(old.factors), old.l2) != (work.blocks, objective.l2) or (
-            work.width > widest_border and not work.quadratic
-        ):
+        if old is None or (len(old.factors), old.l2) != (work.blocks, objective.l2):
+            return rows
+        if old.corrections is not None and old.centres.shape[1] != work.width:  # they cannot be bordered
             return rows
         if self.refresh_every is not None:
             return None if 0 < age < self.refresh_every else rows
@@ -93,13 +88,7 @@ class Newton(Solver):
         """Return the point with a Hessian for all of the matrix's columns, and that Hessian's age."""
         if (rows := self._rows_due(objective, work, point, age, left)) is None:
             return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
-        # Corrections are for one rank's rows. At zero weights all outputs curve alike, and need none.
-        if (
-            work.own_rows
-            and objective.group.size == 1
-            and self.sampling == "curvature"
-            and rows >= (self.hessian_rows or work.hessian_rows)
-        ):
+        if work.own_rows and objective.group.size == 1 and self.sampling == "curvature":  # they are one rank's rows
             return replace(point, hessian=corrected_hessian(objective, matrix, point.logits, rows, random)), 1
         curvature, uniform = objective.curvature(point.logits, work.blocks == 1), self.sampling == "uniform"
         return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1

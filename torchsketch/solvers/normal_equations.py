@@ -112,7 +112,7 @@ class ProductSums:
             tile[:, self._width : -1], tile[:, -1] = targets[some] - self._target_origin, 1
             tile = tile if weights is None else tile.mul_(weights[some, None].sqrt().to(tile.dtype))
             add_lower_gram(self._recent[: self._width], tile[:, : self._width].T)
-            self._recent[self._width :].addmm_(tile[:, self._width :].T, tile[:, : self._width])
+            self._recent[self._width :] += tile[:, self._width :].T @ tile[:, : self._width]
             self._last += (tile[:, -1] @ tile[:, self._width :]).to(self._last.dtype)
             self._rows += len(tile)
             if self._rows >= _FLUSH_ROWS:

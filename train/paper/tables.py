@@ -16,7 +16,7 @@ COMPARED, TOL = (5e-5, 5e-6), 1e-4
 
 def optima(run, objectives):
     """Return x* for each λ, certified, sharing one subspace and its passes."""
-    growth = Growth(run, lambda size, far, left: None, None)
+    growth = Growth(run, None)
     growth.fits = [Progress(objective, objective.origin(run.space.size), TOL) for objective in objectives]
     while active := [fit for fit in growth.fits if not fit.done]:
         growth.round(active)
