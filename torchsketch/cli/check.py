@@ -83,7 +83,7 @@ def cases(rows: int = 400) -> Iterator[Case]:
     yield "map nystrom", lambda device: linear(features=nystrom(), device=device), x, y
     gaps = real.masked_fill(x[:, :2] < -2, torch.nan)
     yield "missing targets", partial(linear, loss="squared", missing_targets="ignore", l2_per_output=True), x, gaps
-    # which share a Hessian, with Woodbury corrections
+    yield "many classes", linear, Random(4).normal(800, 40), torch.arange(800) % 70  # with Woodbury corrections
     yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
     yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None
     yield "float64", lambda device: linear(device=device, dtype=widest(torch.device(device))), x, y

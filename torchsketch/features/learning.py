@@ -25,7 +25,7 @@ LEARNING_ROWS = 16_384  # that a fit samples
 _BATCH, _STEPS, _RATE = 768, 60, 0.2
 _TRIAL_STEPS = 12  # that each rival kernel gets, from where the first has arrived
 _PRIOR = 4.0  # the standard deviation of the columns' log γ about their mean, before any data
-_WIDE = 100  # columns, from which a γ for each must prove itself on rows that it was not learnt from
+WIDE = 100  # columns, from which a γ for each must prove itself on rows that it was not learnt from
 
 
 class LearnedKernel(NamedTuple):
@@ -41,7 +41,7 @@ def distinct_rows(rows: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(places))
 
 
-def _standardised(table: Tensor) -> tuple[Tensor, Tensor]:
+def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
     """Return the columns, with wild entries clipped, about their means and over their deviations; and those."""
     centre, reach = column_reach(table)
     limit = torch.where(reach > 0, FAR_ENTRY * reach, torch.inf)
@@ -51,12 +51,18 @@ def _standardised(table: Tensor) -> tuple[Tensor, Tensor]:
     return (table - table.mean(0)) * torch.where(deviations > 0, 1 / deviations, 0), deviations
 
 
+def standardised_targets(lesson: Lesson) -> Tensor:
+    """A missing one gets its output's median."""
+    return standardised(
+        torch.where(lesson.values.isnan(), lesson.values.nanmedian(0).values.nan_to_num(), lesson.values)
+    )[0]
+
+
 class _Likelihood:
     """Its parameters are the logarithms of each standardised column's γ, and last of the noise's share."""
 
     def __init__(self, rows: Tensor, lesson: Lesson, seed: int) -> None:
-        values, self._known = lesson.values, ~lesson.values.isnan()
-        values = _standardised(torch.where(self._known, values, values.nanmedian(0).values.nan_to_num()))[0]
+        values, self._known = standardised_targets(lesson), ~lesson.values.isnan()
         varying = values.any(0)
         self._rows, self._known, self._values = (
             rows,
@@ -125,7 +131,7 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
         )
     distinct = distinct_rows(rows)  # copies would make the noise seem to be nil
     lesson, like = lesson.take(distinct), rows
-    table, deviations = _standardised(rows.cpu()[distinct].double())
+    table, deviations = standardised(rows.cpu()[distinct].double())
     varying, first = deviations > 0, "matern32" if kernel == "auto" else kernel
     likelihood = _Likelihood(send(table[:, varying], rows.device).to(widest(rows.device)), lesson, seed)
     even = torch.full((int(varying.sum()),), 1 / max(int(varying.sum()), 1), dtype=torch.float64)
@@ -142,7 +148,7 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
     if not (len(even) and likelihood.has_signal):
         return in_units(even, first)
     pool, held = Random(seed, Stream.LEARNING).permutation(len(table)), None
-    if len(even) >= _WIDE:  # such columns are pixels or embeddings, and share a unit that "scale" respects
+    if len(even) >= WIDE:  # such columns are pixels or embeddings, and share a unit that "scale" respects
         pool, held = pool[min(len(pool) // 4, 3 * _BATCH) :], pool[: min(len(pool) // 4, 3 * _BATCH)]
     shared = deviations[varying].square() / deviations.square().sum()
 

@@ -5,12 +5,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
-from torchsketch.backend.linalg import cholesky, triangular_inverse
-from torchsketch.backend.memory import allocate
+from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
+from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import is_mps, widest, without_autocast
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.learning import distinct_rows
+from torchsketch.features.learning import WIDE, distinct_rows, standardised, standardised_targets
 from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
 from torchsketch.features.row_map import RowMap
@@ -18,6 +18,17 @@ from torchsketch.features.row_map import RowMap
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
 _TILE = {"cpu": 1 << 17}  # entries of the kernel at a time, so that they stay in cache
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero
+
+
+_WIDEST = 0.25  # times the learnt γ
+_POWERS = (1, 0.6, 0.3)  # of the standardised columns' γ
+_PILOT_L2, _FEWEST_FOR_A_PILOT = 1e-6, 100
+_EVEN = 0.3  # of the mean misfit, that every row has as its chance to be a point
+
+
+def _without_denormals(values: Tensor) -> Tensor:
+    """The products of tiny entries would make a CPU crawl."""
+    return values.masked_fill_(values.abs() < 1e-12, 0)
 
 
 class NystromFeatures(RowMap):
@@ -79,19 +90,61 @@ class NystromFeatures(RowMap):
         rows = self._flat(sample)
         if (kernel := self._choose_gamma(rows, lesson)) in MATERN:
             self.terms = self.terms.new_tensor(matern_terms(kernel))
-        distinct = distinct_rows(rows)
-        chosen = distinct[Random(self.settings["seed"], Stream.NYSTROM).permutation(len(distinct))[: self.out_features]]
-        points = (rows[chosen.to(rows.device)] - self.centre) * self.gamma.sqrt()
-        wide, spare = points.to(widest(points.device)), self.out_features - len(points)
-        products = torch.cat([self._kernel(part, wide) for part in pieces(wide, 64)])
-        coarse = torch.finfo(wide.dtype).eps * len(wide)  # without float64, the factor's own rounding is the larger
-        products.diagonal().add_(_JITTER * products.sum(1).mean() + coarse)
-        whitening = triangular_inverse(cholesky(products)).to(rows.dtype)
-        whitening = F.hardshrink(whitening, 1e-20)  # the products of smaller entries are slow denormal numbers
+        places, random = distinct_rows(rows), Random(self.settings["seed"], Stream.NYSTROM)
+        places, count = places[random.permutation(len(places))], self.out_features
+        rows = rows[places.to(rows.device)] - self.centre
+        if self.learns and lesson is not None and len(rows) > max(count, _FEWEST_FOR_A_PILOT):
+            misfits = self._suit_gamma(rows, lesson.take(places))
+            draws = random.uniform(len(rows)).log().neg().clamp_min(1e-30)  # to sample in proportion to the misfits
+            rows = rows[((misfits + _EVEN * misfits.mean() + 1e-30) / draws).topk(count).indices.to(rows.device)]
+        points, spare = rows[:count] * self.gamma.sqrt(), max(count - len(rows), 0)
         self.points, self.whitening = (
             F.pad(points, (0, 0, 0, spare)),
-            F.pad(whitening, (0, spare, 0, spare)).contiguous(),
+            F.pad(self._whitening(points), (0, spare, 0, spare)).contiguous(),
         )
+
+    def _block(self, rows: Tensor, points: Tensor, out: Tensor | None = None) -> Tensor:
+        out = allocate((len(rows), len(points)), rows.dtype, rows.device) if out is None else out
+        step = max(_TILE.get(rows.device.type, 1 << 26) // len(points), min(self.in_features, 512))
+        for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
+            part.copy_(self._kernel(some, points))
+        return out
+
+    def _whitening(self, points: Tensor) -> Tensor:
+        wide = points.to(widest(points.device))
+        products = self._block(wide, wide)
+        coarse = torch.finfo(wide.dtype).eps * len(wide)  # without float64, the factor's own rounding is the larger
+        products.diagonal().add_(_JITTER * products.sum(1).mean() + coarse)
+        return _without_denormals(triangular_inverse(_without_denormals(cholesky(products))).to(points.dtype))
+
+    def _suit_gamma(self, rows: Tensor, lesson: Lesson) -> Tensor:
+        """Suit the learnt γ to more rows than points, and return the rows' errors under it.
+
+        Few points approximate a wider kernel better. And small batches cannot see all that a column adds among many
+        rows, so more even values get a trial.
+        """
+        if self.in_features >= WIDE:
+            return self._misfits(rows * self.gamma.sqrt(), lesson)
+        variances = send(standardised(rows.cpu().double())[1].square(), rows.device).to(rows.dtype)
+        shares, best = self.gamma * variances * max(self.out_features / len(rows), _WIDEST), None
+        for power in _POWERS:
+            gamma = torch.where(shares > 0, shares**power * (shares.sum() / (shares**power).sum()) / variances, 0)
+            misfits = self._misfits(rows * gamma.sqrt(), lesson)
+            if best is not None and not misfits[-len(rows) // 5 :].sum() < best[-len(rows) // 5 :].sum():
+                break
+            self.gamma, best = gamma, misfits
+        assert best is not None
+        return best
+
+    def _misfits(self, rows: Tensor, lesson: Lesson) -> Tensor:
+        """Return each row's squared error under a small ridge regression, which does not see the last fifth."""
+        points, seen = rows[: max(self.out_features // 4, 1)], slice(-len(rows) // 5)
+        features = self._block(rows, points) @ self._whitening(points).T
+        features -= features.mean(0)
+        values, products = send(standardised_targets(lesson), rows.device).to(rows.dtype), gram(features[seen].T)
+        products.diagonal().add_(_PILOT_L2 * len(rows))
+        errors = features @ cholesky_solve(cholesky(products), values[seen].T @ features[seen]).T - values
+        return (errors.cpu().double().square() * ~lesson.values.isnan()).sum(1) * lesson.weights
 
     def _scaled(self, inputs: Tensor) -> Tensor:
         self._require_calibration()
@@ -109,10 +162,7 @@ class NystromFeatures(RowMap):
         return self.write(inputs, allocate((len(inputs), self.out_features), self.centre.dtype, inputs.device))
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        rows = self._scaled(inputs)
-        step = max(_TILE.get(rows.device.type, 1 << 26) // self.out_features, min(self.in_features, 512))
-        for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
-            part.copy_(self._kernel(some, self.points))
+        self._block(self._scaled(inputs), self.points, out)
         for stop in range(self.out_features, 0, -_PANEL):  # from the last, as a column needs only those before it
             columns = slice(max(stop - _PANEL, 0), stop)
             out[:, columns] = out[:, :stop] @ self.whitening[columns, :stop].T

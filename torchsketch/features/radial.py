@@ -14,7 +14,7 @@ Gamma = float | str | Sequence[float]
 # Twice the smoothness ν. With s = √(2ν)·√2·r, a Matérn kernel is (1 + b·s + c·s²)·exp(−s).
 MATERN = {"matern12": 1, "matern32": 3, "matern52": 5}
 RADIAL = ("gaussian", *MATERN)
-_FAR = 60  # beyond which exp(−s) would be a slow denormal number
+_FAR = 40  # beyond which products with exp(−s) would be slow denormal numbers
 _FEW_COLUMNS = 64  # for which float64 costs little beside the exponential
 
 

@@ -23,7 +23,7 @@ from torchsketch.fitting.model import Model
 from torchsketch.fitting.reader import limits_of
 from torchsketch.fitting.validation import Validation, open_validation
 from torchsketch.losses.masked import Masked
-from torchsketch.planning.plan import Plan, Request, Shape
+from torchsketch.planning.plan import Limits, Plan, Request, Shape
 from torchsketch.planning.planner import ROUNDING_SHARE
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.recovery.rounding import as_stored
@@ -87,9 +87,19 @@ class Problem:
     validation: Validation | None
     checkpoint: Checkpoint | None
 
-    def request(self, draft: Plan | None = None) -> Request:
-        limits = limits_of(self.data.reader.budget, self.data.rows.group)
-        return Request(shape=self.shape, settings=self.settings, limits=limits, draft=draft)
+    @cached_property
+    def _limits(self) -> Limits:
+        return limits_of(self.data.reader.budget, self.data.rows.group)
+
+    def request(self, draft: Plan | None = None, chosen: Sequence[float] | None = None) -> Request:
+        """`chosen` is what the search for l2 came to, if it has ended."""
+        limits, shape = self._limits, self.shape
+        if chosen is None:
+            return Request(shape=shape, settings=self.settings, limits=limits, draft=draft)
+        half, whole = (tail * _hardest_l2(self.settings, self.l2) / min(chosen) for tail in shape.tails)
+        return Request(
+            shape=replace(shape, tails=(half, whole)), settings=self.settings.changed(chooses_l2=False), limits=limits
+        )
 
     @property
     def rules(self) -> Rules:
@@ -219,6 +229,11 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
     return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads)
 
 
+def _hardest_l2(settings: Settings, l2: Sequence[float]) -> float:
+    """A walk seldom ends sooner than a decade below the default."""
+    return min(l2) / (10 if settings.l2 == "auto" else 1)
+
+
 def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> KernelModel:
     """An unbounded kernel's entries can be too large for float32 to resolve l2. The head then takes float64."""
     assert head.kernel is not None
@@ -263,7 +278,7 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
         shape,
         itemsize=model.dtype.itemsize,
         folds=folds if given is None else 1,
-        tails=(half / min(l2), whole / min(l2)),
+        tails=(half / _hardest_l2(settings, l2), whole / _hardest_l2(settings, l2)),
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / min(l2),
     )
     return Problem(

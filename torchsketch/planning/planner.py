@@ -15,15 +15,20 @@ def cheapest(request: Request) -> Plan | None:
     return min(offers, key=lambda offer: offer.cost).plan if offers else None
 
 
-def in_float64(request: Request) -> Plan | None:
-    """Return the plan for a fit that float32 arithmetic cannot certify, if float64 could.
-
-    A kernel head is left alone: its float32 logits would lose all that was gained.
-    """
+def may_promote(request: Request) -> bool:
+    """Could float64 certify what float32 cannot? Not for a kernel: its float32 logits would lose the gain."""
     shape, settings = request.shape, request.settings
-    if request.float64 or shape.itemsize > 4 or shape.kernel or not shape.has_float64:
-        return None
-    return cheapest(request.promoted()) if settings.grows and settings.tol > _FLOAT32_TOL else None
+    return (
+        shape.itemsize == 4
+        and shape.has_float64
+        and not shape.kernel
+        and settings.grows
+        and settings.tol > _FLOAT32_TOL
+    )
+
+
+def in_float64(request: Request) -> Plan | None:
+    return cheapest(request.promoted()) if may_promote(request) else None
 
 
 def make_plan(request: Request) -> Plan:

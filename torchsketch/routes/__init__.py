@@ -25,11 +25,14 @@ def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
         except Handover as handover:
             plan = handover.plan
         except FloatingPointError:
-            if plan.float64 or (precise := in_float64(problem.request())) is None:
+            if plan.float64 or (precise := in_float64(problem.request(chosen=start.search.chosen))) is None:
                 raise
             plan = precise
         else:
-            if not outcome.stalled or (other := after_stall(problem.request(), plan)) is None:
+            if (
+                not outcome.stalled
+                or (other := after_stall(problem.request(chosen=start.search.chosen), outcome.plan)) is None
+            ):
                 return outcome
             plan, start.point, start.rounds = other, (outcome.estimate.weights, outcome.estimate.bias), 0
             problem.data.rows.passes = outcome.passes

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.footprint import values_at_once
-from torchsketch.planning.plan import Plan, Request
+from torchsketch.planning.plan import Plan
 from torchsketch.planning.planner import cheapest
 from torchsketch.recovery.growth import Growth, Progress
 from torchsketch.recovery.run import Estimate, Run
@@ -62,9 +62,7 @@ class _Path:
         tol = max(self._tol, self._problem.settings.tol)
         active = every = [
             [
-                Progress(
-                    replace(fold, l2=l2), replace(point, logits=point.logits.clone(), hessian=None), tol, final=False
-                )
+                Progress(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, final=False)
                 for fold, point in zip(self._folds, self._starts, strict=True)
             ]
             for l2 in values
@@ -86,13 +84,13 @@ class _Path:
 class _Replanner:
     """Tells the planner what the fit has learnt, and hands over if another route is now the cheapest."""
 
-    request: Request
+    problem: Problem
     plan: Plan
     search: Search
 
     def _cheapest(self, **learnt: Any) -> Plan:
-        settings = self.request.settings.changed(chooses_l2=False) if self.search.chosen else self.request.settings
-        found = cheapest(replace(self.request, settings=settings, **learnt)) or self.plan
+        request = self.problem.request(chosen=self.search.chosen)
+        found = cheapest(replace(request.promoted() if self.plan.float64 else request, **learnt)) or self.plan
         return replace(found, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
 
     def before_growing(self, columns: int, done: int, left: float | None) -> None:
@@ -128,7 +126,7 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
     growth = Growth(run, settings.max_rounds)
     point = _first_point(problem, start, growth, objective.with_l2(search.chosen or problem.l2))
     if not problem.shape.kernel:
-        planner = _Replanner(problem.request().promoted() if plan.float64 else problem.request(), plan, search)
+        planner = _Replanner(problem, plan, search)
         growth.before_growing, run.on_slow_solve = planner.before_growing, planner.on_slow_solve
     growth.after_round = None if checkpoint is None else partial(checkpoint.write, growth, search)
     try:

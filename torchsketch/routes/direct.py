@@ -21,6 +21,7 @@ from torchsketch.inputs.arrays import as_tensor
 from torchsketch.inputs.recorded import recorded_targets
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
+from torchsketch.planning.planner import may_promote
 from torchsketch.recovery.run import Estimate, Run, certify, l2_column
 from torchsketch.routes.base import Outcome, Start, start_run
 from torchsketch.routes.certified import PATH_TOL
@@ -201,17 +202,25 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
         with run.monitor.stage("solve"):
             start.search = direct.search(objective, equations, kept)
     l2 = start.search.chosen or problem.l2
-    if plan.float64 and equations.rounding > _HOPELESS * min(l2):
-        with run.monitor.stage("gram"):
-            equations = direct.equations(gather(data, plan, torch.float64)[0][0])
-    objective, steps = objective.with_l2(l2), min(settings.max_rounds or _STEPS, _STEPS)
-    with run.monitor.stage("solve"):
-        estimate = direct.solve(objective, equations, equations.inverse(l2), settings.tol, steps)
-    stalled = not estimate.bound.gap <= settings.tol
+    inverse, steps = equations.inverse(l2), min(settings.max_rounds or _STEPS, _STEPS)
+    # The same factor serves passes in float64, if those in float32 fall short.
+    for attempt in (
+        [plan] if plan.float64 or not may_promote(problem.request()) else [plan, replace(plan, float64=True)]
+    ):
+        if attempt.float64 and equations.rounding > _HOPELESS * min(l2):
+            with run.monitor.stage("gram"):
+                equations = direct.equations(gather(data, plan, torch.float64)[0][0])
+            inverse = equations.inverse(l2)
+        direct, objective = replace(direct, plan=attempt), problem.objective(attempt).with_l2(l2)
+        run.space = StreamedSpace(model.working_rows(attempt), model.scale, model.row_norm)
+        with run.monitor.stage("solve"):
+            estimate = direct.solve(objective, equations, inverse, settings.tol, steps)
+        if not (stalled := not estimate.bound.gap <= settings.tol):
+            break
     if stalled:
         remedy = "use dtype=torch.float64, raise l2 or memory=, or loosen tol"
         estimate = replace(estimate, warning=f"the direct solve left a gap of {estimate.bound.gap:.1e}: {remedy}")
     estimate = problem.as_stored(estimate, run, objective)
     return Outcome(
-        estimate=estimate, plan=plan, l2=l2, passes=model.rows.passes, columns=model.rows.width, stalled=stalled
+        estimate=estimate, plan=direct.plan, l2=l2, passes=model.rows.passes, columns=model.rows.width, stalled=stalled
     )

@@ -108,7 +108,8 @@ def search_l2(search: Search, rules: Rules, scorer: Scorer, solve: Solve, at_onc
     def judge(solved: Solved) -> bool:
         whole, each = scorer.score(solved.logits)
         latest[solved.l2] = Candidate(solved.l2, whole.score, whole.loss, solved.gap), each, solved.stalled
-        return not search.rules_out(each)
+        usual = rules.prefers_default and any(math.isclose(solved.l2, l2, rel_tol=0.5) for l2 in set(rules.default))
+        return usual or not search.rules_out(each)  # the default's score must be true, as others are held against it
 
     while len(search.path) < len(grid) and not (walks and search.is_past_the_peak(rules)):
         solve(values := grid[len(search.path) :][:at_once], judge)

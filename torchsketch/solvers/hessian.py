@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, gram, solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
@@ -151,6 +152,12 @@ class Hessian:
         factors[:, :known, :known], factors[:, :known, known:] = self.factors, 0
         factors[:, known:] = objective.group.share(torch.cat([border, cholesky(corner)], 2))
         return replace(self, centres=centres, factors=factors)
+
+    def at_l2(self, l2: float, group: Group) -> "Hessian":
+        """Return the same sampled rows' Hessian for another l2."""
+        products = gram(self.factors)
+        products.diagonal(0, 1, 2).sub_(self.l2).abs_().add_(l2)
+        return replace(self, factors=group.share(cholesky(products).mT).mT, l2=l2)
 
     def _near_the_centre(self, objective: Objective, matrix: Matrix) -> Tensor:
         top, places = self.shares[0].topk(min(self.shares.shape[1], _ANCHOR_ROWS))

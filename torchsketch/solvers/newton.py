@@ -86,6 +86,8 @@ class Newton(Solver):
         self, objective: Objective, matrix: Matrix, work: Work, point: Point, age: int, left: float, random: Random
     ) -> tuple[Point, int]:
         """Return the point with a Hessian for all of the matrix's columns, and that Hessian's age."""
+        if work.quadratic and point.hessian is not None and point.hessian.l2 != objective.l2:
+            point = replace(point, hessian=point.hessian.at_l2(objective.l2, objective.group))
         if (rows := self._rows_due(objective, work, point, age, left)) is None:
             return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
         if work.own_rows and objective.group.size == 1 and self.sampling == "curvature":  # they are one rank's rows
