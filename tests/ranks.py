@@ -29,7 +29,7 @@ VARIANTS = {
     "zero_order": {"recovery": "zero_order", "sketch": "gaussian", "sketch_size": 40},
     "first_order": {"recovery": "first_order", "sketch": "gaussian", "sketch_size": 38},
     "unbiased": {"recovery": "first_order", "sketch": "unbiased_gaussian", "sketch_size": 400, "l2": 1.0},
-    "auto": {"l2": "auto"},
+    "auto": {"l2": "auto", "sketch_size": 36},
     "balanced": {"class_weight": "balanced", "standardize": True},
 }
 
@@ -119,19 +119,19 @@ def scenarios(rank, folder):
     yield "padded", lambda: strictly(lambda: head().fit(Wrapped(rows, batch_sampler=padded), **world))
     yield "offset", lambda: head(loss="squared").fit(*shard(rank, x + 1e4, problem("squared")[1] + 1e5), **world)
     noise = torch.randn(100, 150, generator=torch.Generator().manual_seed(0))
-    yield "copies", lambda: head(l2=[1e-3], tol=1e-3).fit(noise, torch.arange(100) % 2, **world)
+    yield "copies", lambda: head(l2=[1e-3], tol=1e-3, sketch_size=100).fit(noise, torch.arange(100) % 2, **world)
     yield (
         "sparse",
         lambda: head(sketch_size=None).fit(torch.nn.functional.pad(mine[0], (0, 300)).to_sparse(), mine[1], **world),
     )
     ids = torch.arange(100) % 20  # every rank has rows of every group
     subjects, effects = noise[ids] + 0.01 * noise, noise[20 + ids, :2].masked_fill(noise[:, :2] > 1.5, torch.nan)
-    grouped = head(loss="squared", l2=[1.0, 1e-3], l2_per_output=True, missing_targets="ignore", tol=1e-3)
+    grouped = head(loss="squared", l2=[1.0, 1e-3], l2_per_output=True, missing_targets="ignore", sketch_size=None)
     yield "groups", lambda: grouped.fit(subjects[rank::3], effects[rank::3], groups=ids[rank::3], **world)
     yield "learned", lambda: head(features=NystromFeatures(40, 30, kernel="matern32"), tol=1e-3).fit(*mine, **world)
     yield "pair", lambda: on_a_pair(rank, x, y)
     dirty = x.index_fill(0, torch.tensor([100]), 9999)
-    yield "huge", lambda: head(l2=None, standardize=True).fit(*shard(rank, dirty, y), **world)
+    yield "huge", lambda: head(l2=None, standardize=True, sketch_size=36).fit(*shard(rank, dirty, y), **world)
     yield "slow", lambda: slow_shard(rank, mine)
     yield "tokens", lambda: head(feature_axis=-1).fit(mine[0].view(-1, 5, 40), mine[1].view(-1, 5), **world)
     yield (

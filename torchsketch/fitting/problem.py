@@ -161,7 +161,16 @@ class Problem:
         return torch.float64 if plan.float64 else self.model.dtype
 
     def objective(self, plan: Plan) -> Objective:
-        loss, targets, rows, dtype = self.settings.loss, self.data.targets, self.data.rows, self.dtype(plan)
+        if (dtype := self.dtype(plan)) not in self._objectives:
+            self._objectives[dtype] = self._objective(dtype)
+        return self._objectives[dtype]
+
+    @cached_property
+    def _objectives(self) -> dict[torch.dtype, Objective]:
+        return {}
+
+    def _objective(self, dtype: torch.dtype) -> Objective:
+        loss, targets, rows = self.settings.loss, self.data.targets, self.data.rows
         real = loss.task == "regression"
         if real:
             targets = replace(targets, truth=targets.truth - self.data.target_centre)

@@ -55,10 +55,9 @@ def growth(request: Request, size: int, worth: int = 1) -> float:
         else request.rounds_left
     )
     width = int(min(size + rounds * shape.outputs / 2, shape.width))
-    steps = rounds * (2 if shape.quadratic else STEPS_A_ROUND)
     sketching = 0 if request.grown else _pass(shape, size) + 4 * shape.prices.gram(shape.width, size)
     passes = rounds * 2 * (_pass(shape, shape.outputs) + shape.prices.launch)
-    return sketching + _fits(request) * (passes + _newton(request, width, steps, reused=True))
+    return sketching + _fits(request) * (passes + _newton(request, width, rounds * STEPS_A_ROUND, reused=True))
 
 
 def full(request: Request, copied: bool) -> float:

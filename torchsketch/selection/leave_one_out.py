@@ -8,6 +8,8 @@ from torchsketch.selection.search import Judge, Solved
 from torchsketch.solvers.dual_ridge import centred_products
 from torchsketch.solvers.objective import Objective
 
+_INSIDE = 1e-11  # of a row may be outside U by rounding alone
+
 
 class LeaveOneOut:
     """Each row is predicted by the fit that leaves it out, with all of its copies.
@@ -18,30 +20,37 @@ class LeaveOneOut:
 
     def __init__(self, values: Tensor, vectors: Tensor, objective: Objective, copies: Tensor) -> None:
         """`copies` gives each row's first copy."""
-        weights, targets = objective.weights.to(values.dtype), objective.targets.to(values.dtype)
-        weights = weights / weights.sum()
-        roots, tiny = weights.sqrt(), torch.finfo(objective.weights.dtype).tiny
-        centred = (targets - (targets @ weights)[:, None] * objective.bias) * roots
-        self._values, self._squares, self._along = values, vectors.square(), centred @ vectors
+        dtype, weights = objective.weights.dtype, objective.weights.to(values.dtype)
+        weights, copied = weights / weights.sum(), not torch.equal(copies, torch.arange(len(copies)))
+        roots = weights.sqrt()
+        inverse_roots = torch.where(roots > 0, 1 / roots, 0)
+        self._values, self._squares = values, vectors.square()
         self._outside = (1 - weights * objective.bias - self._squares.sum(1)).clamp_min(0)
-        dtype, inverse_roots = objective.weights.dtype, torch.where(roots > 0, 1 / roots, 0)
-        self._unexplained = ((centred - self._along @ vectors.T) * inverse_roots).to(dtype)
-        self._vectors, self._targets = (vectors * inverse_roots[:, None]).to(dtype), objective.targets
+        targets = objective.targets.to(values.dtype if copied else dtype)  # a copy's part outside U does cancel
+        centred = targets - (targets @ weights.to(targets.dtype))[:, None] * objective.bias
+        self._along = centred @ (vectors * roots[:, None]).to(targets.dtype)
+        vectors = vectors * inverse_roots[:, None]
+        unexplained = centred.addmm_(self._along, vectors.T.to(targets.dtype), alpha=-1).mul_(self._outside > _INSIDE)
+        self._vectors, self._targets, self._unexplained = vectors.to(dtype), objective.targets, unexplained
         self._copies: Tensor | None = None
-        if not torch.equal(copies, torch.arange(len(copies))):
+        if copied:
             copies = copies.to(weights.device)
-            masses = torch.zeros_like(weights).index_add_(0, copies, weights)[copies].clamp_min(tiny)
+            masses = torch.zeros_like(weights).index_add_(0, copies, weights)[copies].clamp_min(torch.finfo(dtype).tiny)
             means = torch.zeros_like(targets).index_add_(1, copies, targets * weights)[:, copies] / masses
             self._copies, self._targets = masses * inverse_roots.square(), means.to(dtype)
-            self._unexplained += self._targets - objective.targets
+            self._unexplained = (unexplained + means - targets).to(dtype)
+        self._buffer = objective.new_logits()
 
     def solve(self, values: list[float], judge: Judge) -> None:
         for l2 in values:
             left = l2 / (self._values + l2)
             free = self._outside + self._squares @ left  # 1 − leverage
             free = free if self._copies is None else 1 - (1 - free) * self._copies
-            residuals = torch.addmm(self._unexplained, (self._along * left).to(self._vectors.dtype), self._vectors.T)
-            judge(Solved(l2, [residuals.div_(free.clamp_min(1e-14).to(residuals.dtype).neg_()).add_(self._targets)]))
+            shares, scale = (self._along * left.to(self._along.dtype)).to(self._buffer.dtype), 1 / free.clamp_min(1e-14)
+            residuals = self._buffer.copy_(self._unexplained).addmm_(shares, self._vectors.T)
+            judge(
+                Solved(l2, [torch.addcmul(self._targets, residuals, scale.to(shares.dtype), value=-1, out=residuals)])
+            )
 
 
 def _significant(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

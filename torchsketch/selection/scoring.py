@@ -1,6 +1,8 @@
 """Scoring logits on the held-out rows of all ranks and folds."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +12,14 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
+from torchsketch.backend.products import pieces
 from torchsketch.inputs.targets import Targets
 from torchsketch.losses.base import Loss
 from torchsketch.losses.masked import Masked
 from torchsketch.planning.settings import Metric
 from torchsketch.selection.metrics import balanced_accuracy, explained, roc_auc, score, variances
+
+_TILE = 1 << 18  # errors at a time, so that they stay in cache
 
 
 class Score(NamedTuple):
@@ -24,6 +29,8 @@ class Score(NamedTuple):
 
 
 def _joined(parts: list[Targets]) -> Targets:
+    if len(parts) == 1:
+        return parts[0]
     columns = {name: [getattr(part, name) for part in parts] for name in ("truth", "weights", "soft")}
     return replace(parts[0], **{name: torch.cat(each) for name, each in columns.items() if each[0] is not None})  # type: ignore[arg-type]
 
@@ -58,18 +65,20 @@ class Scorer:
         ]
 
     @cached_property
-    def _real(self) -> tuple[dict[torch.dtype, Tensor], Tensor]:
-        """The centred targets (k, n) in each type, and their variances."""
-        values = (self._targets.truth - self.centre).T.contiguous()
-        return {torch.float64: values, torch.float32: values.float()}, variances(
-            self._targets.truth, self._targets.weights
-        )
+    def _variances(self) -> Tensor:
+        return variances(self._targets.truth, self._targets.weights)
+
+    @cached_property
+    def _centred(self) -> Callable[[torch.dtype], Tensor]:
+        truth, centre = self._targets.truth, self.centre
+        return functools.cache(lambda dtype: (truth - centre).to(dtype).T.contiguous())
 
     def _of_squares(self, logits: Tensor) -> np.ndarray:
         """Score every output of a squared loss in one sweep, as there may be thousands."""
-        (values, spreads), weights = self._real, self._targets.weights
-        errors = ((logits - values[logits.dtype]).square_() @ weights.to(logits.dtype)).double()
-        scores = explained(errors, spreads)
+        weights, step = self._targets.weights, max(_TILE // logits.shape[1], 1)
+        pairs = zip(pieces(logits, step), pieces(self._centred(logits.dtype), step), strict=True)
+        errors = torch.cat([(found - truth).square_() @ weights.to(logits.dtype) for found, truth in pairs]).double()
+        scores = explained(errors, self._variances)
         return torch.stack([scores, (1 - scores).abs() * (2 * weights @ weights).sqrt(), errors / 2]).numpy()
 
     def _loss(self, logits: Tensor) -> tuple[float, float]:

@@ -22,7 +22,7 @@ def sample_tails(rows: Tensor) -> list[float]:
     products = gram(rows).to(widest(rows.device))
     products.diagonal().mul_(1 + 16 * torch.finfo(rows.dtype).eps).add_(torch.finfo(rows.dtype).tiny)
     squares = try_cholesky(products)[0].diagonal().square().nan_to_num(0, 0)
-    return torch.stack([squares[end - 32 : end + 32].median() for end in (TAIL_ROWS // 2, TAIL_ROWS)]).cpu().tolist()
+    return torch.stack([squares[end - 32 : end + 32].mean() for end in (TAIL_ROWS // 2, TAIL_ROWS)]).cpu().tolist()
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, gram, solve_triangular
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.memory import allocate
+from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.prices import Prices
 from torchsketch.backend.random import Random
 from torchsketch.solvers.corrections import Corrections, correct, corrected_rows, own_rows
@@ -167,6 +167,11 @@ class Hessian:
     def _moments(self, objective: Objective, matrix: Matrix, first: int) -> tuple[Tensor, Tensor]:
         """Return rows `first` onwards of each block's centred product, and the centres."""
         group, width, (blocks, count) = objective.group, matrix.width, self.indices.shape
+        if first and blocks == 1 and self.rows >= objective.count:  # all rows, in order: one product, and no copy
+            fresh = send(matrix.values[:, first:].T, matrix.device)
+            means = group.sum(fresh @ self.shares.T) * objective.bias
+            products = matrix.combine((fresh - means) * (self.shares * self.masses))
+            return products[None], torch.cat([self.centres, means.T], 1)
         products = allocate((blocks, width - first, width), matrix.dtype, matrix.device).zero_()
         means = self.shares.new_zeros(blocks, width)
         # A point among the rows is taken off first, so that a large offset does not cancel.
