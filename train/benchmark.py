@@ -77,9 +77,11 @@ def run_workload(args, name, problem, rates):
     facts = {"torch": torch.__version__, "machine": platform.machine(), "threads": torch.get_num_threads()}
     facts |= {"device": args.device, "rates": rates, "shape": list(problem.a.shape)}
     facts |= {"optimum": problem.optimum, "optimum_error": problem.optimum_error}
-    results, fastest = [], math.inf
+    results, fastest, at_most = [], math.inf, getattr(args, "at_most", math.inf)
     for method, runner, ours in runners(problem, args.only, args.steps):
-        limit = math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest), 0.5)
+        limit = (
+            math.inf if ours else max(min(args.patience * results[0]["seconds"], args.after * fastest, at_most), 0.5)
+        )
         tries = [race(problem, method, runner, limit, ours)]
         while (
             sum(result["seconds"] for result in tries) < 2 and tries[-1]["arrived"] and len(tries) < 7
@@ -104,6 +106,7 @@ def configure():
     parser.add_argument("--steps", type=float, nargs="+", help="steps for full SGD and SVRG, in units of 1/mean‖a‖²")
     parser.add_argument("--patience", type=float, default=12, help="stop a peer at this multiple of our time")
     parser.add_argument("--after", type=float, default=1.0, help="or at this multiple of the fastest peer's time")
+    parser.add_argument("--at-most", type=float, default=math.inf, help="or after so many seconds")
     return parser
 
 

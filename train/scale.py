@@ -11,7 +11,7 @@ import torch.distributed as dist
 from bench.workloads import clusters
 from support.data import features_of, fourier_map, images, parser_for
 from support.measure import measured_fit, timed
-from torchsketch import RandomFourierFeatures
+from torchsketch import NystromFeatures, RandomFourierFeatures
 
 BATCH = 10_000
 
@@ -52,7 +52,7 @@ def ceiling(features, x, device):
 
 def main():
     parser = parser_for(__doc__)
-    parser.add_argument("problem", choices=("mnist", "cifar10", "stream"))
+    parser.add_argument("problem", choices=("mnist", "cifar10", "stream", "learned"))
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the stream")
     parser.add_argument("--memory")
     parser.add_argument("--structure", choices=("dense", "hadamard"), default="dense")
@@ -66,9 +66,11 @@ def main():
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(device)
-    if args.problem == "stream":
+    if args.problem in ("stream", "learned"):
         data, test = (Stream(args.rows, rank, ranks),), clusters(BATCH, seed=1)
         keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 3e-5}
+        if args.problem == "learned":
+            keywords = {"features": NystromFeatures(32, 1024), "loss": "one_hot_squared"}
     else:
         x, y, *test = images(args, args.problem)
         data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x, args.structure)}
@@ -82,7 +84,7 @@ def main():
             device, keywords, *data, cache=False, memory=args.memory, process_group=group
         )
     if ranks > 1:
-        if args.problem != "stream":
+        if args.problem in ("mnist", "cifar10"):
             most = ceiling(head.features, data[0], device)
             if rank == 0:
                 print(f"computing features alone, {ranks} ranks are {most:.2f} times as fast as one")

@@ -117,6 +117,11 @@ def test_checkpoint_version_two_still_resumes(tmp_path):
     assert report.history[0].l2 == 0.1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
 
 
+def test_checkpoint_version_four_still_resumes(tmp_path):
+    report = resume_fixture("checkpoint-v4.pt", tmp_path, l2="auto")
+    assert report.rounds == 1 and len(report.path) > 3
+
+
 def test_checkpoint_version_three_still_resumes(tmp_path):
     report = resume_fixture("checkpoint-v3.pt", tmp_path, l2=[10.0, 1.0, 0.1])
     assert report.rounds == 1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]

@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import asdict
 
 import joblib
@@ -76,6 +77,16 @@ def test_format_version_two_still_loads():
     frame = pd.DataFrame(x.numpy(), columns=list("abcdefghij")).iloc[:, ::-1]
     torch.testing.assert_close(head(frame)[:, 0].detach(), torch.tensor([0.1867, -0.1585]), atol=2e-4, rtol=0)
     assert (head.ignore_index, head.metric, head.classes) == (2, "loss", [0, 1])
+
+
+def test_format_version_three_still_loads(run):
+    rows = np.sin(np.arange(60.0) ** 2).reshape(30, 2)
+    frame = pd.DataFrame(
+        {"a": rows[:, 0], "b": np.where(rows[:, 1] > 0.8, np.nan, rows[:, 1]), "town": list("xyz") * 10}
+    )
+    frame.to_csv("t.csv", index=False)
+    found = run(f"predict {shutil.copy(FIXTURES / 'table-v3.pt', '.')} t.csv --json")["predictions"]
+    np.testing.assert_allclose(found, rows[:, 0] + np.arange(30) % 3, atol=0.05)  # the targets that it was fitted to
 
 
 def test_objects_that_were_pickled_whole_still_open():

@@ -16,7 +16,7 @@ from torchsketch.planning.settings import Settings
 from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
-from torchsketch.sketches.spectrum import TAIL_ROWS, sample_tails
+from torchsketch.sketches.spectrum import SPECTRUM_ROWS, sampled_spectrum
 from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.rows import Rows
 
@@ -50,10 +50,10 @@ class LinearModel(Model):
         )
 
     def tails(self, random: Random) -> list[float]:
-        """Return what a sketch would miss, as the first rank with enough rows finds it."""
+        """Return `sampled_spectrum`, as the first rank with enough rows finds it."""
         matrix, found = self.rows.matrix, None
-        if matrix is not None and matrix.count > 2 * TAIL_ROWS:
-            found = sample_tails(self.unscaled(matrix.take(random.permutation(matrix.count)[: TAIL_ROWS + 32])))
+        if matrix is not None and matrix.count > SPECTRUM_ROWS:
+            found = sampled_spectrum(self.unscaled(matrix.take(random.permutation(matrix.count)[:SPECTRUM_ROWS])))
         return next(iter(self.rows.group.present(found)), [0.0, 0.0])
 
     def subspace(
@@ -93,7 +93,7 @@ class LinearModel(Model):
             )
             space.project()
             if settings.automatic_sketch and matrix is not None and self.whole:
-                some = streams(Stream.SPECTRUM).permutation(matrix.count)[: 2 * TAIL_ROWS]
+                some = streams(Stream.SPECTRUM).permutation(matrix.count)[:SPECTRUM_ROWS]
                 space.measure_columns(self.unscaled(matrix.take(some)).to(basis.dtype))
         return space
 

@@ -96,9 +96,11 @@ class Problem:
         limits, shape = self._limits, self.shape
         if chosen is None:
             return Request(shape=shape, settings=self.settings, limits=limits, draft=draft)
-        half, whole = (tail * _hardest_l2(self.settings, self.l2) / min(chosen) for tail in shape.tails)
+        earlier, later = (tail * _hardest_l2(self.settings, self.l2) / min(chosen) for tail in shape.tails)
         return Request(
-            shape=replace(shape, tails=(half, whole)), settings=self.settings.changed(chooses_l2=False), limits=limits
+            shape=replace(shape, tails=(earlier, later)),
+            settings=self.settings.changed(chooses_l2=False),
+            limits=limits,
         )
 
     @property
@@ -282,12 +284,14 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, checkpoint
         folds, default = began("folds") or folds, began("default_l2")
         l2 = tuple(default) if default and len(default) == len(l2) and settings.l2 in (None, "auto") else l2
     shape = shape_of(data, head, options)
-    half, whole = model.tails(rank_random(data, Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
+    earlier, later = (
+        model.tails(rank_random(data, Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
+    )
     shape = replace(
         shape,
         itemsize=model.dtype.itemsize,
         folds=folds if given is None else 1,
-        tails=(half / _hardest_l2(settings, l2), whole / _hardest_l2(settings, l2)),
+        tails=(earlier / _hardest_l2(settings, l2), later / _hardest_l2(settings, l2)),
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / min(l2),
     )
     return Problem(

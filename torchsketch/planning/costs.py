@@ -8,7 +8,7 @@ from torchsketch.solvers.newton import USUAL_STEPS
 HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 STEPS_A_ROUND = 3
 INTERIOR_STEPS = 20
-FEWEST_ROUNDS, ROUNDS_A_ROOT, USUAL_ROUNDS = 4, 1.7, 12
+FEWEST_ROUNDS, ROUNDS_A_ROOT, USUAL_ROUNDS = 3, 2.2, 12
 NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
 SATURATED = 0.06  # the mean curvature of a classifier's loss near the optimum
 PATH_FITS = 3  # that an iterative search for l2 costs

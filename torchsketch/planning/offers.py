@@ -61,8 +61,8 @@ def _sketch(request: Request) -> tuple[int, int]:
     if request.draft is not None and request.draft.sketch_size and not shape.whole:  # another would cost a pass
         size = request.draft.sketch_size
     sampled = settings.automatic_sketch and shape.whole and not (shape.kernel or request.float64)
-    if sampled and size == KEPT_SKETCH and (shape.rows or 0) >= 4 * POWER_ROWS:
-        return size if settings.chooses_l2 else size // 2, POWER_ROWS
+    if sampled and size <= KEPT_SKETCH and (shape.rows or 0) >= 4 * POWER_ROWS:
+        return size if settings.chooses_l2 else min(size, KEPT_SKETCH // 2), POWER_ROWS
     return size, 0
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchsketch.backend.prices import CPU, Prices
 from torchsketch.planning.settings import Settings
-from torchsketch.sketches.spectrum import TAIL_ROWS
+from torchsketch.sketches.spectrum import SPECTRUM_ROWS
 
 MOST_HELD_ROWS = 10_000  # about, in one fold
 
@@ -64,17 +64,16 @@ class Shape:
     @property
     def shows_spectrum(self) -> bool:
         """Can a sample of rows tell `tails` after the first pass? Until then they are zero, the best case."""
-        return self.whole and not self.kernel and min(self.width, self.local_rows) > 2 * TAIL_ROWS
+        return self.whole and not self.kernel and min(self.width, self.local_rows) > 4 * SPECTRUM_ROWS // 3
 
     def condition(self, columns: int) -> float:
         """Return about the largest variance that a sketch of so many columns misses, over l2.
 
-        `tails` are a row's mean squared distance, over l2, from sketches of half of TAIL_ROWS and of all. A power law
-        goes through them. Its exponent counts twice: for the slope, and as a random sketch fits a steep spectrum worse.
+        A random sketch captures about half as many principal directions as it has columns. `tails` are two of their
+        variances over l2, from `sampled_spectrum`, and a power law goes through them.
         """
-        half, whole = self.tails
-        decay = math.log2(max(half / whole, 1.2)) if whole else 0
-        return decay**2 * whole * (columns / TAIL_ROWS) ** -decay / columns
+        earlier, later = self.tails
+        return later * (2 * columns / SPECTRUM_ROWS) ** -math.log2(max(earlier / later, 1)) if later > 0 else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,24 +5,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import eigh, gram, orthonormalise, try_cholesky
+from torchsketch.backend.linalg import eigh, gram, orthonormalise
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
 
 _PROBES = 16
-TAIL_ROWS = 256
+SPECTRUM_ROWS = 384
 
 
-def sample_tails(rows: Tensor) -> list[float]:
-    """Return a row's mean squared distance from the span of half of TAIL_ROWS others, and of all.
+def sampled_spectrum(rows: Tensor) -> list[float]:
+    """Return about the variances along the principal directions an eighth and a quarter of the way through `rows`.
 
-    The diagonal of a Cholesky factor holds each row's distance from those before it. `rows` are TAIL_ROWS + 32.
+    Each eigenvalue of a sample is raised by about the mean of the mass that lies beyond it, which is taken off.
     """
-    products = gram(rows).to(widest(rows.device))
-    products.diagonal().mul_(1 + 16 * torch.finfo(rows.dtype).eps).add_(torch.finfo(rows.dtype).tiny)
-    squares = try_cholesky(products)[0].diagonal().square().nan_to_num(0, 0)
-    return torch.stack([squares[end - 32 : end + 32].mean() for end in (TAIL_ROWS // 2, TAIL_ROWS)]).cpu().tolist()
+    values = eigh(gram(rows - rows.mean(0)) / len(rows))[0].flip(0).clamp_min(0)
+    return (
+        torch.stack([values[place] - values[place:].sum() / len(rows) for place in (len(rows) // 8, len(rows) // 4)])
+        .cpu()
+        .tolist()
+    )
 
 
 @dataclass(frozen=True)

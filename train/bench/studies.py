@@ -1,6 +1,7 @@
 """Measurements that are not races: growth with size, and the choice of l2."""
 
 import warnings
+from unittest import mock
 
 import torch
 
@@ -15,6 +16,7 @@ from support.measure import measured_fit
 from support.results import write_table
 from torchsketch import SGD, SVRG, SketchedLinearHead
 from torchsketch.backend.counting import count_work
+from torchsketch.backend.prices import GPU
 
 
 def scaling(args):
@@ -54,6 +56,8 @@ def operators(args):
     a, y = a[chosen, :1280].contiguous(), y[chosen]
     head, rows = SketchedLinearHead(device=args.device), []
     rows.append(["a default fit of 20,000 × 1,280", *count_work(lambda: head.fit(a, y)).values()])
+    with mock.patch("torchsketch.backend.prices.CPU", GPU):
+        rows.append(["the same, planned with a GPU's prices", *count_work(lambda: head.fit(a, y)).values()])
     for solver in (SGD, SVRG):
 
         def work(batch, solver=solver):

@@ -61,7 +61,7 @@ HEURISTICS = {
 
 
 def problems(args):
-    """Yield (name, inputs, targets, keywords). Those named for pol, bike and protein set no constant."""
+    """Yield (name, inputs, targets, keywords). No constant was fitted to bike, letter or MNIST."""
 
     @cache
     def fourier(name, rows, width):
