@@ -11,9 +11,8 @@ from torchsketch.results.report import Candidate
 from torchsketch.selection.scoring import Scorer
 
 _LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the held-out loss: a real fall, and none to speak of
-_NEAR = 0.05  # above the least loss, within which probabilities count as good
-# What it takes to displace the default: a share of its loss, or so many times 1/√rows; or standard errors of its score.
-_LOWER, _LOWER_ROOTS, _CHANCE = 0.02, 2, 2.5
+_CHANCE, _NEAR = 2, 0.05  # standard errors below the best score, and the share above the least loss, that are as good
+_PULL = 2  # times 1/rows: what each decade from the default costs, so that few rows do not lead far astray
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ Solve = Callable[[list[float], Judge], None]
 class Rules:
     values: Sequence[float] | None  # the user's, which are all tried; None walks around the default
     default: Sequence[float]  # one, or one for each output
-    prefers_default: bool  # does another value need clear evidence?
+    prefers_default: bool  # does a value pay for its distance from it?
     guards_probabilities: bool  # must the choice have a good loss, as well as the best score?
     rows: int  # or groups
     few_rows: bool
@@ -89,15 +88,18 @@ class Search:
     def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
         """Return the value of the best score among the first `count`; ties go to the lower loss."""
         values, (score, noise, loss) = np.array([entry.l2 for entry in self.path[:count]]), self._table()[:, :count]
+        pull = (
+            abs(np.log10(values[:, None] / np.array(rules.default))) * _PULL / rules.rows
+            if rules.prefers_default
+            else 0
+        )
         allowed = np.isfinite(loss)
-        if rules.prefers_default:
-            apart = abs(np.log10(values[:, None] / np.broadcast_to(rules.default, score.shape[1])))
-            usual = apart.argmin(0), np.arange(score.shape[1])
-            lower = loss < loss[usual] - max(_LOWER, _LOWER_ROOTS / rules.rows**0.5) * abs(loss[usual])
-            allowed &= lower | (score > score[usual] + _CHANCE * noise[usual]) | (apart[usual] > 0.25)
-            allowed[usual] = True
-        if rules.guards_probabilities:
-            allowed &= loss <= (1 + _NEAR) * np.where(allowed, loss, np.inf).min(0)
+        if rules.guards_probabilities:  # of the values whose score may be the best, only those with a good loss
+            chance = np.maximum(np.take_along_axis(noise, score.argmax(0)[None], 0), 1 / rules.rows)
+            loss = np.where(allowed & (score >= score.max(0) - _CHANCE * chance), loss + pull, np.inf)
+            allowed = loss <= (1 + _NEAR) * loss.min(0)
+        else:
+            score = score - pull * abs(1 - score)
         return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
 
 
@@ -108,8 +110,7 @@ def search_l2(search: Search, rules: Rules, scorer: Scorer, solve: Solve, at_onc
     def judge(solved: Solved) -> bool:
         whole, each = scorer.score(solved.logits)
         latest[solved.l2] = Candidate(solved.l2, whole.score, whole.loss, solved.gap), each, solved.stalled
-        usual = rules.prefers_default and any(math.isclose(solved.l2, l2, rel_tol=0.5) for l2 in set(rules.default))
-        return usual or not search.rules_out(each)  # the default's score must be true, as others are held against it
+        return not search.rules_out(each)
 
     while len(search.path) < len(grid) and not (walks and search.is_past_the_peak(rules)):
         solve(values := grid[len(search.path) :][:at_once], judge)
