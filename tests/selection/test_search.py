@@ -29,7 +29,7 @@ def test_auto_is_near_the_best_of_a_fine_grid(loss, size):
 
     assert head.score(*held) >= max(map(score, np.logspace(-3, 1, 13))) - 0.005
     least = min(entry.loss for entry in head.report.path)
-    good = [entry for entry in head.report.path if loss == "squared" or entry.loss <= 1.05 * least]
+    good = [entry for entry in head.report.path if loss == "squared" or entry.loss <= 1.02 * least]
     assert head.report.l2 == max(good, key=lambda entry: (entry.score, -entry.loss)).l2
 
 

@@ -11,7 +11,7 @@ from torchsketch.results.report import Candidate
 from torchsketch.selection.scoring import Scorer
 
 _LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the held-out loss: a real fall, and none to speak of
-_CHANCE, _NEAR = 2, 0.05  # standard errors below the best score, and the share above the least loss, that are as good
+_CHANCE, _NEAR = 2, 0.02  # standard errors below the best score, and the share above the least loss, that are as good
 _PULL = 2  # times 1/rows: what each decade from the default costs, so that few rows do not lead far astray
 
 
@@ -98,6 +98,9 @@ class Search:
             chance = np.maximum(np.take_along_axis(noise, score.argmax(0)[None], 0), 1 / rules.rows)
             loss = np.where(allowed & (score >= score.max(0) - _CHANCE * chance), loss + pull, np.inf)
             allowed = loss <= (1 + _NEAR) * loss.min(0)
+            score = np.minimum(
+                score, np.where(allowed, score, 0).max(0) - 1.5 / rules.rows
+            )  # a lead of one row is a tie
         else:
             score = score - pull * abs(1 - score)
         return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
