@@ -167,6 +167,8 @@ def test_libsvm_rows_with_several_labels_or_none(run):
     assert run("train t.svm --loss logistic --json")["objective"] == pytest.approx(expected, rel=1e-3)
     Path("t.svm").write_text(f"0 1:1 {2**31}:1\n1 2:1\n")
     assert "column index" in run("train t.svm", fails=True)
+    Path("t.svm").write_text("0 1:1\r1 2:1\r", "utf-16")
+    assert run("train t.svm --json")["n_features"] == 2
 
 
 def test_groups_missing_labels_and_a_learned_map(run):

@@ -98,6 +98,30 @@ def test_the_gap_is_a_bound(
 
 @settings(max_examples=EXAMPLES // 4)
 @given(
+    loss=st.sampled_from(SMOOTH),
+    seed=st.integers(0, 999),
+    unit=st.sampled_from([1e-3, 1, 1e3]),
+    strength=st.sampled_from([1e-4, 1e-3, 1e-2]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+    flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    tol=st.sampled_from([1e-2, 1e-3, 1e-5]),
+)
+def test_every_rounds_gap_is_a_bound_when_dual_points_are_mixed(loss, seed, unit, strength, dtype, flags, tol):
+    (x, y, weights), (bias, weighted, cache) = problem(loss, 90, 70, k=2, seed=seed), flags
+    x, weights, l2 = (
+        (unit * (x + 0.1 * (seed + 50 * x).sin())).to(dtype),
+        weights if weighted else None,
+        strength * unit**2,
+    )
+    head = SketchedLinearHead(bias=bias, loss=loss, l2=l2, sketch_size=24, tol=tol)
+    fitted(head, x, y, sample_weight=weights, cache=cache)
+    optimum, reached = smooth_optimum(loss, x, y, l2, len(head.weight), bias, weights), head_value(head, x, y, weights)
+    assert reached - optimum <= (head.report.gap + 1e-9) * abs(reached)
+    assert all(entry.objective - optimum <= (entry.gap + 1e-6) * abs(entry.objective) for entry in head.report.history)
+
+
+@settings(max_examples=EXAMPLES // 4)
+@given(
     loss=st.sampled_from(NON_SMOOTH),
     n=st.integers(12, 30),
     offset=st.sampled_from([0, 1e3]),

@@ -26,11 +26,6 @@ def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
-def mirrored(lower: Tensor) -> Tensor:
-    """Return the symmetric matrix with this lower triangle."""
-    return lower.tril().add_(lower.tril(-1).T)
-
-
 def gram(vectors: Tensor) -> Tensor:
     """Return vectors @ vectorsᵀ for (…, c, d), computing little more than one triangle when c is large."""
     count = vectors.shape[-2]

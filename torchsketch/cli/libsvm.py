@@ -1,17 +1,18 @@
 """LIBSVM files, read by scikit-learn."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchsketch.cli.text_files import needs, open_bytes, plain_suffix
+from torchsketch.cli.text_files import encoding_of, needs, open_bytes, open_text, plain_suffix
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output
 _START = re.compile(rb"(\s*#.*\n|\s*[-+.\d,]+\s*\n)*\s*([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+\s")
-_TAGGED = re.compile(rb"(?m)^([-+.\d]+,|[ \t]+\d+:)")  # a line with several labels, or none
+_TAGGED = re.compile(rb"[-+.\d]+,|[ \t]+\d+:")  # a line with several labels, or none
 
 
 def is_libsvm(path: Path) -> bool:
@@ -20,9 +21,17 @@ def is_libsvm(path: Path) -> bool:
         return plain_suffix(path) in SUFFIXES or bool(_START.match(file.read(4096)))
 
 
-def _has_tags(path: Path) -> bool:
-    with open_bytes(path) as file:
-        return any(_TAGGED.search(b"".join(lines)) for lines in iter(lambda: file.readlines(1 << 22), []))
+class _Lines:
+    """What scikit-learn takes for a file: plain lines of bytes, whatever the encoding and the line ends were."""
+
+    read = None
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._encoding = path, encoding_of(path)
+
+    def __iter__(self) -> Iterator[bytes]:
+        with open_text(self._path, self._encoding) as file:
+            yield from map(str.encode, file)
 
 
 def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:
@@ -31,16 +40,17 @@ def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dic
     A file does not say how wide it is, and a column that training never saw has no weight, so it is cut off. Where
     rows have several labels, those become a table of 0 and 1, with a column for each of the `tags`.
     """
-    tags, first, tagged = notes.get("tags"), notes.get("first_index"), bool(notes.get("tags")) or _has_tags(path)
+    tags, first, lines = notes.get("tags"), notes.get("first_index"), _Lines(path)
+    tagged, read = bool(tags) or any(map(_TAGGED.match, lines)), needs("sklearn.datasets", path).load_svmlight_file
     too_wide = ValueError(f"{path} has a column index over {_WIDEST:,}; hash its features into fewer columns")
     try:
-        with open_bytes(path) as file:
-            read = needs("sklearn.datasets", path).load_svmlight_file
-            rows, labels = read(file, dtype=np.float32, zero_based=True, multilabel=tagged)
+        rows, labels = read(lines, dtype=np.float32, zero_based=True, multilabel=tagged)
     except OverflowError:
         raise too_wide from None
     except ValueError as error:
         raise ValueError(f"cannot read {path} as LIBSVM: {error}") from None
+    if not rows.shape[0]:
+        raise ValueError(f"{path} has no rows")
     uses_zero = bool((rows.indices == 0).any())
     if first and uses_zero:
         raise ValueError(f"{path} numbers its columns from 0, but the training file did from 1")

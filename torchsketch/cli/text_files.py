@@ -60,7 +60,8 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 def encoding_of(path: Path) -> str:
     """Return the encoding that a byte-order mark declares, or UTF-8, or with a warning Western Europe's code page.
 
-    In that one, letters outside ASCII come singly or in pairs. Longer runs are of another script, which is refused.
+    In that one, letters outside ASCII come singly or in pairs. Longer runs are of another script, and UTF-8's own
+    sequences mean a damaged file. Both are refused.
     """
     decoder, valid, others, in_runs = codecs.getincrementaldecoder("utf-8")(), True, 0, 0
     with open_bytes(path) as file:
@@ -69,8 +70,9 @@ def encoding_of(path: Path) -> str:
             return marked
         while block:
             if not block.isascii():
-                runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block[: 1 << 18])]
-                others, in_runs = others + sum(runs), in_runs + sum(run for run in runs if run > 2)
+                runs = re.findall(rb"[\x80-\xff]+", block[: 1 << 18])
+                others += sum(map(len, runs))
+                in_runs += sum(len(run) for run in runs if len(run) > 2 or run.decode(errors="ignore"))
             try:
                 decoder.decode(block)
             except UnicodeError:
