@@ -1,5 +1,6 @@
 """LIBSVM files, read by scikit-learn."""
 
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,10 +22,8 @@ def is_libsvm(path: Path) -> bool:
         return plain_suffix(path) in SUFFIXES or bool(_START.match(file.read(4096)))
 
 
-class _Lines:
+class _Lines(io.RawIOBase):
     """What scikit-learn takes for a file: plain lines of bytes, whatever the encoding and the line ends were."""
-
-    read = None
 
     def __init__(self, path: Path) -> None:
         self._path, self._encoding = path, encoding_of(path)
