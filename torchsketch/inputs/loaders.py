@@ -199,6 +199,12 @@ class _StreamLoaderSource(BatchSource):
                 self._hashes.append(row_hashes(inputs))
             yield inputs, targets, weights
 
+    def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
+        batches = super().sample(count, random, thorough)
+        if thorough and self._hashes:  # that was a pass of its own, and no replay
+            self._hashes.clear()
+        return batches
+
     def _in_given_order(self) -> Iterable[Any]:
         """A subclass may shuffle in its own `__iter__`, and the same way each time."""
         loader = self._loader
