@@ -24,6 +24,7 @@ VARIANTS = {
     **{name: {"solver": name, "sketch_size": 30, "tol": 1e-4} for name in ("sgd", "svrg")},
     "whole": {"sketch_size": None},
     "direct": {"loss": "squared", "sketch_size": None},
+    "direct auto": {"loss": "squared", "sketch_size": None, "l2": "auto"},
     "power": {"power_iterations": 1},
     "iterative": {"recovery": "iterative", "sketch_size": 30},
     "zero_order": {"recovery": "zero_order", "sketch": "gaussian", "sketch_size": 40},

@@ -12,11 +12,13 @@ from torchsketch import (
     SGD,
     SVRG,
     ConvergenceWarning,
+    NystromFeatures,
     RandomConvFeatures,
     RandomFourierFeatures,
     SketchedKernelHead,
     SketchedLinearHead,
 )
+from torchsketch.features import learning, nystrom
 from torchsketch.planning import offers
 
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
@@ -72,6 +74,14 @@ def test_what_outgrows_the_device_lives_on_the_host(device):
     head = SketchedLinearHead(device=device, l2=0.1, sketch_size=60).fit(x, y, memory={"device": "2.5MB"})
     assert head.report.cache == "host"
     assert head.report.objective == pytest.approx(SketchedLinearHead(l2=0.1).fit(x, y).report.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_kernel_is_learnt_on_another_device(device, monkeypatch):
+    monkeypatch.setattr(learning, "_STEPS", 3)
+    monkeypatch.setattr(nystrom, "_FEWEST_FOR_A_PILOT", 0)
+    there, here = (NystromFeatures(16, 20, kernel="matern32").to(place).calibrate(X, Y) for place in (device, "cpu"))
+    torch.testing.assert_close(there(X.to(device)).cpu(), here(X), atol=1e-3, rtol=0)
 
 
 def traffic(data, **keywords):
