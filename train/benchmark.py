@@ -117,7 +117,7 @@ def main():
     if unknown := set(args.workloads) - {*workloads, *STUDIES, "shapes"}:
         parser.error(f"unknown workload {unknown.pop()}; choose from shapes, {', '.join([*workloads, *STUDIES])}")
     if "shapes" in args.workloads:
-        args.workloads, args.patience = [*SHAPES, "classes", "backbone", "mnist"], math.inf
+        args.workloads, args.patience = [*SHAPES, "backbone", "mnist"], math.inf
         args.only = args.only or [*PEERS.keys() - {"sapphire", "sklearn-lbfgs"}, "torch-lbfgs"]
     rates = machine_rates(torch.device(args.device))
     print(f"{rates['operations'] / 1e9:.0f} GFLOP/s, {rates['bytes'] / 1e9:.1f} GB/s")

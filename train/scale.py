@@ -1,4 +1,7 @@
-"""Fits that never hold their features. For ranks: torchrun --nproc-per-node 2 train/scale.py mnist"""
+"""Fits that never hold their features, and one of ImageNet's shape.
+
+For ranks: torchrun --nproc-per-node 2 train/scale.py mnist
+"""
 
 import os
 from collections import Counter
@@ -24,6 +27,17 @@ class Stream:
 
     def __iter__(self):
         return (clusters(BATCH, seed) for seed in self.seeds)
+
+
+def imagenet_shape(rows, width=512, classes=1000):
+    """Return float16 features with a decaying spectrum, whose classes overlap most within families of ten."""
+    generator = torch.Generator().manual_seed(0)
+    families, own = (torch.randn(count, width, generator=generator) for count in (classes // 10, classes))
+    centres, scales = 0.25 * families.repeat_interleave(10, 0) + 0.14 * own, torch.arange(1, width + 1) ** -0.5
+    x, y = torch.empty(rows, width, dtype=torch.float16), torch.arange(rows) % classes
+    for part, labels in zip(x.split(BATCH), y.split(BATCH), strict=True):
+        part.copy_((centres[labels] + torch.randn(part.shape, generator=generator)) * scales)
+    return x, y
 
 
 @contextmanager
@@ -52,7 +66,7 @@ def ceiling(features, x, device):
 
 def main():
     parser = parser_for(__doc__)
-    parser.add_argument("problem", choices=("mnist", "cifar10", "stream", "learned"))
+    parser.add_argument("problem", choices=("mnist", "cifar10", "stream", "learned", "imagenet"))
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the stream")
     parser.add_argument("--memory")
     parser.add_argument("--structure", choices=("dense", "hadamard"), default="dense")
@@ -71,6 +85,9 @@ def main():
         keywords = {"features": RandomFourierFeatures(32, 8192, 0.01), "l2": 3e-5}
         if args.problem == "learned":
             keywords = {"features": NystromFeatures(32, 1024), "loss": "one_hot_squared"}
+    elif args.problem == "imagenet":
+        x, y = imagenet_shape(1_281_167 + BATCH)
+        data, test, keywords = (x[BATCH + rank :: ranks], y[BATCH + rank :: ranks]), (x[:BATCH], y[:BATCH]), {}
     else:
         x, y, *test = images(args, args.problem)
         data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x, args.structure)}

@@ -26,10 +26,24 @@ def _finer(a, y, parts=10):
     return labels
 
 
-def hundred_classes(args):
-    a, y, _, _ = saved_features(args, "resnet50")
-    y = _finer(a, y)
-    return Problem(a, y, a[::10], y[::10], 1e-3, peers=("torch-lbfgs",))
+def cifar100(args):
+    """Return ResNet-18's features of CIFAR-100's training images, and their labels."""
+    with np.load(args.data_dir / "cifar100-resnet18.npz") as saved:
+        return torch.from_numpy(saved["x"]).float().to(args.device), torch.from_numpy(saved["y"]).long()
+
+
+def _probe(a, y, l2):
+    return Problem(a, y, a[::10], y[::10], l2, peers=("torch-lbfgs",))
+
+
+def cifar100_sorted(args):
+    a, y = cifar100(args)
+    return _probe(a[y.argsort(stable=True)], y.sort().values, 2e-4)
+
+
+def cifar100_fourier(args):
+    a, y = (part[:25_000] for part in cifar100(args))
+    return _probe(features_of(RandomFourierFeatures(512, 8192).calibrate(a[:2048].cpu()), a, args.device), y, 1e-6)
 
 
 def _ridge(a, y, l2):
@@ -109,7 +123,12 @@ def kernel_ridge(args):
 SHAPES = {
     "banking77": intents("banking77"),
     "clinc150": intents("clinc150"),
-    "hundred_classes": hundred_classes,
+    "cifar100": lambda args: _probe(*cifar100(args), 2e-4),
+    "cifar100_strong": lambda args: _probe(*cifar100(args), 1e-3),
+    "cifar100_weak": lambda args: _probe(*cifar100(args), 1e-5),
+    "cifar100_sorted": cifar100_sorted,
+    "cifar100_fourier": cifar100_fourier,
+    "next_token": lambda args: Problem(*saved_features(args, "next_token"), 1e-3, peers=("torch-lbfgs",)),
     "ridge_1": backbone_ridge(1),
     "ridge_100": backbone_ridge(100),
     "ridge_housing": housing_ridge,

@@ -9,6 +9,7 @@ import torch
 
 from bench.peers import installed
 from bench.race import EXCESS
+from bench.shapes import cifar100
 from support.data import features_of, saved_features, table
 from support.measure import timed
 from support.results import plt, write_table
@@ -116,16 +117,28 @@ def _many_outputs(rows, width):
         yield f"{rows:,} × {width:,}, 2,000 outputs{', an l2 each' * each}", head, seconds, "`RidgeCV`" + also, theirs
 
 
+def _few_shot(args):
+    from sklearn.linear_model import LogisticRegressionCV
+
+    a, y, _, _ = saved_features(args, "next_token")
+    rows = torch.cat([(y == label).nonzero()[:6, 0] for label in y.bincount().topk(10).indices])
+    a, y = torch.nn.functional.normalize(a[rows] - a.mean(0)), y[rows]
+    seconds, head = ours(a, y, l2="auto")
+    theirs = seconds_of(lambda: LogisticRegressionCV(cv=5).fit(a.numpy(), y.numpy()))[0]
+    return "60 × 768, ten classes", head, seconds, "`LogisticRegressionCV`", theirs
+
+
 def _searches(args):
     for name in TABLES:
         a, y, _, _ = fourier_table(args, name, 4096)
         seconds, head = ours(a, y, loss="squared", l2="auto")
         yield f"{name}, 4,096 Fourier features", head, seconds, "one `Ridge` fit in float32", ridge(a, y, 1e-6)[0]
     yield from _many_outputs(3000, 800)
-    for name in ("resnet50", "banking77"):
-        a, y, _, _ = saved_features(args, name)
+    for name in ("resnet50", "banking77", "cifar100"):
+        a, y = cifar100(args) if name == "cifar100" else saved_features(args, name)[:2]
         seconds, head = ours(a, y, l2="auto")
-        yield f"{name}, softmax", head, seconds, "one fit at that l2", ours(a, y, l2=head.report.l2)[0]
+        yield f"{name}, softmax", head, seconds, "one fit at the default l2", ours(a, y)[0]
+    yield _few_shot(args)
     a, y = (part[:150] for part in fourier_table(args, "pol", 2048)[:2])
     seconds, head = ours(list(zip(a.split(32), y.split(32), strict=True)), loss="squared", l2="auto")
     yield "150 × 2,048 in batches", head, seconds, "the tensor", ours(a, y, loss="squared", l2="auto")[0]

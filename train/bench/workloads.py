@@ -65,5 +65,4 @@ WORKLOADS = {
     "streamed": streamed,
     "mnist_error": lambda args: Problem(*fourier_problem(args, "mnist"), 1e-5, "logistic", "error", bias=False),
     "cifar_error": lambda args: Problem(*fourier_problem(args, "cifar10"), 1e-5, "logistic", "error", bias=False),
-    "classes": lambda args: Problem(*correlated(100_000, 1024, 1000, args.device), 1e-5, peers=("torch-lbfgs",)),
 }
