@@ -11,7 +11,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from reference import SMOOTH, problem
+from reference import SMOOTH, many_classes, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedLinearHead
@@ -146,6 +146,9 @@ def scenarios(rank, folder):
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
     with mock.patch.dict(offers.OFFERS, {"growth": offers.growth}, clear=True):
         yield "sampled", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
+    for loss in ("cross_entropy", "logistic"):
+        many = head(loss=loss, l2=[1.0, 1e-2], sketch_size=None, tol=1e-4)
+        yield f"many, {loss}", lambda many=many: many.fit(*shard(rank, *many_classes(5200, 6, 66)), **world)
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)

@@ -5,6 +5,7 @@ from importlib.resources import files
 
 import torch
 import yaml
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -67,4 +68,22 @@ class Traffic(TorchFunctionMode):
         self.kinds |= {result.dtype, result.layout} if target == "lazy" else set()
         if (source, target) == ("cpu", "lazy"):
             self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
+        return result
+
+
+class Peak(TorchDispatchMode):
+    """The most `bytes` that tensors other than `given` held at once, and the `largest` of those tensors."""
+
+    def __init__(self, given):
+        super().__init__()
+        self._given, self._alive, self.bytes, self.largest = given.data_ptr(), {}, 0, 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **kwargs or {})
+        for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)):
+            if storage.nbytes() > 50_000 and storage.data_ptr() != self._given:
+                self._alive = {key: held for key, held in self._alive.items() if not held[0].expired()}
+                self._alive[storage.data_ptr()] = StorageWeakRef(storage), storage.nbytes()
+                self.bytes = max(self.bytes, sum(size for _, size in self._alive.values()))
+                self.largest = max(self.largest, storage.nbytes())
         return result

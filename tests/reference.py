@@ -124,3 +124,37 @@ def assert_certified(head, x, y, optimum=None, weights=None, slop=1e-9):
     assert report.converged and report.gap <= head.tol
     assert abs(reached - report.objective) <= (1e-10 if head.weight.dtype == torch.float64 else 1e-5) * abs(reached)
     assert reached - optimum <= (report.gap + slop) * abs(reached)
+
+
+def many_classes(n, d, k, separation=1.0, seed=0):
+    """Return float32 rows around k centres, and long-tailed labels, of which the last is on one row."""
+    generator = torch.Generator().manual_seed(seed)
+    drawn = torch.multinomial(1 / torch.arange(3.0, k + 2), n - k, True, generator=generator)
+    y, centres = torch.cat([torch.arange(k), drawn]), separation * torch.randn(k, d, generator=generator)
+    return (centres[y] + torch.randn(n, d, generator=generator)) * torch.arange(1, d + 1) ** -0.5, y
+
+
+def newton_optimum(loss, x, y, l2, k, bias, weights):
+    """Return a small classifier's optimal value, by damped Newton steps in float64, and a function for a head's."""
+    shares = normalised(weights, len(x))
+    rows = torch.cat([x.double() - bias * x.double().mean(0), torch.full((len(x), 1), float(bias))], 1)
+    ridge = torch.tensor([l2] * x.shape[1] + [0], dtype=torch.float64)
+
+    def objective(theta):
+        return mean_loss(loss, rows @ theta.T, y, shares) + (theta.square() @ ridge).sum() / 2
+
+    theta = torch.zeros(k, rows.shape[1], dtype=torch.float64)
+    for _ in range(300):
+        logits = (rows @ theta.T).requires_grad_()
+        (first,) = torch.autograd.grad(mean_loss(loss, logits, y, shares), logits, create_graph=True)
+        second = torch.stack([torch.autograd.grad(first[:, j].sum(), logits, retain_graph=True)[0] for j in range(k)])
+        gradient = (first.detach().T @ rows + ridge * theta).flatten()
+        hessian = (
+            torch.einsum("jil,ia,ib->jalb", second, rows, rows).reshape(len(gradient), -1) + ridge.repeat(k).diag()
+        )
+        step = torch.linalg.solve(hessian + (1e-12 * hessian.diagonal() + 1e-14).diag(), gradient).view_as(theta)
+        before = objective(theta)
+        if step.flatten() @ gradient < 1e-11 * before:
+            return float(before), lambda head: head_value(head, x, y, weights)
+        theta = next((theta - step / 2**j for j in range(60) if objective(theta - step / 2**j) < before), theta)
+    raise AssertionError("the reference did not converge")

@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 from recording import Traffic
-from reference import problem
+from reference import many_classes, problem
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import (
@@ -20,6 +20,8 @@ from torchsketch import (
 )
 from torchsketch.features import learning, nystrom
 from torchsketch.planning import offers
+from torchsketch.selection import splits
+from torchsketch.solvers.fused import warm_start
 
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
 DEVICES = ["lazy", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA"))]
@@ -60,9 +62,20 @@ def test_a_whole_fit_on_another_device(build, device):
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("keywords", [{}, {"loss": "logistic"}, {"label_smoothing": 0.1, "l2": [1.0]}])
+def test_many_classes_on_another_device(device, keywords, monkeypatch):
+    monkeypatch.setattr(warm_start, "_FEWEST_STEPS", 4)
+    monkeypatch.setattr(splits, "_ENOUGH_ROWS", 1)
+    (x, y), keywords = many_classes(300, 6, 66), {"l2": 1.0, "tol": 1e-2} | keywords
+    there, here = (SketchedLinearHead(device=place, **keywords).fit(x.half(), y).report for place in (device, "cpu"))
+    assert there.plan.route == "fused" and there.objective == pytest.approx(here.objective, rel=1e-2)
+
+
+@pytest.mark.parametrize("device", DEVICES)
 def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
     monkeypatch.setattr(offers, "POWER_ROWS", 20)
     monkeypatch.delitem(offers.OFFERS, "full")
+    monkeypatch.delitem(offers.OFFERS, "row_span")
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)

@@ -3,13 +3,12 @@
 from itertools import chain
 
 import torch
-from torch import Tensor
 
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.planner import make_plan
+from torchsketch.recovery.run import RowLosses, row_losses
 from torchsketch.routes import follow_plan
 from torchsketch.routes.base import Outcome, Start
-from torchsketch.solvers.duality import loss_and_slack
 from torchsketch.solvers.objective import typical_l2
 
 _COSTLY = 0.05  # of the ordinary rows' objective, that huge rows must add to be worth a warning
@@ -18,12 +17,13 @@ _NARROW = 100  # times less than the mean variance
 _LOST_SHARE = 0.1  # of the residuals' variance, that narrow columns must explain to be worth a warning
 
 
-def _costly_rows(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+def _costly_rows(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
     """Fit again without the huge rows, and name them if the others are then fitted clearly better."""
     data, huge, group = problem.data, problem.data.huge, problem.data.rows.group
     if huge is None or problem.model.bounded or (clean := problem.without(huge, outcome.l2, _ROUGH_TOL)) is None:
         return None
-    every, others = (float(loss_and_slack(part.objective(outcome.plan), logits, None)[0]) for part in (problem, clean))
+    values = rows.values.cpu().double()
+    every, others = (float(group.host_sum(values @ part.data.targets.weights)) for part in (problem, clean))
     reached = outcome.estimate.bound.value - every + others
     best = follow_plan(clean, make_plan(clean.request()), Start()).estimate.bound.value
     if not group.gather(reached - best > _COSTLY * abs(best))[0]:
@@ -38,7 +38,7 @@ def _costly_rows(problem: Problem, outcome: Outcome, logits: Tensor) -> str | No
     )
 
 
-def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+def _suppressed_columns(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
     """Warn if the penalty keeps narrow columns from explaining what they could.
 
     At the optimum, l2·W is the columns' covariance with the residuals. A column of noise has a squared correlation
@@ -52,12 +52,9 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> s
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
     if not group.read(narrow.sum())[0]:
         return None
-    objective = problem.objective(outcome.plan)
-    slopes, shares = objective.new_logits(), objective.weights
-    objective.sweep(logits, slopes)
-    power = slopes.square_().sum(0) / shares.clamp_min(torch.finfo(shares.dtype).tiny)
-    sums = group.sum(torch.stack([power.sum(), shares.square().sum()]))
-    residual_power, count = group.read(sums[0], 1 / sums[1])
+    shares = problem.data.targets.weights
+    sums = group.host_sum(torch.stack([rows.squared_gradients.cpu().double() @ shares, shares.square().sum()]))
+    residual_power, count = float(sums[0]), float(1 / sums[1])
     if not residual_power > 0:
         return None
     covariances = variances.new_tensor(outcome.l2)[:, None] * outcome.estimate.weights
@@ -75,7 +72,7 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, logits: Tensor) -> s
 _UNLIKE_UNITS = 30  # times the spread of another output
 
 
-def _unlike_outputs(problem: Problem, outcome: Outcome, logits: Tensor) -> str | None:
+def _unlike_outputs(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
     """The largest output sets the default l2 and what tol allows. Only an exact solve of a squared loss is immune."""
     exact = outcome.plan.route in ("direct", "row_gram") and not problem.shape.kernel
     if problem.settings.loss.task != "regression" or problem.settings.l2_per_output or exact:
@@ -91,8 +88,12 @@ def _unlike_outputs(problem: Problem, outcome: Outcome, logits: Tensor) -> str |
 
 
 def advice_on(problem: Problem, outcome: Outcome) -> list[str]:
-    logits = outcome.estimate.logits
-    if logits is None or not problem.settings.grows or not problem.settings.trims:
+    logits, rows = outcome.estimate.logits, outcome.estimate.rows
+    if not problem.settings.grows or not problem.settings.trims:
         return []
-    first = _costly_rows(problem, outcome, logits) or _suppressed_columns(problem, outcome, logits)
-    return [message for message in (first, _unlike_outputs(problem, outcome, logits)) if message is not None]
+    if rows is None and logits is not None:
+        rows = row_losses(problem.objective(outcome.plan), logits)
+    if rows is None:
+        return []
+    first = _costly_rows(problem, outcome, rows) or _suppressed_columns(problem, outcome, rows)
+    return [message for message in (first, _unlike_outputs(problem, outcome, rows)) if message is not None]

@@ -10,7 +10,7 @@ import sys
 import pytest
 import torch
 from ranks import RANKS, VARIANTS, head
-from reference import TESTS, assert_certified, head_value, problem, standard_optimum
+from reference import TESTS, assert_certified, head_value, many_classes, problem, standard_optimum
 
 from torchsketch import SketchedLinearHead
 
@@ -68,6 +68,13 @@ def test_the_samplers_padding_counts_once(run, name):
 def test_the_other_routes_work_across_ranks(run):
     assert [agreed(run[name]).report.plan.route for name in ("direct", "sparse")] == ["direct", "sparse"]
     assert_certified(agreed(run["sparse"]), torch.nn.functional.pad(X, (0, 300)), Y, standard_optimum("cross_entropy"))
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
+def test_many_classes_with_a_search_across_ranks(run, loss):
+    fitted, (x, y) = agreed(run[f"many, {loss}"]), many_classes(5200, 6, 66)
+    assert (fitted.report.plan.route, fitted.report.l2) == ("fused", 1e-2)
+    assert_certified(fitted, x, y)
 
 
 def test_a_fit_on_some_ranks_makes_no_group_that_the_others_would_have_to_join(run):

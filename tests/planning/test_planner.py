@@ -37,7 +37,8 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=1348, width=64, outputs=10), {}, "full", None),
         (Shape(rows=1348, width=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, width=64, outputs=10), {"sketch_size": 7}, "growth", 7),
-        (Shape(rows=100_000, width=1024, outputs=1000, tails=(2000, 1000)), {}, "full", None),
+        (Shape(rows=100_000, width=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
+        (Shape(rows=60, width=768, outputs=10), {}, "row_span", None),
         (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
         (Shape(rows=50_000, width=1280, tails=(1000, 600)), {"loss": "squared"}, "full", None),
         (Shape(rows=20_000, width=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
@@ -102,3 +103,16 @@ def test_a_subspace_is_left_when_it_saves_nothing():
 def test_storage(changes, kind):
     usual = {"rows": 50_000, "row_bytes": 40_000, "input_bytes": 784, "sparse": False, "in_place": False, "keep": True}
     assert plan_storage(**(usual | {"limits": ROOMY} | changes)).kind == kind
+
+
+@pytest.mark.parametrize("keywords", [{}, {"l2": "auto"}])
+@pytest.mark.parametrize(("gigabytes", "on_host"), [(16, False), (8, True)])
+def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keywords):
+    rows, features, budget = 1_281_167, 1_281_167 * 2048 * 2, 0.8 * (gigabytes - 0.5) * 1e9
+    sizes = {"rows": rows, "row_bytes": 8192, "kept_bytes": 4096, "input_bytes": 4096}
+    storage = plan_storage(**sizes, sparse=False, in_place=False, on_host=True, keep=True, limits=Limits(budget, 3e10))
+    assert storage.kind == ("tensor" if on_host else "memory")
+    left = budget if on_host else budget - features - 3 * storage.block_rows * 8192
+    shape = Shape(rows=rows, width=2048, outputs=1000, half=True, prices=GPU, fetch=BUS * on_host, tails=(1e4, 5e3))
+    plan = planned(shape, Limits(left, 3e10), **keywords)
+    assert (plan.route, plan.sketch_size) == ("fused", 256) and plan.memory < 3e9

@@ -12,7 +12,8 @@ from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.products import combinations, images
 
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
-_BLOCK = 1 << 22  # entries that cross to the device, or come out of a product, at a time
+_BLOCK = 1 << 22  # entries that come out of a product at a time
+_COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 22  # entries that are cast, or cross to the device, at a time
 _AT_ONCE = {"cpu": 1 << 22}  # entries of a product, beyond which huge pages pay for a copy
 
 
@@ -63,23 +64,36 @@ class RowBlocks(ABC):
 
 
 class Matrix(RowBlocks):
-    """Dense rows held whole, on the device, on the host or on disk."""
+    """Dense rows held whole, on the device, on the host or on disk.
 
-    def __init__(self, values: Tensor, device: torch.device | None = None, group: Group = ALONE) -> None:
-        self.values, self.group = values, group
-        self.device, self.dtype = device or values.device, values.dtype
+    Half-precision `values` stay as they are: each block becomes float32 as it is read, less `offset` if there is one.
+    """
+
+    def __init__(
+        self, values: Tensor, device: torch.device | None = None, group: Group = ALONE, offset: Tensor | None = None
+    ) -> None:
+        self.values, self.group, self.offset = values, group, offset
+        self.device, self.dtype = device or values.device, torch.promote_types(values.dtype, torch.float32)
         self.count, self.width = values.shape
+        self._is_ready = (values.device, values.dtype) == (self.device, self.dtype)  # can products use it as it is?
+
+    def read(self, stored: Tensor) -> Tensor:
+        """Return some of the stored rows on the device, in the working type."""
+        block = send(stored, self.device).to(self.dtype)
+        return block if self.offset is None else block.sub_(self.offset)
 
     def blocks(self, vectors: int = 1) -> Blocks:
         self.passes += 1
-        step = max(_BLOCK // max(vectors, 1, 0 if self.values.device == self.device else self.width), 1)
+        step = max(_BLOCK // max(vectors, 1), 1)
+        if not self._is_ready:
+            step = min(step, max(_COPIED.get(self.device.type, _COPIED_ON_A_GPU) // self.width, 1))
         for start in range(0, self.count, step):
             rows = slice(start, min(start + step, self.count))
-            yield rows, send(self.values[rows], self.device)
+            yield rows, self.read(self.values[rows])
 
     def _at_once(self, vectors: int) -> bool:
         """Can one product serve? It then counts as a pass."""
-        fits = self.values.device == self.device and self.count * vectors <= _AT_ONCE.get(self.device.type, math.inf)
+        fits = self._is_ready and self.count * vectors <= _AT_ONCE.get(self.device.type, math.inf)
         self.passes += fits
         return fits
 
@@ -91,7 +105,7 @@ class Matrix(RowBlocks):
 
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some rows, on the device."""
-        return send(self.values.index_select(0, indices.to(self.values.device)), self.device)
+        return self.read(self.values.index_select(0, indices.to(self.values.device)))
 
 
 class Sample(RowBlocks):
@@ -123,14 +137,19 @@ class Promoted(RowBlocks):
         return self._rows.passes
 
     def blocks(self, vectors: int = 1) -> Blocks:
-        step = max(_BLOCK // 4 // self.width, 64)
-        for rows, block in self._rows.blocks(vectors):
-            if block.layout != torch.strided:
-                yield rows, block.to(self.dtype)
-                continue
-            for start in range(0, len(block), step):
-                part = block[start : start + step].to(self.dtype)
-                if isinstance(rows, slice):
-                    yield slice(rows.start + start, rows.start + start + len(part)), part
-                else:
-                    yield rows[start : start + step], part
+        for rows, block in subdivided(self._rows.blocks(vectors), max(_BLOCK // 4 // self.width, 64)):
+            yield rows, block.to(self.dtype)
+
+
+def subdivided(blocks: Blocks, step: int) -> Blocks:
+    """Yield dense blocks in parts of at most `step` rows, and sparse ones whole."""
+    for rows, block in blocks:
+        if block.layout != torch.strided:
+            yield rows, block
+            continue
+        for start in range(0, len(block), step):
+            part = block[start : start + step]
+            if isinstance(rows, slice):
+                yield slice(rows.start + start, rows.start + start + len(part)), part
+            else:
+                yield rows[start : start + step], part

@@ -59,11 +59,13 @@ class Monitor:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        self._stage, before = name, self.elapsed
+        """Count the body's seconds under `name`, less those of any stage inside it."""
+        outer, self._stage, before = self._stage, name, self.elapsed - sum(self.seconds.values())
         self._draw()
         yield
         synchronise(self._device)
-        self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed - before
+        self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed - sum(self.seconds.values()) - before
+        self._stage = outer
 
     def start_learning(self, count: int) -> Callable[[], None]:
         steps = self._steps = [0, count]

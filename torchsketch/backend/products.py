@@ -106,3 +106,26 @@ def combinations(block: Tensor, factors: Tensor) -> Tensor:
     for part, rows in zip(parts, block[:even].unflatten(0, (threads, tiles, _TILE)).unbind(1), strict=True):
         total.baddbmm_(part, rows)
     return total.sum(0).addmm_(factors[:, even:], block[even:])
+
+
+def has_tensor_cores(device: torch.device) -> bool:
+    """Whether float16 operands can give a float32 product there, without the process-wide TF32 switch."""
+    return (
+        device.type == "cuda"
+        and hasattr(torch.ops.aten.mm, "dtype")
+        and torch.cuda.get_device_capability(device)[0] >= 7
+    )
+
+
+def to_half(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return float16 values and the power of two by which to multiply them, chosen so that none overflows."""
+    largest = torch.linalg.vector_norm(values, torch.inf).clamp_min(1e-30)
+    scale = (largest.log2().ceil() - 14).exp2()
+    return (values / scale).half(), scale
+
+
+def half_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Return left @ right in float32, for float16 operands. Without tensor cores it gives the same numbers, slowly."""
+    if left.is_cuda:
+        return torch.mm(left, right, out_dtype=torch.float32)  # type: ignore[call-overload,no-any-return]
+    return left.float() @ right.float()

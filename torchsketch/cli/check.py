@@ -18,6 +18,7 @@ from torchsketch import __version__
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.precision import synchronise, widest
+from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
 from torchsketch.cli import baselines
 from torchsketch.cli.options import device_of
@@ -83,7 +84,11 @@ def cases(rows: int = 400) -> Iterator[Case]:
     yield "map nystrom", lambda device: linear(features=nystrom(), device=device), x, y
     gaps = real.masked_fill(x[:, :2] < -2, torch.nan)
     yield "missing targets", partial(linear, loss="squared", missing_targets="ignore", l2_per_output=True), x, gaps
-    yield "many classes", linear, Random(4).normal(800, 40), torch.arange(800) % 70  # with Woodbury corrections
+    many, labels = Random(4).normal(800, 40), torch.arange(800) % 70
+    yield "many classes, tensor cores", linear, many, labels  # on CUDA the fused route's first passes use them
+    yield "many labels, float16", partial(linear, loss="logistic"), many.half(), labels
+    yield "many classes, sketched", partial(linear, sketch_size=12), many, labels
+    yield "few rows", linear, wide, y[: len(wide)]
     yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
     yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None
     yield "float64", lambda device: linear(device=device, dtype=widest(torch.device(device))), x, y
@@ -143,6 +148,7 @@ def run(args: argparse.Namespace) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.processor() or platform.machine()
     report: dict[str, Any] = {"torchsketch": __version__, "torch": torch.__version__, "cuda": torch.version.cuda}
     report |= {"system": platform.platform(), "device": device.type, "device_name": name, "checks": []}
+    report["tensor_cores"] = has_tensor_cores(device)
     with atomic_write(args.output) as file:
         for case in cases():
             report["checks"].append(found := _against_the_cpu(case, device))

@@ -14,12 +14,10 @@ from torch import Tensor
 
 from torchsketch.backend.files import check_format, read_tensors, write_tensors
 from torchsketch.backend.group import Group
+from torchsketch.backend.monitor import Monitor
 from torchsketch.files.migrations import upgraded
-from torchsketch.recovery.growth import Growth
 from torchsketch.results.report import Candidate
 from torchsketch.selection.search import Search
-from torchsketch.sketches.subspace import Subspace
-from torchsketch.solvers.objective import Point
 
 _KIND, _VERSION = "torchsketch checkpoint", 4
 _ROUNDS_KEPT = 16
@@ -80,19 +78,22 @@ class Checkpoint:
         path = tuple(Candidate(**entry) for entry in saved["path"])
         return Search(path, list(saved["scores"].numpy()), saved["chosen"] and tuple(saved["chosen"]))
 
-    def restore(self, growth: Growth, like: Tensor) -> Point:
-        """Put the saved directions back into the subspace, and return the saved point."""
-        assert self.saved is not None
-        weights, directions = (self.saved[name].to(like.dtype).to(like.device) for name in ("weights", "directions"))
-        return growth.start_from(weights, self.saved["bias"].double(), directions.flip(0))
+    def point(self) -> tuple[Tensor, Tensor] | None:
+        """Return the saved weights and the uncentred bias in float64, on the host; None if the fit is new."""
+        return None if self.saved is None else (self.saved["weights"], self.saved["bias"].double())
 
-    def write(self, growth: Growth, search: Search) -> None:
-        with growth.run.monitor.stage("checkpoint"), self._group.together():
+    def directions(self) -> Tensor:
+        """Return the saved directions of the subspace, newest first."""
+        assert self.saved is not None
+        return self.saved["directions"].flip(0)  # type: ignore[no-any-return]
+
+    def write(self, weights: Tensor, bias: Tensor, grown: Tensor | None, search: Search, monitor: Monitor) -> None:
+        """`grown` are the directions that the subspace has gained, oldest first."""
+        with monitor.stage("checkpoint"), self._group.together():
             if self._group.rank:
                 return
-            space, (weights, bias) = growth.run.space, growth.latest()
-            grown = space.basis[space.seeds :] if isinstance(space, Subspace) else weights[:0]
-            tensors = {"weights": weights, "bias": bias, "directions": grown[-_ROUNDS_KEPT * len(weights) :]}
+            directions = weights[:0] if grown is None else grown[-_ROUNDS_KEPT * len(weights) :]
+            tensors = {"weights": weights, "bias": bias, "directions": directions}
             content = {
                 **{name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()},
                 "path": [asdict(entry) for entry in search.path],

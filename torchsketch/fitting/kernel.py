@@ -80,9 +80,9 @@ class KernelModel(Model):
             "fitted_gamma": self.gamma if self.column_gammas is None else self.column_gammas,
         }
 
-    def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
+    def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
         points = rows.gathered().to(self.dtype).sub_(self.shift).mul_(self.scale)
-        return lambda weights: self.kernel.expand(points, self.points, self.gamma, weights).T.cpu().double()
+        return lambda weights, bias: (self.kernel.expand(points, self.points, self.gamma, weights).cpu() + bias).T
 
 
 def _column_gammas(kernel: Kernel, points: Tensor, targets: Targets, settings: Settings, monitor: Monitor) -> Tensor:

@@ -114,13 +114,21 @@ class LinearModel(Model):
     def offset_logits(self, weights: Tensor) -> Tensor:
         return self.rows.offset_logits(self.unscaled(weights))
 
-    def mean_row(self) -> Tensor:
-        return self.unscaled(self.data.moments.mean)
+    def second_bias(self) -> Tensor:
+        """Take a pass to scale the mean row by least squares."""
+        rows, mean = self.rows, self.unscaled(self.data.moments.mean)
+        weights = self.data.targets.weights.to(mean.dtype).to(mean.device)
+        logits = rows.times(self.unscaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
+        logits += mean @ mean - rows.group.sum((logits @ weights)[None])  # as if the rows were not centred
+        first, second = rows.group.read(rows.group.sum(torch.stack([logits, logits.square()]) @ weights))
+        return mean * (first / second if second else 0)
 
-    def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
-        def predict(weights: Tensor) -> Tensor:
+    def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
+        def predict(weights: Tensor, bias: Tensor) -> Tensor:
             weights = self.unscaled(weights).to(rows.dtype)
-            return rows.times(weights).cpu().double() + rows.offset_logits(weights)[:, None]
+            return rows.times(weights).add_(
+                (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)[:, None]
+            )
 
         return predict
 

@@ -50,8 +50,8 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def predictor(self, rows: Rows) -> Callable[[Tensor], Tensor]:
-        """Return the function from weights to their images on other `rows`, in float64 on the host."""
+    def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return the function from weights, and a bias in float64 on the host, to their logits on other `rows`."""
 
     @abstractmethod
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
@@ -68,8 +68,8 @@ class Model(ABC):
         """Return a head's weights in the solver's coordinates."""
         return weights
 
-    def mean_row(self) -> Tensor | None:
-        """Return the features' mean as weights, if it is of use as a second bias."""
+    def second_bias(self) -> Tensor | None:
+        """Return weights whose logits are about 1 on every uncentred row, if the model has such."""
         return None
 
     def rounded(self, weights: Tensor, dtype: torch.dtype) -> Tensor:

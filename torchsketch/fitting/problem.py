@@ -27,12 +27,13 @@ from torchsketch.planning.plan import Limits, Plan, Request, Shape
 from torchsketch.planning.planner import ROUNDING_SHARE
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.recovery.rounding import as_stored
-from torchsketch.recovery.run import Estimate, Run
+from torchsketch.recovery.run import Estimate
 from torchsketch.selection.default import default_l2
 from torchsketch.selection.leave_one_out import LeaveOneOut
 from torchsketch.selection.scoring import Scorer
 from torchsketch.selection.search import Rules, Search, search_l2
 from torchsketch.selection.splits import first_copies, fold_count, held_out_rows, too_few
+from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.objective import Objective, typical_l2
 
 _READING, _BACKBONE = 256, 2560  # prices of an entry of A: for its inputs to come again, and from an unknown module
@@ -48,7 +49,7 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
     """Return the shape as far as it is known. All ranks get the same."""
     rows, store = data.rows, data.rows.store
     on_host = store.name == "host" or (store.name.startswith("disk") and rows.device != HOST)
-    mine = rows.count if rows.passes else data.source.length, store.kept, store.values is not None, data.storage
+    mine = rows.count if rows.passes else data.source.length, store.kept, store.matrix is not None, data.storage
     counts, kept, whole, storages = zip(*rows.group.gather(mine), strict=True)
     count, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
     settings, grouped = data.settings, data.groups is not None or data.settings.feature_axis is not None
@@ -62,6 +63,7 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         storage=storages[0],
         kept=all(kept),
         whole=all(whole) or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
+        half=rows.computed.kept_dtype != rows.dtype,
         sparse=rows.computed.sparse,
         entries=max(rows.group.gather(store.entries)),
         checkpointed=options.checkpoint is not None,
@@ -177,7 +179,7 @@ class Problem:
         if real:
             targets = replace(targets, truth=targets.truth - self.data.target_centre)
         precise = None
-        if real or targets.soft is not None:
+        if real or targets.is_soft:
             precise = targets.for_loss(loss.task, widest(rows.device), rows.device)
         return Objective(
             loss=Masked(loss) if self.data.lacks_targets else loss,
@@ -219,9 +221,18 @@ class Problem:
         shape = replace(self.shape, folds=1, checkpointed=False)
         return replace(self, settings=settings, data=data, shape=shape, l2=l2, validation=None, checkpoint=None)
 
-    def as_stored(self, estimate: Estimate, run: Run, objective: Objective) -> Estimate:
-        rounded = partial(self.model.rounded, dtype=self.stored_dtype)
-        return as_stored(estimate, run, objective, self.stored_dtype, self.settings.tol, rounded, self.model.mean_row)
+    def as_stored(self, estimate: Estimate, revalued: Callable[[Tensor, Tensor], Bound]) -> Estimate:
+        """Round the estimate to the head's type. `revalued` gives the bound for weights and a centred bias."""
+        with self.data.rows.monitor.stage("gradient"):
+            return as_stored(
+                estimate,
+                dtype=self.stored_dtype,
+                tol=self.settings.tol,
+                rounded=partial(self.model.rounded, dtype=self.stored_dtype),
+                bias_offset=self.bias_offset,
+                revalued=revalued,
+                second_bias=self.model.second_bias if self.settings.bias else lambda: None,
+            )
 
 
 def rank_random(data: TrainingData, stream: int) -> Random:

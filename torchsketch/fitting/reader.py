@@ -41,11 +41,9 @@ class RowReader:
     def _store(self, computed: FeatureBlocks, storage: Storage) -> Store:
         source, budget = computed.source, self.budget
         if computed.first is None:
-            return TensorStore(
-                torch.empty(0, computed.width, dtype=computed.dtype, device=budget.device), budget.device
-            )
+            return TensorStore(torch.empty(0, computed.width, dtype=computed.dtype, device=budget.device), computed)
         if storage.kind == "tensor" and source.whole is not None:
-            return TensorStore(source.whole.flatten(1), budget.device)
+            return TensorStore(source.whole.flatten(1), computed)
         if storage.kind == "sparse":
             if budget.folder is not None or not (self.keep or source.in_order):
                 raise ValueError("sparse batches are kept in memory as they are; use cache='auto'")
@@ -74,14 +72,15 @@ class RowReader:
         raw = None if computed.first is None else computed.first[0]
         usable = (
             self.features is None
-            and not computed.alters
             and whole is not None
-            and whole.dtype == computed.dtype
+            and whole.dtype == computed.kept_dtype
+            and (whole.dtype != computed.dtype or not computed.alters)  # half precision is centred as it is read
             and (whole.is_contiguous() or (whole.ndim == 2 and 1 in whole.stride()))
         )
         storage = plan_storage(
             rows=source.length,
             row_bytes=computed.width * computed.dtype.itemsize,
+            kept_bytes=computed.width * computed.kept_dtype.itemsize,
             input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
             sparse=computed.sparse,
             in_place=usable and whole is not None and whole.device == device,

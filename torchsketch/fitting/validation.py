@@ -35,7 +35,7 @@ def _summary(rows: Rows) -> str:
 class Validation:
     """`summary` identifies the rows for a checkpoint, and `centre` is what was taken off real targets."""
 
-    predict: Callable[[Tensor], Tensor]
+    predict: Callable[[Tensor, Tensor], Tensor]
     targets: Targets
     centre: Tensor
     summary: str
@@ -43,7 +43,7 @@ class Validation:
     def logits(self, models: list[tuple[Tensor, Tensor]]) -> list[Tensor]:
         """Return the logits for the centred targets of each (weights, uncentred bias on the host), from one pass."""
         weights, biases = zip(*models, strict=True)
-        logits = self.predict(torch.cat(weights)) + torch.cat([bias - self.centre for bias in biases])[:, None]
+        logits = self.predict(torch.cat(weights), torch.cat([bias - self.centre for bias in biases]))
         return pieces(logits, len(self.centre))
 
 

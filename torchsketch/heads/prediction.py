@@ -83,9 +83,15 @@ class PredictingHead(HeadState, ABC):
         return in_column_order(inputs, None if self._coding is None else self._coding.input_names)
 
     def _outputs(
-        self, data: Any, unpack: Unpack | None, labelled: bool = False, y: Any = None, weights: Any = None
+        self,
+        data: Any,
+        unpack: Unpack | None,
+        labelled: bool = False,
+        y: Any = None,
+        weights: Any = None,
+        decided: bool = False,
     ) -> tuple[Tensor, Source]:
-        """Return the logits of all rows. If `labelled`, the source records the targets too."""
+        """Return the logits of all rows, or if `decided` the predictions. If `labelled`, the source records targets."""
         coding, device = self._fitted_coding(), self.weight.device
         with full_precision(device):
             ignored = (
@@ -106,14 +112,14 @@ class PredictingHead(HeadState, ABC):
                 allows_missing=labelled and self.missing_targets == "ignore",
             )
             source = open_source(data, y, weights, form)
-            return apply_to_source(
-                source, features if axis is None else None, self._logits, like, coding.outputs
-            ), source
+            reduce = coding.decide if decided else lambda logits: logits
+            features = features if axis is None else None  # by position, the source runs them itself
+            return apply_to_source(source, features, self._logits, like, coding.outputs, reduce), source
 
     def predict(self, data: Any, *, unpack: Unpack | None = None) -> Any:
         """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""
-        logits, source = self._outputs(data, unpack)
-        return _shaped(self._fitted_coding().labels(logits), source)
+        choices, source = self._outputs(data, unpack, decided=True)
+        return _shaped(self._fitted_coding().labels(choices), source)
 
     def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
         """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
@@ -129,6 +135,6 @@ class PredictingHead(HeadState, ABC):
 
         Multi-label targets must be right in the whole row, and soft ones count as their likeliest class.
         """
-        logits, source = self._outputs(data, unpack, True, y, sample_weight)
+        predictions, source = self._outputs(data, unpack, True, y, sample_weight, decided=True)
         targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
-        return score(targets.coding, logits, targets.truth, targets.weights)[0]
+        return score(targets.coding, predictions, targets.truth, targets.weights)[0]

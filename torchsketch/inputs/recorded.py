@@ -28,11 +28,12 @@ def joined_targets(parts: list[Any]) -> np.ndarray:
     if len({tuple(part.shape[1:]) for part in parts}) > 1:
         raise ValueError(f"the targets change shape from batch to batch; {_BY_POSITION}")
     if all(isinstance(part, Tensor) for part in parts):
-        parts = [torch.cat(parts).cpu()]  # one copy from the device, not one a batch
+        parts = [(torch.cat(parts) if len(parts) > 1 else parts[0]).cpu()]  # one copy from the device, not one a batch
     arrays = []
     for part in parts:
         if isinstance(part, Tensor):
-            part = (part.float() if part.dtype == torch.bfloat16 else part).cpu().numpy()
+            numpy_lacks = part.dtype == torch.bfloat16 or (part.is_floating_point() and part.element_size() == 1)
+            part = (part.float() if numpy_lacks else part).cpu().numpy()
         elif part.dtype.kind in "OT":
             part = np.where(missing_entries(part), np.nan, part) if part.dtype.kind == "O" else part
             texts = {isinstance(value, str) for value in part.flat}
@@ -41,7 +42,7 @@ def joined_targets(parts: list[Any]) -> np.ndarray:
     kinds = {"number" if array.dtype.kind in "biuf" else array.dtype.kind for array in arrays}
     if kinds not in ({"number"}, {"U"}):
         raise TypeError("the targets must be all real numbers or all strings, with none missing")
-    values = np.concatenate(arrays)
+    values = np.concatenate(arrays) if len(arrays) > 1 or arrays[0].ndim == 1 else arrays[0]
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
@@ -82,7 +83,7 @@ def read_targets(source: Source, task: str) -> np.ndarray:
             _refuse_first(wrong, source, values, message)
             return values / values.sum(1, keepdims=True, dtype=np.float64)
         _refuse_first(
-            ~np.isin(values, (0, 1)) & (values == values),
+            (values != 0) & (values != 1) & (values == values),
             source,
             values,
             "multi-label targets are 0 or 1; {where} has {value}",

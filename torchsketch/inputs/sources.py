@@ -144,7 +144,7 @@ class ArraySource(Source):
             return
         if isinstance(self._data, Tensor):
             self.whole = self._data
-        elif not isinstance(data, np.memmap) and data.dtype in (np.float32, np.float64) and data.flags.forc:
+        elif not isinstance(data, np.memmap) and data.dtype in (np.float16, np.float32, np.float64) and data.flags.forc:
             self.whole = as_tensor(data)
 
     def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:

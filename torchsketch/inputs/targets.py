@@ -1,7 +1,7 @@
 """From the labels and weights that a source recorded to the tensors that a loss takes."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import send
+from torchsketch.backend.products import pieces
 from torchsketch.inputs.arrays import as_tensor
 from torchsketch.inputs.recorded import read_targets, read_weights
 from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
@@ -42,9 +43,8 @@ class Coding:
             return (logits > 0).long()
         return logits[:, 0] if self.kind == "value" else logits
 
-    def labels(self, logits: Tensor) -> Tensor | np.ndarray:
-        """Return what `decide` does, with classes as their original labels."""
-        choices = self.decide(logits)
+    def labels(self, choices: Tensor) -> Tensor | np.ndarray:
+        """Return what `decide` gave, with classes as their original labels."""
         if self.kind != "classes":
             return choices
         labels = np.array(self.classes)
@@ -71,7 +71,9 @@ class Coding:
         if self.kind == "classes":
             return torch.from_numpy(self.indices(values))
         tensor = as_tensor(table.reshape(len(values), self.outputs), "y")
-        return (tensor > 0).long().masked_fill_(tensor.isnan(), -1) if self.kind == "multilabel" else tensor.double()
+        if self.kind == "multilabel":
+            return (tensor > 0).to(torch.int8).masked_fill_(tensor.isnan(), -1)
+        return tensor.double()
 
 
 def numbered(task: str, outputs: int) -> Coding:
@@ -139,7 +141,28 @@ class Targets:
     total_weight: float  # as the user gave it
     class_factors: np.ndarray | None = None  # what `class_weight` came to
     dropped: int = 0  # rows on all ranks that were left out
-    soft: Tensor | None = None  # probabilities (n, k), of which `truth` is the likeliest class
+    soft: Tensor | None = None  # probabilities (n, k) as the user gave them; `truth` is then the likeliest class
+    smoothing: float = 0.0  # applied in `probabilities`, so that smoothed labels take no n × k memory
+    soft_factors: Tensor | None = None  # (k,) class weights that tilt the probabilities, as in torch's cross_entropy
+
+    @property
+    def is_soft(self) -> bool:
+        return self.soft is not None or self.smoothing > 0
+
+    def probabilities(self, dtype: torch.dtype) -> Tensor:
+        """Return soft or smoothed labels as (k, n)."""
+        outputs = self.coding.outputs
+        if self.soft is None:
+            table = (self.truth == torch.arange(outputs, device=self.truth.device)[:, None]).to(dtype)
+        else:
+            table = self.soft.T.to(dtype, copy=True, memory_format=torch.contiguous_format)
+        if self.smoothing:
+            table.mul_(1 - self.smoothing).add_(self.smoothing / outputs)
+        if self.soft_factors is None:
+            return table
+        tilted = table * self.soft_factors.to(dtype)[:, None]
+        totals = tilted.sum(0)
+        return torch.where(totals > 0, tilted / totals, table)
 
     @cached_property
     def known(self) -> Tensor | None:
@@ -149,18 +172,31 @@ class Targets:
         missing = self.truth < 0 if self.coding.kind == "multilabel" else self.truth.isnan()
         return ~missing if missing.any() else None
 
+    def shares(self) -> Tensor:
+        """Return the weight (k,) of this rank's rows that have each label, or each class's share of soft labels."""
+        outputs = self.coding.outputs
+        if self.truth.ndim == 1 and self.soft is None:
+            shares = torch.bincount(self.truth, self.weights, outputs).double()
+        else:
+            table, step = self.truth if self.soft is None else self.soft, max((1 << 20) // outputs, 1)
+            parts = zip(pieces(self.weights, step), pieces(table, step), strict=True)
+            shares = sum(
+                (weights @ rows.clamp_min(0).double() for weights, rows in parts), torch.zeros(outputs).double()
+            )
+        return (1 - self.smoothing) * shares + self.smoothing / outputs * self.weights.sum()
+
     def output(self, place: int) -> "Targets":
         """Return one output's targets. A class becomes a label that each row has or lacks."""
         if self.coding.kind == "classes":
-            truth = (self.truth == place + (self.coding.outputs == 1)).long()[:, None]
+            truth = (self.truth == place + (self.coding.outputs == 1)).to(torch.int8)[:, None]
         else:
             truth = self.truth[:, place : place + 1]
         coding = Coding("values", 1) if self.coding.classes is None else Coding("multilabel", 1, [0])
         weights = self.weights if self.known is None else self.weights * self.known[:, place]
-        soft = None if self.soft is None else self.soft[:, place : place + 1]
-        return replace(self, coding=coding, truth=truth, weights=weights, soft=soft)
+        soft = self.probabilities(torch.float64)[place, :, None].clone() if self.is_soft else None
+        return replace(self, coding=coding, truth=truth, weights=weights, soft=soft, smoothing=0.0)
 
-    def subset(self, rows: Tensor) -> "Targets":
+    def subset(self, rows: Tensor | slice) -> "Targets":
         return replace(
             self,
             truth=self.truth[rows],
@@ -169,8 +205,9 @@ class Targets:
         )
 
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
-        if self.soft is not None:
-            return self.soft.T.to(dtype).contiguous().to(device)
+        """Return the targets as `losses.base` describes them."""
+        if self.is_soft:
+            return self.probabilities(dtype).to(device)
         if task == "multiclass":
             return self.truth.to(device)
         if task == "regression":
@@ -178,10 +215,21 @@ class Targets:
         if self.coding.kind == "multilabel":
             hits = self.truth.T.contiguous() > 0
         else:
-            hits = self.truth == torch.arange(self.coding.outputs)[:, None] + (self.coding.outputs == 1)
+            classes = torch.arange(self.coding.outputs, device=self.truth.device) + (self.coding.outputs == 1)
+            hits = self.truth == classes[:, None]
         ones = hits.to(device).to(dtype)
         signs = ones if task == "one_hot" else ones.mul_(2).sub_(1)
         return signs if self.known is None else signs.masked_fill_(~self.known.T.to(device), torch.nan)
+
+    def by_block(self, task: str, dtype: torch.dtype, device: torch.device) -> Callable[[Tensor | slice], Tensor]:
+        """Return a function that gives `for_loss` of some rows. Labels move to the device; (n, k) tables stay here."""
+        if self.truth.ndim > 1 or self.soft is not None:
+            return lambda rows: self.subset(rows if isinstance(rows, slice) else rows.cpu()).for_loss(
+                task, dtype, device
+            )
+        labels, factors = self.truth.to(device), self.soft_factors
+        there = replace(self, soft_factors=None if factors is None else send(factors, device))
+        return lambda rows: replace(there, truth=labels[rows]).for_loss(task, dtype, device)
 
 
 def encode_targets(
@@ -228,10 +276,7 @@ def encode_targets(
     soft = (
         values.reshape(len(values), coding.outputs).astype(np.float64) if shape and coding.kind == "classes" else None
     )
-    if smoothing:
-        soft = (1 - smoothing) * (
-            truth.numpy()[:, None] == np.arange(coding.outputs) if soft is None else soft
-        ) + smoothing / coding.outputs
+    soft_factors = None
     if coding.kind == "classes" and coding.classes is not None:
         own = (
             weights @ values.reshape(-1, coding.outputs)
@@ -242,14 +287,10 @@ def encode_targets(
         if class_weight is not None and totals.any():
             factors = _class_factors(class_weight, coding.classes, totals)
             totals = totals * factors
-            if soft is None or task != "multiclass":
-                weights = weights * (factors[truth.numpy()] if soft is None else soft @ factors)
-            else:  # as in torch, each class's term has that class's weight
-                sizes = soft @ factors
-                weights, soft = (
-                    weights * sizes,
-                    np.divide(soft * factors, sizes[:, None], soft, where=sizes[:, None] > 0),
-                )
+            by_row = factors[truth.numpy()] if soft is None else soft @ factors
+            weights = weights * ((1 - smoothing) * by_row + smoothing * factors.mean() if smoothing else by_row)
+            if task == "multiclass" and (smoothing or soft is not None):
+                soft_factors = torch.from_numpy(factors)
         if np.count_nonzero(totals) == 1:
             raise ValueError("only one class has rows of positive weight; a classifier needs at least two classes")
     elif class_weight is not None:
@@ -276,4 +317,6 @@ def encode_targets(
         factors,
         dropped,
         None if soft is None else torch.from_numpy(soft),
+        smoothing,
+        soft_factors,
     )

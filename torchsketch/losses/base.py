@@ -21,6 +21,7 @@ class Convex(ABC):
     separable: ClassVar[bool] = True  # may rows be evaluated apart?
     quadratic: ClassVar[bool] = False  # is the curvature the same everywhere?
     shift_invariant: ClassVar[bool] = False  # does adding one number to all of a row's logits do nothing?
+    saturates: ClassVar[bool] = False  # does the curvature vanish where a row is badly wrong?
 
     @abstractmethod
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,19 +112,19 @@ class BoxLoss(Loss):
         nearest = point.clamp(*self.bounds(targets))
         return nearest, nearest == point
 
-    def _rooms(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def distances_to_bounds(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         lower, upper = self.bounds(targets)
         reach = 1 + dual.abs()  # a finite stand-in for an infinite room
         down, up = torch.minimum(dual - lower, reach), torch.minimum(upper - dual, reach)
         return torch.minimum(down, up), down, up
 
     def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        return torch.stack([part @ weights for part in (dual, *self._rooms(dual, targets))])
+        return torch.stack([part @ weights for part in (dual, *self.distances_to_bounds(dual, targets))])
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         # Moving only entries that are off both ends is like shifting the bias, and costs least.
         excess, inner, below, above = (sums[row, :, None] for row in range(4))
-        both, down, up = self._rooms(dual, targets)
+        both, down, up = self.distances_to_bounds(dual, targets)
         enough = excess.abs() <= inner
         room = torch.where(enough, both, torch.where(excess > 0, down, up))
         total = torch.where(enough, inner, torch.where(excess > 0, below, above))

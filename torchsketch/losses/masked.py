@@ -14,7 +14,9 @@ class Masked(Loss):
 
     def __init__(self, base: Loss) -> None:
         self.base: Any = base
-        vars(self).update({name: getattr(base, name) for name in ("task", "smoothness", "separable", "bend")})
+        vars(self).update(
+            {name: getattr(base, name) for name in ("task", "smoothness", "separable", "saturates", "bend")}
+        )
         self._target, self._logit = (1.0, _FAR) if base.task == "one_vs_all" else (0.0, 0.0)
 
     def _shown(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,4 +52,4 @@ class Masked(Loss):
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         return type(self.base).balance(self, dual, targets, sums)
 
-    _rooms = BoxLoss._rooms
+    distances_to_bounds = BoxLoss.distances_to_bounds

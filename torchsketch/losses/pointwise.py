@@ -17,6 +17,7 @@ class Logistic(BoxLoss):
 
     task = "one_vs_all"
     smoothness = 0.25
+    saturates = True
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         misses = (logits * targets).neg_().clamp_(min=-60)  # further out lie slow denormal numbers

@@ -18,7 +18,8 @@ def _add_to_label(values: Tensor, targets: Tensor, amount: float) -> Tensor:
     return values.scatter_add(0, targets[None], values.new_full((1, len(targets)), amount))
 
 
-def _chances(logits: Tensor) -> Tensor:
+def softmax(logits: Tensor) -> Tensor:
+    """Return the probabilities (k, n), raised where their products would be denormal numbers."""
     chances = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
     return chances.div_(chances.sum(0))
 
@@ -33,6 +34,7 @@ class CrossEntropy(Loss):
     task = "multiclass"
     smoothness = 0.5
     shift_invariant = True
+    saturates = True
 
     def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
@@ -51,11 +53,11 @@ class CrossEntropy(Loss):
         return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)
 
     def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        chances = _chances(logits)
+        chances = softmax(logits)
         return chances.addcmul_(chances, chances, value=-1)
 
     def hessian(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        chances = _chances(logits).T.contiguous()
+        chances = softmax(logits).T.contiguous()
         weighted, ones = chances * weights[:, None], chances.new_ones(len(logits))
         return lambda change: change.sub_(((change * chances) @ ones)[:, None]).mul_(weighted)
 

@@ -2,12 +2,16 @@
 
 from torchsketch.planning.plan import Request, Shape
 from torchsketch.planning.settings import Settings
+from torchsketch.solvers.fused.preconditioner import hessian_price, rough_size
+from torchsketch.solvers.fused.projection import axes_price
 from torchsketch.solvers.hessian import Work
 from torchsketch.solvers.newton import USUAL_STEPS
 
 HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 STEPS_A_ROUND = 3
+MANY_OUTPUTS = 2  # times the steps, where the outputs have no whole Hessians of their own
 INTERIOR_STEPS = 20
+FUSED_PASSES = 16
 FEWEST_ROUNDS, ROUNDS_A_ROOT, USUAL_ROUNDS = 3, 2.2, 12
 NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
 SATURATED = 0.06  # the mean curvature of a classifier's loss near the optimum
@@ -33,15 +37,19 @@ def _newton(request: Request, width: int, steps: float, fetch: float = 0, reused
     shape, sharp = request.shape, 1 if request.settings.loss.smoothness else NON_SMOOTH
     work = Work(shape.prices, shape.likely_rows, shape.outputs, width, shape.quadratic, reused)
     hessians = 1 if shape.quadratic else HESSIANS * sharp**2
+    steps *= MANY_OUTPUTS if work.leading else 1
     step = work.step + 2 * shape.likely_rows * width * fetch
-    return hessians * work.hessian(work.hessian_rows, shape.ranks == 1) + sharp * steps * step
+    return hessians * work.hessian(work.hessian_rows) + sharp * steps * step
 
 
 def expected_rounds(request: Request, size: int) -> float:
     """Growth is like conjugate gradients on what the sketch misses: its rounds go as the root of a condition number."""
     loss = request.settings.loss
     curvature = 1.0 if loss.quadratic or (loss.task == "regression" and loss.smoothness) else SATURATED
-    rounds = FEWEST_ROUNDS + ROUNDS_A_ROOT * (curvature * request.shape.condition(size)) ** 0.5
+    rounds = (
+        FEWEST_ROUNDS
+        + ROUNDS_A_ROOT * (curvature * request.shape.condition(size + FEWEST_ROUNDS * request.shape.outputs)) ** 0.5
+    )
     rounds = rounds if request.shape.shows_spectrum else USUAL_ROUNDS
     return rounds * (1 if loss.smoothness else NON_SMOOTH)
 
@@ -64,6 +72,24 @@ def full(request: Request, copied: bool) -> float:
     shape, steps = request.shape, USUAL_STEPS * (1 if request.settings.loss.smoothness else NON_SMOOTH)
     fits = _newton(request, shape.width, steps, 0 if copied else shape.fetch)
     return (4 * _pass(shape, 1) if copied else 0) + _fits(request) * fits
+
+
+def row_span(request: Request) -> float:
+    shape, prices, rows = request.shape, request.shape.prices, request.shape.likely_rows
+    steps = USUAL_STEPS * (1 if request.settings.loss.smoothness else NON_SMOOTH)
+    basis = 8 * prices.gram(shape.width, rows) + prices.eigh / 2 * rows**3
+    return basis + _fits(request) * (_newton(request, rows, steps) + 2 * _pass(shape, shape.outputs))
+
+
+def fused(request: Request, size: int) -> float:
+    shape, prices = request.shape, request.shape.prices
+    rows, width, outputs = shape.likely_rows, shape.width, shape.outputs
+    losses = prices.logit * rows * outputs / 2
+    step = prices.product(rows, width, 2 * outputs, shape.fetch) + losses + prices.product(outputs, width, 6 * width)
+    preparing = axes_price(prices, rows, width, size) + 2 * (prices.product(rows, size, 2 * outputs) + losses)
+    hessians = sum(hessian_price(prices, rows, width, outputs, each) for each in (rough_size(size), size))
+    passes = FUSED_PASSES * (step + prices.launch)
+    return preparing + 2 * rows * width * shape.fetch + _fits(request) * (hessians + passes)
 
 
 def leave_one_out(shape: Shape, settings: Settings) -> float:

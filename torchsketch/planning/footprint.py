@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 from torchsketch.planning.plan import MOST_HELD_ROWS, Limits, Shape
 from torchsketch.planning.settings import Settings
-from torchsketch.solvers.corrections import corrected_rows
+from torchsketch.solvers.fused.passes import tile_rows
+from torchsketch.solvers.fused.preconditioner import BATCH_ENTRIES, leading_size, rows_per_output
+from torchsketch.solvers.fused.projection import MOST_AXES, sample_size
+from torchsketch.solvers.fused.solver import MEMORY
 from torchsketch.solvers.hessian import block_count
 
 _SHARED_VALUES = 3
@@ -33,11 +36,35 @@ class Footprint:
     def solver(self, size: int) -> int:
         """The Hessian's factors while they are replaced, the L-BFGS pairs, and the weights."""
         shape = self.shape
-        factors = 4 * block_count(shape.outputs, size) * size**2
-        if block_count(shape.outputs, size) < shape.outputs and shape.ranks == 1 and self.corrected:
-            own = corrected_rows(shape.local_rows, shape.outputs, size)
-            factors += shape.outputs * (2 * own * (size + own) + shape.local_rows) + 6 * size**2 * (own > 0)
-        return (factors + shape.outputs * (50 * size + 6 * self.solutions * shape.width)) * shape.itemsize
+        factors = 4 * block_count(shape.outputs, size) * size**2 * shape.itemsize
+        if block_count(shape.outputs, size) < shape.outputs and self.corrected:
+            leading = leading_size(shape.local_rows, size, shape.outputs)
+            curvature = 2 * shape.outputs * shape.local_rows * shape.itemsize
+            factors = 2 * self._class_hessians(size, leading) + self._axes(size, min(size, MOST_AXES)) + curvature
+        return factors + shape.outputs * (50 * size + 6 * self.solutions * shape.width) * shape.itemsize
+
+    def _axes(self, width: int, rank: int) -> int:
+        """The sampled rows and the eigendecomposition's work space."""
+        sampled = min(sample_size(rank), self.shape.local_rows)
+        return (2 * sampled * width + 5 * rank * width) * self.shape.itemsize
+
+    def _class_hessians(self, width: int, size: int) -> int:
+        """AQ in half precision, the blocks, the sampled entries with their sorting, and the classes' graph."""
+        shape, outputs = self.shape, self.shape.outputs
+        entries = outputs * min(rows_per_output(size) * 5 // 4, shape.local_rows)
+        dense = outputs * (size**2 + 4 * width + 6 * outputs) + min(width, MOST_AXES) * width
+        return 2 * shape.local_rows * size + 64 * entries + dense * shape.itemsize
+
+    def fused(self, size: int, rank: int, on_cpu: bool) -> int:
+        """Nothing here grows with rows times outputs: a search keeps logits only for its held-out rows."""
+        shape, outputs, width = self.shape, self.shape.outputs, self.shape.width
+        rows = min(tile_rows(outputs, on_cpu), shape.local_rows)
+        tile = rows * (10 * outputs + 3 * width)
+        batch = 4 * min(BATCH_ENTRIES["cpu" if on_cpu else "gpu"], outputs * rows_per_output(size) * size)
+        vectors = (4 * MEMORY + 16 + 3 * (self.solutions - 1)) * outputs * width
+        held = min(shape.local_rows * shape.folds // 5, 2 * MOST_HELD_ROWS) * outputs * (self.solutions > 1)
+        solving = self._class_hessians(width, size) + (max(tile, batch) + vectors + held) * shape.itemsize
+        return max(self._axes(width, rank), solving) + 64 * shape.local_rows
 
     def basis(self, size: int) -> int:
         return int(3.25 * size * self.shape.width) * self.shape.itemsize  # while it is orthonormalised or moved

@@ -9,6 +9,9 @@ from torchsketch.backend.memory import show_size
 from torchsketch.planning import costs
 from torchsketch.planning.footprint import Footprint
 from torchsketch.planning.plan import Plan, Request
+from torchsketch.solvers.fused.preconditioner import leading_size
+from torchsketch.solvers.fused.projection import MOST_AXES
+from torchsketch.solvers.hessian import MOST_BLOCKS
 
 # Columns of a sketch.
 SMALLEST_SKETCH = 64  # for sparse rows, which are small beside a dense basis; the budget may force half of it
@@ -16,6 +19,7 @@ KEPT_SKETCH = 256  # when passes only read A; up to this width, a dense copy of 
 LARGEST_SKETCH = 1280  # when they compute it again
 ONE_SHOT_SKETCH = 1024  # for the paper's estimators, and for a kernel
 SUBSPACE_COLUMNS = 4096  # beyond which compressing beats growing
+FEWEST_FUSED_OUTPUTS = 17  # with fewer, logits take little room, and whole Hessians little time
 POWER_ROWS = 2048  # sampled for a power iteration, which makes half the columns as good as all
 
 
@@ -126,15 +130,49 @@ def growth(request: Request) -> Offer | None:
     return _sketched(request, "growth", "a sketch was asked for; it has {:,} columns")
 
 
+def _may_fuse(request: Request) -> bool:
+    shape, settings = request.shape, request.settings
+    if shape.kernel or shape.sparse or settings.l2_per_output or shape.outputs < FEWEST_FUSED_OUTPUTS:
+        return False
+    smooth_classifier = settings.loss.task != "regression" and settings.loss.smoothness is not None
+    return smooth_classifier and _may_skip_the_sketch(request) and settings.automatic_solver
+
+
+def fused(request: Request) -> Offer | None:
+    """A tight budget gets fewer axes."""
+    shape, limits = request.shape, request.limits
+    if not _may_fuse(request):
+        return None
+    size, footprint = leading_size(shape.likely_rows, shape.width, shape.outputs), Footprint.of(shape, request.settings)
+    rank = min(shape.width, MOST_AXES if shape.width <= MOST_AXES else MOST_AXES // 2)
+    while (memory := footprint.fused(size, rank, limits.host is None)) > limits.device and size > 16:
+        size, rank = size * 3 // 4, min(rank, max(4 * size, 512))
+    reason = f"{shape.outputs:,} outputs share each pass, and each has its own Hessian on {size} principal axes"
+    return _offer(request, "fused", reason, costs.fused(request, size), memory, sketch_size=size, capacity=rank)
+
+
 def full(request: Request) -> Offer | None:
     shape, settings = request.shape, request.settings
     if shape.kernel or not _may_skip_the_sketch(request):
         return None
     if (shape.sparse or not shape.kept) and shape.width > max(KEPT_SKETCH, request.grown):
         return None
-    copied = not shape.whole or settings.standardize or request.float64
+    if shape.outputs > MOST_BLOCKS and _may_fuse(request) and not shape.quadratic:
+        return None  # the fused route has the same preconditioner, and keeps no logits
+    copied = shape.needs_copy or settings.standardize or request.float64
     reason = f"Newton steps on all {shape.width:,} features cost less than the rounds of a subspace"
     return _offer(request, "full", reason, costs.full(request, copied), Footprint.of(shape, settings).full(copied))
+
+
+def row_span(request: Request) -> Offer | None:
+    shape, settings = request.shape, request.settings
+    if shape.kernel or shape.sparse or shape.ranks > 1 or not (shape.kept and _may_skip_the_sketch(request)):
+        return None
+    if shape.rows is None or shape.rows >= shape.width or shape.quadratic:
+        return None
+    footprint, reason = Footprint.of(shape, settings), f"the weights lie in the span of the {shape.rows:,} rows"
+    memory = footprint.subspace(shape.rows) + shape.rows * shape.width * shape.itemsize
+    return _offer(request, "row_span", reason, costs.row_span(request), memory)
 
 
 def direct(request: Request) -> Offer | None:
@@ -161,7 +199,7 @@ def row_gram(request: Request) -> Offer | None:
     if shape.rows is None or shape.rows >= shape.width or shape.fetch or shape.ranks > 1:
         return None
     reason = f"a squared loss on {shape.rows:,} rows, fewer than the features, is solved exactly"
-    memory = Footprint.of(shape, settings).row_gram(copied=not shape.whole or settings.standardize or request.float64)
+    memory = Footprint.of(shape, settings).row_gram(copied=shape.needs_copy or settings.standardize or request.float64)
     return _offer(request, "row_gram", reason, costs.exact(request, shape.rows, False), memory)
 
 
@@ -188,4 +226,6 @@ def interior(request: Request) -> Offer | None:
     return _offer(wide, "interior", reason, costs.interior(request), 8 * 10 * shape.rows * shape.width)
 
 
-OFFERS = {offer.__name__: offer for offer in (estimator, growth, full, direct, row_gram, sparse, interior)}
+OFFERS = {
+    offer.__name__: offer for offer in (estimator, growth, fused, full, row_span, direct, row_gram, sparse, interior)
+}

@@ -40,6 +40,7 @@ class Shape:
     storage: Storage = Storage("tensor", 0)
     kept: bool = True  # do later passes avoid the feature map?
     whole: bool = True  # is A one dense tensor?
+    half: bool = False  # is it kept in half precision?
     sparse: bool = False
     entries: int = 0  # stored in sparse rows, on the rank that has most
     checkpointed: bool = False
@@ -56,6 +57,11 @@ class Shape:
     @property
     def local_rows(self) -> int:
         return (self.rows or 0) if self.rank_rows is None else self.rank_rows
+
+    @property
+    def needs_copy(self) -> bool:
+        """Whether a solver that works on A as one tensor of the working type has to make that tensor."""
+        return self.half or not self.whole
 
     @property
     def likely_rows(self) -> int:

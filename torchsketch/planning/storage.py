@@ -19,16 +19,18 @@ def plan_storage(
     keep: bool,
     limits: Limits,
     on_host: bool = False,
+    kept_bytes: int | None = None,
 ) -> Storage:
     """Choose this rank's store. `in_place` says that the inputs are A already, in one tensor on the device,
-    and `on_host` that they are so on the host.
+    and `on_host` that they are so on the host. A row takes `row_bytes` in a pass, and `kept_bytes` in a store.
     """
     kind, size = "cpu" if limits.host is None else "gpu", max(row_bytes, input_bytes)
     wanted = min(max(_BLOCK_BYTES[kind] // size, _FEWEST_BLOCK_ROWS), _BLOCK_ROWS[kind])
     block = 1 << min(wanted, max(int(limits.device / _BLOCKS_IN_BUDGET / size), 1)).bit_length() - 1
+    total = (rows or 0) * (kept_bytes or row_bytes)
     if sparse:
         return Storage("sparse", _SPARSE_BLOCK_ROWS)
-    if limits.disk or in_place or (on_host and not (keep and (rows or 0) * row_bytes <= CACHE_SHARE * limits.device)):
+    if limits.disk or in_place or (on_host and not (keep and total <= CACHE_SHARE * limits.device)):
         return Storage("disk" if limits.disk else "tensor", block)
-    fits = (rows or 0) * row_bytes <= CACHE_SHARE * max(limits.device, limits.host or 0)
+    fits = total <= CACHE_SHARE * max(limits.device, limits.host or 0)
     return Storage("memory" if keep and fits else "recomputed", block)

@@ -266,12 +266,11 @@ class Growth:
     def _warning(self, fit: Progress, gap: float) -> str | None:
         if gap <= fit.tol:
             return None
-        if fit.out_of_rounds:
-            remedy = "raise max_rounds or sketch_size, or loosen tol"
-        else:
-            finer = "use dtype=torch.float64, " if fit.point.coef.dtype == torch.float32 else ""
-            remedy = f"progress has ended; {finer}set standardize=True, raise l2, use the default solver, or loosen tol"
-        return (
-            f"the fit stopped after {fit.rounds + self.spent_rounds} rounds at a gap of {gap:.1e}, "
-            f"above tol={fit.tol:g}: {remedy}"
-        )
+        return stopped_short(fit.rounds + self.spent_rounds, gap, fit.tol, not fit.out_of_rounds, fit.point.coef.dtype)
+
+
+def stopped_short(rounds: int, gap: float, tol: float, stuck: bool, dtype: torch.dtype) -> str:
+    finer = "use dtype=torch.float64, " if dtype == torch.float32 else ""
+    ended = f"progress has ended; {finer}set standardize=True, raise l2, use the default solver, or loosen tol"
+    remedy = ended if stuck else "raise max_rounds or sketch_size, or loosen tol"
+    return f"the fit stopped after {rounds} rounds at a gap of {gap:.1e}, above tol={tol:g}: {remedy}"

@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsketch.recovery.run import Bound, Estimate, Run, revalue
-from torchsketch.solvers.objective import Objective
+from torchsketch.backend.precision import widest
+from torchsketch.recovery.run import Estimate
+from torchsketch.solvers.duality import Bound
 
 
 def _stored_bias(bias: Tensor, offset: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -18,44 +19,40 @@ def _stored_bias(bias: Tensor, offset: Tensor, dtype: torch.dtype) -> tuple[Tens
 
 def as_stored(
     estimate: Estimate,
-    run: Run,
-    objective: Objective,
+    *,
     dtype: torch.dtype,
     tol: float,
     rounded: Callable[[Tensor], Tensor],
-    mean_row: Callable[[], Tensor | None],
+    bias_offset: Callable[[Tensor], Tensor],
+    revalued: Callable[[Tensor, Tensor], Bound],
+    second_bias: Callable[[], Tensor | None],
 ) -> Estimate:
     """Return the estimate as a head of `dtype` will hold it. Its bias is then for the uncentred problem, on the host.
 
-    `rounded` maps weights to the nearest that can be stored. `mean_row` gives the features' mean, if they have one.
+    Args:
+        rounded: Maps weights to the nearest that can be stored.
+        bias_offset: Gives what centring took off the bias, for some weights.
+        revalued: Gives the bound for weights and a centred bias.
+        second_bias: Gives the weights (d,) whose logits are nearest to 1 on every row, if there are such.
     """
     coarser = dtype.itemsize < estimate.weights.dtype.itemsize
     weights = rounded(estimate.weights) if coarser else estimate.weights
-    offset = run.bias_offset(weights)
+    offset = bias_offset(weights)
     stored, centred = _stored_bias(estimate.bias, offset, dtype)
     if not estimate.certified or not (coarser or offset.any()):
         return replace(estimate, weights=weights, bias=stored)
 
     def judged(weights: Tensor, centred: Tensor) -> Bound:
-        known = estimate.logits if weights is estimate.weights else None
-        images = run.space.images(weights) if known is None else known - estimate.bias[:, None]
-        bias = centred.to(objective.wide).to(weights.device)
-        bound = revalue(objective, estimate.bound, images, bias, run.space.norms(weights, images))
+        bound = revalued(weights, centred.to(widest(weights.device)).to(weights.device))
         floor = 2 * torch.finfo(torch.promote_types(dtype, torch.float32)).eps * abs(bound.value)
         return replace(bound, excess=max(bound.excess, floor))  # the head computes its logits no more finely
 
-    with run.monitor.stage("gradient"):
-        bound = judged(weights, centred)
-        if bound.gap > tol and objective.bias and (mean := mean_row()) is not None:
-            mean = mean.to(weights.dtype)
-            # Weights along the mean row act as a second bias, whose steps are finer than those of a large one.
-            along = run.space.images(mean[None])[0]
-            along += (mean @ mean) - objective.group.sum((along @ objective.weights)[None])  # as if not centred
-            first, second = objective.group.sum(torch.stack([along, along.square()]) @ objective.weights).tolist()
-            lost = (estimate.bias.cpu().double() - centred) * (first / second if second else 0)
-            moved = rounded(weights + lost.to(mean.dtype).to(mean.device)[:, None] * mean)
-            if (better := judged(moved, stored - run.bias_offset(moved))).excess < bound.excess:
-                weights, bound = moved, better
+    bound = judged(weights, centred)
+    if bound.gap > tol and (constant := second_bias()) is not None:  # its steps are finer than a large bias's
+        lost = (estimate.bias.cpu().double() - centred).to(weights.dtype).to(weights.device)
+        moved = rounded(weights + lost[:, None] * constant.to(weights.dtype))
+        if (better := judged(moved, stored - bias_offset(moved))).excess < bound.excess:
+            weights, bound = moved, better
     lost_to_rounding = (
         f"rounding the weights and the bias to {dtype} raised the gap to {bound.gap:.1e}, above tol={tol:g}; use "
         + ("a float32 head" if dtype.itemsize < 4 else "dtype=torch.float64, or centre the targets and the features")

@@ -12,7 +12,7 @@ from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.results.report import Round
 from torchsketch.sketches.subspace import Probe, Space
-from torchsketch.solvers.duality import DualPoint, loss_and_slack
+from torchsketch.solvers.duality import Bound, DualPoint, loss_and_slack
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
 
@@ -21,22 +21,19 @@ _SLOW_STEPS = 25
 
 
 @dataclass(frozen=True)
-class Bound:
-    """F at some weights, and how far above the optimum it can be at most."""
+class RowLosses:
+    """How well each of this rank's rows is fitted, (n,). Warnings about the problem are drawn from these."""
 
-    value: float
-    excess: float
-    rounding: float = 0.0  # the part of `excess` that allows for it
+    values: Tensor
+    squared_gradients: Tensor  # the squared norm of the loss's gradient in the row's logits
 
-    @property
-    def gap(self) -> float:
-        if not math.isfinite(self.value + self.excess):
-            return math.inf
-        return self.excess / abs(self.value) if self.value else math.inf if self.excess else 0.0
 
-    def is_rounding(self, tol: float) -> bool:
-        """Is it mostly the margin for rounding that keeps the gap above `tol`?"""
-        return self.excess < 2 * self.rounding and self.rounding > tol * abs(self.value)
+def row_losses(objective: Objective, logits: Tensor) -> RowLosses:
+    values, squares = torch.empty_like(objective.weights), torch.empty_like(objective.weights)
+    for rows in objective.chunks():
+        part = objective.loss.evaluate(logits[:, rows], objective.targets[..., rows], objective.weights[rows])
+        values[rows], squares[rows] = part[0], part[1].square().sum(0)
+    return RowLosses(values, squares)
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,7 @@ class Estimate:
     certified: bool = True
     warning: str | None = None
     logits: Tensor | None = None  # of the training rows, where a pass has given them
+    rows: RowLosses | None = None  # from a route that keeps no logits
 
 
 @dataclass
@@ -101,6 +99,12 @@ class Run:
         weights = self.space.weights(point.coef)
         return weights, point.bias.cpu().double() + self.bias_offset(weights)
 
+    def revalued(self, objective: Objective, estimate: Estimate, weights: Tensor, bias: Tensor) -> Bound:
+        """Return the bound for other weights and a bias, such as the rounded ones. New weights take a pass."""
+        known = estimate.logits if weights is estimate.weights else None
+        images = self.space.images(weights) if known is None else known - estimate.bias[:, None]
+        return revalue(objective, estimate.bound, images, bias, self.space.norms(weights, images))
+
     def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
         space = self.space
         self.history.append(
@@ -140,7 +144,7 @@ def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, no
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
     loss = loss_and_slack(objective, logits, None, bias)[0]
     (value,) = objective.group.read(loss + (_l2(objective) / 2 * norms).sum())
-    return Bound(value, max(value - bound.value + bound.excess, bound.rounding), bound.rounding)
+    return bound.at(value)
 
 
 def l2_column(objective: Objective) -> Tensor:

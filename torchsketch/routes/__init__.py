@@ -3,13 +3,15 @@
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.planner import after_stall, in_float64
-from torchsketch.routes import direct, estimator, full, growth, interior, row_gram, sparse
+from torchsketch.routes import direct, estimator, full, fused, growth, interior, row_gram, row_span, sparse
 from torchsketch.routes.base import Handover, Outcome, Route, Start, sketch_in_first_pass
 
 ROUTES: dict[str, Route] = {
     "estimator": Route(estimator.follow, sketch_in_first_pass),
     "growth": Route(growth.follow, sketch_in_first_pass),
     "full": Route(full.follow),
+    "fused": Route(fused.follow),
+    "row_span": Route(row_span.follow),
     "direct": Route(direct.follow, direct.gather),
     "row_gram": Route(row_gram.follow),
     "sparse": Route(sparse.follow),

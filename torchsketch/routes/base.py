@@ -70,7 +70,7 @@ def full_space(problem: Problem, plan: Plan) -> FullSpace:
     model = problem.model
     assert isinstance(model, LinearModel)
     matrix = model.rows.matrix
-    if matrix is None or not problem.shape.whole or model.scale is not None or plan.float64:
+    if matrix is None or problem.shape.needs_copy or model.scale is not None or plan.float64:
         values = model.working_rows(plan).gathered()
         matrix = Matrix(values if model.scale is None else values.mul_(model.scale), group=model.rows.group)
     return FullSpace(matrix, model.rows.passes, model.row_norm)

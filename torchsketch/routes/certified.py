@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsketch.files.checkpoint import Checkpoint
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.footprint import values_at_once
 from torchsketch.planning.plan import Plan
@@ -15,6 +16,7 @@ from torchsketch.recovery.growth import Growth, Progress
 from torchsketch.recovery.run import Estimate, Run
 from torchsketch.routes.base import Handover, Outcome, Start
 from torchsketch.selection.search import Judge, Search, Solved, search_l2
+from torchsketch.sketches.subspace import Subspace
 from torchsketch.solvers.objective import Objective, Point
 
 _TIGHTER = 10  # times, when rounding the weights has used up what was left of tol
@@ -29,10 +31,17 @@ def _first_point(problem: Problem, start: Start, growth: Growth, objective: Obje
         cold = objective.origin(growth.run.space.matrix.width)
         better = problem.shape.kernel or objective.value(warm, slopes) < objective.value(cold, slopes)
         return warm if better else cold
-    if checkpoint is None or checkpoint.saved is None:
+    if checkpoint is None or (saved := checkpoint.point()) is None:
         return objective.origin(growth.run.space.matrix.width)
     with growth.run.monitor.stage("checkpoint"):
-        return checkpoint.restore(growth, like)
+        weights, directions = (part.to(like.dtype).to(like.device) for part in (saved[0], checkpoint.directions()))
+        return growth.start_from(weights, saved[1], directions)
+
+
+def _save(checkpoint: Checkpoint, growth: Growth, search: Search) -> None:
+    space = growth.run.space
+    grown = space.basis[space.seeds :] if isinstance(space, Subspace) else None
+    checkpoint.write(*growth.latest(), grown, search, growth.run.monitor)
 
 
 class _Path:
@@ -91,6 +100,8 @@ class _Replanner:
     def _cheapest(self, **learnt: Any) -> Plan:
         request = self.problem.request(chosen=self.search.chosen)
         found = cheapest(replace(request.promoted() if self.plan.float64 else request, **learnt)) or self.plan
+        if found.route == "fused":
+            return found
         return replace(found, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
 
     def before_growing(self, columns: int, done: int, left: float | None) -> None:
@@ -106,13 +117,13 @@ class _Replanner:
 def _finish(problem: Problem, growth: Growth, objective: Objective) -> tuple[Estimate, Estimate]:
     """Return the estimate, and the same as the head will store it."""
     tol, estimate = problem.settings.tol, growth.finish()
-    stored = problem.as_stored(estimate, growth.run, objective)
+    stored = problem.as_stored(estimate, partial(growth.run.revalued, objective, estimate))
     if stored.warning and tol / _TIGHTER < estimate.bound.gap <= tol:
         for fit in growth.fits:
             fit.tol /= _TIGHTER
         estimate = growth.finish()
         estimate = replace(estimate, warning=None) if estimate.bound.gap <= tol else estimate
-        stored = problem.as_stored(estimate, growth.run, objective)
+        stored = problem.as_stored(estimate, partial(growth.run.revalued, objective, estimate))
     return estimate, stored
 
 
@@ -128,7 +139,7 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
     if not problem.shape.kernel:
         planner = _Replanner(problem, plan, search)
         growth.before_growing, run.on_slow_solve = planner.before_growing, planner.on_slow_solve
-    growth.after_round = None if checkpoint is None else partial(checkpoint.write, growth, search)
+    growth.after_round = None if checkpoint is None else partial(_save, checkpoint, growth, search)
     try:
         if settings.chooses_l2 and search.chosen is None:
             path = _Path(problem, growth, objective, point, search)

@@ -220,7 +220,7 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     if stalled:
         remedy = "use dtype=torch.float64, raise l2 or memory=, or loosen tol"
         estimate = replace(estimate, warning=f"the direct solve left a gap of {estimate.bound.gap:.1e}: {remedy}")
-    estimate = problem.as_stored(estimate, run, objective)
+    estimate = problem.as_stored(estimate, partial(run.revalued, objective, estimate))
     return Outcome(
         estimate=estimate, plan=direct.plan, l2=l2, passes=model.rows.passes, columns=model.rows.width, stalled=stalled
     )

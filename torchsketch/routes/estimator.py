@@ -1,5 +1,7 @@
 """The paper's estimators, from one fixed sketch."""
 
+from functools import partial
+
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
@@ -15,7 +17,7 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
         estimate = zero_order(run, objective, settings.tol)
     else:
         estimate = iterative(run, objective, settings.tol, settings.max_rounds)
-    estimate = problem.as_stored(estimate, run, objective)
+    estimate = problem.as_stored(estimate, partial(run.revalued, objective, estimate))
     return Outcome(
         estimate=estimate,
         plan=plan,

@@ -45,31 +45,32 @@ def explained(errors: Tensor, spreads: Tensor) -> Tensor:
     return torch.where(spreads == 0, (errors == 0).double(), 1 - errors / spreads)
 
 
-def score(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
-    """Return the score of logits (n, k) and its standard error. Missing targets are passed over."""
+def score(coding: Coding, predictions: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+    """Return the score of what `Coding.decide` gave, and its standard error. Missing targets are passed over."""
     weights = weights / weights.sum()
-    logits, inverse_count = logits.cpu().double(), float(weights @ weights)
+    predictions, inverse_count = predictions.cpu(), float(weights @ weights)
     if coding.classes is not None:
-        hits = (coding.decide(logits) == truth) | (truth < 0) & (coding.kind == "multilabel")
+        hits = (predictions == truth) | (truth < 0) & (coding.kind == "multilabel")
         accuracy = 1 - float(weights @ (~(hits if hits.ndim == 1 else hits.all(1))).double())
         accuracy = max(round(accuracy, 14), 0.0)
         return accuracy, math.sqrt(accuracy * (1 - accuracy) * inverse_count)
-    share = float(explained(_known_mean((logits - truth).square(), weights), variances(truth, weights)).nanmean())
+    errors = (predictions.double().view_as(truth) - truth).square()
+    share = float(explained(_known_mean(errors, weights), variances(truth, weights)).nanmean())
     return share, abs(1 - share) * math.sqrt(2 * inverse_count)
 
 
-def balanced_accuracy(coding: Coding, logits: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+def balanced_accuracy(coding: Coding, predictions: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
     """Return the mean recall of the classes in `truth`, or of each label's two answers, and its standard error."""
     if coding.kind == "multilabel":
         single = Coding("classes", 1, [0, 1])
         scores = [
-            balanced_accuracy(single, logits[:, [j]], truth[:, j], weights * (truth[:, j] >= 0))
+            balanced_accuracy(single, predictions[:, j], truth[:, j].long(), weights * (truth[:, j] >= 0))
             for j in range(coding.outputs)
             if (truth[:, j] >= 0).any()
         ] or [(math.nan, 0.0)]
         return sum(value for value, _ in scores) / len(scores), sum(noise for _, noise in scores) / len(scores) ** 1.5
     shares = weights / torch.bincount(truth + 1, weights).clamp_min(1e-300)[truth + 1]
-    return score(coding, logits, truth, shares / shares.sum())
+    return score(coding, predictions, truth, shares / shares.sum())
 
 
 def _area(scores: Tensor, positive: Tensor, weights: Tensor) -> float:

@@ -81,33 +81,47 @@ class Scorer:
         scores = explained(errors, self._variances)
         return torch.stack([scores, (1 - scores).abs() * (2 * weights @ weights).sqrt(), errors / 2]).numpy()
 
-    def _loss(self, logits: Tensor) -> tuple[float, float]:
-        targets, weights = self._targets, self._targets.weights
-        if targets.coding.kind == "classes":  # a class that training never saw has no loss
-            targets, weights = replace(targets, truth=targets.truth.clamp_min(0)), weights * (targets.truth >= 0)
-        loss = self.loss if targets.known is None else Masked(self.loss)
-        values = loss.evaluate(logits.T, targets.for_loss(loss.task, logits.dtype, logits.device), weights)[0]
-        mean = values @ weights
-        return float(mean), float(((values - mean) * weights).norm())
+    def _losses_and_predictions(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's loss and prediction, given all logits (k, n). Only a tile of those is ever in float64."""
+        targets, weights = self._targets, self._weights_of_losses
+        if targets.coding.kind == "classes":
+            targets = replace(targets, truth=targets.truth.clamp_min(0))
+        loss, losses, predictions = self.loss if targets.known is None else Masked(self.loss), [], []
+        step = max(_TILE // len(logits) if loss.separable else len(weights), 1)
+        for start in range(0, len(weights), step):
+            rows = slice(start, start + step)
+            tile = logits[:, rows].double() + self.centre[:, None]
+            losses.append(
+                loss.evaluate(tile, targets.subset(rows).for_loss(loss.task, tile.dtype, tile.device), weights[rows])[0]
+            )
+            decided = targets.coding.decide(tile.T)
+            predictions.append(decided.to(torch.int8) if targets.coding.kind == "multilabel" else decided)
+        return torch.cat(losses), torch.cat(predictions)
+
+    @cached_property
+    def _weights_of_losses(self) -> Tensor:
+        """A class that training never saw has no loss."""
+        targets = self._targets
+        return targets.weights * (targets.truth >= 0) if targets.coding.kind == "classes" else targets.weights
 
     def _of_fold(self, logits: Tensor, targets: Targets) -> float:
+        logits = logits.T.double() + self.centre
         if callable(self.metric):
-            truth = targets.truth if targets.known is None else torch.where(targets.known, targets.truth, torch.nan)
-            return float(
-                self.metric(logits.clone(), (truth[:, 0] if targets.coding.kind == "value" else truth).clone())
-            )
+            truth = targets.truth.long() if targets.coding.kind == "multilabel" else targets.truth
+            truth = truth if targets.known is None else torch.where(targets.known, truth, torch.nan)
+            return float(self.metric(logits, (truth[:, 0] if targets.coding.kind == "value" else truth).clone()))
         scores = logits.log_softmax(1) if self.loss.shift_invariant else logits
         return roc_auc(targets.coding, scores, targets.truth, targets.weights)
 
     def _whole(self, parts: list[Tensor]) -> Score:
-        parts, targets = [part.T.double() + self.centre for part in parts], self._targets
-        logits = torch.cat(parts)
-        loss, noise = self._loss(logits)
+        targets, weights = self._targets, self._weights_of_losses
+        losses, predictions = self._losses_and_predictions(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+        loss = float(losses @ weights)
         if self.metric == "loss":
-            return Score(-loss, noise, loss)
+            return Score(-loss, float(((losses - loss) * weights).norm()), loss)
         if self.metric in (None, "accuracy", "balanced_accuracy"):
             measure = balanced_accuracy if self.metric == "balanced_accuracy" else score
-            return Score(*measure(targets.coding, logits, targets.truth, targets.weights), loss)
+            return Score(*measure(targets.coding, predictions, targets.truth, targets.weights), loss)
         # These may rank the rows, and ranks do not compare between the folds' models.
         values = [value for value in map(self._of_fold, parts, self.folds) if not math.isnan(value)]
         return Score(sum(values) / len(values) if values else math.nan, 0.0, loss)

@@ -140,6 +140,36 @@ class FullSpace(Space):
         return Probe(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)
 
 
+class RowSpan(Space):
+    """The span of the rows, which holds the optimum. Solvers see n coordinates, and certificates all of A."""
+
+    complete = True
+
+    def __init__(self, whole: FullSpace) -> None:
+        self._whole, self._basis, self.row_norm = (
+            whole,
+            range_basis(whole.matrix.gathered(), whole.matrix, 0),
+            whole.row_norm,
+        )
+        self.matrix = Matrix(whole.images(self._basis).T.contiguous())
+
+    @property
+    def passes(self) -> int:
+        return self._whole.passes
+
+    def weights(self, coef: Tensor) -> Tensor:
+        return coef @ self._basis
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return images(self._basis, vectors)
+
+    def images(self, vectors: Tensor) -> Tensor:
+        return self._whole.images(vectors)
+
+    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+        return self._whole.probe(weights, dual, l2, fresh)
+
+
 class StreamedSpace(FullSpace):
     """The whole space over rows that are not one tensor. It serves a certificate, but no iterative solver."""
 

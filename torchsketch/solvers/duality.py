@@ -7,6 +7,7 @@ For weights W, bias b and a dual point z whose weighted rows sum to zero (if the
 No term is negative, so nothing cancels. The sum is called the slack here.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -19,6 +20,29 @@ from torchsketch.solvers.objective import Objective, Point
 
 _STEPPED_OUTPUTS = range(17, 1025)  # with fewer the bias's step gains little, and with more it costs over a pass
 _DAMPING, _REACH = 1e-3, 0.5  # of that step: a share of the mean curvature, and its largest entry
+
+
+@dataclass(frozen=True)
+class Bound:
+    """F at some weights, and how far above the optimum it can be at most."""
+
+    value: float
+    excess: float
+    rounding: float = 0.0  # the part of `excess` that allows for it
+
+    @property
+    def gap(self) -> float:
+        if not math.isfinite(self.value + self.excess):
+            return math.inf
+        return self.excess / abs(self.value) if self.value else math.inf if self.excess else 0.0
+
+    def at(self, value: float) -> "Bound":
+        """Return the bound for other weights, where F is `value`, from the same lower bound on the optimum."""
+        return Bound(value, max(value - self.value + self.excess, self.rounding), self.rounding)
+
+    def is_rounding(self, tol: float) -> bool:
+        """Is it mostly the margin for rounding that keeps the gap above `tol`?"""
+        return self.excess < 2 * self.rounding and self.rounding > tol * abs(self.value)
 
 
 def _wide_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:

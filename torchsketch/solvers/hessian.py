@@ -16,20 +16,37 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.prices import Prices
 from torchsketch.backend.random import Random
-from torchsketch.solvers.corrections import Corrections, correct, corrected_rows, own_rows
+from torchsketch.solvers.fused.curvature import CurvatureSums
+from torchsketch.solvers.fused.passes import Tile
+from torchsketch.solvers.fused.preconditioner import (
+    MOST_FACTOR_ENTRIES,
+    ClassHessians,
+    class_hessians,
+    hessian_price,
+    leading_size,
+    rough_size,
+    rows_per_output,
+)
+from torchsketch.solvers.fused.projection import (
+    MOST_AXES,
+    axes_price,
+    principal_axes,
+    project,
+    sample_size,
+    uniform_sample,
+)
 from torchsketch.solvers.objective import Objective
 
 _ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
 STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
-_FACTORS = 1 << 26  # entries of all the outputs' factors, beyond which they share one
 _ANCHOR_ROWS = 64
-_MOST_BLOCKS = 64
+MOST_BLOCKS = 64
 
 
 def block_count(outputs: int, width: int) -> int:
     """Return how many factors a Hessian of this shape has at most."""
-    return outputs if outputs <= _MOST_BLOCKS and outputs * width**2 <= _FACTORS else 1
+    return outputs if outputs <= MOST_BLOCKS and outputs * width**2 <= MOST_FACTOR_ENTRIES else 1
 
 
 @dataclass(frozen=True)
@@ -48,10 +65,11 @@ class Work:
         return 1 if self.quadratic else block_count(self.outputs, self.width)
 
     @property
-    def own_rows(self) -> int:
-        """Those that correct a shared block for each output."""
+    def leading(self) -> int:
+        """The principal axes on which each output has a block of its own, if whole blocks are too many; else 0."""
         shared = self.blocks < self.outputs and not self.quadratic
-        return corrected_rows(self.count, self.outputs, self.width) if shared else 0
+        size = leading_size(self.count, self.width, self.outputs) if shared else 0
+        return rough_size(size) if self.reused else size
 
     @property
     def step(self) -> float:
@@ -62,12 +80,13 @@ class Work:
             + prices.launch
         )
 
-    def hessian(self, rows: int, corrected: bool) -> float:
-        prices, width, own = self.prices, self.width, self.own_rows if corrected else 0
-        ranking = prices.logit * self.count / 2
-        block = prices.gram(min(rows, self.count), width) + prices.cholesky * width**3 + ranking
-        corrections = prices.eigh * width**3 + self.outputs * (4 * own * (width + own) ** 2 + ranking) if own else 0
-        return self.blocks * block + corrections
+    def hessian(self, rows: int) -> float:
+        prices, count, width = self.prices, self.count, self.width
+        if self.leading:
+            preparing = axes_price(prices, count, width, self.leading)
+            return preparing + hessian_price(prices, count, width, self.outputs, self.leading)
+        ranking = prices.logit * count / 2
+        return self.blocks * (prices.gram(min(rows, count), width) + prices.cholesky * width**3 + ranking)
 
     @property
     def hessian_rows(self) -> int:
@@ -89,7 +108,7 @@ class Hessian:
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # sampled, over all ranks
-    corrections: Corrections | None = None  # of a shared block, for each output
+    classes: ClassHessians | None = None  # which then stand in for the factors
 
     @cached_property
     def bias_scale(self) -> Tensor:
@@ -101,16 +120,15 @@ class Hessian:
 
     def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
         """Return H⁻¹ of each of `gradients`, (c, k, m + 1) with the bias last."""
+        if self.classes is not None:
+            return self.classes.solve(gradients)
         if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
             gradients = gradients - gradients.mean(1, keepdim=True)
         (centred, bias), shared = self._centred(gradients), len(self.factors) == 1
-        if self.corrections is not None:
-            coef, bias = self.corrections.solve(centred, bias)
-        else:
-            right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
-            half, bias = solve_triangular(self.factors, right, upper=False), bias / self.masses
-            coef = solve_triangular(self.factors.mT, half, upper=True)
-            coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
+        right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
+        half, bias = solve_triangular(self.factors, right, upper=False), bias / self.masses
+        coef = solve_triangular(self.factors.mT, half, upper=True)
+        coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
         step = torch.cat([coef, bias - (coef * self.centres).sum(2, keepdim=True)], 2)
         return step - step.mean(1, keepdim=True) if objective.loss.shift_invariant else step
 
@@ -231,14 +249,20 @@ def sample_hessian(
     return empty.widened(objective, matrix)
 
 
-def corrected_hessian(objective: Objective, matrix: Matrix, logits: Tensor, rows: int, random: Random) -> Hessian:
-    """Return one shared block, scaled for each output, plus its own rows where they carry much of its curvature."""
+def many_output_hessian(objective: Objective, matrix: Matrix, logits: Tensor, size: int, random: Random) -> Hessian:
+    """Return the fused route's preconditioner, on `size` principal axes of the matrix, from cached logits."""
+    group, loss, rank = objective.group, objective.loss, min(matrix.width, MOST_AXES)
+    sample = uniform_sample(matrix, -(-sample_size(rank) * matrix.count // objective.count), random)
+    projection = project(matrix, None, principal_axes(sample, rank, objective.bias, group), size)
     curvature = objective.curvature(logits, pooled=False)
-    own = own_rows(curvature, corrected_rows(objective.count, objective.outputs, matrix.width))
-    shared = sample_hessian(objective, matrix, own.rest.mean(0, keepdim=True), rows, random)
-    if not own.indices.shape[1] and not logits.std(0).any():  # at zero weights all outputs curve alike
-        return shared
-    covariance = gram(shared.factors[0])
-    covariance.diagonal().sub_(objective.l2)
-    found = correct(matrix, own, covariance / shared.masses, shared.centres, objective.l2, objective.bias)
-    return replace(shared, curvature=curvature, corrections=found)
+    sums = CurvatureSums(
+        loss, group.sum(curvature.sum(1)), matrix.width, rows_per_output(size), objective.count, random
+    )
+    for rows in objective.chunks() if matrix.count else ():
+        part = logits[:, rows], objective.targets[..., rows], objective.weights[rows]
+        sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
+    found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
+    none = curvature[:1, :0]
+    return Hessian(
+        curvature, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.count, found
+    )

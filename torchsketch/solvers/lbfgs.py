@@ -27,6 +27,10 @@ class Pairs:
         """Reorder from the ring's slots to oldest first, or with `sign` 1 back."""
         return values.roll(sign * self._added, 0) if self._added > len(self._moves) else values
 
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """Return the steps and the gradient's changes as flat rows, in no particular order."""
+        return self._moves[: len(self)], self._turns[: len(self)]
+
     def add(self, move: Tensor, turn: Tensor) -> None:
         if not len(self._moves):
             return

@@ -14,7 +14,7 @@ from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import (
     STALE,
     Work,
-    corrected_hessian,
+    many_output_hessian,
     sample_hessian,
 )
 from torchsketch.solvers.lbfgs import Pairs
@@ -67,11 +67,11 @@ class Newton(Solver):
         old, rows = point.hessian, self.hessian_rows or work.hessian_rows
         if old is None or (len(old.factors), old.l2) != (work.blocks, objective.l2):
             return rows
-        if old.corrections is not None and old.centres.shape[1] != work.width:  # they cannot be bordered
+        if old.classes is not None and old.centres.shape[1] != work.width:  # bordering these would cost steps
             return rows
         if self.refresh_every is not None:
             return None if 0 < age < self.refresh_every else rows
-        price = work.hessian(max(rows, old.rows), objective.group.size == 1) / work.step
+        price = work.hessian(max(rows, old.rows)) / work.step
         serves = max(price, RATE_STEPS)
         if left < _REPAYS * price or 0 < age < serves:
             return None
@@ -90,8 +90,8 @@ class Newton(Solver):
             point = replace(point, hessian=point.hessian.at_l2(objective.l2, objective.group))
         if (rows := self._rows_due(objective, work, point, age, left)) is None:
             return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
-        if work.own_rows and objective.group.size == 1 and self.sampling == "curvature":  # they are one rank's rows
-            return replace(point, hessian=corrected_hessian(objective, matrix, point.logits, rows, random)), 1
+        if work.leading and self.sampling == "curvature":
+            return replace(point, hessian=many_output_hessian(objective, matrix, point.logits, work.leading, random)), 1
         curvature, uniform = objective.curvature(point.logits, work.blocks == 1), self.sampling == "uniform"
         return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1
 

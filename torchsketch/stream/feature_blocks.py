@@ -95,6 +95,12 @@ class FeatureBlocks:
         """Do the rows of A differ from the features?"""
         return self.offset is not None or self.negligible > 0
 
+    @property
+    def kept_dtype(self) -> torch.dtype:
+        """The type in which features are kept in memory: half precision stays as it came."""
+        is_half = self.native in (torch.float16, torch.bfloat16) and self.dtype == torch.float32
+        return self.native if is_half else self.dtype
+
     def inputs(self) -> Iterator[Inputs]:
         """Yield the inputs of one pass. The first goes on from the opening block."""
         opened, self._opened = self._opened, None
@@ -122,6 +128,8 @@ class FeatureBlocks:
         if out is None and not self.sparse:
             out = self.scratch(raw.shape[0])
         block = features_of(raw, self.features, self.source, self.device, out)
+        if self.kept_dtype not in (self.dtype, block.dtype):
+            self.native = self.dtype  # a later batch is more precise than the first
         if block.shape[1] != self.width:
             raise ValueError(
                 f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"

@@ -12,17 +12,22 @@ from torchsketch.stream.feature_blocks import features_of
 
 
 def apply_to_source(
-    source: Source, features: Frozen | None, head: Callable[[Tensor], Tensor], like: Tensor, outputs: int
+    source: Source,
+    features: Frozen | None,
+    head: Callable[[Tensor], Tensor],
+    like: Tensor,
+    outputs: int,
+    reduce: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    """Return `head` of every row's features, (n, outputs), on the device and in the type of `like`."""
-    size, parts = 64, [like.new_empty(0, outputs)]
+    """Return `reduce` of every row's logits, block by block. `like` has the logits' device and type."""
+    size, parts, finite = 64, [reduce(like.new_empty(0, outputs))], [like.new_empty(0, dtype=torch.bool)]
     blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
     for raw in prefetched(blocks, like.device):
         block = features_of(raw, features, source, like.device)
-        parts.append(head(block))
+        logits = head(block)
+        parts.append(reduce(logits))
+        finite.append(torch.isfinite(logits).all(1))
         size = min(max((1 << 22) // max(block.shape[1], raw.numel() // raw.shape[0]), 64), 8192)
-    logits = torch.cat(parts)
-    finite = torch.isfinite(logits).all(1)
-    if not finite.all():
-        raise ValueError(f"{source.locate(int(finite.int().argmin()))} gives NaN or infinity; check the inputs")
-    return logits
+    if not (sound := torch.cat(finite)).all():
+        raise ValueError(f"{source.locate(int(sound.int().argmin()))} gives NaN or infinity; check the inputs")
+    return torch.cat(parts)

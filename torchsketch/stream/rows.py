@@ -31,7 +31,8 @@ class Rows(RowBlocks):
     @property
     def matrix(self) -> Matrix | None:
         """A itself, if it is one dense tensor in memory."""
-        return None if self.store.values is None else Matrix(self.store.values, self.device, self.group)
+        held = self.store.matrix
+        return None if held is None else Matrix(held.values, self.device, self.group, held.offset)
 
     def offset_logits(self, weights: Tensor) -> Tensor:
         """Return what centring took off the logits of `weights` (k, d), in float64 on the host."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import Blocks
+from torchsketch.backend.matrix import Blocks, Matrix
 from torchsketch.features.bundle import Inputs
 
 
@@ -17,7 +17,7 @@ class Store(ABC):
     kept = True  # do later passes avoid the source and the feature map?
     entries = 0  # of sparse rows
     stored: torch.dtype | None = None  # the features' type in the store, if it is another
-    values: Tensor | None = None  # A itself, if it is one dense tensor
+    matrix: Matrix | None = None  # A itself, if it is one dense tensor
 
     @abstractmethod
     def add(self, raw: Inputs, start: int) -> Tensor:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import Blocks, Matrix
@@ -16,17 +15,18 @@ from torchsketch.stream.stores.recomputed import RecomputedStore
 class TensorStore(Store):
     """The user's own tensor, or a cache that is complete."""
 
-    values: Tensor
+    matrix: Matrix
 
-    def __init__(self, values: Tensor, device: torch.device) -> None:
-        self.values, self._device = values, device
-        self.name = "memory" if values.device == device else "host"
+    def __init__(self, values: Tensor, computed: FeatureBlocks) -> None:
+        """Half-precision `values` are the features before any centring; others are the rows of A themselves."""
+        self.matrix = Matrix(values, computed.device, offset=computed.offset if values.element_size() < 4 else None)
+        self.name = "memory" if values.device == computed.device else "host"
 
     def add(self, raw: Inputs, start: int) -> Tensor:
-        return send(self.values[start : start + len(raw)], self._device)
+        return self.matrix.read(self.matrix.values[start : start + len(raw)])
 
     def blocks(self, vectors: int) -> Blocks:
-        return Matrix(self.values, self._device).blocks(vectors)
+        return self.matrix.blocks(vectors)
 
 
 @dataclass(eq=False)
@@ -42,27 +42,37 @@ class MemoryStore(Store):
     _cache: Tensor | None = None
 
     def reserve(self, rows: int, filled: int = 0) -> None:
-        old, width, dtype = self._cache, self.computed.width, self.computed.dtype
+        old, width, dtype = self._cache, self.computed.width, self.computed.kept_dtype
         place = self.budget.place(rows * width * dtype.itemsize, CACHE_SHARE)
         self._cache, self.kept = None if place is None else allocate((rows, width), dtype, place), place is not None
         if old is not None:
             if self._cache is not None:
                 self._cache[:filled] = old[:filled]
+                if old.dtype != dtype and self.computed.offset is not None:
+                    self._cache[:filled] -= self.computed.offset.to(self._cache.device)
             self.budget.release(old.nbytes, old.device)
 
     def add(self, raw: Inputs, start: int) -> Tensor:
-        stop = start + raw.shape[0]
+        computed, stop = self.computed, start + raw.shape[0]
+        is_half = self._cache is not None and self._cache.dtype != computed.dtype
+        features = computed.uncentred(raw, start) if is_half else None  # which may find a batch of a wider type
         if self._cache is not None and stop > len(self._cache):
             self.reserve(max(stop, start * 3 // 2, OPENING_ROWS), start)
+        elif self._cache is not None and self._cache.dtype != computed.kept_dtype:
+            self.reserve(len(self._cache), start)
         if self._cache is None and self.fallback is None:
             raise MemoryError(
                 f"the one-shot iterator's features outgrow {show_size(CACHE_SHARE * self.budget.on_device)} at "
                 f"row {start:,}, and cannot be read again; pass a repeatable iterable, or cache=FOLDER"
             )
         slot = None if self._cache is None else self._cache[start:stop]
-        block = self.computed.compute(
-            raw, start, slot if slot is not None and slot.device == self.computed.device else None
-        )
+        if features is None:
+            block = computed.compute(raw, start, slot if slot is not None and slot.device == computed.device else None)
+        elif slot is not None and slot.dtype != computed.dtype:  # half precision is kept as it came, uncentred
+            slot.copy_(features.to(slot.dtype).to(slot.device))
+            block, slot = computed.centred(features), None
+        else:
+            block = computed.centred(features)
         if slot is not None and block is not slot:
             slot.copy_(block.to(slot.device))
         if self.fallback is not None:
@@ -74,7 +84,7 @@ class MemoryStore(Store):
             assert self.fallback is not None
             return self.fallback.finish(norms)
         self.computed.release()
-        return TensorStore(self._cache[: len(norms)], self.computed.device)
+        return TensorStore(self._cache[: len(norms)], self.computed)
 
     def blocks(self, vectors: int) -> Blocks:
         raise RuntimeError("the first pass has not ended")

@@ -1,0 +1,233 @@
+"""Many outputs by fused passes: the optimum, a true gap, and memory that does not grow with rows times outputs."""
+
+import os
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from recording import Peak
+from reference import assert_certified, many_classes, minimise, newton_optimum
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchsketch import ConvergenceWarning, SketchedLinearHead
+from torchsketch.backend.counting import count_work
+from torchsketch.planning import offers
+from torchsketch.solvers.fused import passes, solver
+
+X, Y = many_classes(900, 12, 70)
+L2 = 1e-2
+
+
+@cache
+def optimum(loss="cross_entropy", bias=True):
+    return minimise(loss, X, Y, L2, 70, bias)[0]
+
+
+def fused(*data, fit=None, **keywords):
+    head = SketchedLinearHead(**{"l2": L2} | keywords).fit(*data, **fit or {})
+    assert head.report.plan.route == "fused"
+    return head
+
+
+@pytest.fixture
+def only_fused(monkeypatch):
+    monkeypatch.setattr(offers, "FEWEST_FUSED_OUTPUTS", 2)
+    for name in offers.OFFERS.keys() - {"fused"}:
+        monkeypatch.delitem(offers.OFFERS, name)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("loss", ["cross_entropy", "logistic", "squared_hinge"])
+def test_the_planner_takes_it_and_it_is_certified(loss, bias):
+    assert_certified(fused(X, Y, loss=loss, bias=bias), X, Y, optimum(loss, bias))
+
+
+@pytest.mark.usefixtures("only_fused")
+@settings(max_examples=30 * int(os.environ.get("EXAMPLES_FACTOR", 1)))
+@given(
+    loss=st.sampled_from(["cross_entropy", "cross_entropy", "logistic", "squared_hinge", "one_hot_squared"]),
+    seed=st.integers(0, 9999),
+    shape=st.tuples(st.integers(30, 120), st.integers(1, 6), st.integers(3, 9)),
+    separation=st.sampled_from([0.3, 2, 30]),
+    offset=st.sampled_from([0, 5, 1e3]),
+    widest=st.sampled_from([1, 1, 1e3]),
+    l2=st.sampled_from([1e-5, 1e-3, 1]),
+    dtype=st.sampled_from([torch.float16, torch.float32, torch.float64]),
+    flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    tol=st.sampled_from([0.3, 1e-2, 1e-4, 1e-6]),
+)
+def test_every_gap_is_a_bound(loss, seed, shape, separation, offset, widest, l2, dtype, flags, tol):
+    (x, y), (bias, weighted, cached) = many_classes(*shape, separation, seed), flags
+    x = (x * torch.tensor([widest] + [1] * (shape[1] - 1)) + offset).clamp(-6e4, 6e4).to(dtype)
+    weights = torch.randn(len(y), generator=torch.manual_seed(seed)).mul(2).exp() if weighted else None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        options = {"sample_weight": weights, "cache": cached}
+        head = fused(x, y, fit=options, loss=loss, l2=l2, bias=bias, tol=tol, max_rounds=8)
+    report, (best, value_of) = head.report, newton_optimum(loss, x, y, l2, shape[2], bias, weights)
+    assert report.converged != any(warning.category is ConvergenceWarning for warning in caught)
+    assert value_of(head) - best <= (report.gap + 1e-9) * value_of(head)
+    assert all(entry.objective - best <= (entry.gap + 1e-6) * entry.objective for entry in report.history)
+
+
+@pytest.mark.usefixtures("only_fused")
+@pytest.mark.parametrize("loss", ["cross_entropy", "logistic", "squared_hinge"])
+def test_a_wrong_bias_alone_shows_in_the_gap(loss, monkeypatch):
+    """With features of zero, the weights' gradient is zero too, and only the bias's terms can see the error."""
+    x, y = torch.zeros(90, 2).double(), torch.arange(90) % 7 % 5
+    best, value_of = newton_optimum(loss, x, y, L2, 5, True, None)
+    certify = solver.FusedLBFGS.certify
+
+    def with_a_wrong_bias(self, *arguments):
+        self.iterate.parameters[:, -1] += torch.linspace(-0.05, 0.05, 5)
+        return certify(self, *arguments)
+
+    monkeypatch.setattr(solver.FusedLBFGS, "certify", with_a_wrong_bias)
+    with pytest.warns(ConvergenceWarning):
+        head = fused(x, y, loss=loss, max_rounds=1, tol=1e-6)
+    assert 1e-4 < 1 - best / value_of(head) <= head.report.gap < 0.05
+
+
+def test_every_container_reaches_the_same_optimum(tmp_path):
+    np.save(tmp_path / "x.npy", X.numpy())
+    loader = DataLoader(TensorDataset(X, Y), 64, shuffle=True)
+    for data, options in [
+        ((loader,), {}),
+        ((loader,), {"cache": False}),
+        ((loader,), {"cache": tmp_path / "cache"}),
+        ((np.load(tmp_path / "x.npy", mmap_mode="r"), Y), {}),
+    ]:
+        assert_certified(fused(*data, fit=options), X, Y, optimum())
+    assert_certified(fused(loader, features=torch.nn.Identity()), X, Y, optimum())
+
+
+def test_rows_in_the_order_of_their_labels_take_no_more_passes(monkeypatch):
+    monkeypatch.setitem(passes._TILE_ROWS, "cpu", (64, 64))
+    ordered, shuffled = (fused(X[rows], Y[rows]).report for rows in (Y.argsort(), torch.randperm(900)))
+    assert ordered.passes <= 1.25 * shuffled.passes
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_weights_smoothing_and_standardising_match_torch(smoothing):
+    x, by_row, by_class = X * torch.logspace(-2, 2, 12), torch.rand(900).double(), 0.5 + torch.rand(70).double()
+    keywords = {"class_weight": by_class, "label_smoothing": smoothing, "standardize": True, "tol": 1e-10}
+    head = fused(x.double(), Y, fit={"sample_weight": by_row}, **keywords)
+    shares = by_row * ((1 - smoothing) * by_class[Y] + smoothing * by_class.mean())
+    mean = shares @ x.double() / shares.sum()
+    variances = shares @ (x - mean).square() / shares.sum()
+    losses = F.cross_entropy(head(x), Y, by_class, reduction="none", label_smoothing=smoothing)
+    value = losses @ by_row / shares.sum() + L2 / 2 * (head.weight.square() @ variances).sum()
+    by_weight, by_bias = torch.autograd.grad(value, [head.weight, head.bias])
+    assert value.item() == pytest.approx(head.report.objective, rel=1e-9)
+    assert (by_weight / variances.sqrt()).norm() < 1e-5 and by_bias.norm() < 1e-5
+
+
+def test_classes_without_rows_and_labels_that_never_occur():
+    assert fused(X, Y, out_features=75).report.objective == pytest.approx(optimum(), rel=2e-4)
+    tags = F.one_hot(Y, 72).double()
+    tags[::7, 3] = torch.nan
+    head = fused(X, tags, loss="logistic", missing_targets="ignore")
+    losses = F.binary_cross_entropy_with_logits(head(X).double(), tags.nan_to_num(), ~tags.isnan(), reduction="sum")
+    assert head.report.converged and head.predict_proba(X)[:, 70:].max() < 1e-4
+    assert head.report.objective == pytest.approx((losses / 900 + L2 / 2 * head.weight.square().sum()).item(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [(torch.float16, 300), (torch.bfloat16, 0)])
+def test_half_precision_features_are_never_copied_whole(dtype, offset):
+    x, y = many_classes(12_000, 500, 66, separation=0.3)
+    x, loose = (x + offset).to(dtype), {"l2": 1.0, "tol": 1e-2}
+    for data in ((x, y), (list(zip(x.split(999), y.split(999), strict=True)),)):
+        with Peak(x) as peak:
+            head = fused(*data, fit={"memory": "200MB"}, **loose)
+        assert peak.largest < 2 * x.nbytes
+    assert_certified(head, x, y, optimum=fused(x.double(), y, **loose | {"tol": 1e-6}).report.objective)
+
+
+def test_a_batch_of_a_wider_type_is_not_rounded():
+    x = torch.cat([(X[:500] + 100).half().float(), X[500:] + 100])
+    head = fused([(x[:500].half(), Y[:500]), (x[500:], Y[500:])])
+    assert head.report.objective == pytest.approx(fused(x, Y).report.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"label_smoothing": 0.1}, {"loss": "logistic"}, {"l2": [10.0, 1.0]}])
+def test_the_peak_is_within_the_plan_and_far_below_the_logits(keywords, monkeypatch):
+    monkeypatch.setattr("torchsketch.selection.splits.MOST_HELD_ROWS", 2000)
+    monkeypatch.setattr("torchsketch.planning.footprint.MOST_HELD_ROWS", 2000)
+    x, y = many_classes(40_000, 8, 250)
+    with Peak(x) as peak:
+        plan = fused(x, y, **{"l2": 1.0, "tol": 0.03} | keywords).report.plan
+    assert plan.memory / 3 < peak.bytes <= plan.memory and peak.largest < 40_000 * 250 * 4 / 8
+
+
+def test_a_warm_start_and_a_checkpoint_save_most_passes(tmp_path):
+    head = fused(X, Y, fit={"checkpoint": tmp_path / "fit.pt"}, l2=1e-4)
+    cold = head.report
+    resumed = fused(X, Y, fit={"checkpoint": tmp_path / "fit.pt"}, l2=1e-4).report
+    for warm in (resumed, head.fit(X, Y, warm_start=True).report):
+        assert warm.passes < cold.passes / 3 and warm.objective == pytest.approx(cold.objective, rel=1e-4)
+    head.weight.detach().mul_(-1e3)
+    assert head.fit(X, Y, warm_start=True).report.passes <= cold.passes + 2
+
+
+def test_an_interrupted_fit_goes_on_from_its_last_step(tmp_path, monkeypatch):
+    cold, evaluate = fused(X, Y, l2=1e-4).report, passes.FusedLoss.evaluate
+
+    def interrupted(self, *arguments, **keywords):
+        if self.rows.passes > cold.passes - 4:
+            raise KeyboardInterrupt
+        return evaluate(self, *arguments, **keywords)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(passes.FusedLoss, "evaluate", interrupted)
+        fused(X, Y, fit={"checkpoint": tmp_path / "fit.pt"}, l2=1e-4)
+    assert fused(X, Y, fit={"checkpoint": tmp_path / "fit.pt"}, l2=1e-4).report.passes < 0.7 * cold.passes
+
+
+@pytest.mark.parametrize("validated", [False, True])
+def test_the_search_scores_each_value_as_the_sketched_route_does(validated, monkeypatch):
+    for name in ("fused.PATH_TOL", "certified.PATH_TOL", "certified._FOLDS_TOL"):
+        monkeypatch.setattr(f"torchsketch.routes.{name}", 1e-4)
+    options = {"validation": (X[::3] + 0.3, Y[::3])} if validated else {}
+    values = [1.0, 0.1, 0.01]
+    ours = fused(X, Y, fit=options, l2=values).report
+    theirs = SketchedLinearHead(l2=values, sketch_size=12).fit(X, Y, **options).report
+    assert ours.converged and ours.l2 == theirs.l2
+    assert [entry.loss for entry in ours.path] == pytest.approx([entry.loss for entry in theirs.path], rel=2e-3)
+
+
+@pytest.mark.parametrize(("dtype", "stalls"), [(torch.float16, False), (torch.float8_e5m2, True)])
+def test_rounded_passes_lead_and_only_exact_ones_certify(dtype, stalls, monkeypatch):
+    kinds, evaluate, exact = [], passes.FusedLoss.evaluate, fused(X, Y).report
+
+    def recorded(self, parameters, observers, half):
+        kinds.append(half)
+        return evaluate(self, parameters, observers, half)
+
+    monkeypatch.setattr(solver, "has_tensor_cores", lambda device: True)
+    monkeypatch.setattr(passes, "half_matmul", lambda *parts: torch.mm(*(part.to(dtype).float() for part in parts)))
+    monkeypatch.setattr(passes.FusedLoss, "evaluate", recorded)
+    for unit in (1.0, 2.0**20):  # the second is beyond float16's range
+        kinds.clear()
+        head = fused(X * unit, Y, l2=L2 * unit**2)
+        assert_certified(head, X * unit, Y, optimum())
+        assert kinds[0] and kinds == sorted(kinds, reverse=True) and (kinds.count(False) > 2) == stalls
+        assert stalls or head.report.passes <= exact.passes + 2
+
+
+def test_reads_of_the_device_do_not_grow_with_the_tiles(monkeypatch):
+    reads = []
+    for rows in (900, 30):
+        monkeypatch.setitem(passes._TILE_ROWS, "cpu", (rows, rows))
+        head = SketchedLinearHead(l2=1e-4)
+        reads.append(count_work(lambda head=head: head.fit(X, Y))["reads"] / head.report.passes)
+    assert max(reads) < 7
+
+
+def test_the_command_line_takes_this_route(run):
+    np.savez("features.npz", x=X.half().numpy(), y=Y.numpy())
+    report = run("train features.npz --json")
+    assert report["plan"]["route"] == "fused" and report["converged"]

@@ -1,0 +1,1 @@
+"""Many outputs without an n × k array: fused passes, their preconditioner, L-BFGS on them, and their certificate."""

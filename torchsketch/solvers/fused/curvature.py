@@ -1,0 +1,131 @@
+"""What a pass gathers about the Hessian: its block for the bias, and a sample of rows for each output."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve
+from torchsketch.backend.products import combinations
+from torchsketch.backend.random import Random
+from torchsketch.solvers.fused.passes import Tile
+
+# A class that is hardly ever predicted seems flat, and Newton's step for it overshoots. This share of the squared
+# gradient is added to the curvature, which gives the rows that are badly wrong a say.
+_DAMPING = 0.1
+
+
+@dataclass(frozen=True)
+class BiasHessian:
+    """∂²f/∂b². Under a softmax it is the Laplacian of a graph on the classes, whose edges are Σᵢ wᵢ·pᵢⱼ·pᵢₗ."""
+
+    diagonal: Tensor  # (k,)
+    edges: Tensor | None  # (k, k), with a zero diagonal; None if the loss is a sum over outputs
+
+    def laplacian(self) -> Tensor:
+        assert self.edges is not None
+        return self.diagonal.diag() - self.edges
+
+    def newton_step(self, gradient: Tensor, longest: float) -> Tensor:
+        """Return the step (k,) that takes the bias's `gradient` to zero, with its entries clipped at `longest`."""
+        ridge = 1e-6 * self.diagonal + torch.finfo(torch.float32).tiny ** 0.5  # a Laplacian is singular
+        if self.edges is None:
+            return (-gradient / (self.diagonal + ridge)).clamp_(-longest, longest)
+        factor = cholesky(self.laplacian() + ridge.diag())
+        return cholesky_solve(factor, -gradient[None].to(factor.dtype))[0].clamp_(-longest, longest)
+
+
+class BiasHessianSums:
+    """Observes a pass."""
+
+    def __init__(self, loss: Any, like: Tensor) -> None:
+        """`like` has a row for each output."""
+        self._is_softmax = loss.shift_invariant
+        self._total = like.new_zeros((len(like),) * (1 + self._is_softmax))
+
+    def __call__(self, tile: Tile) -> None:
+        if self._is_softmax:
+            add_lower_gram(self._total, tile.probabilities * tile.sample_weight.sqrt())
+        else:
+            self._total.addmv_(tile.curvature, tile.sample_weight)
+
+    def total(self, group: Group, dtype: torch.dtype) -> BiasHessian:
+        total = group.sum(self._total).to(dtype)
+        if not self._is_softmax:
+            return BiasHessian(total, None)
+        lower = total.tril(-1)
+        edges = lower + lower.T
+        return BiasHessian(edges.sum(1), edges)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """With hᵢⱼ the weighted curvature of row i in output j, over all ranks; the sampled entries are this rank's."""
+
+    masses: Tensor  # (k,) Σᵢ hᵢⱼ
+    centres: Tensor  # (k, d) Σᵢ hᵢⱼ·aᵢ over the mass
+    bias_hessian: BiasHessian
+    rows: Tensor  # (s,) i of each sampled entry
+    outputs: Tensor  # (s,) its j
+    weights: Tensor  # (s,) hᵢⱼ over the entry's expected number of draws, so that sums over them are unbiased
+
+
+class CurvatureSums:
+    """Observes a pass, and draws about `per_output` rows for each output, in proportion to their curvature there.
+
+    The draws are systematic, a fixed number for each tile, so that nothing waits on the device.
+    """
+
+    def __init__(
+        self, loss: Any, expected_masses: Tensor, width: int, per_output: int, count: int, random: Random
+    ) -> None:
+        """`count` is the number of rows on all ranks."""
+        self._thresholds = (expected_masses / per_output).clamp_min(1e-30)[:, None]  # above which a draw is certain
+        self._draws_per_row = len(expected_masses) * min(1.25 * per_output / count, 1)
+        self._random, self._bias_hessian = random, BiasHessianSums(loss, expected_masses)
+        self._masses, self._sums = (
+            torch.zeros_like(expected_masses),
+            expected_masses.new_zeros(len(expected_masses), width),
+        )
+        nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
+        self._drawn = [(nothing, nothing, expected_masses[:0])]
+
+    def __call__(self, tile: Tile) -> None:
+        self._bias_hessian(tile)
+        if tile.loss.saturates:
+            misses = tile.gradient.abs().clamp_min_(1e-13)  # whose square is not denormal
+            curvature = torch.addcmul(tile.curvature, misses, misses, value=_DAMPING).mul_(tile.sample_weight)
+        else:
+            curvature = tile.curvature * tile.sample_weight
+        self._masses += curvature.sum(1)
+        self._sums += combinations(tile.block, curvature)
+        self._draw(tile.rows, curvature)
+
+    def _draw(self, rows: slice | Tensor, curvature: Tensor) -> None:
+        count, device = curvature.shape[1], curvature.device
+        draws = int(self._draws_per_row * count) + 1
+        cumulative = (curvature / self._thresholds).clamp_max_(1).flatten().cumsum(0)
+        spacing = (cumulative[-1] / draws).clamp_min(1)
+        marks = (torch.arange(draws, device=device) + self._random.uniform(1, dtype=curvature.dtype)) * spacing
+        entries = torch.searchsorted(cumulative, marks).clamp_max_(len(cumulative) - 1)
+        outputs, places = entries // count, entries % count
+        weights = torch.maximum(curvature.flatten()[entries], self._thresholds[outputs, 0]) * spacing
+        places = places + rows.start if isinstance(rows, slice) else rows[places]
+        self._drawn.append((places, outputs, weights * (marks <= cumulative[-1])))
+
+    def total(self, group: Group, scale: Tensor | None) -> Curvature:
+        """`scale` multiplies the columns of the rows that were observed."""
+        masses = group.sum(self._masses).clamp_min(1e-20)
+        centres = group.sum(self._sums) / masses[:, None]
+        rows, outputs, weights = (torch.cat(part) for part in zip(*self._drawn, strict=True))
+        drawn = weights.nonzero()[:, 0]
+        return Curvature(
+            masses,
+            centres if scale is None else centres * scale,
+            self._bias_hessian.total(group, masses.dtype),
+            rows[drawn],
+            outputs[drawn],
+            weights[drawn],
+        )

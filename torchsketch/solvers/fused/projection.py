@@ -1,0 +1,102 @@
+"""The principal axes of A, and A's rows on the leading ones: the paper's Q and AQ, here used to precondition."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.backend.group import Group
+from torchsketch.backend.linalg import eigh, gram, orthonormalise
+from torchsketch.backend.matrix import Matrix, RowBlocks, subdivided
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.prices import Prices
+from torchsketch.backend.products import images
+from torchsketch.backend.random import Random
+
+PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
+MOST_AXES = 2048  # beyond which an eigendecomposition is too slow, and a sketch finds the leading ones
+_TILE = {"cpu": 1 << 20}  # entries centred at a time
+
+
+def sample_size(rank: int) -> int:
+    """Return how many rows, on all ranks together, estimate so many principal axes."""
+    return max(4096, 4 * rank)
+
+
+def axes_price(prices: Prices, n_rows: int, n_features: int, size: int) -> float:
+    """Return the work of finding the axes, and of projecting the rows on `size` of them."""
+    rank = min(n_features, MOST_AXES)
+    sampled = min(sample_size(rank), n_rows)
+    sketching = 4 * prices.product(sampled, n_features, rank) if rank < n_features else 0
+    return sketching + prices.gram(sampled, rank) + prices.eigh / 2 * rank**3 + prices.product(n_rows, n_features, size)
+
+
+def uniform_sample(rows: RowBlocks, count: int, random: Random) -> Tensor:
+    """Return `count` random rows of this rank's. Unless they are one tensor, that takes a pass."""
+    places = random.permutation(rows.count)[:count]
+    if isinstance(rows, Matrix):
+        return rows.take(places)
+    sample = allocate((len(places) + 1, rows.width), rows.dtype, rows.device)  # all other rows land in the last
+    slots = places.new_full((rows.count,), len(places))
+    slots[places] = torch.arange(len(places), device=places.device)
+    for which, block in rows.blocks(rows.width):
+        sample.index_copy_(0, slots[which], block)
+    return sample[:-1]
+
+
+@dataclass(frozen=True)
+class PrincipalAxes:
+    mean: Tensor  # (d,); zero if there is no bias
+    vectors: Tensor  # (r, d), orthonormal
+    variances: Tensor  # (r,), largest first. If r < d, the last stands for every direction that is left out
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.vectors) == len(self.mean)
+
+
+def principal_axes(sample: Tensor, rank: int, centred: bool, group: Group) -> PrincipalAxes:
+    """Return up to `rank` axes of all ranks' sampled rows (s, d), which are overwritten.
+
+    Wider rows are first reduced by the paper's adaptive sketch, with one power iteration.
+    """
+    count = max(sum(group.gather(len(sample))), 1)
+    mean = group.sum(sample.sum(0)) / count * centred
+    sample -= mean
+    basis = None
+    if sample.shape[1] > rank:
+        sketch = sample.new_zeros(rank, sample.shape[1])
+        sketch[: len(sample)] = sample[:rank]
+        basis = orthonormalise(group.sum(group.sum(sketch) @ sample.T @ sample), group=group, overwrite=True)
+        basis = basis if len(basis) else torch.eye(1, len(mean), dtype=mean.dtype, device=mean.device)
+        sample = sample @ basis.T
+    variances, vectors = (group.share(part.flip(-1)) for part in eigh(group.sum(gram(sample.T)) / count))
+    variances = variances.clamp_min(torch.finfo(variances.dtype).eps * variances[0].abs())  # below lies rounding
+    return PrincipalAxes(mean, vectors.T.contiguous() if basis is None else vectors.T @ basis, variances)
+
+
+@dataclass(frozen=True)
+class Projection:
+    axes: PrincipalAxes
+    coordinates: Tensor  # (n, m): the centred rows on the first m axes
+    squared_norms: Tensor  # (n,) of the centred rows, in all d columns
+
+    @property
+    def size(self) -> int:
+        return self.coordinates.shape[1]
+
+    def take(self, indices: Tensor) -> Tensor:
+        return self.coordinates.index_select(0, indices).to(self.squared_norms.dtype)
+
+
+def project(rows: RowBlocks, scale: Tensor | None, axes: PrincipalAxes, size: int) -> Projection:
+    """Take one pass over `rows`, whose columns are multiplied by `scale`."""
+    vectors = axes.vectors[:size]
+    coordinates = allocate((rows.count, len(vectors)), PROJECTION_DTYPE, rows.device)
+    norms = vectors.new_empty(rows.count)
+    step = max(_TILE.get(rows.device.type, 1 << 25) // rows.width, 256)
+    for which, block in subdivided(rows.blocks(len(vectors)), step):
+        centred = block - axes.mean if scale is None else torch.addcmul(-axes.mean, block, scale)
+        coordinates[which] = images(centred, vectors).T.to(PROJECTION_DTYPE)
+        norms[which] = torch.linalg.vector_norm(centred, dim=1)
+    return Projection(axes, coordinates, norms.square_())

@@ -1,0 +1,177 @@
+"""Preconditioned L-BFGS on fused passes. Each trial point costs one pass, and the first is nearly always taken."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsketch.backend.products import has_tensor_cores
+from torchsketch.backend.random import Random
+from torchsketch.solvers.duality import Bound
+from torchsketch.solvers.fused.certificate import Certificate
+from torchsketch.solvers.fused.curvature import BiasHessian, BiasHessianSums, CurvatureSums
+from torchsketch.solvers.fused.passes import FusedLoss, Observer
+from torchsketch.solvers.fused.preconditioner import ClassHessians, class_hessians, rough_size, rows_per_output
+from torchsketch.solvers.fused.projection import Projection
+from torchsketch.solvers.lbfgs import Pairs
+from torchsketch.solvers.objective import Stagnation
+
+MEMORY = 12  # L-BFGS pairs
+_ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
+_FIRST_STEP = 0.5  # the length of a step that no pair has scaled
+_TRIALS, _PATIENCE, _MOST_STEPS = 12, 8, 500
+_SETTLED = 0.04  # once a step lowers F by less than this share, a large Hessian will stay good for long enough
+_DRIFT, _OLDEST = 0.1, 25  # a Hessian is out of date when F has fallen by this share, or after so many steps
+_NEAR = 3  # times the goal: the next pass may be the last before a certificate
+# Where F is quadratic along a step to within this share of its slope, the line's minimum is known without a pass.
+_QUADRATIC, _LONGEST = 0.05, 2.0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    parameters: Tensor  # (k, d + 1), the bias last
+    value: float  # F
+    gradient: Tensor  # ∇F, shaped as the parameters
+
+
+def _interpolated(start: Iterate, end: Iterate, length: float, first_slope: float, last_slope: float) -> Iterate:
+    """Return the point at `length` along the step from `start` to `end`, taking F to be quadratic there."""
+    slope = first_slope + length * (last_slope - first_slope)
+    value = end.value + (length - 1) * (slope + last_slope) / 2
+    return Iterate(start.parameters.lerp(end.parameters, length), value, start.gradient.lerp(end.gradient, length))
+
+
+class FusedLBFGS:
+    """Minimises F for one l2. Call `minimise` and `certify` in turn until the gap is small enough."""
+
+    def __init__(
+        self, data: FusedLoss, projection: Projection, l2: float, start: Tensor, masses: Tensor, random: Random
+    ) -> None:
+        """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`."""
+        self._data, self._projection, self._l2, self._random = data, projection, l2, random
+        self._half = has_tensor_cores(start.device) and start.dtype == torch.float32
+        self._history, self.masses, self.steps = Pairs(MEMORY, start), masses, 0
+        self._bias_hessian: BiasHessian | None = None
+        self._hessians: ClassHessians | None = None
+        self._last_fall, self._steps_at_certificate = math.inf, 0
+        sums = self._curvature_sums(size := rough_size(projection.size))
+        self.iterate = self._evaluate(start, [sums])
+        if not math.isfinite(self.iterate.value):
+            raise FloatingPointError(f"the objective overflowed {start.dtype}; rescale the data")
+        self._refactor(sums, size)
+
+    def _evaluate(self, parameters: Tensor, observers: Sequence[Observer]) -> Iterate:
+        loss, gradient = self._data.evaluate(parameters, observers, self._half)
+        gradient[:, :-1].add_(parameters[:, :-1], alpha=self._l2)
+        penalty = self._l2 / 2 * parameters[:, :-1].square().sum(dtype=loss.dtype)
+        return Iterate(parameters, self._data.rows.group.read(loss + penalty)[0], gradient)
+
+    def _curvature_sums(self, size: int) -> CurvatureSums:
+        data = self._data
+        return CurvatureSums(data.loss, self.masses, data.rows.width, rows_per_output(size), data.count, self._random)
+
+    def _refactor(self, sums: CurvatureSums, size: int) -> None:
+        """Build the preconditioner from the pass that gave the current iterate."""
+        data, self._hessians = self._data, None  # the old factors are freed first
+        curvature = sums.total(data.rows.group, data.scale)
+        self._hessians = class_hessians(curvature, self._projection, size, self._l2, data.bias, data.rows.group)
+        self.masses, self._bias_hessian = curvature.masses, curvature.bias_hessian
+        self._size, self._value_at_hessian, self._age = size, self.iterate.value, 0
+
+    def _size_due(self, is_far: bool) -> int | None:
+        """Return the axes of the Hessian that the next pass should sample, or None to keep the present one.
+
+        Small Hessians serve while F falls quickly. The large one is sampled after that, if the goal `is_far`.
+        """
+        value, largest = self.iterate.value, self._projection.size
+        size = largest if is_far and self._last_fall < _SETTLED * value else self._size
+        stale = self._value_at_hessian - value > _DRIFT * value or self._age >= _OLDEST
+        return size if stale or size > self._size else None
+
+    def _step(self, size: int | None, is_near: bool) -> bool:
+        """Take one step, backtracking until Armijo's condition holds. Return whether F went down."""
+        assert self._hessians is not None
+        here, group = self.iterate, self._data.rows.group
+        step = self._history.solve(here.gradient, self._hessians.solve)
+        step = group.share(step.mul_(-1 if len(self._history) else -_FIRST_STEP))
+        for _ in range(_TRIALS):
+            sums = None if size is None else self._curvature_sums(size)
+            bias_sums = BiasHessianSums(self._data.loss, step) if is_near and sums is None else None
+            trial = self._evaluate(here.parameters + step, [each for each in (sums, bias_sums) if each is not None])
+            step = trial.parameters - here.parameters  # as it was rounded
+            before, after = group.read(*((step * each.gradient).sum() for each in (here, trial)))
+            if not before < 0:
+                break
+            secant = before / (before - after) if math.isfinite(after) and after > before else math.nan
+            is_quadratic = abs(trial.value - here.value - (before + after) / 2) < _QUADRATIC * -before
+            # F is convex, so a step that still slopes down has lowered it, even if rounding hides that.
+            if trial.value <= here.value + _ARMIJO * before or after <= 0 or (is_quadratic and secant > 0.2):
+                if after > 0.999 * before:  # otherwise the pair has measured no curvature
+                    self._history.add(step, trial.gradient - here.gradient)
+                if is_quadratic and secant > 0:
+                    trial = _interpolated(here, trial, min(secant, _LONGEST), before, after)
+                self.iterate, self._last_fall = trial, here.value - trial.value
+                self.steps, self._age = self.steps + 1, self._age + 1
+                if sums is not None and size is not None:
+                    self._refactor(sums, size)
+                if bias_sums is not None:
+                    self._bias_hessian = bias_sums.total(group, step.dtype)
+                return True
+            step = step * (min(secant, 0.5) if secant > 0.1 else 0.1)
+            size = size or (self._size if self._age > 2 else None)  # a rejected step calls for a new Hessian
+        return False
+
+    def _extrapolation(self) -> tuple[Tensor, float]:
+        """Return the shares of the remembered steps that should leave the least gradient, and the gap expected there.
+
+        The gradient is taken to be linear along those steps, as in Anderson acceleration. Its error unbalances the
+        bias, so a certificate that follows another without a step does not extrapolate again.
+        """
+        assert self._hessians is not None
+        gradient = self.iterate.gradient
+        changes = self._history.pairs()[1].view(-1, *gradient.shape)
+        vectors = self._hessians.centred(torch.cat([gradient[None], changes])).flatten(1)
+        products = np.reshape(self._data.rows.group.read((vectors @ vectors.T).flatten()), (len(vectors), -1))
+        system = products[1:, 1:] + np.diag(1e-4 * products.diagonal()[1:] + 1e-300)
+        usable = self.steps > self._steps_at_certificate and np.isfinite(products).all()
+        shares = np.linalg.solve(system, -products[1:, 0]) if usable else np.zeros(len(system))
+        least = float(products[0, 0] + products[0, 1:] @ shares)
+        return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
+
+    def minimise(self, goal: float, after_step: Callable[[float], None]) -> None:
+        """Step until the expected relative gap is within `goal`, or progress ends. `after_step` is told that gap."""
+        stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
+        for _ in range(_MOST_STEPS):
+            gap = self._extrapolation()[1]
+            after_step(gap)
+            if gap <= goal:
+                return
+            is_near, was_near = gap <= _NEAR * goal and not was_near, gap <= _NEAR * goal
+            if stagnation.reached(self.iterate.value, gap) or not self._step(self._size_due(gap > 100 * goal), is_near):
+                self._history.clear()
+                if not self._half:
+                    return
+                self._half, stagnation = False, Stagnation(_PATIENCE, self.masses.dtype)  # go on with exact passes
+                self.iterate = self._evaluate(self.iterate.parameters, [])
+
+    def certify(self, row_norm: float, observers: Sequence[Observer] = ()) -> tuple[Tensor, Bound, Certificate]:
+        """Take an exact pass at the extrapolated point, after a Newton step on its bias. Return it, with its gap."""
+        assert self._bias_hessian is not None
+        data, here, was_half, self._half = self._data, self.iterate, self._half, False
+        shares, (steps, changes) = self._extrapolation()[0], self._history.pairs()
+        parameters = here.parameters + (shares @ steps).view_as(here.parameters)
+        imbalance = here.gradient[:, -1] + shares @ changes.view(-1, *parameters.shape)[:, :, -1]
+        step = self._bias_hessian.newton_step(imbalance, 1.0).to(parameters.dtype) * data.bias
+        parameters[:, -1] += step - step.mean() if data.loss.shift_invariant else step
+        certificate = Certificate(data, self._projection, parameters)
+        trial = self._evaluate(data.rows.group.share(parameters), [certificate, *observers])
+        bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2, row_norm)
+        self._bias_hessian, self._steps_at_certificate = certificate.bias_hessian or self._bias_hessian, self.steps
+        if trial.value <= here.value + bound.excess / 2 or was_half:
+            self.iterate = trial
+        if not trial.value <= here.value + bound.rounding:  # the gradient was far from linear along the steps
+            self._history.clear()
+        return trial.parameters, bound, certificate
