@@ -33,12 +33,16 @@ def _seeded():
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def call(command, fails=False):
+    def call(command, fails=False, remarks=None):
+        """`remarks` is a list to which the lines on standard error are added; without it there must be none."""
         try:
             code = main(command.split())
         except SystemExit as exit:
             code = exit.code
         out, err = capsys.readouterr()
+        if remarks is not None:
+            remarks += err.splitlines()
+            err = err if code else ""
         assert bool(code) == fails and err.count("\n") == fails, err
         return err if fails else json.loads(out) if "--json" in command else out
 

@@ -13,7 +13,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import torchsketch
 from torchsketch import SketchedLinearHead
-from torchsketch.cli import table_files
+from torchsketch.cli import table_files, table_text
 from torchsketch.cli.datasets import Wanted, like_training, open_split
 from torchsketch.cli.main import main
 from torchsketch.cli.tables import Columns, read_table
@@ -22,6 +22,12 @@ X, Y = (part.numpy() for part in problem(n=40, d=3)[:2])
 NAMES = np.array(["ant", "Zoë", "NA"])[Y]
 FRAME = pd.DataFrame(X, columns=["a", "b c", "größe"]).assign(kind=NAMES)[["a", "kind", "b c", "größe"]]
 EXPECTED = SketchedLinearHead().fit(X, NAMES)
+
+
+def read_in_tiny_chunks(monkeypatch):
+    monkeypatch.setattr(table_files, "_PARQUET_CELLS", 1)
+    monkeypatch.setattr(table_text, "_BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr(table_text, "_BLOCK_CHARACTERS_A_COLUMN", 1)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +39,7 @@ EXPECTED = SketchedLinearHead().fit(X, NAMES)
         (
             "t.csv",
             lambda path: path.write_text(
-                "My table,,,\n\n" + FRAME.to_csv(index=False).replace("\n", "\n\n,,,\n"), "utf-8"
+                "My table,,,\n\n" + FRAME.to_csv(index=False).replace("\n", "\n\n,,\n"), "utf-8"
             ),
         ),
         (
@@ -47,14 +53,16 @@ EXPECTED = SketchedLinearHead().fit(X, NAMES)
     ],
 )
 def test_tables_as_people_save_them(run, tmp_path, name, write, monkeypatch):
-    monkeypatch.setattr(table_files, "_CHUNK", 1)
+    read_in_tiny_chunks(monkeypatch)
     write(tmp_path / name)
-    result = run(f"train {name} --target kind --save head.pt --json")
+    remarks = []
+    result = run(f"train {name} --target kind --save head.pt --json", remarks=remarks)
     assert (result["n_features"], result["objective"]) == pytest.approx((3, EXPECTED.report.objective), rel=1e-6)
     FRAME[["größe", "a", "b c"]].to_csv("unlabelled.csv", index=False)
     for data in (name, "unlabelled.csv"):
-        assert run(f"predict head.pt {data} --json")["predictions"] == EXPECTED.predict(X).tolist()
-    assert run(f"evaluate head.pt {name} --json")["accuracy"] == EXPECTED.score(X, NAMES)
+        assert run(f"predict head.pt {data} --json", remarks=remarks)["predictions"] == EXPECTED.predict(X).tolist()
+    assert run(f"evaluate head.pt {name} --json", remarks=remarks)["accuracy"] == EXPECTED.score(X, NAMES)
+    assert all("seems to be a title" in remark for remark in remarks)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +132,7 @@ def encoded(frame):
 
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
 def test_categories_and_empty_cells_are_encoded_and_new_rows_alike(run, name, monkeypatch):
-    monkeypatch.setattr(table_files, "_CHUNK", 1)
+    read_in_tiny_chunks(monkeypatch)
     frame = MIXED.assign(
         row_id=range(40), day=pd.date_range("2020-01-01", periods=40), note=list(map("n{}".format, range(40)))
     )
@@ -175,5 +183,5 @@ def test_groups_missing_labels_and_a_learned_map(run):
     FRAME.assign(kind=FRAME.a.mask(FRAME.index == 2), who=np.arange(40) // 4).to_csv("t.csv")
     options = "--loss squared --l2 auto --groups who --missing-targets ignore --features nystrom --kernel matern52"
     assert "39 rows, 39 features" in run(f"train t.csv --target kind {options} --save head.pt")
-    assert run("evaluate head.pt t.csv --json")["r2"] > 0.99
+    assert run("evaluate head.pt t.csv --json", remarks=[])["r2"] > 0.99
     assert torchsketch.load("head.pt").features.kernel == "matern52"

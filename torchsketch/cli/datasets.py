@@ -110,6 +110,7 @@ class Wanted:
 def _table(path: Path, wanted: Wanted) -> Split:
     table = read_table(path, wanted.columns, wanted.labelled and wanted.labels is None, wanted.numeric)
     labels, notes = table.labels, {"target": table.target, "encodings": list(map(asdict, table.encodings))}
+    notes |= {"names": table.names, "header": table.has_header}
     if labels is not None and labels.dtype.kind == "U":
         labels = whole_numbers(as_classes(labels, path, wanted.ignore_index))
     return Split(table.inputs, labels, table.inputs.shape[1:], False, None, notes, table.groups, table.remarks)
@@ -122,13 +123,14 @@ def _file(path: Path, part: str, wanted: Wanted) -> Split:
         if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
             raise ValueError(f"{path} must hold an array of shape (rows, features, …)")
         return Split(inputs, targets, tuple(inputs.shape[1:]), False, groups=groups and read_named(path, groups))
-    if is_libsvm(path):
+    is_declared = wanted.columns.delimiter is not None or wanted.columns.header is not None
+    if not is_declared and is_libsvm(path):
         inputs, targets, notes = read_libsvm(path, wanted.notes)
         return Split(inputs, targets, inputs.shape[1:], False, notes=notes)
-    if suffix not in table_files.SUFFIXES:
+    if not is_declared and suffix not in table_files.SUFFIXES:
         raise ValueError(
             f"cannot read {path}: give a folder of images, a LIBSVM file, or one ending in "
-            f"{', '.join(SUFFIXES + table_files.SUFFIXES)}"
+            f"{', '.join(SUFFIXES + table_files.SUFFIXES)}. To read it as a text table, pass --delimiter"
         )
     return _table(path, wanted)
 
@@ -165,5 +167,9 @@ def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
         target=wanted.columns.target or notes.get("target"),
         encodings=[Encoding(**encoding) for encoding in saved] or None,
         skips_unlabelled=wanted.columns.skips_unlabelled,
+        header=wanted.columns.header,
+        delimiter=wanted.columns.delimiter,
+        training_names=notes.get("names", ()),
+        training_had_header=notes.get("header", True),
     )
     return replace(wanted, columns=columns, notes=notes)

@@ -18,6 +18,7 @@ from torchsketch.cli.text_files import read_text
 
 _HEADERS = ("label", "labels", "target", "targets")
 _MISSING, _MISSING_NUMBER = ("", "nan", "<na>", "#n/a"), ("na", "n/a", "null", "none", "?")  # "NA" can name a class
+MISSING_NUMBERS = frozenset({*_MISSING, *_MISSING_NUMBER, "-", "."})  # in a table's column of numbers
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 
 
@@ -28,6 +29,11 @@ def _number(label: Any) -> Decimal | None:
 
 def tidy(label: str) -> str:
     return unicodedata.normalize("NFC", label.strip().strip("\ufeff\u200b\x1a"))
+
+
+def quoted(cell: str) -> str:
+    """Return a cell as a message shows it. A long one is cut short."""
+    return repr(cell if len(cell) <= 60 else cell[:57] + "…")
 
 
 def missing_labels(labels: Sequence[str]) -> list[bool]:
@@ -82,7 +88,7 @@ def _refuse_an_id_column(path: Path, labels: list[str]) -> None:
         return
     for rest in (slice(1, None), slice(-1)):
         if 1 < len({tuple(line[rest]) for line in words}) < len(labels):
-            raise ValueError(f"{path} seems to have an id column, as in {labels[-1]!r}; give one label a line")
+            raise ValueError(f"{path} seems to have an id column, as in {quoted(labels[-1])}; give one label a line")
 
 
 def _is_like_a_header(labels: list[str]) -> bool:
@@ -110,12 +116,12 @@ def read_label_lines(path: Path, count: int) -> np.ndarray:
     gaps = np.flatnonzero(steps != steps.min()) if len(steps) else steps
     blank = f"; line {lines[gaps[0]][0] + 1} is empty" if len(gaps) else ""
     if len(labels) != count:
-        header = f"; if {labels[0]!r} is a header or a title, remove it" if len(labels) > count else ""
+        header = f"; if {quoted(labels[0])} is a header or a title, remove it" if len(labels) > count else ""
         raise ValueError(f"{path} has {len(labels)} labels, but there are {count} rows{header or blank}")
     _refuse_an_id_column(path, labels)
     if named and (blank or _is_like_a_header(labels)):
         raise ValueError(
-            f"the first line of {path}, {labels[0]!r}, looks like a header, but then a label is missing{blank}. "
+            f"the first line of {path}, {quoted(labels[0])}, looks like a header, but then a label is missing{blank}. "
             "If it is a label, put the line 'label' above it"
         )
     return np.array(labels)
@@ -160,10 +166,26 @@ def as_classes(labels: np.ndarray, path: Path, ignore_index: int | None) -> np.n
     return np.array([merged.get(name, name) for name in names.tolist()])[places]
 
 
+def remark_on_real_labels(labels: Any) -> str | None:
+    """Say so if labels that are taken for classes look like measurements."""
+    if labels is None or np.ndim(labels) != 1:
+        return None
+    numbers = [_number(name) for name in set(labels.tolist())]
+    values = sorted(number for number in numbers if number is not None)
+    if len(values) < max(len(numbers), 3):
+        return None
+    if all(value == int(value) for value in values) and (len(values) <= 20 or values[-1] <= len(values)):
+        return None
+    return (
+        f"the labels are {len(values):,} different numbers from {values[0]:g} to {values[-1]:g}, and each is taken for "
+        "a class; for a regression, pass --loss squared"
+    )
+
+
 def whole_numbers(labels: np.ndarray) -> np.ndarray:
     """Return a table's labels as integers, if all are whole numbers without leading zeros."""
     plain = labels.dtype.kind == "U" and all(
-        re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})(\.0*)?", name) for name in np.unique(labels)
+        re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})(\.0*)?", name) for name in set(labels.tolist())
     )
     return labels.astype(np.float64).astype(np.int64) if plain else labels
 

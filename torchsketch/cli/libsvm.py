@@ -12,14 +12,17 @@ from torchsketch.cli.text_files import encoding_of, needs, open_bytes, open_text
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output
-_START = re.compile(rb"(\s*#.*\n|\s*[-+.\d,]+\s*\n)*\s*([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+\s")
+_NO_ENTRIES = re.compile(rb"#.*|[-+.\d,]*")  # a comment, a blank line, or labels alone
+_ENTRIES = re.compile(rb"([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+(\s|$)")
 _TAGGED = re.compile(rb"[-+.\d]+,|[ \t]+\d+:")  # a line with several labels, or none
 
 
 def is_libsvm(path: Path) -> bool:
     """They often have no suffix, so look at the first lines."""
     with open_bytes(path) as file:
-        return plain_suffix(path) in SUFFIXES or bool(_START.match(file.read(4096)))
+        lines = [line.strip() for line in file.read(4096).splitlines()]
+    first = next((line for line in lines if not _NO_ENTRIES.fullmatch(line)), b"")
+    return plain_suffix(path) in SUFFIXES or bool(_ENTRIES.match(first))
 
 
 class _Lines(io.RawIOBase):

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,25 @@ _COMMANDS = {
     "check": ("hold a GPU against the CPU, race the baselines on it, and write a report", check.configure, check.run),
 }
 
+# The library's messages name Python's keywords. These become options, or go where the command has no such option.
+_ADVICE: dict[str, Any] = {
+    r"use dtype=torch\.float64, (or )?|, or fit a float64 head": "",
+    r"pass validation=, or |, or give them a sample_weight of 0": "",
+    r"share the rows among ranks": "share the rows among processes with torchrun",
+    r"mend them, drop them": "mend them or drop them",
+    r"(set )?\b(standardize|l2_per_output)=True": lambda match: "pass " * bool(match[1]) + _option(match[2]),
+    r"\b(cache|gamma|loss|metric|missing_targets|recovery|solver)='?(\w+)'?": lambda match: (
+        f"{_option(match[1])} {match[2]}"
+    ),
+    r"(?<![-'\w])(memory=|(sketch_size|max_rounds|power_iterations|label_smoothing|class_weight)\b)": lambda match: (
+        _option(match[1].rstrip("="))
+    ),
+}
+
+
+def _option(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -24,7 +44,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"torchsketch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = " ".join(str(message).split())
+    for in_python, on_the_command_line in _ADVICE.items():
+        text = re.sub(in_python, on_the_command_line, text)
+    print(f"torchsketch: {kind}: {text}", file=sys.stderr)
 
 
 def _show_warning(message: object, *details: Any) -> None:

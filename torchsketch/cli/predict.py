@@ -32,13 +32,13 @@ def configure_predict(parser: argparse.ArgumentParser) -> None:
 
 def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
-    coding, columns = (
-        head._fitted_coding(),
-        Columns(target=args.target, skips_unlabelled=head.missing_targets == "ignore"),
-    )
+    coding, skips = head._fitted_coding(), head.missing_targets == "ignore"
+    columns = Columns(target=args.target, skips_unlabelled=skips, header=args.header, delimiter=args.delimiter)
     notes = {"columns": coding.input_names, "width": coding.row_shape and math.prod(coding.row_shape)} | notes
     wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
+    for remark in split.remarks:
+        print(remark, file=sys.stderr)
     return moved(head, device_of(args)), split
 
 

@@ -1,18 +1,20 @@
 """A table as inputs, labels and groups."""
 
-import csv
+import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchsketch.backend.memory import HOST, Budget
-from torchsketch.cli.columns import Cells, Encoding, choose_encoding
-from torchsketch.cli.labels import missing_labels, tidy
-from torchsketch.cli.table_files import CELL_NUMBER, open_table
+from torchsketch.cli.cells import Cells
+from torchsketch.cli.columns import Encoding, choose_encoding
+from torchsketch.cli.labels import missing_labels, quoted, tidy
+from torchsketch.cli.table_files import TableFile, open_table
+from torchsketch.cli.table_layout import CELL_NUMBER, Dialect
 
 _USUAL_TARGETS = ("label", "labels", "target")
 
@@ -25,7 +27,12 @@ class Columns:
     groups: str | None = None
     ignored: Sequence[str] = ()
     encodings: list[Encoding] | None = None
+    categorical: Sequence[str] = ()
     skips_unlabelled: bool = False
+    header: bool | None = None
+    delimiter: str | None = None
+    training_names: Sequence[str] = ()  # all columns of the file that the model was fitted on, in order
+    training_had_header: bool = True
 
 
 @dataclass(frozen=True)
@@ -36,25 +43,32 @@ class Table:
     target: str | None
     encodings: list[Encoding]
     remarks: list[str]  # on how the columns were read
+    names: list[str]  # of all columns
+    has_header: bool
 
 
-def _find(names: list[str], wanted: str | None, path: Path, required: bool = True) -> str | None:
+def _find(file: TableFile, wanted: str | None, path: Path, required: bool = True) -> str | None:
     """Return the column of this name, in any letter case. None stands for the usual names of the labels."""
+    names = file.names
     spellings = _USUAL_TARGETS if wanted is None else [tidy(wanted).lower()]
     found = [name for name in names if name == tidy(wanted or "\0")] or [
         name for name in names if name.lower() in spellings
     ]
     if required and len(found) != 1:
         fault = "name the labels' column with --target" if wanted is None else f"there is no column {wanted!r}"
-        raise ValueError(f"{fault}; {path} has {', '.join(map(repr, names[:12]))}{', …' * (len(names) > 12)}")
+        shown = ", ".join(map(quoted, names[:12])) + ", …" * (len(names) > 12)
+        if file.has_header:
+            raise ValueError(f"{fault}; {path} has {shown}. If that is not its header, see --no-header and --delimiter")
+        raise ValueError(f"{fault}; {path} seems to have no header (if it has, pass --header), so it has {shown}")
     return found[0] if found else None
 
 
-def _labels(parts: list[Any], path: Path, decimal: str, skips: bool) -> tuple[np.ndarray, np.ndarray]:
+def _labels(parts: list[Any], name: str, path: Path, decimal: str, skips: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return a column of labels or ids, as numbers or text, and which of them are missing."""
     import pandas as pd
+    import pyarrow as pa
 
-    column = pd.concat(parts)
+    column = pa.chunked_array(parts).to_pandas()
     if column.dtype.kind in "biuf":
         labels, missing = column.fillna(0).to_numpy(), column.isna().to_numpy()
     else:
@@ -64,9 +78,9 @@ def _labels(parts: list[Any], path: Path, decimal: str, skips: bool) -> tuple[np
         labels, missing = np.array([*spelt, ""])[places], np.array([*missing_labels(spelt), True])[places]
     if missing.any() and not skips:
         row = int(missing.argmax())
-        cell = "an empty cell" if column.isna().iloc[row] else repr(column.iloc[row])
+        cell = "an empty cell" if column.isna().iloc[row] else quoted(str(column.iloc[row]))
         raise ValueError(
-            f"column {column.name!r} of {path} has {cell} in row {row + 1}; give every row one of its values, or for "
+            f"column {quoted(name)} of {path} has {cell} in row {row + 1}; give every row one of its values, or for "
             "labels skip such rows with --missing-targets ignore"
         )
     return labels, missing
@@ -88,53 +102,111 @@ def _encoded(cells: dict[str, Cells], encodings: list[Encoding], count: int, pat
     return pd.DataFrame(table, columns=names, copy=False)
 
 
+def _named_by_position(file: TableFile, columns: Columns, path: Path) -> TableFile:
+    """Give new rows without a header the training file's names. They may lack its labels, or all but the features."""
+    features, every = [encoding.name for encoding in columns.encodings or ()], list(columns.training_names)
+    if not every and all(name.isdecimal() for name in [*features, columns.target or ""]):
+        every = [str(place) for place in range(1 + max(map(int, [*features, str(columns.target)])))]
+    features_and_labels = [name for name in every if name in {*features, columns.target}]
+    for names in (every, [name for name in every if name != columns.target], features, features_and_labels):
+        if len(names) == len(file.names):
+            return replace(file, names=names)
+    if all(name.isdecimal() for name in features) and len(file.names) > len(every):
+        return file
+    raise ValueError(
+        f"{path} has {len(file.names):,} columns and no header, but the model takes {len(features):,}; give it a "
+        "header or the training file's columns, or pass --header if it has one"
+    )
+
+
+def _open(path: Path, columns: Columns, labelled: bool) -> TableFile:
+    expected = [columns.target, columns.groups, *columns.ignored, *columns.categorical]
+    expected += [encoding.name for encoding in columns.encodings or ()]
+    dialect = Dialect(
+        header=columns.header,
+        delimiter=columns.delimiter,
+        names=[*_USUAL_TARGETS, *filter(None, expected)],
+        usually_has_header=columns.training_had_header,
+    )
+    file = open_table(path, dialect, keeps_empty_rows=not labelled)
+    if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
+        raise ValueError(f"{path} has several columns named {quoted(repeated[0])}; if that is data, pass --no-header")
+    return file if file.has_header or not columns.encodings else _named_by_position(file, columns, path)
+
+
+def _real_targets(parts: list[Any], name: str, path: Path, decimal: str, skips: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of numbers, and which rows lack theirs."""
+    remedy = "give every row a number, or skip the rows whose cell is empty with --missing-targets ignore"
+    cells = Cells(name, path, decimal, remedy=remedy)
+    for part in parts:
+        cells.add(part)
+    targets = cells.checked_numbers(may_be_empty=skips)
+    return targets, np.isnan(targets).reshape(len(targets), -1).all(1)
+
+
+def _feature_cells(
+    file: TableFile, columns: Columns, others: set[str | None], categorical: set[str | None], path: Path
+) -> dict[str, Cells]:
+    """Return empty `Cells` for a model's columns, or else for all that are not among the `others`."""
+    marks = dict(zip(file.names, file.decimal_marks, strict=True))
+    if columns.encodings is None:
+        return {
+            name: Cells(name, path, mark, most_words=math.inf) if name in categorical else Cells(name, path, mark)
+            for name, mark in marks.items()
+            if name not in others
+        }
+    if lacking := [encoding.name for encoding in columns.encodings if tidy(encoding.name) not in marks]:
+        raise ValueError(
+            f"{path} lacks the columns {lacking[:5]}, which the model was fitted on; if its first row is data, pass "
+            "--no-header"
+        )
+    return {
+        each.name: Cells(each.name, path, marks[tidy(each.name)], each.categories or (), remedy="mend the cell")
+        for each in columns.encodings
+    }
+
+
 def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> Table:
     """If `numeric`, the labels are real targets."""
-    try:
-        file = open_table(path)
-        if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
-            raise ValueError(f"{path} has several columns named {repeated[0]!r}")
-        target = _find(file.names, columns.target, path, labelled) if labelled or columns.target else None
-        groups = columns.groups and _find(file.names, columns.groups, path)
-        others = {target, groups, *file.index, *(_find(file.names, name, path) for name in columns.ignored)}
-        names = [encoding.name for encoding in columns.encodings or ()] or [
-            name for name in file.names if name not in others
-        ]
-        if lacking := [name for name in names if tidy(name) not in file.names]:
-            raise ValueError(f"{path} lacks the columns {lacking[:5]}, which the model was fitted on")
-        known = {encoding.name: encoding.categories or () for encoding in columns.encodings or ()}
-        cells = {name: Cells(name, path, file.decimal, known.get(name, ())) for name in names}
-        kept: dict[Any, list[Any]] = {name: [] for name in (target if labelled else None, groups) if name}
-        count = 0
-        for chunk in file.chunks(list(kept)):
-            count += len(chunk)
-            for name, column in cells.items():
-                column.add(chunk[tidy(name)])
-            for name, parts in kept.items():
-                parts.append(chunk[name].copy())
-    except csv.Error as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
+    file = _open(path, columns, labelled)
+    places = {name: place for place, name in enumerate(file.names)}
+    target = _find(file, columns.target, path, labelled) if labelled or columns.target else None
+    groups = columns.groups and _find(file, columns.groups, path)
+    ignored, categorical = (
+        {_find(file, name, path) for name in each} for each in (columns.ignored, columns.categorical)
+    )
+    cells = _feature_cells(file, columns, {target, groups, *file.index, *ignored}, categorical, path)
+    kept: dict[str, list[Any]] = {name: [] for name in (target if labelled else None, groups) if name}
+    readers = [(places[tidy(name)], column.add) for name, column in cells.items()]
+    readers += [(places[name], parts.append) for name, parts in kept.items()]
+    if not cells:
+        raise ValueError(f"{path} has no column that can be a feature; is --delimiter needed?")
+
+    count = 0
+    for chunk in file.chunks(set(places.values()) - {place for place, _ in readers}):
+        count += len(chunk[readers[0][0]])
+        for place, read in readers:
+            read(chunk[place])
     if not count:
-        raise ValueError(f"{path} has no rows")
-    labels, missing = None, np.zeros(count, bool)
-    if labelled and numeric:
-        values = Cells(str(target), path, file.decimal)
-        for part in kept[target]:
-            values.add(part)
-        labels = values.checked_numbers(columns.skips_unlabelled)
-        missing = np.isnan(labels).reshape(count, -1).all(1)
-    elif labelled:
-        labels, missing = _labels(kept[target], path, file.decimal, columns.skips_unlabelled)
-    ids = _labels(kept[groups], path, file.decimal, False)[0] if groups else None
-    encodings, remarks = columns.encodings or [], []
+        raise ValueError(f"{path} has no rows; if its only line is data, pass --no-header")
+
+    labels, ids, missing = None, None, np.zeros(count, bool)
+    if labelled and target:
+        labels, missing = (_real_targets if numeric else _labels)(
+            kept[target], target, path, file.decimal_marks[places[target]], columns.skips_unlabelled
+        )
+    if groups:
+        ids = _labels(kept[groups], groups, path, file.decimal_marks[places[groups]], skips=False)[0]
+    encodings, remarks = columns.encodings or [], file.remarks()
     for name, column in () if encodings else cells.items():
-        if isinstance(encoding := choose_encoding(column), str):
-            remarks.append(f"column {name!r} is left out, as it {encoding}")
-        else:
-            encodings.append(encoding)
-            remarks += filter(None, [encoding.note()])
+        encoding, told = choose_encoding(column, name in categorical)
+        encodings += [encoding] if encoding else []
+        remarks += [f"column {quoted(name)} {remark}" for remark in told]
     inputs = _encoded(cells, encodings, count, path)
     if missing.any():
         inputs, labels, ids = (None if part is None else part[~missing] for part in (inputs, labels, ids))
-        remarks.append(f"{int(missing.sum()):,} rows without a label are left out")
-    return Table(inputs, labels, ids, target, encodings, remarks)
+        remarks.append(
+            f"rows without a label are left out: {int(missing.sum()):,} in all, the first being row "
+            f"{missing.argmax() + 1}"
+        )
+    return Table(inputs, labels, ids, target, encodings, remarks, file.names, file.has_header)

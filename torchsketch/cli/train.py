@@ -18,6 +18,7 @@ from torch import nn
 
 from torchsketch.backend.group import Group
 from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
+from torchsketch.cli.labels import remark_on_real_labels
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
 from torchsketch.cli.tables import Columns
@@ -84,6 +85,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--test", help="test data, if DATA has none of its own")
     add("--test-labels", type=Path, help="the labels of --test")
     add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help="a table's columns to leave out")
+    add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns to one-hot, even if they hold numbers",
+    )
     add("--groups", metavar="COLUMN", help="a column, or an array, of ids whose rows are held out together")
     add("--image-size", type=int, help="resize a folder's images to this side")
     add("--save", type=Path, help="write the model to this file")
@@ -231,16 +240,24 @@ def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
     if args.plot and args.plot.suffix[1:].lower() not in (formats := new_figure(1).canvas.get_supported_filetypes()):
         raise ValueError(f"--plot takes a file that ends in one of {', '.join(formats)}")
     columns = Columns(
-        target=args.target, groups=args.groups, ignored=args.ignore, skips_unlabelled=args.missing_targets == "ignore"
+        target=args.target,
+        groups=args.groups,
+        ignored=args.ignore,
+        categorical=args.categorical,
+        skips_unlabelled=args.missing_targets == "ignore",
+        header=args.header,
+        delimiter=args.delimiter,
     )
     wanted = Wanted(
         labels=args.labels, numeric=numeric, ignore_index=args.ignore_index, side=args.image_size, columns=columns
     )
     train = open_split(args.data, args.data_dir, "train", wanted)
-    if (args.ignore and "encodings" not in train.notes) or (args.groups and train.groups is None):
-        raise ValueError(f"--ignore and --groups name columns of a table, and {args.data} is not one")
+    if ((args.ignore or args.categorical) and "encodings" not in train.notes) or (args.groups and train.groups is None):
+        raise ValueError(f"--ignore, --categorical and --groups name columns of a table, and {args.data} is not one")
     if args.target and not train.notes.get("target"):
         raise ValueError(f"--target goes with a table that has that column, and {args.data} is not one")
+    if not numeric and (remark := remark_on_real_labels(train.y)):
+        train = replace(train, remarks=[*train.remarks, remark])
     if not args.test and not has_test_split(args.data):
         return train, None
     wanted = like_training(_notes(train), replace(wanted, labels=args.test_labels, ignore_index=None))
@@ -258,7 +275,7 @@ def run(args: argparse.Namespace) -> None:
             with group.together():
                 if turn == (group.rank == 0):
                     train, test = _splits(args)
-        for remark in () if group.rank else train.remarks:
+        for remark in () if group.rank else [*train.remarks, *(test.remarks if test else ())]:
             print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
         head, mine, started = (_head(args, train, device), train.shard(group.rank, group.size), time.perf_counter())
         head.fit(

@@ -10,6 +10,7 @@ from torch import nn
 
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import widest
+from torchsketch.features.adapters import place_module
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.kernels import KernelFunction
@@ -138,7 +139,10 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) 
 def moved(head: BaseHead, device: torch.device) -> BaseHead:
     """Move a head to `device`, in float32 if it is float64 and the device has none."""
     wide = any(tensor.dtype == torch.float64 for tensor in (*head.parameters(), *head.buffers()))
-    return (head.float() if wide and widest(device) != torch.float64 else head).to(device)
+    dtype, features = torch.float32 if wide and widest(device) != torch.float64 else None, head.features
+    head.features = None  # which may be spread over devices of its own
+    head.to(device=device, dtype=dtype).features = None if features is None else place_module(features, device, dtype)
+    return head
 
 
 def save(head: BaseHead, path: PathLike) -> None:
