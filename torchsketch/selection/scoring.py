@@ -2,7 +2,9 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -43,7 +45,7 @@ class Scorer:
     loss: Loss
     metric: Metric
     centre: Tensor
-    by_output: bool = False
+    stand_ins: Tensor | None = None  # if each output chooses its own l2, the output (k,) whose scores it goes by
     group: Group = ALONE
 
     def of_all_ranks(self) -> "Scorer":
@@ -122,9 +124,12 @@ class Scorer:
         if self.metric in (None, "accuracy", "balanced_accuracy"):
             measure = balanced_accuracy if self.metric == "balanced_accuracy" else score
             return Score(*measure(targets.coding, predictions, targets.truth, targets.weights), loss)
-        # These may rank the rows, and ranks do not compare between the folds' models.
-        values = [value for value in map(self._of_fold, parts, self.folds) if not math.isnan(value)]
-        return Score(sum(values) / len(values) if values else math.nan, 0.0, loss)
+        # These may rank the rows, and ranks compare badly between the folds' models. So the folds are pooled only if
+        # one of them gives no score, as when it holds a single class.
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            if len(parts) > 1 and not math.isnan(total := sum(map(self._of_fold, parts, self.folds))):
+                return Score(total / len(parts), 0.0, loss)
+        return Score(self._of_fold(torch.cat(parts, 1), targets), 0.0, loss)
 
     def score(self, by_fold: list[Tensor]) -> tuple[Score, np.ndarray]:
         """Score this rank's logits (k, rows) of each fold: as a whole, and as `Search` takes them."""
@@ -140,8 +145,10 @@ class Scorer:
             each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
             whole = Score(float(each[0].mean()), float(each[1].mean()), float(each[2].sum()))
         else:
-            whole, outputs = self._whole(parts), self._outputs if self.by_output else []
+            whole, outputs = self._whole(parts), [] if self.stand_ins is None else self._outputs
             each = np.array([one._whole([part[j : j + 1] for part in parts]) for j, one in enumerate(outputs)]).T
         if math.isnan(whole.score) and math.isfinite(whole.loss):
             raise ValueError(f"metric={self.metric!r} is not defined on the validation rows; are all of one class?")
-        return whole, np.nan_to_num(each, posinf=np.inf) if self.by_output else np.array(whole)[:, None]
+        if self.stand_ins is None:
+            return whole, np.array(whole)[:, None]
+        return whole, np.nan_to_num(each[:, self.stand_ins.numpy()], posinf=np.inf)

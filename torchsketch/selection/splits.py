@@ -11,7 +11,8 @@ from torchsketch.inputs.targets import Targets
 from torchsketch.planning.plan import MOST_HELD_ROWS
 
 _PARTS = 5  # a fold holds out one row in so many,
-_FEWEST_DISTINCT = 20  # rows, below which copies are the nature of the data and no leak
+_FEW_DISTINCT = 20  # inputs; or one for so many rows. New rows will then have the same inputs again
+_REPLICATED = 0.1  # the share of repeated inputs with differing targets, from which all repeats are replicates
 _ENOUGH_ROWS = 1000  # held out by all folds together, for a score to about a point
 _GROUP_ROWS = 10  # the most that one group counts for towards those
 
@@ -27,28 +28,55 @@ def first_copies(keys: Tensor) -> Tensor:
     return rows.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
 
 
-def keys_of_copies(hashes: Tensor, group: Group) -> Tensor:
-    """Return `hashes`, unless the distinct rows are so few that they must be the whole population."""
-    if sum(group.gather(len(hashes.unique()))) >= _FEWEST_DISTINCT:
-        return hashes
-    return torch.arange(len(hashes), device="cpu") * group.size + group.rank
+def keys_of_copies(inputs: Tensor, targets: Tensor, own_keys: Tensor | None, group: Group) -> Tensor:
+    """Return a key (n,) that exact copies of a row share, given hashes of the rows' `inputs` and `targets`.
+
+    A copy on the other side of a split gives its target away. A replicate is a new measurement at the same inputs, as
+    new rows will be too, so it gets its `own_keys` entry. Few labels repeat by chance, so rows that agree are taken for
+    replicates wherever many others disagree.
+    """
+    parts = group.gather(torch.stack([inputs, targets]))
+    (inputs, targets), start = torch.cat(parts, 1), sum(part.shape[1] for part in parts[: group.rank])
+    mine = slice(start, start + parts[group.rank].shape[1])
+    own_keys = torch.arange(len(inputs), device="cpu")[mine] if own_keys is None else own_keys
+    firsts = first_copies(inputs)
+    sizes = torch.bincount(firsts, minlength=len(firsts))
+    differs = torch.bincount(firsts[targets != targets[firsts]], minlength=len(firsts)) > 0
+    n_distinct, pairs = int((sizes > 0).sum()), inputs + targets * 0x2545F4914F6CDD1D
+    if differs.any() and 2 * len(targets.unique()) > len(pairs.unique()):  # such targets do not repeat by chance
+        return torch.where(differs[firsts], pairs, inputs)[mine]
+    if n_distinct < max(_FEW_DISTINCT, len(inputs) / _FEW_DISTINCT) or differs.sum() > _REPLICATED * (sizes > 1).sum():
+        return own_keys
+    return torch.where(differs[firsts][mine], own_keys, inputs[mine])
 
 
 def too_few(count: int, what: str) -> ValueError:
     return ValueError(f"{count} {what} are too few to hold some out for choosing l2; pass validation=, or one l2")
 
 
-def _dealt(labels: Tensor, parts: int, seed: int, keeps_first: bool) -> Tensor:
-    """Return a part for each key, given its label: each class's are shuffled and dealt out in turn.
+def _strata(targets: Targets, group: Group) -> Tensor:
+    """Return for each row the rank of its rarest class or label, from 0 for the rarest of all; 0 for real targets."""
+    truth, counted = targets.truth, targets.weights > 0
+    if targets.coding.classes is None:
+        return torch.zeros(len(truth), dtype=torch.long, device="cpu")
+    is_table = targets.coding.kind == "multilabel"
+    counts = (truth[counted] > 0).sum(0) if is_table else truth[counted].bincount(minlength=len(targets.coding.classes))
+    ranks = group.host_sum(counts).argsort(stable=True).argsort()
+    return torch.where(truth > 0, ranks.int(), len(ranks)).amin(1).long() if is_table else ranks[truth]
 
-    If it `keeps_first`, a class's first is never held out.
+
+def _dealt(strata: Tensor, parts: int, seed: int, keeps_first: bool) -> Tensor:
+    """Return a part for each key. Each stratum's keys are shuffled and dealt out in turn, the rarest first and to part
+    1.
+
+    If it `keeps_first`, a stratum's first key is never held out.
     """
-    order = Random(seed, Stream.HOLD_OUT, 1).permutation(len(labels))
-    labels, by_class = labels[order].sort(stable=True)
-    places = torch.arange(len(labels), device="cpu") % parts
+    order = Random(seed, Stream.HOLD_OUT, 1).permutation(len(strata))
+    strata, by_stratum = strata[order].sort(stable=True)
+    places = (torch.arange(len(strata), device="cpu") + (not keeps_first)) % parts
     if keeps_first:
-        places = places.masked_fill(labels.diff(prepend=labels[:1] - 1) != 0, -1)
-    return torch.empty_like(places).index_put_((order[by_class],), places)
+        places = places.masked_fill(strata.diff(prepend=strata[:1] - 1) != 0, -1)
+    return torch.empty_like(places).index_put_((order[by_stratum],), places)
 
 
 def _hashed(keys: Tensor, parts: int, seed: int) -> Tensor:
@@ -70,9 +98,10 @@ def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, see
     parts, classes = max(_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.coding.kind == "classes"
     rows, counted = torch.arange(len(keys), device="cpu"), targets.weights > 0
     if grouped or group.size == 1:
-        mine = torch.stack([keys, targets.truth if classes else torch.zeros_like(keys)], 1)[counted]
-        known = torch.cat(group.gather(mine[first_copies(mine[:, 0]).unique()]))
-        known = known[first_copies(known[:, 0]).unique()]
+        known = torch.cat(group.gather(torch.stack([keys, _strata(targets, group)], 1)[counted]))
+        firsts = first_copies(known[:, 0])
+        known[:, 1] = known[:, 1].scatter_reduce(0, firsts, known[:, 1], "amin")  # a key goes by its rarest class
+        known = known[firsts.unique()]
         parts = min(parts, len(known)) if grouped else parts
         dealt, (ordered, order) = _dealt(known[:, 1], parts, seed, classes and not grouped), known[:, 0].sort()
         part = dealt[order[torch.searchsorted(ordered, keys).clamp_max(len(order) - 1)]]
