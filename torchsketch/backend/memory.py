@@ -103,8 +103,9 @@ def _launched_here() -> int:
 
 def _free(device: torch.device, neighbours: int) -> float:
     if device.type == "cuda":
-        idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + idle
+        (free, total), in_use = torch.cuda.mem_get_info(device), torch.cuda.memory_allocated(device)
+        own_share = torch.cuda.get_per_process_memory_fraction(device) * total  # beyond which the allocator refuses
+        return min(free + torch.cuda.memory_reserved(device), own_share) - in_use
     shared_by = max(_launched_here(), neighbours) * (2 if device.type == "mps" else 1)
     return min(psutil.virtual_memory().available, _container_room()) / shared_by
 

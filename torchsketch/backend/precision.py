@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 import torch
+
+from torchsketch.backend.long_products import ChunkedProducts
 
 MPS_TYPES = {"mps"}  # the devices that are treated as Apple's; tests add a stand-in
 # Inside `full_precision`: what makes each of the caller's modes again.
@@ -102,6 +104,13 @@ def without_autocast(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
+def exact_products(device: torch.device) -> Iterator[None]:
+    """Turn off autocast and TF32, and on MPS keep products short enough to be right. Gradients still flow."""
+    with without_autocast(device), _EXACT_PRODUCTS, ChunkedProducts() if is_mps(device) else nullcontext():
+        yield
+
+
+@contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autograd, inference mode, autocast, TF32 and any default device, and restore them on the way out."""
     # Autocast's cache would hand weights that were cast without gradients to the caller's next step.
@@ -110,7 +119,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         for kind in _autocast_kinds(device)
     ]
     with ExitStack() as stack:
-        for mode in (torch.inference_mode(False), without_autocast(device), _EXACT_PRODUCTS):
+        for mode in (torch.inference_mode(False), exact_products(device)):
             stack.enter_context(mode)
         stack.enter_context(torch.no_grad())
         if (default := torch.empty(0).device).type != "cpu":
@@ -118,10 +127,6 @@ def full_precision(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         stack.callback(_users_modes.reset, _users_modes.set(tuple(modes)))
         yield
-
-
-def in_a_pass() -> bool:
-    return _users_modes.get() is not None
 
 
 @contextmanager
@@ -137,3 +142,17 @@ def synchronise(device: torch.device) -> None:
     """Wait for queued work, so that a clock reads true."""
     if device.type in ("cuda", "mps"):
         torch.accelerator.synchronize(device)
+
+
+def call_exactly(function: Callable[..., torch.Tensor], device: torch.device, *args: Any, **named: Any) -> torch.Tensor:
+    """Call a layer under `exact_products`.
+
+    A graph that is being compiled cannot switch TF32, but does drop autocast.
+    """
+    if not torch.compiler.is_compiling():
+        with exact_products(device):
+            return function(*args, **named)
+    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            return function(*args, **named)
+    return function(*args, **named)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsketch.backend.group import ALONE, Group
 
 _WIDE = 20  # times the variance of an ordinary column
-_FEW = 10  # one in so many rows may be huge
+FEW = 10  # one in so many rows may be huge
 _FAR_ROW, FAR_ENTRY = 10, 30  # times the distance from the centre within which the others lie
 
 
@@ -37,7 +37,7 @@ def huge_rows(squares: Tensor, weights: Tensor, group: Group = ALONE) -> Tensor 
     """
     counted = squares[weights > 0]
     sample = torch.cat(group.gather(counted[:: max(sum(group.gather(len(counted))) // 4096, 1)]))
-    if len(sample) < _FEW or not (usual := sample.kthvalue(len(sample) - len(sample) // _FEW).values) > 0:
+    if len(sample) < FEW or not (usual := sample.kthvalue(len(sample) - len(sample) // FEW).values) > 0:
         return None
     far = (squares > _FAR_ROW**2 * usual) & (weights > 0)
     theirs, whole = group.host_sum(torch.stack([squares[far] @ weights[far], counted @ weights[weights > 0]]))
@@ -60,5 +60,5 @@ def column_reach(sample: Tensor) -> tuple[Tensor, Tensor]:
     centre = sample.median(0).values
     deviations = (sample - centre).abs_()
     differing = (deviations > 0).sum(0, keepdim=True)
-    largest = deviations.topk(len(sample) // _FEW + 1, 0).values
-    return centre, (largest.gather(0, (differing // 2).clamp_max(len(largest) - 1)) * (differing >= _FEW))[0]
+    largest = deviations.topk(len(sample) // FEW + 1, 0).values
+    return centre, (largest.gather(0, (differing // 2).clamp_max(len(largest) - 1)) * (differing >= FEW))[0]

@@ -62,9 +62,18 @@ def _parameter_names(model: nn.Module) -> tuple[list[str], bool]:
     return [one.name for one in every if one.kind != one.VAR_KEYWORD], any(one.kind == one.VAR_KEYWORD for one in every)
 
 
-def is_offloaded(module: nn.Module) -> bool:
-    """accelerate then moves its weights for each call, and nobody else may."""
-    return any(getattr(getattr(part, "_hf_hook", None), "offload", False) for part in module.modules())
+def is_dispatched(module: nn.Module) -> bool:
+    """Whether accelerate has given its parts their devices, or offloaded them. Its hooks would not follow a move."""
+    hooks = [getattr(part, "_hf_hook", None) for part in module.modules()]
+    hooks += [inner for hook in hooks for inner in getattr(hook, "hooks", ())]
+    return any(getattr(hook, "offload", False) or getattr(hook, "execution_device", None) is not None for hook in hooks)
+
+
+def place_module(module: nn.Module, device: torch.device | None, dtype: torch.dtype | None) -> nn.Module:
+    """Move a module to `device`, if one is given and the module may move, and cast it to `dtype`."""
+    if any(getattr(getattr(part, "_hf_hook", None), "offload", False) for part in module.modules()):
+        return module  # accelerate holds its weights
+    return module.to(device=None if is_dispatched(module) else device, dtype=dtype)
 
 
 def module_device(module: nn.Module) -> torch.device:

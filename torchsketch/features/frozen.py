@@ -17,6 +17,7 @@ from torchsketch.features.evaluating import Evaluating
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
 
+_WRAPPERS = (nn.Sequential, nn.Flatten, nn.Identity)  # which leave the values as they are
 _swapping = threading.RLock()  # `functional_call` swaps a module's parameters while it runs
 
 
@@ -89,8 +90,8 @@ class Frozen:
             )
         if isinstance(inputs, Bundle):
             return inputs.with_tensors(lambda part: self._cast(part, dtype))  # type: ignore[arg-type,return-value]
-        if isinstance(self.module, FeatureMap):
-            return inputs
+        if isinstance(next((part for part in self.parts if type(part) not in _WRAPPERS), None), FeatureMap):
+            return inputs  # the map centres them before it rounds them
         integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in self.parts)
         return inputs.clone() if integers else inputs.to(dtype, copy=True)
 
@@ -122,10 +123,7 @@ class Frozen:
 
     @cached_property
     def _is_foreign(self) -> bool:
-        return not all(
-            isinstance(part, FeatureMap) or type(part) in (nn.Sequential, nn.Flatten, nn.Identity)
-            for part in self.parts
-        )
+        return not all(isinstance(part, FeatureMap) or type(part) in _WRAPPERS for part in self.parts)
 
     def chunks(self, inputs: Inputs, batch_rows: int) -> list[Inputs]:
         """Split a block, since a backbone's activations can be thousands of times the size of its input.

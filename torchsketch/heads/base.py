@@ -9,7 +9,7 @@ from torch import nn
 
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
-from torchsketch.features.adapters import is_offloaded, module_device
+from torchsketch.features.adapters import module_device, place_module
 from torchsketch.features.kernels import Kernel
 from torchsketch.fit import fit
 from torchsketch.heads.prediction import PredictingHead
@@ -49,12 +49,13 @@ class BaseHead(PredictingHead):
         Settings(given, bias, self._is_kernel)
         for name in KEYWORDS:
             setattr(self, name, getattr(given, name))
+        is_spread = device is None and features is not None and len({part.device for part in features.parameters()}) > 1
         if features is not None and device is None:
             device = module_device(features)
         self.weight = nn.Parameter(torch.empty(0, 0, device=device, dtype=dtype))
         self.register_parameter("bias", nn.Parameter(self.weight.new_empty(0)) if bias else None)
         self.features = (
-            features if features is None or is_offloaded(features) else features.to(self.weight.device, dtype)
+            None if features is None else place_module(features, None if is_spread else self.weight.device, dtype)
         )
         self.report = None
         self._coding = None

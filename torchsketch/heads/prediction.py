@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.precision import full_precision, working
+from torchsketch.backend.precision import call_exactly, full_precision, working
 from torchsketch.features.bundle import Bundle
 from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.features.hooks import require_hooks
@@ -63,9 +63,9 @@ class PredictingHead(HeadState, ABC):
         elif isinstance(inputs, Bundle):
             inputs = only_entry(inputs, "the inputs")
         if axis is None:
-            return self._logits(self._rows_of(inputs))
+            return call_exactly(self._logits, device, self._rows_of(inputs))
         rows = features_last(inputs, axis)
-        return self._logits(rows.flatten(0, -2)).unflatten(0, rows.shape[:-1]).movedim(-1, axis)
+        return call_exactly(self._logits, device, rows.flatten(0, -2)).unflatten(0, rows.shape[:-1]).movedim(-1, axis)
 
     def forward(self, inputs: Any = None, **named: Any) -> Tensor:
         """Return differentiable logits for a batch: a tensor, or what `features` takes, as strings or keywords."""

@@ -18,9 +18,12 @@ def prefetched(items: Iterator[T], device: torch.device) -> Iterator[T]:
         yield from items
         return
 
+    stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
+
     def fetch() -> T | None:
-        if device.type == "cuda":
+        if stream is not None:  # a new thread starts on the default device and stream, whatever the caller's are
             torch.cuda.set_device(device)
+            torch.cuda.set_stream(stream)
         with torch.no_grad():
             return next(items, None)
 
