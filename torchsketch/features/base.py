@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.memory import send
-from torchsketch.backend.precision import full_precision, in_a_pass, without_autocast
+from torchsketch.backend.precision import call_exactly, full_precision
 from torchsketch.backend.spread import ordinary_places, ordinary_variances
 from torchsketch.features.lesson import Lesson, lesson_of
 
@@ -74,11 +74,8 @@ class FeatureMap(nn.Module, ABC):
         """Replace buffers; never write into them, so that a failed fit can put the old ones back."""
 
     def __call__(self, *args: Any, **named: Any) -> Any:
-        """A backbone before the map may run under the caller's autocast, but in a pass the map does not."""
-        if torch.compiler.is_compiling() or not in_a_pass():
-            return super().__call__(*args, **named)
-        with without_autocast(self.is_calibrated.device):
-            return super().__call__(*args, **named)
+        """A backbone before the map may run under the caller's autocast or TF32, but the map itself never does."""
+        return call_exactly(super().__call__, self.is_calibrated.device, *args, **named)
 
     def _require_calibration(self) -> None:
         if not self.calibrated:

@@ -10,11 +10,13 @@ from torchsketch.backend.checks import one_of
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.spread import typical_row
 from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import MATERN, RADIAL, Gamma
 from torchsketch.features.row_map import RowMap
 from torchsketch.features.structured import ROUNDS, factor_sizes, hadamard, padded_size, rotate
 
+_FAR = 256  # length scales from the origin, beyond which float32 blurs an angle
 _TILE = {"cpu": 1 << 18}  # angles transformed at a time, so that they stay in cache
 
 
@@ -78,33 +80,52 @@ class RandomFourierFeatures(RowMap):
 
     def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
         if isinstance(self.settings["gamma"], str):
-            self._choose_gamma(self._flat(sample), lesson)
+            self._choose_gamma(sample, lesson)
 
-    def _scaled(self, inputs: Tensor) -> Tensor:
+    def _scaled(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the scaled rows, and the phases that go with them.
+
+        A map whose γ is given has seen no data, and has no centre. If precise rows lie far from the origin, their
+        offset is moved into the phases, in float64, before they are rounded.
+        """
         self._require_calibration()
-        return (self._flat(inputs) - self.centre).mul_((2 * self.gamma).sqrt())
+        rows, units = self._flat(inputs) - self.centre, (2 * self.gamma).sqrt()
+        if rows.dtype == self.centre.dtype or is_capturing() or not len(rows):
+            return rows.to(self.centre.dtype).mul_(units), self.phases
+        offset = typical_row(rows.detach()) * units
+        offset *= offset.abs() > _FAR
+        if not offset.any():
+            return rows.to(self.centre.dtype).mul_(units), self.phases
+        if self.structure == "dense":
+            turned = self.frequencies.to(rows.dtype) @ offset
+        else:
+            turned = rotate(offset[None], self.signs.to(rows.dtype), self.factor.to(rows.dtype))[0]
+            turned = turned[: len(self.phases)] * self.lengths
+        phases = (turned + self.phases) % (2 * math.pi)
+        return (rows * units - offset).to(self.centre.dtype), phases.to(self.phases.dtype)
 
-    def _structured_angles(self, rows: Tensor) -> Tensor:
-        return torch.addcmul(self.phases, rotate(rows, self.signs, self.factor)[:, : len(self.phases)], self.lengths)
+    def _structured_angles(self, rows: Tensor, phases: Tensor) -> Tensor:
+        return torch.addcmul(phases, rotate(rows, self.signs, self.factor)[:, : len(phases)], self.lengths)
 
     def forward(self, inputs: Tensor) -> Tensor:
         if self.structure == "dense":
-            angles = F.linear(self._scaled(inputs), self.frequencies, self.phases)
+            rows, phases = self._scaled(inputs)
+            angles = F.linear(rows, self.frequencies, phases)
         elif is_capturing() or inputs.requires_grad or inputs.device.type != "cpu":
-            angles = self._structured_angles(self._scaled(inputs))
+            angles = self._structured_angles(*self._scaled(inputs))
         else:
             return self.write(inputs, allocate((len(inputs), self.out_features), self.phases.dtype, inputs.device))
         waves = torch.cat([angles.cos(), angles[:, : self.out_features // 2].sin()], 1)
         return waves * math.sqrt(2 / self.out_features)
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        rows, pairs, dense = self._scaled(inputs), len(self.phases), self.structure == "dense"
+        (rows, phases), pairs, dense = self._scaled(inputs), len(self.phases), self.structure == "dense"
         step = max(len(rows) if dense else _TILE.get(rows.device.type, 1 << 26) // self.signs[0].numel(), 1)
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
             if dense:
-                angles = torch.addmm(self.phases, some, self.frequencies.T, out=part[:, :pairs])
+                angles = torch.addmm(phases, some, self.frequencies.T, out=part[:, :pairs])
             else:
-                angles = self._structured_angles(some)
+                angles = self._structured_angles(some, phases)
             torch.sin(angles[:, : self.out_features // 2], out=part[:, pairs:])
             torch.cos(angles, out=part[:, :pairs])
             part.mul_(math.sqrt(2 / self.out_features))

@@ -4,8 +4,10 @@ The process's amplitude has a closed form, so Adam moves only the logarithms of 
 factorisation of a batch's kernel, and the cost does not grow with the data.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, gram, triangular_inverse
+from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random, Stream
@@ -25,6 +27,8 @@ LEARNING_ROWS = 16_384  # that a fit samples
 _BATCH, _STEPS, _RATE = 768, 60, 0.2
 _TRIAL_STEPS = 12  # that each rival kernel gets, from where the first has arrived
 _PRIOR = 4.0  # the standard deviation of the columns' log γ about their mean, before any data
+_SHORT_SCALES = (30.0, 1000.0)  # γ of a standardised column, at which a target that varies quickly is looked for
+_RESTART_GAIN, _RESTARTS = 0.03, 2  # the log-likelihood for each row that a new start must gain, and how many are made
 WIDE = 100  # columns, from which a γ for each must prove itself on rows that it was not learnt from
 
 
@@ -33,12 +37,11 @@ class LearnedKernel(NamedTuple):
     gamma: Tensor
 
 
-def distinct_rows(rows: Tensor) -> Tensor:
-    """Return the place of each row's first copy, on the host."""
-    places = np.unique(
-        np.ascontiguousarray(rows.cpu().double().numpy()) @ np.sin(np.arange(1.0, rows.shape[1] + 1)), return_index=True
-    )[1]
-    return torch.from_numpy(np.sort(places))
+def distinct_rows(rows: Tensor, lesson: Lesson | None) -> tuple[Tensor, Lesson | None]:
+    """Return the place of each row's first copy, on the host, and the targets of all rows pooled over their copies."""
+    keys = np.ascontiguousarray(rows.cpu().double().numpy()) @ np.sin(np.arange(1.0, rows.shape[1] + 1))
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return torch.from_numpy(np.sort(firsts)), lesson and lesson.pooled(torch.from_numpy(firsts[inverse]))
 
 
 def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +62,11 @@ def standardised_targets(lesson: Lesson) -> Tensor:
 
 
 class _Likelihood:
-    """Its parameters are the logarithms of each standardised column's γ, and last of the noise's share."""
+    """Its parameters are the logarithms of each standardised column's γ, and then of the noise's share.
+
+    With groups a last one follows: the share of a random effect, which is the same for all rows of a group. Without it,
+    what is peculiar to each group would be taken for a function of the inputs that varies very quickly.
+    """
 
     def __init__(self, rows: Tensor, lesson: Lesson, seed: int) -> None:
         values, self._known = standardised_targets(lesson), ~lesson.values.isnan()
@@ -70,41 +77,48 @@ class _Likelihood:
             send(values[:, varying], rows.device).to(rows.dtype),
         )
         self._noises = send((lesson.weights.mean() / lesson.weights).clamp_max(1e6), rows.device).to(rows.dtype)
+        self._groups, self.n_columns = lesson.groups, rows.shape[1]
         self._seed, self._floor = seed, torch.finfo(rows.dtype).eps ** 0.5 * 0.5
 
     @property
     def has_signal(self) -> bool:
         return self._values.shape[1] > 0
 
-    def _batch(self, number: int, pool: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Where targets are missing, the outputs take turns, each on its own rows."""
+    def _batch(self, number: int, pool: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the places of a batch's rows, and their targets. If some are missing, the outputs take turns."""
         places, values = pool[Random(self._seed, Stream.LEARNING, number).permutation(len(pool))], self._values
         if not self._known.all():
             output = number % values.shape[1]
             places, values = places[self._known[places, output]], values[:, output : output + 1]
-        places = places[:_BATCH].to(values.device)
-        return self._rows[places], values[places], self._noises[places]
+        return places[:_BATCH], values[places[:_BATCH].to(values.device)]
 
-    def at(self, logs: Tensor, kernel: str, number: int, pool: Tensor) -> tuple[Tensor, Tensor]:
-        """Return minus the log-likelihood of one row and output of a batch, and its gradient."""
-        rows, values, noises = self._batch(number, pool)
-        if len(rows) < 2:
+    def at(self, logs: Tensor, kernel: str, number: int, pool: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
+        """Return minus the log-likelihood of one row and output of a batch, and its gradient or else zeros."""
+        places, values = self._batch(number, pool)
+        if len(places) < 2:
             return logs.new_zeros(()), torch.zeros_like(logs)
-        rows, noises = rows * (logs[:-1] / 2).exp(), noises * logs[-1].exp()
+        there, width = places.to(values.device), self.n_columns
+        rows, noises = self._rows[there] * (logs[:width] / 2).exp(), self._noises[there] * logs[width].exp()
         squares = squared_distances(rows, rows, precise=True)
         system = radial(squares, kernel)
         system.diagonal().copy_(1 + noises + self._floor)
+        effects = None
+        if self._groups is not None:
+            effects = (self._groups[places, None] == self._groups[places]).to(rows.device) * logs[-1].exp()
+            system += effects
         factor = cholesky(system)
-        inverse = gram(triangular_inverse(factor).T)
-        solved = inverse @ values
+        inverse = gram(triangular_inverse(factor).T) if gradient else None
+        solved = cholesky_solve(factor, values.T).T if inverse is None else inverse @ values
         fits = (solved * values).sum(0).clamp_min(1e-30)
-        solved = solved * (len(rows) / len(fits) / fits).sqrt()
-        pull = inverse.addmm_(solved, solved.T, alpha=-1)  # twice the derivative by the system
-        by_noise = pull.diagonal() @ noises / 2
-        pull.mul_(radial_slope(squares, kernel))
-        by_column = (rows * (pull @ rows - pull.sum(1, keepdim=True) * rows)).sum(0)
         value = factor.diagonal().log().mean() + (fits / len(rows)).log().mean() / 2
-        return value, torch.cat([by_column, by_noise[None]]) / len(rows)
+        if inverse is None:
+            return value, torch.zeros_like(logs)
+        solved = solved * (len(rows) / len(fits) / fits).sqrt()
+        by_system = inverse.addmm_(solved, solved.T, alpha=-1)  # twice the derivative by the system
+        by_noise = [by_system.diagonal() @ noises / 2] + ([] if effects is None else [(by_system * effects).sum() / 2])
+        by_system.mul_(radial_slope(squares, kernel))
+        by_column = (rows * (by_system @ rows - by_system.sum(1, keepdim=True) * rows)).sum(0)
+        return value, torch.cat([by_column, torch.stack(by_noise)]) / len(rows)
 
 
 def _descend(
@@ -114,7 +128,8 @@ def _descend(
     mean, square, values = torch.zeros_like(logs), torch.zeros_like(logs), []
     for done, number in enumerate(steps):
         value, gradient = likelihood.at(logs, kernel, number, pool)
-        gradient[:-1] += (logs[:-1] - logs[:-1].mean()) / (_PRIOR**2 * len(pool))
+        columns = logs[: likelihood.n_columns]
+        gradient[: len(columns)] += (columns - columns.mean()) / (_PRIOR**2 * len(pool))
         mean, square = mean.lerp(gradient, 0.2), square.lerp(gradient.square(), 0.1)
         move = mean / (1 - 0.8 ** (done + 1)) / ((square / (1 - 0.9 ** (done + 1))).sqrt() + 1e-7)
         logs = logs - 2 * _RATE * min(1, 2 * (1 - done / len(steps))) * move
@@ -123,18 +138,37 @@ def _descend(
     return logs, float(torch.stack(values[len(values) // 2 :]).mean())
 
 
+def _shorter_start(likelihood: _Likelihood, start: Tensor, learnt: Tensor, kernel: str, pool: Tensor) -> Tensor | None:
+    """Return parameters with far shorter scales that are clearly likelier than the `learnt` ones, if there are any.
+
+    From a long scale, a target that varies quickly looks like noise, and the gradient does not lead to it. So each
+    column, and all together, get a trial at short scales.
+    """
+    width, trials = likelihood.n_columns, [learnt]
+    columns: list[slice | int] = [slice(width), *range(width)]
+    for base, column, gamma in product((start, learnt), columns, _SHORT_SCALES):
+        trials.append(base.clone())
+        trials[-1][column] = math.log(gamma / (width if isinstance(column, slice) else 1))
+        trials[-1][width].clamp_(max=math.log(0.3))
+    values = torch.stack([likelihood.at(logs, kernel, 0, pool, gradient=False)[0] for logs in trials]).cpu()
+    return trials[int(values.argmin())] if values.min() < values[0] - _RESTART_GAIN else None
+
+
 def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) -> LearnedKernel:
     """Return γ in the units of `rows` (n, d), and for "auto" the smoothness that suits the targets."""
     if lesson is None:
         raise ValueError(
             "gamma='learned' needs targets: call calibrate(batch, targets) or fit a head, or use gamma='scale'"
         )
-    distinct = distinct_rows(rows)  # copies would make the noise seem to be nil
+    distinct, lesson = distinct_rows(rows, lesson)  # copies would make the noise seem to be nil
+    assert lesson is not None
     lesson, like = lesson.take(distinct), rows
     table, deviations = standardised(rows.cpu()[distinct].double())
     varying, first = deviations > 0, "matern32" if kernel == "auto" else kernel
     likelihood = _Likelihood(send(table[:, varying], rows.device).to(widest(rows.device)), lesson, seed)
     even = torch.full((int(varying.sum()),), 1 / max(int(varying.sum()), 1), dtype=torch.float64)
+
+    n_noises = 1 if lesson.groups is None else 2
 
     def in_units(gamma: Tensor, name: str) -> LearnedKernel:
         full = torch.zeros_like(deviations).masked_scatter_(
@@ -143,7 +177,7 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
         return LearnedKernel(name, send(full, like.device).to(like.dtype))
 
     def parameters(gamma: Tensor, noise: float) -> Tensor:
-        return send(F.pad(gamma, (0, 1), value=noise).log(), rows.device).to(widest(rows.device))
+        return send(F.pad(gamma, (0, n_noises), value=noise).log(), rows.device).to(widest(rows.device))
 
     if not (len(even) and likelihood.has_signal):
         return in_units(even, first)
@@ -153,13 +187,18 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
     shared = deviations[varying].square() / deviations.square().sum()
 
     def mean_value(logs: Tensor, places: Tensor) -> float:
-        return float(sum(likelihood.at(logs, first, number, places)[0] for number in range(3)))
+        return float(sum(likelihood.at(logs, first, number, places, gradient=False)[0] for number in range(3)))
 
     starts = [parameters(gamma, 0.1) for gamma in ([even] if held is None else [even, shared])]
     start = starts[0] if held is None else min(starts, key=partial(mean_value, places=pool))
     rivals = [*MATERN] if kernel == "auto" else []
     tick = lesson.progress(_STEPS + _TRIAL_STEPS * len(rivals))
     logs = _descend(likelihood, start, first, range(_STEPS), pool, tick)[0]
+    for _ in range(_RESTARTS if held is None and not lesson.is_basic else 0):
+        if (shorter := _shorter_start(likelihood, start, logs, first, pool)) is None:
+            break
+        again = _descend(likelihood, shorter, first, range(_STEPS), pool, lesson.progress(_STEPS))[0]
+        logs = min(logs, again, key=partial(mean_value, places=pool))
     if held is not None and min(
         mean_value(parameters(shared, noise), held) for noise in (1e-3, 0.03, 0.3, 3)
     ) <= mean_value(logs, held):
@@ -168,4 +207,4 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
         name: _descend(likelihood, logs, name, range(_STEPS, _STEPS + _TRIAL_STEPS), pool, tick) for name in rivals
     }
     name = min(trials, key=lambda name: trials[name][1], default=first)
-    return in_units((trials[name][0] if trials else logs)[:-1].exp(), name)
+    return in_units((trials[name][0] if trials else logs)[: len(even)].exp(), name)

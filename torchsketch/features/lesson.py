@@ -11,15 +11,35 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Lesson:
-    """`values` (n, k) are real, with NaN where one is missing, and `weights` (n,) positive. Both are on the host."""
+    """All tensors are on the host."""
 
-    values: Tensor
-
-    weights: Tensor
+    values: Tensor  # (n, k) real, with NaN where one is missing
+    weights: Tensor  # (n,) positive
+    groups: Tensor | None = None  # (n,) a key that the rows of one group share
     progress: Callable[[int], Callable[[], None]] = lambda steps: lambda: None  # gives what to call after each step
+    is_basic: bool = False  # learn from one start and from each row's first copy, to resume an old checkpoint
 
     def take(self, places: Tensor) -> "Lesson":
-        return replace(self, values=self.values[places.cpu()], weights=self.weights[places.cpu()])
+        places = places.cpu()
+        groups = None if self.groups is None else self.groups[places]
+        return replace(self, values=self.values[places], weights=self.weights[places], groups=groups)
+
+    def pooled(self, first_copies: Tensor) -> "Lesson":
+        """Give each row the mean target of all rows with its inputs, whose first is at `first_copies` (n,).
+
+        Replicates, whose targets differ, add up their weights. Exact copies tell nothing new, and do not.
+        """
+        known, values = ~self.values.isnan(), self.values.nan_to_num()
+
+        def totals(terms: Tensor) -> Tensor:
+            return torch.zeros_like(terms).index_add_(0, first_copies, terms)[first_copies]
+
+        differs = totals((values != values[first_copies]).any(1).double()) > 0
+        if self.is_basic or not differs.any():
+            return self
+        shares = self.weights[:, None] * known
+        means = torch.where(differs[:, None], totals(shares * values) / totals(shares), self.values)
+        return replace(self, values=means, weights=torch.where(differs, totals(self.weights), self.weights))
 
 
 def lesson_of(targets: Any, count: int, classes: bool | None = None, weights: Tensor | None = None) -> Lesson:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.precision import is_mps, widest, without_autocast
+from torchsketch.backend.precision import is_mps, widest
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.learning import WIDE, distinct_rows, standardised, standardised_targets
@@ -29,6 +29,13 @@ _EVEN = 0.3  # of the mean misfit, that every row has as its chance to be a poin
 def _without_denormals(values: Tensor) -> Tensor:
     """The products of tiny entries would make a CPU crawl."""
     return values.masked_fill_(values.abs() < 1e-12, 0)
+
+
+def _last_groups(groups: Tensor, random: Random) -> Tensor:
+    """Return random keys among `groups` (n,) that together have about a fifth of the rows."""
+    keys, sizes = groups.unique(return_counts=True)
+    order = random.permutation(len(keys))
+    return keys[order][sizes[order].cumsum(0) > 0.8 * len(groups)]
 
 
 class NystromFeatures(RowMap):
@@ -87,12 +94,15 @@ class NystromFeatures(RowMap):
         return radial(squares, "gaussian") if self.settings["kernel"] == "gaussian" else matern(squares, self.terms)
 
     def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
-        rows = self._flat(sample)
-        if (kernel := self._choose_gamma(rows, lesson)) in MATERN:
+        if (kernel := self._choose_gamma(sample, lesson)) in MATERN:
             self.terms = self.terms.new_tensor(matern_terms(kernel))
-        places, random = distinct_rows(rows), Random(self.settings["seed"], Stream.NYSTROM)
+        rows, random = self._centred(sample), Random(self.settings["seed"], Stream.NYSTROM)
+        places, lesson = distinct_rows(rows, lesson)
         places, count = places[random.permutation(len(places))], self.out_features
-        rows = rows[places.to(rows.device)] - self.centre
+        if lesson is not None and lesson.groups is not None:  # the last fifth is held out below, as whole groups
+            is_held = torch.isin(lesson.groups[places], _last_groups(lesson.groups[places], random))
+            places = places[is_held.int().argsort(stable=True)]
+        rows = rows[places.to(rows.device)]
         if self.learns and lesson is not None and len(rows) > max(count, _FEWEST_FOR_A_PILOT):
             misfits = self._suit_gamma(rows, lesson.take(places))
             draws = random.uniform(len(rows)).log().neg().clamp_min(1e-30)  # to sample in proportion to the misfits
@@ -148,17 +158,11 @@ class NystromFeatures(RowMap):
 
     def _scaled(self, inputs: Tensor) -> Tensor:
         self._require_calibration()
-        return (self._flat(inputs) - self.centre) * self.gamma.sqrt()
+        return self._centred(inputs) * self.gamma.sqrt()
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if (
-            is_capturing()
-            or inputs.requires_grad
-            or is_mps(inputs.device)
-            or torch.is_autocast_enabled(inputs.device.type if inputs.is_cuda else "cpu")
-        ):
-            with without_autocast(inputs.device):  # whitening would blow up the rounding of half precision
-                return self._kernel(self._scaled(inputs), self.points) @ self.whitening.T
+        if is_capturing() or inputs.requires_grad or is_mps(inputs.device):
+            return self._kernel(self._scaled(inputs), self.points) @ self.whitening.T
         return self.write(inputs, allocate((len(inputs), self.out_features), self.centre.dtype, inputs.device))
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:

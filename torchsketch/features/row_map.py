@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import whole
+from torchsketch.backend.precision import widest
 from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
 from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.features.lesson import Lesson
@@ -37,23 +38,30 @@ class RowMap(FeatureMap):
         return LEARNING_ROWS if self.learns else super().sample_rows
 
     def _flat(self, inputs: Tensor) -> Tensor:
+        """Return the rows (n, d) in the map's type, or in float64 if that would round them."""
         if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:
             raise ValueError(
                 f"{type(self).__name__} takes {self.in_features} values a row, "
                 f"but the batch has shape {tuple(inputs.shape)}"
             )
-        return inputs.flatten(1).to(self.centre.dtype)
+        is_finer = inputs.dtype in (torch.float64, torch.int64, torch.int32)
+        return inputs.flatten(1).to(widest(inputs.device) if is_finer else self.centre.dtype)
 
-    def _choose_gamma(self, rows: Tensor, lesson: Lesson | None) -> str:
+    def _centred(self, inputs: Tensor) -> Tensor:
+        """The centre is taken off before the rows are rounded, so that an offset such as a Unix time costs no digits."""
+        return (self._flat(inputs) - self.centre).to(self.centre.dtype)
+
+    def _choose_gamma(self, sample: Tensor, lesson: Lesson | None) -> str:
         """Set the centre and any γ that was not given. Return the kernel, which learning may have chosen."""
-        kernel = self.settings.get("kernel", "gaussian")
+        kernel, rows, dtype = self.settings.get("kernel", "gaussian"), self._flat(sample), self.centre.dtype
         if self.learns:
+            self.centre = rows.cpu().median(0).values.to(dtype).to(rows.device)
+            rows = rows if rows.dtype == dtype else self._centred(sample)
             kernel, self.gamma = learn_kernel(rows, lesson, kernel, self.settings["seed"])
-            self.centre = rows.cpu().median(0).values.to(rows.device)
             return str(kernel)
-        self.centre = rows[0] + (rows - rows[0]).mean(0)
+        self.centre = (rows[0] + (rows - rows[0]).mean(0)).to(dtype)
         if self.settings["gamma"] == "scale":
-            variances = (rows - rows[0]).var(0, correction=0)
+            variances = (rows - rows[0]).var(0, correction=0).to(dtype)
             remedy = "use gamma='learned', or standardise the map's inputs, as standardize=True applies to its outputs"
             warn_of_wide_columns(variances, remedy)
             self.gamma = scale_gamma(variances)

@@ -2,6 +2,8 @@
 
 A fit must go on with the problem that it began, though the defaults that posed it have changed since:
 
+- Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
+  replicates or groups.
 - Before version 4, huge rows and classes of no weight had a say in the defaults, and a model always ran whole.
 - Before version 3, no row was dropped, nothing was centred for the default l2 or gamma, and one fold chose l2.
 """
@@ -12,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.features.base import FeatureMap, pooled_gamma
+from torchsketch.features.base import FeatureMap, on_ordinary_rows, pooled_gamma
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.kernels import Kernel
 from torchsketch.inputs.arrays import as_tensor
@@ -23,7 +25,7 @@ _STRONGEST = 1e4  # times the default, at which l2="auto" began
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of a checkpoint as version 4 has it."""
+    """Return the content of a checkpoint as versions 4 and 5 have it."""
     if saved["version"] >= 4:
         return saved
     conventions = 2 if saved.get("old_defaults", True) else 3
@@ -61,8 +63,16 @@ class _UncentredKernel(Kernel):
         return super().choose_gamma(points, torch.ones_like(weights), None, shift)
 
 
+def _basic(part: FeatureMap, sample: Tensor, targets: Any) -> tuple[Tensor, Any]:
+    return sample.to(part.centre.dtype), targets and replace(targets, groups=None, is_basic=True)
+
+
+def _calibrate_from_one_start(part: FeatureMap, sample: Tensor, targets: Any) -> None:
+    on_ordinary_rows(part, *_basic(part, sample, targets))
+
+
 def _calibrate_on_all_rows(part: FeatureMap, sample: Tensor, targets: Any) -> None:
-    part._calibrate(sample, targets)
+    part._calibrate(*_basic(part, sample, targets))
 
 
 def _calibrate_uncentred(part: FeatureMap, sample: Tensor, targets: Any) -> None:
@@ -92,8 +102,10 @@ def as_begun(
     conventions: int, head: HeadSpec, settings: Settings, options: FitOptions
 ) -> tuple[HeadSpec, Settings, FitOptions]:
     """Return the arguments that pose today what these posed under the `conventions` of an earlier version."""
-    if conventions >= 4:
+    if conventions >= 5:
         return head, settings, options
+    if conventions == 4:
+        return replace(head, calibrate=_calibrate_from_one_start), settings, options
     settings = settings.changed(trims=False, pooling="output" if settings.pooling == "auto" else settings.pooling)
     if conventions == 3:
         return replace(head, calibrate=_calibrate_on_all_rows), settings, options

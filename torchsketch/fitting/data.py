@@ -1,5 +1,6 @@
 """Step 1 of a fit: open the data, and check all that can be checked without a pass."""
 
+import math
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -118,10 +119,13 @@ class TrainingData:
         """A number for each row, that the rows share which must be held out together."""
         if self.group_count is not None:
             return self._group_keys()
-        hashes = torch.cat(self.hashes)
+        hashes, items, targets = torch.cat(self.hashes), self.source.input_places(), self.targets
         if self.source.repeats_items:  # a sampler's copies of an item may be augmented apart
-            hashes = hashes[first_copies(self.source.input_places())]
-        return keys_of_copies(hashes, self.rows.group)
+            hashes = hashes[first_copies(items)]
+        values = targets.truth if targets.soft is None else targets.soft
+        target_hashes = row_hashes(values.reshape(len(values), math.prod(values.shape[1:])))
+        own_keys = self._group_keys() if self.source.repeats_items else None
+        return keys_of_copies(hashes, target_hashes, own_keys, self.rows.group)
 
     @cached_property
     def target_centre(self) -> Tensor:
@@ -134,6 +138,24 @@ class TrainingData:
     @cached_property
     def target_spreads(self) -> Tensor:
         return target_spreads(self.targets.truth, self.targets.weights, self.rows.group)
+
+    @cached_property
+    def stand_ins(self) -> Tensor:
+        """For each output, the one whose l2 it takes: itself, or if it is constant, the first that is not.
+
+        With a bias, a constant output has zero weights at any l2. Its loss tends to zero, so it can neither choose an
+        l2 nor be solved to a relative gap alone.
+        """
+        targets, outputs = self.targets, torch.arange(self.targets.coding.outputs, device="cpu")
+        if not self.settings.bias or len(outputs) == 1:
+            return outputs
+        if targets.coding.classes is None:
+            varies = self.target_spreads > 0
+        else:
+            varies = self.rows.group.host_sum(targets.shares()) > 0
+        if targets.coding.kind == "multilabel":
+            varies &= self.rows.group.host_sum(((targets.truth == 0) & (targets.weights > 0)[:, None]).sum(0)) > 0
+        return torch.where(varies, outputs, varies.int().argmax())
 
     @cached_property
     def _weighted_sums(self) -> MomentSums:
@@ -224,7 +246,7 @@ def open_data(
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    draw = partial(calibration_sample, source, settings, group, monitor)
+    draw = partial(calibration_sample, source, groups, settings, group, monitor)
     with calibrated(features, draw, group, head.calibrate):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)

@@ -85,14 +85,16 @@ class KernelModel(Model):
         return lambda weights, bias: (self.kernel.expand(points, self.points, self.gamma, weights).cpu() + bias).T
 
 
-def _column_gammas(kernel: Kernel, points: Tensor, targets: Targets, settings: Settings, monitor: Monitor) -> Tensor:
+def _column_gammas(
+    kernel: Kernel, points: Tensor, targets: Targets, groups: Tensor | None, settings: Settings, monitor: Monitor
+) -> Tensor:
     if kernel.gamma != "learned":
         return points.new_tensor(check_gamma(kernel.gamma, points.shape[1]))
     order = Random(settings.seed, Stream.CALIBRATION).permutation(len(points))
     places = order[targets.weights[order] > 0][:LEARNING_ROWS]
     some = targets.subset(places)
     values = some.for_loss("regression" if some.coding.classes is None else "one_hot", torch.float64, HOST).T
-    lesson = Lesson(values, some.weights, monitor.start_learning)
+    lesson = Lesson(values, some.weights, None if groups is None else groups[places], monitor.start_learning)
     return learn_kernel(points[places.to(points.device)], lesson, str(kernel.kind), settings.seed).gamma
 
 
@@ -101,6 +103,7 @@ def kernel_model(
     rows: RowBlocks,
     *,
     targets: Targets,
+    groups: Tensor | None,
     ordinary: Ordinary,
     settings: Settings,
     budget: Budget,
@@ -116,7 +119,7 @@ def kernel_model(
     shift = moments.mean.to(rows.dtype) * (centred or standardize)
     budget.require(rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features")
     points = rows.gathered().sub_(shift).mul_(scale)
-    by_column = _column_gammas(kernel, points, targets, settings, monitor) if kernel.by_column else None
+    by_column = _column_gammas(kernel, points, targets, groups, settings, monitor) if kernel.by_column else None
     if by_column is not None:
         factors = by_column if kernel.kind == "laplacian" else by_column.sqrt()
         points, scale = points.mul_(factors), scale * factors

@@ -137,7 +137,12 @@ class Problem:
             else [self.validation.targets]
         )
         return Scorer(
-            targets, settings.loss, settings.metric, data.target_centre, settings.l2_per_output, data.rows.group
+            targets,
+            settings.loss,
+            settings.metric,
+            data.target_centre,
+            data.stand_ins if settings.l2_per_output else None,
+            data.rows.group,
         ).of_all_ranks()
 
     def search_leaving_one_out(self, plan: Plan, spectrum: Callable[[Objective], tuple[Tensor, Tensor]]) -> Search:
@@ -153,7 +158,11 @@ class Problem:
         if len(l2) == 1:
             return [(l2[0], None)]
         real, alike = self.settings.loss.task == "regression", defaultdict(list)
-        units = self.data.target_spreads.clamp_min(1e-300).log10().round().tolist() if real else [0] * len(l2)
+        units = (
+            self.data.target_spreads[self.data.stand_ins].clamp_min(1e-300).log10().round().tolist()
+            if real
+            else [0] * len(l2)
+        )
         for output, key in enumerate(zip(l2, units, strict=True)):
             alike[key].append(output)
         return [(value, torch.tensor(outputs).to(self.data.rows.device)) for (value, _), outputs in alike.items()]
@@ -244,10 +253,14 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
     copies = targets.coding.outputs if settings.l2_per_output else 1
     if isinstance(settings.l2, float | tuple):
         return (settings.l2 if isinstance(settings.l2, float) else min(settings.l2),) * copies
-    l2 = default_l2(model.spread(), targets.total_weight if counts_weights else targets.weighted_count)
+    # A search is centred by the number of rows, since weights of any scale must let it reach its peak.
+    count = targets.total_weight if counts_weights and not settings.chooses_l2 else targets.weighted_count
+    l2 = default_l2(model.spread(), count)
     if loss.task != "regression" or loss.quadratic:
         return (l2,) * copies
-    spreads = data.target_spreads.tolist() if settings.l2_per_output else [float(data.target_spreads.max())]
+    spreads = (
+        data.target_spreads[data.stand_ins].tolist() if settings.l2_per_output else [float(data.target_spreads.max())]
+    )
     return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads)
 
 
@@ -264,6 +277,7 @@ def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> Ke
         kernel_model,
         head.kernel,
         targets=data.targets,
+        groups=None if data.group_count is None else data.keys,
         ordinary=data.ordinary,
         settings=data.settings,
         budget=budget,

@@ -19,6 +19,8 @@ from torchsketch.stream.stores.disk import DiskStore
 from torchsketch.stream.stores.memory import MemoryStore, SparseStore, TensorStore
 from torchsketch.stream.stores.recomputed import RecomputedStore
 
+_BYTES_A_COLUMN = 48  # that even the leanest route takes
+
 
 def limits_of(budget: Budget, group: Group) -> Limits:
     """Return what the tightest rank has left."""
@@ -68,7 +70,12 @@ class RowReader:
                     "be iterated again, or use cache='auto'"
                 )
         computed = FeatureBlocks(source, self.features, device, working(dtype, device))
-        computed.open(self.group, follows_data, self.centres)
+        computed.open(self.group, follows_data)
+        with self.group.together():  # before anything as wide as a row is made
+            what = f"the weights and statistics of {computed.width:,} features"
+            self.budget.check(_BYTES_A_COLUMN * computed.width, what, "use fewer features, as by hashing them")
+        if self.centres:
+            computed.find_offset(self.group)
         raw = None if computed.first is None else computed.first[0]
         usable = (
             self.features is None

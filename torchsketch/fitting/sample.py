@@ -63,10 +63,10 @@ def _up_to(batches: list[Batch], count: int) -> list[Batch]:
 
 def _on_host(batch: Batch) -> Batch:
     targets = batch.targets.cpu() if isinstance(batch.targets, Tensor) else batch.targets
-    return Batch(send_inputs(batch.inputs, HOST), targets, batch.weights)
+    return Batch(send_inputs(batch.inputs, HOST), targets, batch.weights, batch.places)
 
 
-def _lesson(batches: list[Batch], settings: Settings, monitor: Monitor) -> Lesson | None:
+def _lesson(batches: list[Batch], groups: list[Tensor], settings: Settings, monitor: Monitor) -> Lesson | None:
     if batches[0].targets is None:
         return None
     values, classes = joined_targets([batch.targets for batch in batches]), settings.loss.task != "regression"
@@ -74,22 +74,24 @@ def _lesson(batches: list[Batch], settings: Settings, monitor: Monitor) -> Lesso
         raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
     weights = None if batches[0].weights is None else torch.cat([batch.weights for batch in batches])  # type: ignore[misc]
     weights = None if weights is None else weights.nan_to_num(1, 1, 1).abs()  # the first pass will name a bad one
-    return replace(lesson_of(values, len(values), classes, weights), progress=monitor.start_learning)
+    lesson = lesson_of(values, len(values), classes, weights)
+    return replace(lesson, groups=torch.cat(groups) if groups else None, progress=monitor.start_learning)
 
 
 def calibration_sample(
-    source: Source, settings: Settings, group: Group, monitor: Monitor, rows: int
+    source: Source, groups: Tensor | None, settings: Settings, group: Group, monitor: Monitor, rows: int
 ) -> CalibrationSample:
-    """Return about so many rows that count, from all ranks."""
+    """Return about so many rows that count, from all ranks. `groups` has a key for each of this rank's inputs."""
     count, thorough = rows // group.size, rows > CALIBRATION_ROWS
     with group.together():
         batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
     batches = _up_to(_with_weight(batches, settings.class_weight if settings.trims else None, group), count)
     mine = [batch if group.size == 1 else _on_host(batch) for batch in map(_finite_rows, batches)]
+    keys = [] if groups is None else [groups[batch.places.clamp_max(len(groups) - 1)] for batch in mine]
     batches = [batch for theirs in group.gather(mine) for batch in theirs]
     if not batches:
         raise ValueError("the data is empty: it gave no rows that count")
     inputs = [batch.inputs for batch in batches]
     alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
-    lesson = _lesson(batches, settings, monitor) if thorough else None
+    lesson = _lesson(batches, [*chain(*group.gather(keys))], settings, monitor) if thorough else None
     return CalibrationSample([torch.cat(inputs)] if alike else inputs, lesson, max(group.gather(source.batch_rows)))

@@ -25,11 +25,10 @@ class Batch(NamedTuple):
     inputs: Any
     targets: Any
     weights: Tensor | None
+    places: Any = None  # of the rows among those that the user gave, on the host
 
-    def take(self, places: Tensor) -> "Batch":
-        return Batch(
-            take_rows(self.inputs, places), take_entries(self.targets, places), take_entries(self.weights, places)
-        )
+    def take(self, rows: Tensor) -> "Batch":
+        return Batch(take_rows(self.inputs, rows), *(take_entries(part, rows) for part in self[1:]))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -166,7 +166,12 @@ class LoaderSource(BatchSource):
         size = max(map(len, self._drawn), default=1)
         batches = [chosen[start : start + size] for start in range(0, len(chosen), size)]
         weights = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
-        return first_rows(self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights), count, thorough)
+        replay = self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights)
+        sample = first_rows(replay, count, thorough)
+        if self.form.group_count is None or not all(isinstance(index, Integral) for index in chosen):
+            return sample
+        items = torch.tensor(chosen, dtype=torch.long, device="cpu")  # groups go by the places in the dataset
+        return [batch._replace(places=items[batch.places.clamp_max(len(items) - 1)]) for batch in sample]
 
 
 class _StreamLoaderSource(BatchSource):

@@ -72,3 +72,33 @@ def check_same_rows(inputs: Any, other: Any, name: str) -> None:
             f"the index of {name} is not the index of the inputs; pass {name}.loc[X.index] to match the rows by "
             f"name, or {name}.to_numpy() if they are in order already"
         )
+
+
+def check_numeric_columns(data: Any, has_module: bool) -> None:
+    """Name a frame's column that cannot be made numbers. A module may take a frame that is all text."""
+    if _labels(data, "columns") is None or not hasattr(data, "dtypes"):
+        return
+    unfit = []
+    for place in [
+        place for place, dtype in enumerate(data.dtypes) if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf"
+    ]:
+        column = data.iloc[:, place]
+        try:
+            np.asarray(column, object).astype(np.float64)
+        except (TypeError, ValueError):
+            unfit.append(
+                (
+                    place,
+                    "dates or times"
+                    if column.dtype.kind in "Mm"
+                    else "gaps"
+                    if column.dtype.kind in "biuf"
+                    else "text",
+                )
+            )
+    if unfit and not (has_module and len(unfit) == data.shape[1] == 1):
+        place, what = unfit[0]
+        raise TypeError(
+            f"the column {str(data.columns[place])!r} holds {what}, but every cell must be a number; drop the column, "
+            "or encode it first, as scikit-learn's ColumnTransformer does"
+        )

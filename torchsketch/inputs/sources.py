@@ -16,7 +16,7 @@ from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_sparse, row_slice, take_rows
 from torchsketch.inputs.batches import Batch, BatchFormat, ListStacker, as_column, as_weights, take_entries
 from torchsketch.inputs.matching import row_hashes
-from torchsketch.inputs.names import check_same_rows, column_names, in_column_order
+from torchsketch.inputs.names import check_numeric_columns, check_same_rows, column_names, in_column_order
 
 _SAMPLE_ENTRIES = {False: 1 << 25, True: 1 << 28}  # in a sample, and in a thorough one
 _COMPARED_ROWS = 64  # of two passes, to tell whether a stream shuffles
@@ -77,6 +77,7 @@ class Source(ABC):
         check_same_rows(inputs, targets, "y")
         check_same_rows(inputs, weights, "sample_weight")
         check_same_rows(targets, weights, "sample_weight")
+        check_numeric_columns(inputs, self.form.has_module)
         self.input_names = self.input_names or column_names(inputs)
         self.target_names = self.target_names or column_names(targets)
         return in_column_order(inputs, self.input_names), in_column_order(targets, self.target_names, "the targets")
@@ -165,10 +166,17 @@ class ArraySource(Source):
         if not len(rows):
             return []
         targets, weights = (take_entries(parts[0], rows) if parts else None for parts in (self.targets, self.weights))
-        return [Batch(take_rows(self._data, rows if self._kept is None else self._kept[rows]), targets, weights)]
+        places = rows if self._kept is None else self._kept[rows]
+        return [Batch(take_rows(self._data, places), targets, weights, places)]
 
     def locate(self, row: int) -> str:
-        return f"row {self._origin(row)[1]}"
+        """A frame's row comes with the first of its columns that holds no finite number, if there is one."""
+        place = self._origin(row)[1]
+        if self.input_names and isinstance(self._data, np.ndarray | Tensor) and not is_sparse(self._data):
+            gaps = (~row_slice(self._data, place, place + 1).flatten().isfinite()).nonzero()[:, 0].tolist()
+            if gaps and len(self.input_names) == math.prod(self._data.shape[1:]):
+                return f"row {place}, in the column {self.input_names[gaps[0]]!r},"
+        return f"row {place}"
 
 
 class BatchSource(Source):
@@ -226,10 +234,13 @@ class BatchSource(Source):
             kept = self.form.counted_rows(targets, weights)
             if record:
                 self._record(number, seen - self.seen, count, targets, weights, kept)
+            places = torch.arange(seen - count, seen, device="cpu") if self.form.positions is None else None
             if kept is not None and len(kept):
-                yield Batch(inputs, targets, weights).take(kept)
+                yield Batch(inputs, targets, weights, places).take(kept)
             elif kept is None and count:
-                yield Batch(inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, weights)
+                yield Batch(
+                    inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, weights, places
+                )
         if record:
             self._finish()
 
@@ -267,7 +278,7 @@ class BatchSource(Source):
     def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         held: list[Tensor] = []
         count = 0
-        for inputs, _, _ in self._open():
+        for inputs, *_ in self._open():
             if isinstance(inputs, Bundle):  # padded batch by batch, so they stay apart
                 yield from [_join(held)] if held else ()
                 held, count = [], 0

@@ -207,7 +207,7 @@ def sparse(request: Request) -> Offer | None:
     shape, settings = request.shape, request.settings
     if not (shape.sparse and not shape.kernel and settings.automatic_sketch and settings.automatic_solver):
         return None
-    if shape.width <= KEPT_SKETCH or settings.loss.smoothness is None:
+    if shape.width <= KEPT_SKETCH or not settings.loss.separable:
         return None
     cost, memory = costs.sparse(request), Footprint.of(shape, settings).sparse()
     return _offer(request, "sparse", "a dense basis would be larger than the sparse rows", cost, memory)

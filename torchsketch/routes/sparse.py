@@ -6,6 +6,7 @@ from torchsketch.planning.plan import Plan
 from torchsketch.routes.base import Outcome, Start, start_run
 from torchsketch.routes.certified import solve_to_tol
 from torchsketch.sketches.sparse import sparse_space
+from torchsketch.solvers.dual import Dual
 from torchsketch.solvers.newton_cg import NewtonCG
 
 
@@ -14,4 +15,5 @@ def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
     assert isinstance(model, LinearModel)
     with model.rows.monitor.stage("project"):
         space = sparse_space(model.working_rows(plan), model.scale, model.row_norm)
-    return solve_to_tol(problem, plan, start, start_run(problem, space, start, NewtonCG()))
+    solver = NewtonCG() if problem.settings.loss.smoothness else Dual(newton=NewtonCG())
+    return solve_to_tol(problem, plan, start, start_run(problem, space, start, solver))

@@ -37,7 +37,7 @@ class Dual(Solver):
     """
 
     restricted: bool = False
-    newton: Newton = field(default_factory=Newton)
+    newton: Solver = field(default_factory=Newton)
 
     def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
         if not self.restricted:

@@ -1,5 +1,6 @@
 """From blocks of inputs to blocks of A."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -36,6 +37,18 @@ def features_of(
     return inputs if is_sparse(inputs) else inputs.flatten(1)
 
 
+def _blurred_column(block: Tensor) -> int | None:
+    """Return a column of precise values, such as Unix times, that rounding to float32 moves by a real share of its
+    range.
+    """
+    if is_sparse(block) or block.dtype not in (torch.float64, torch.int64, torch.int32):
+        return None
+    values = block.cpu().double()
+    errors, ranges = (values - values.float()).abs().amax(0), values.amax(0) - values.amin(0)
+    is_blurred = (errors > 1e-4 * ranges) & (errors < torch.inf) & ((ranges > 0) | (not block.is_floating_point()))
+    return int(is_blurred.int().argmax()) if is_blurred.any() else None
+
+
 @dataclass(eq=False)
 class FeatureBlocks:
     """Computes the rows of A: the features of `source`, in `dtype`, less `offset` if there is one.
@@ -57,10 +70,10 @@ class FeatureBlocks:
     _opened: Iterator[Inputs] | None = None
     _buffer: Tensor | None = None
 
-    def open(self, group: Group, follows_data: bool, centres: bool) -> None:
+    def open(self, group: Group, follows_data: bool) -> None:
         """Read the first block, and agree with the other ranks on what the rows are like.
 
-        If `follows_data`, float64 features raise `dtype`. If `centres`, a large offset is taken off them.
+        If `follows_data`, float64 features raise `dtype`, and so do integers that are too large for float32.
         """
         self._opened = self.source.blocks(lambda: self.block_rows)
         with group.together():
@@ -74,8 +87,15 @@ class FeatureBlocks:
         if len({part[0] for part in seen}) > 1:
             raise ValueError(f"the ranks' rows differ in width: {[part[0] for part in seen]}")
         self.width, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
-        if follows_data and any(part[1] == torch.float64 for part in seen):
+        blurred = group.present(None if first is None or self.dtype == torch.float64 else _blurred_column(first))
+        if follows_data and (blurred or any(part[1] == torch.float64 for part in seen)):
             self.dtype = working(torch.float64, self.device)
+        if blurred and self.dtype != torch.float64:
+            warnings.warn(
+                f"feature {blurred[0]} is so large for its spread that float32 blurs its values; subtract a typical "
+                "value from it, or fit a float64 head",
+                stacklevel=2,
+            )
         self.first = (
             None
             if raw is None or first is None
@@ -85,10 +105,12 @@ class FeatureBlocks:
             sizes = self.first[1][:8].abs()
             if ((sizes > 0) & (sizes < _NEGLIGIBLE * sizes.max().clamp_max(1))).float().mean() > 1e-3:
                 self.negligible = _NEGLIGIBLE * min(float(sizes.max()), 1)
-        if centres:
-            mine = None if self.first is None else large_offset(self.first[1])
-            found = group.present(None if mine is None else mine.cpu())
-            self.offset = found[0].to(self.device) if found else None
+
+    def find_offset(self, group: Group) -> None:
+        """Have any large offset that the first block shows taken off all rows."""
+        mine = None if self.first is None else large_offset(self.first[1])
+        found = group.present(None if mine is None else mine.cpu())
+        self.offset = found[0].to(self.device) if found else None
 
     @property
     def alters(self) -> bool:

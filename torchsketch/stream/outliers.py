@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import widest
-from torchsketch.backend.spread import FAR_ENTRY, column_reach, huge_rows
+from torchsketch.backend.spread import FAR_ENTRY, FEW, column_reach, huge_rows
 from torchsketch.stream.moments import Moments, MomentSums
 
 
@@ -39,6 +39,16 @@ def ordinary_rows(rows: RowBlocks, weights: Tensor, sums: MomentSums, whole: Mom
     huge, limits = huge_rows(sums.distances(), weights, group), _entry_limits(sums, whole, group)
     if huge is None and limits is None:
         return Ordinary(whole)
+    found = _without(rows, weights, huge, limits)
+    if limits is not None and found.huge is not None:
+        n_outliers, n_rows = group.host_sum(torch.stack([found.huge.sum(), (weights > 0).sum()]))
+        if FEW * n_outliers > n_rows:  # so many cannot be outliers: the columns simply have long tails
+            return Ordinary(whole) if huge is None else _without(rows, weights, huge, None)
+    return found
+
+
+def _without(rows: RowBlocks, weights: Tensor, huge: Tensor | None, limits: tuple[Tensor, Tensor] | None) -> Ordinary:
+    """Take a pass for the moments without the `huge` rows, and with entries beyond the `limits` at their medians."""
     kept = (weights if huge is None else weights * ~huge).to(widest(rows.device)).to(rows.device)
     rest, marked = MomentSums(rows.width, rows.dtype, rows.device), torch.zeros_like(kept, dtype=torch.bool)
     for which, block in rows.blocks(rows.width):
@@ -47,4 +57,4 @@ def ordinary_rows(rows: RowBlocks, weights: Tensor, sums: MomentSums, whole: Mom
             block, marked[which] = torch.where(far, limits[0], block), far.any(1)
         rest.add(block, kept[which])
     huge = marked.cpu() & (weights > 0) | (False if huge is None else huge)
-    return Ordinary(rest.total(group), huge if any(group.gather(bool(huge.any()))) else None)
+    return Ordinary(rest.total(rows.group), huge if any(rows.group.gather(bool(huge.any()))) else None)

@@ -63,7 +63,7 @@ class MemoryStore(Store):
         if self._cache is None and self.fallback is None:
             raise MemoryError(
                 f"the one-shot iterator's features outgrow {show_size(CACHE_SHARE * self.budget.on_device)} at "
-                f"row {start:,}, and cannot be read again; pass a repeatable iterable, or cache=FOLDER"
+                f"row {start:,}, and cannot be read again; pass a repeatable iterable, or raise memory="
             )
         slot = None if self._cache is None else self._cache[start:stop]
         if features is None:
