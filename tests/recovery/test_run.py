@@ -106,7 +106,7 @@ def test_the_gap_is_a_bound(
     flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
     tol=st.sampled_from([1e-2, 1e-3, 1e-5]),
 )
-def test_every_rounds_gap_is_a_bound_when_dual_points_are_mixed(loss, seed, unit, strength, dtype, flags, tol):
+def test_every_rounds_gap_is_a_bound(loss, seed, unit, strength, dtype, flags, tol):
     (x, y, weights), (bias, weighted, cache) = problem(loss, 90, 70, k=2, seed=seed), flags
     x, weights, l2 = (
         (unit * (x + 0.1 * (seed + 50 * x).sin())).to(dtype),

@@ -92,9 +92,6 @@ class LinearModel(Model):
                 row_norm=self.row_norm,
             )
             space.project()
-            if settings.automatic_sketch and matrix is not None and self.whole:
-                some = streams(Stream.SPECTRUM).permutation(matrix.count)[:SPECTRUM_ROWS]
-                space.measure_columns(self.unscaled(matrix.take(some)).to(basis.dtype))
         return space
 
     def unscaled(self, weights: Tensor) -> Tensor:

@@ -11,19 +11,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.linalg import orthonormalise
-from torchsketch.recovery.mixing import KEPT_DUALS, Duals
 from torchsketch.recovery.run import Bound, Estimate, Run, certify, l2_column, revalue
 from torchsketch.sketches.subspace import Probe, Space, Subspace
 from torchsketch.solvers.duality import DualPoint, dual_point
-from torchsketch.solvers.hessian import Hessian
 from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Stagnation, steps_left
 
 # Is told the columns that the subspace is about to have, the rounds so far, and those to come if that is known.
 Reconsider = Callable[[int, int, float | None], None]
 
 DEFAULT_ROUNDS = 500
-# What a solve may leave: a share of |F|, and of the last gap outside the subspace. Less, if passes are expensive.
-_LOOSE, _CAREFUL = (0.2, 0.15), (0.03, 0.02)
+# What a solve may leave: a share of |F|, and of the last gap outside the subspace.
+_LOOSE = 0.2, 0.15
 _INNER_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
 _SMOOTHING = 5  # times the excess outside the subspace, that smoothing may add
 _LITTLE_OUTSIDE = 0.1  # of the excess: growth then has little to add
@@ -52,7 +50,6 @@ class Progress:
     def __post_init__(self) -> None:
         self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, worth keeping in a compression
         self.gaps: list[float] = []
-        self.duals = Duals()
         self.stagnation = Stagnation(
             _PATIENCE if self.objective.loss.smoothness else _NON_SMOOTH_PATIENCE, self.point.coef.dtype
         )
@@ -68,7 +65,7 @@ class Progress:
         tol = self.share(space) * self.tol
         if space.complete:
             return Goal(tol)
-        of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
+        of_value, of_gap = _LOOSE
         if not self.rounds and self.warm and self.objective.loss.smoothness:
             return Goal(tol)
         if not self.rounds:
@@ -84,11 +81,6 @@ class Progress:
             self.point, coef=change(self.point.coef), hessian=self.point.hessian if keep_hessian else None
         )
         self.past = deque(map(change, self.past), self.past.maxlen)
-
-
-def _mean_curvature(fit: Progress) -> Tensor | float:
-    hessian = fit.point.hessian
-    return hessian.masses.mean() if isinstance(hessian, Hessian) and fit.objective.loss.smoothness else 0.0
 
 
 class Growth:
@@ -140,7 +132,7 @@ class Growth:
         if not space.complete:
             # The classes' gradients sum to zero, so the last adds nothing.
             some = slice(-1 if len(active) == 1 and active[0].objective.loss.shift_invariant else None)
-            directions = space.preconditioned(probe.outside[some], _mean_curvature(active[0]) / active[0].objective.l2)
+            directions = probe.outside[some]
             self._pending = directions, None if probe.outside_images is None else probe.outside_images[some]
 
     def _arrives_early(self, fit: Progress, solution: Solution) -> bool:
@@ -167,9 +159,6 @@ class Growth:
         logits, bias = (point.logits, None) if images is None else (images, point.bias)
         bound = fit.bound = certify(objective, logits, bias, dual, probe)
         fit.gaps.append(bound.gap)
-        if fit.final and (mixed := self._mixed(fit, weights, dual, probe)) is not None:
-            better = certify(objective, logits, bias, *mixed)
-            (dual, probe), fit.bound = (mixed, better) if better.excess < bound.excess else ((dual, probe), bound)
         fit.stuck = fit.stagnation.reached(bound.value, bound.excess) or bound.is_rounding(fit.tol)
         fit.out_of_rounds = fit.rounds + self.spent_rounds >= self._max_rounds
         if images is None and fit.done and fit.final:  # a final bound rests on A, not on cached logits
@@ -187,21 +176,6 @@ class Growth:
             fit.inner_tol = solution.residual / allowed / 4
         elif fit.bound.gap < _NEAR * fit.tol:
             fit.inner_tol = share / 4
-
-    def _mixed(self, fit: Progress, weights: Tensor, dual: DualPoint, probe: Probe) -> tuple[DualPoint, Probe] | None:
-        """Return a mix of dual points near the end, if they take little room beside AQ."""
-        space, objective = self.run.space, fit.objective
-        if (
-            probe.gradient is None
-            or not objective.loss.smoothness
-            or 2 * KEPT_DUALS * len(weights) > space.matrix.width
-        ):
-            return None
-        fit.duals.add(objective, dual, weights, probe.gradient)
-        near = fit.tol < fit.bound.gap < _NEAR * fit.tol * (_NEAR if space.expensive else 1)
-        if not near or (best := fit.duals.best(objective, fit.point.logits, weights)) is None:
-            return None
-        return best[0], replace(probe, gradient_norms=space.findings(weights, best[0].weighted, best[1])[1])
 
     def grow(self, vectors: Tensor, images: Tensor | None = None) -> None:
         space, self._pending = self.run.space, None

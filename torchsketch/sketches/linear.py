@@ -47,17 +47,6 @@ class LinearSubspace(Subspace):
         super().__init__(basis, rows.count, capacity, rows.group)
         self._rows, self._scale, self._orthonormal, self._random = rows, scale, orthonormal, random
         self.expensive, self.row_norm = expensive, row_norm
-        self._missed: Tensor | None = None
-
-    def measure_columns(self, sample: Tensor) -> None:
-        """Find each column's mean square outside the basis, from a `sample` of each rank's scaled rows."""
-        squares = torch.addmm(sample, sample @ self.basis.T, self.basis, alpha=-1).square_().sum(0)
-        missed = self._group.sum(squares) / sum(self._group.gather(len(sample)))
-        self._missed = missed + missed.median() / 8  # a column that is rarely set may not be in the sample
-
-    def preconditioned(self, gradients: Tensor, curvature: Tensor | float) -> Tensor:
-        """Divide by the diagonal of the Hessian outside the sketch, as Jacobi's method does."""
-        return gradients if self._missed is None else gradients / (1 + curvature * self._missed)
 
     def project(self) -> None:
         """Take the pass that gives AQ."""
@@ -110,7 +99,7 @@ class LinearSubspace(Subspace):
             seen = torch.cat([images(block, _scaled(outside, self._scale)) for _, block in kept], 1)
             preview = Preview(torch.cat([places for places, _ in kept]), seen, outside @ total[-1])
         found = self.findings(weights, dual, gradient)
-        return Probe(*found, outside, self.norms(outside, None), logits, preview=preview, gradient=gradient)
+        return Probe(*found, outside, self.norms(outside, None), logits, preview=preview)
 
 
 class FullSpace(Space):

@@ -35,7 +35,6 @@ class Probe:
     logits: Tensor | None = None  # the images of W, computed afresh
     outside_images: Tensor | None = None
     preview: Preview | None = None
-    gradient: Tensor | None = None
 
     def part(self, rows: slice) -> "Probe":
         """Return the findings for some rows of W."""
@@ -73,10 +72,6 @@ class Space(ABC):
     @abstractmethod
     def images(self, vectors: Tensor) -> Tensor:
         """Return the logits (c, n) that `vectors` give, in one pass."""
-
-    def preconditioned(self, gradients: Tensor, curvature: Tensor | float) -> Tensor:
-        """Return the directions by which to grow. `curvature` is the loss's mean curvature over l2."""
-        return gradients
 
     def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
         return vectors.to(widest(vectors.device)).square().sum(1)

@@ -110,15 +110,6 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
     return DualPoint(weighted, group.sum(conjugate)[0])
 
 
-def weighted_dual_point(objective: Objective, weighted: Tensor) -> DualPoint:
-    """Return the point of a `weighted` dual that is known to be feasible, such as a mix of others."""
-    parts = [
-        objective.loss.conjugate(torch.where(weights > 0, weighted[:, rows] / weights, 0), targets) @ weights
-        for rows, targets, weights in _wide_chunks(objective)
-    ]
-    return DualPoint(weighted, objective.group.sum(torch.stack(parts).sum()[None])[0])
-
-
 def loss_and_slack(
     objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:

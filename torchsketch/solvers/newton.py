@@ -21,7 +21,6 @@ from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
 
-_SLOW = 4  # times as long as a Hessian serves at least: if it is still in use then, it has too few rows
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
 USUAL_STEPS = 14  # of a fit
@@ -35,7 +34,7 @@ class Newton(Solver):
     The paper's are `Newton(1500, "uniform", memory=0, refresh_every=1, step_sizes=(0.2,) * 5 + (1.0,))`.
 
     Attributes:
-        hessian_rows: Rows in each Hessian; by default four a column, and more if convergence is slow.
+        hessian_rows: Rows in each Hessian; by default four for each column.
         sampling: "curvature" draws rows in proportion to their curvature; the paper's is "uniform".
         memory: L-BFGS pairs kept; 0 gives plain Newton steps.
         refresh_every: Steps between Hessians; by default, when the curvature has moved and it pays.
@@ -75,8 +74,6 @@ class Newton(Solver):
         serves = max(price, RATE_STEPS)
         if left < _REPAYS * price or 0 < age < serves:
             return None
-        if age >= _SLOW * serves and old.rows < objective.count:
-            return self.hessian_rows or max(rows, 2 * old.rows)
         if work.quadratic:
             return None
         drift = old.drift(objective, objective.curvature(point.logits, len(old.curvature) == 1))
