@@ -15,7 +15,8 @@ from reference import SMOOTH, many_classes, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedLinearHead
-from torchsketch.planning import offers
+from torchsketch.routes import sketched
+from torchsketch.routes.base import ROUTES
 
 RANKS = 3
 VARIANTS = {
@@ -144,7 +145,7 @@ def scenarios(rank, folder):
     yield "wrapped", lambda: trained_in_parallel(x.float()[rank::3], y[rank::3])
     yield "stored", lambda: head().fit(*mine, cache=folder / "cache", checkpoint=folder / "fit.pt", **world)
     yield "resumed", lambda: head().fit(*mine, checkpoint=folder / "fit.pt", **world)
-    with mock.patch.dict(offers.OFFERS, {"growth": offers.growth}, clear=True):
+    with mock.patch.dict(ROUTES, {"growth": ROUTES["growth"]}, clear=True):
         yield "sampled", lambda: head(sketch_size=None).fit(*shard(rank, *problem(n=160, d=600)[:2]), **world)
     for loss in ("cross_entropy", "logistic"):
         many = head(loss=loss, l2=[1.0, 1e-2], sketch_size=None, tol=1e-4)
@@ -174,7 +175,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     if hasattr(os, "SCHED_BATCH"):  # gloo's threads spin on a lock whose holder they have just preempted
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    offers.POWER_ROWS = 10  # so that a small problem has enough rows for it
+    sketched.POWER_ROWS = 10  # so that a small problem has enough rows for it
     dist.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=RANKS)
     for name, fit in scenarios(rank, folder):
         try:

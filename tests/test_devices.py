@@ -19,8 +19,8 @@ from torchsketch import (
     SketchedLinearHead,
 )
 from torchsketch.features import learning, nystrom
-from torchsketch.planning import offers
-from torchsketch.selection import splits
+from torchsketch.routes import sketched
+from torchsketch.routes.base import ROUTES
 from torchsketch.solvers.fused import warm_start
 
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
@@ -65,7 +65,7 @@ def test_a_whole_fit_on_another_device(build, device):
 @pytest.mark.parametrize("keywords", [{}, {"loss": "logistic"}, {"label_smoothing": 0.1, "l2": [1.0]}])
 def test_many_classes_on_another_device(device, keywords, monkeypatch):
     monkeypatch.setattr(warm_start, "_FEWEST_STEPS", 4)
-    monkeypatch.setattr(splits, "_ENOUGH_ROWS", 1)
+    monkeypatch.setattr("torchsketch.planning.plan._ENOUGH_HELD_ROWS", 1)
     (x, y), keywords = many_classes(300, 6, 66), {"l2": 1.0, "tol": 1e-2} | keywords
     there, here = (SketchedLinearHead(device=place, **keywords).fit(x.half(), y).report for place in (device, "cpu"))
     assert there.plan.route == "fused" and there.objective == pytest.approx(here.objective, rel=1e-2)
@@ -73,9 +73,9 @@ def test_many_classes_on_another_device(device, keywords, monkeypatch):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
-    monkeypatch.setattr(offers, "POWER_ROWS", 20)
-    monkeypatch.delitem(offers.OFFERS, "full")
-    monkeypatch.delitem(offers.OFFERS, "row_span")
+    monkeypatch.setattr(sketched, "POWER_ROWS", 20)
+    monkeypatch.delitem(ROUTES, "full")
+    monkeypatch.delitem(ROUTES, "row_span")
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)

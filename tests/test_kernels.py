@@ -1,5 +1,7 @@
 """Every operator and type that whole fits use must exist on CUDA and on MPS."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from recording import Recording, Traffic, has_kernel
@@ -45,6 +47,7 @@ def test_sparse_operators_have_cuda_kernels():
 @pytest.mark.usefixtures("lazy")
 def test_no_float64_or_sparse_tensor_reaches_mps(monkeypatch, tmp_path):
     monkeypatch.setattr(precision, "MPS_TYPES", {"lazy"})
+    monkeypatch.setattr(precision, "ChunkedProducts", nullcontext)  # the lazy device has no views under a dispatch mode
     x, y, _ = problem(n=48, d=6)
     torchsketch.save(SketchedLinearHead(features=RandomFourierFeatures(6, 8).double()).fit(x, y), tmp_path / "head.pt")
     chosen = ("loss squared", "loss logistic", "map fourier", "kernel ridge", "sparse rows")

@@ -11,8 +11,8 @@ PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
 ORDER = (
-    "backend features inputs stream losses sketches solvers planning results recovery selection files fitting routes "
-    "advice fit heads files.models diagnostics sklearn cli"
+    "backend features inputs stream losses sketches solvers planning results fitting recovery selection checkpoints "
+    "routes advice fit heads files diagnostics sklearn cli"
 )
 
 
@@ -30,12 +30,9 @@ def test_the_scripts_that_users_copy_use_only_the_public_interface(script):
 def test_imports_point_one_way():
     order = {name: place for place, name in enumerate(ORDER.split())}
 
-    def place(parts):
-        return order.get(".".join(parts[:2]), order[parts[0]])
-
     for path in (ROOT / "torchsketch").rglob("*.py"):
         parts = path.relative_to(ROOT / "torchsketch").with_suffix("").parts
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         for module in () if parts[0].startswith("__") else modules:
             if module.startswith("torchsketch."):
-                assert place(module.split(".")[1:]) <= place(parts), f"{path} imports {module}"
+                assert order[module.split(".")[1]] <= order[parts[0]], f"{path} imports {module}"

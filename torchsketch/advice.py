@@ -3,42 +3,63 @@
 from itertools import chain
 
 import torch
+from torch import Tensor
 
 from torchsketch.fitting.problem import Problem
-from torchsketch.planning.planner import make_plan
-from torchsketch.recovery.run import RowLosses, row_losses
-from torchsketch.routes import follow_plan
-from torchsketch.routes.base import Outcome, Start
+from torchsketch.recovery.certificate import squared_row_gradients
+from torchsketch.routes.base import ROUTES, Outcome
 from torchsketch.solvers.objective import typical_l2
 
-_COSTLY = 0.05  # of the ordinary rows' objective, that huge rows must add to be worth a warning
-_ROUGH_TOL = 0.01  # of the fit that finds that out
+_COSTLY = 0.01, 0.05  # the share of the inliers' objective that outliers must cost: with many rows, and with few
 _NARROW = 100  # times less than the mean variance
 _LOST_SHARE = 0.1  # of the residuals' variance, that narrow columns must explain to be worth a warning
 
 
-def _costly_rows(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
-    """Fit again without the huge rows, and name them if the others are then fitted clearly better."""
-    data, huge, group = problem.data, problem.data.huge, problem.data.rows.group
-    if huge is None or problem.model.bounded or (clean := problem.without(huge, outcome.l2, _ROUGH_TOL)) is None:
+def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -> bool:
+    """Return whether one gradient step lowers the objective of the inliers clearly. That takes two passes.
+
+    The step is sized to gain twice the threshold to first order. Along a parabola, it then gains the threshold exactly
+    if any step does.
+    """
+    model, estimate, group, device = problem.linear, outcome.estimate, problem.data.rows.group, problem.data.rows.device
+    inliers = problem.fused_loss(outcome.plan).without(outliers.nonzero()[:, 0].to(device))
+    dtype, moments, offset = problem.dtype(outcome.plan), problem.data.ordinary.moments, model.rows.computed.offset
+    mean = model.design.scaled(moments.mean if offset is None else moments.mean - offset).to(dtype) * inliers.bias
+    variance = model.design.scaled(model.design.scaled(moments.variance)).to(dtype)
+    coef, l2 = estimate.weights.to(dtype), variance.new_tensor(outcome.l2)[:, None]
+    bias = (estimate.bias - problem.bias_offset(coef)).to(dtype).to(device)[:, None]
+
+    loss, gradient = inliers.evaluate(torch.cat([coef, bias], 1))
+    centred = gradient[:, :-1] + l2 * coef - gradient[:, -1:] * mean
+    direction = centred / (variance + l2)
+    value, slope = group.read(loss + (l2 / 2 * coef.square()).sum(), (centred * direction).sum().to(loss.dtype))
+    threshold = min(_COSTLY[0] + 10 / inliers.count, _COSTLY[1]) * abs(value)  # with few rows, chance gains more
+    if not slope > 0:
+        return False
+    step = -2 * threshold / slope * direction
+    loss = inliers.evaluate(torch.cat([coef + step, bias - step @ mean[:, None]], 1), gradient=False)[0]
+    return group.read(loss + (l2 / 2 * (coef + step).square()).sum())[0] < value - threshold
+
+
+def _costly_rows(problem: Problem, outcome: Outcome) -> str | None:
+    """Name the outliers, unless they do no harm. Under a loss on the worst rows, or an unbounded kernel, they do."""
+    data, outliers, group = problem.data, problem.data.huge, problem.data.rows.group
+    if outliers is None or problem.model.bounded:
         return None
-    values = rows.values.cpu().double()
-    every, others = (float(group.host_sum(values @ part.data.targets.weights)) for part in (problem, clean))
-    reached = outcome.estimate.bound.value - every + others
-    best = follow_plan(clean, make_plan(clean.request()), Start()).estimate.bound.value
-    if not group.gather(reached - best > _COSTLY * abs(best))[0]:
+    can_tell = problem.settings.loss.separable and not problem.shape.kernel
+    if can_tell and not _outliers_are_costly(problem, outcome, outliers):
         return None
-    places = [data.source.locate(row) for row in huge.nonzero()[:3, 0].tolist()]
+    places = [data.source.locate(row) for row in outliers.nonzero()[:3, 0].tolist()]
     by_rank = group.gather([f"{place} on rank {group.rank}" if group.size > 1 else place for place in places])
-    count, named = sum(group.gather(int(huge.sum()))), ", ".join([*chain(*by_rank)][:3])
+    total, named = sum(group.gather(int(outliers.sum()))), ", ".join([*chain(*by_rank)][:3])
     return (
-        f"outliers far larger than the other rows ({count:,} in all: {named}{', …' * (count > 3)}) spoil the fit of "
-        f"the others, whose objective is {reached:.3g} with them and {best:.3g} without; mend them, drop them, or give "
-        "them a sample_weight of 0"
+        f"outliers far larger than the other rows ({total:,} in all: {named}{', …' * (total > 3)}) "
+        f"{'spoil' if can_tell else 'can spoil'} the fit of the others; mend them, drop them, or give them a "
+        "sample_weight of 0"
     )
 
 
-def _suppressed_columns(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
+def _suppressed_columns(problem: Problem, outcome: Outcome) -> str | None:
     """Warn if the penalty keeps narrow columns from explaining what they could.
 
     At the optimum, l2·W is the columns' covariance with the residuals. A column of noise has a squared correlation
@@ -52,8 +73,12 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, rows: RowLosses) -> 
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
     if not group.read(narrow.sum())[0]:
         return None
-    shares = problem.data.targets.weights
-    sums = group.host_sum(torch.stack([rows.squared_gradients.cpu().double() @ shares, shares.square().sum()]))
+    estimate, shares = outcome.estimate, problem.data.targets.weights
+    squares = estimate.row_gradients
+    if squares is None:
+        assert estimate.logits is not None
+        squares = squared_row_gradients(problem.objective(outcome.plan), estimate.logits)
+    sums = group.host_sum(torch.stack([squares.cpu().double() @ shares, shares.square().sum()]))
     residual_power, count = float(sums[0]), float(1 / sums[1])
     if not residual_power > 0:
         return None
@@ -72,9 +97,9 @@ def _suppressed_columns(problem: Problem, outcome: Outcome, rows: RowLosses) -> 
 _UNLIKE_UNITS = 30  # times the spread of another output
 
 
-def _unlike_outputs(problem: Problem, outcome: Outcome, rows: RowLosses) -> str | None:
+def _unlike_outputs(problem: Problem, outcome: Outcome) -> str | None:
     """The largest output sets the default l2 and what tol allows. Only an exact solve of a squared loss is immune."""
-    exact = outcome.plan.route in ("direct", "row_gram") and not problem.shape.kernel
+    exact = ROUTES[outcome.plan.route].is_exact and problem.shape.quadratic and not problem.shape.kernel
     if problem.settings.loss.task != "regression" or problem.settings.l2_per_output or exact:
         return None
     spreads = problem.data.target_spreads
@@ -88,12 +113,7 @@ def _unlike_outputs(problem: Problem, outcome: Outcome, rows: RowLosses) -> str 
 
 
 def advice_on(problem: Problem, outcome: Outcome) -> list[str]:
-    logits, rows = outcome.estimate.logits, outcome.estimate.rows
-    if not problem.settings.grows or not problem.settings.trims:
+    if not problem.settings.grows or not problem.settings.robust_defaults:
         return []
-    if rows is None and logits is not None:
-        rows = row_losses(problem.objective(outcome.plan), logits)
-    if rows is None:
-        return []
-    first = _costly_rows(problem, outcome, rows) or _suppressed_columns(problem, outcome, rows)
-    return [message for message in (first, _unlike_outputs(problem, outcome, rows)) if message is not None]
+    first = _costly_rows(problem, outcome) or _suppressed_columns(problem, outcome)
+    return [message for message in (first, _unlike_outputs(problem, outcome)) if message is not None]

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import positive, whole
+from torchsketch.backend.design import Design
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.group import ALONE
 from torchsketch.backend.random import Stream
 from torchsketch.fit import surroundings
 from torchsketch.fitting.data import open_data
+from torchsketch.fitting.default_l2 import default_l2, row_spread
 from torchsketch.fitting.problem import rank_random
 from torchsketch.heads.base import Device
 from torchsketch.inputs.batches import Unpack
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
-from torchsketch.selection.default import default_l2, row_spread
 from torchsketch.sketches import Sketch
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import range_basis
@@ -132,7 +133,7 @@ def diagnose(
         opened.reader.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
         drawn = take_sketch(settings.sketch, rows, size, rank_random(opened, Stream.SKETCH))
         rows.survey()
-        basis = range_basis(drawn, rows, power_iterations)
+        basis = range_basis(drawn, Design(rows), power_iterations)
         found = measure_spectrum(rows, basis, _LANCZOS_STEPS, rank_random(opened, Stream.PREVIEW))
         energy = float(rows.norms.cpu().double().square().sum())
         spread = 0.0 if l2 else row_spread(opened.ordinary_under(torch.ones(rows.count).double()).moments, bias=False)

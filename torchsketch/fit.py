@@ -14,18 +14,20 @@ from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
-from torchsketch.files.checkpoint import open_checkpoint
-from torchsketch.files.migrations import as_begun
+from torchsketch.checkpoints.file import open_checkpoint
+from torchsketch.checkpoints.identity import resumed_search
+from torchsketch.checkpoints.migrations import as_begun
 from torchsketch.fitting.data import open_data
-from torchsketch.fitting.problem import Problem, describe, resumed_search, shape_of
+from torchsketch.fitting.describe import describe, shape_of
+from torchsketch.fitting.problem import Problem
 from torchsketch.fitting.reader import limits_of
 from torchsketch.inputs.targets import Coding
 from torchsketch.planning.plan import Request
-from torchsketch.planning.planner import make_plan
-from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.results.report import Candidate, FitReport
-from torchsketch.routes import ROUTES, follow_plan
-from torchsketch.routes.base import Outcome, Start
+from torchsketch.routes.base import ROUTES, Outcome, Start
+from torchsketch.routes.planner import follow_plan, make_plan
+from torchsketch.selection.holdout import scorer_of
 from torchsketch.solvers.objective import typical_l2
 
 _CALLER = 4  # frames from a warning here up to the user's call
@@ -46,31 +48,34 @@ def surroundings(head: HeadSpec, settings: Settings, progress: bool | Monitor | 
         yield monitor
 
 
-def fit(head: HeadSpec, settings: Settings, options: FitOptions) -> Fitted:
-    options.check(settings, head.kernel is not None)
+def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
     group = Group(options.process_group)
+    checkpoint = None if options.checkpoint is None else open_checkpoint(Path(options.checkpoint), group)
+    if checkpoint is not None:
+        head, keywords, options = as_begun(checkpoint.conventions, head, keywords, options)
+    settings = Settings(keywords, head.bias, head.kernel is not None, head.robust_defaults)
+    options.check(settings, head.kernel is not None)
     with ExitStack() as stack:
         monitor = stack.enter_context(surroundings(head, settings, False if group.rank else options.progress))
 
         # 1. Open the data.
         with monitor.stage("prepare"):
-            checkpoint = None if options.checkpoint is None else open_checkpoint(Path(options.checkpoint), group)
-            if checkpoint is not None:
-                head, settings, options = as_begun(checkpoint.conventions, head, settings, options)
             data = stack.enter_context(open_data(head, settings, options, group, monitor))
 
         # 2. Describe it. That takes a pass, which a draft of the plan already puts to use.
-        draft, start = None, Start()
+        draft, start = None, Start(checkpoint=checkpoint)
         if head.kernel is None:
             limits = limits_of(data.reader.budget, group)
             draft = make_plan(Request(shape=shape_of(data, head, options), settings=settings, limits=limits))
             with monitor.stage("gram" if draft.route == "direct" else "sketch"):
                 start.gathered = ROUTES[draft.route].first_pass(data, draft)
         with monitor.stage("prepare"):
-            problem = describe(data, head, options, checkpoint)
+            data.rows.survey()
+            began_with = {} if checkpoint is None else checkpoint.began_with(data.targets_summary)
+            problem = describe(data, head, options, began_with)
 
         # 3. Plan.
-        plan = make_plan(problem.request(draft if start.gathered else None))
+        plan = make_plan(replace(problem.request(), draft=draft if start.gathered else None))
         if draft is None or plan.route != draft.route:
             start.gathered.clear()
 
@@ -93,7 +98,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     gap, path = estimate.bound.gap if estimate.certified else None, start.search.path
     if problem.validation is not None and not path:
         with monitor.stage("validate"):
-            found = problem.scorer([]).score(problem.validation.logits([(weights, bias)]))[0]
+            found = scorer_of(problem, []).score(problem.validation.logits([(weights, bias)]))[0]
         path = (Candidate(typical_l2(outcome.l2), found.score, found.loss, gap),)
     if estimate.warning is not None:
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)

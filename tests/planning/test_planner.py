@@ -6,9 +6,9 @@ import pytest
 
 from torchsketch.backend.prices import BUS, GPU
 from torchsketch.planning.plan import Limits, Request, Shape
-from torchsketch.planning.planner import cheapest, make_plan
 from torchsketch.planning.settings import Keywords, Settings
 from torchsketch.planning.storage import plan_storage
+from torchsketch.routes.planner import best_route, make_plan
 
 ROOMY = Limits(16e9)
 MNIST = Shape(rows=50_000, width=10_000, outputs=10)
@@ -56,7 +56,8 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
         (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
         (Shape(rows=7600, width=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
-        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "hinge"}, "growth", 64),
+        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "hinge"}, "sparse", None),
+        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "cvar"}, "growth", 64),
     ],
 )
 def test_routes(shape, keywords, route, size):
@@ -79,7 +80,7 @@ def test_rounding_calls_for_float64_only_where_there_is_one():
 
 def test_a_subspace_is_left_when_it_saves_nothing():
     def route(asked, columns, left):
-        return cheapest(replace(asked, grown=columns, rounds_left=left)).route
+        return best_route(replace(asked, grown=columns, rounds_left=left)).name
 
     ridge = request(Shape(rows=20_000, width=4096), loss="squared")
     assert [route(ridge, 520, left) for left in (30, 300)] == ["growth", "direct"]

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from torchsketch import SGD, SVRG, ConvergenceWarning, Huber, Newton, SketchedLinearHead
 from torchsketch.fitting import linear
-from torchsketch.planning import offers
+from torchsketch.routes.base import ROUTES
 
 
 @pytest.mark.parametrize("size", [None, 1, 30])
@@ -108,7 +108,7 @@ def test_with_many_rows_the_automatic_sketch_nears_the_principal_subspace(monkey
     x, bases, original = torch.randn(8200, 600) * torch.arange(1, 601) ** -0.5, [], linear.range_basis
     y = x @ torch.randn(600, 2) + 0.1 * torch.randn(8200, 2)
     monkeypatch.setattr(linear, "range_basis", lambda *args: bases.append(original(*args)) or bases[-1].clone())
-    monkeypatch.delitem(offers.OFFERS, "full")  # which is cheaper here, and takes no sketch
+    monkeypatch.delitem(ROUTES, "full")  # which is cheaper here, and takes no sketch
     head, _ = (
         SketchedLinearHead(bias=False, loss="squared", l2=1e-3, sketch_size=m, solver=Newton()).fit(x, y)
         for m in (None, 128)

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import ConvergenceWarning, SketchedLinearHead
 from torchsketch.backend.counting import count_work
-from torchsketch.planning import offers
+from torchsketch.routes.base import ROUTES
 from torchsketch.solvers.fused import passes, solver
 
 X, Y = many_classes(900, 12, 70)
@@ -36,9 +36,9 @@ def fused(*data, fit=None, **keywords):
 
 @pytest.fixture
 def only_fused(monkeypatch):
-    monkeypatch.setattr(offers, "FEWEST_FUSED_OUTPUTS", 2)
-    for name in offers.OFFERS.keys() - {"fused"}:
-        monkeypatch.delitem(offers.OFFERS, name)
+    monkeypatch.setattr("torchsketch.routes.fused.FEWEST_OUTPUTS", 2)
+    for name in ROUTES.keys() - {"fused"}:
+        monkeypatch.delitem(ROUTES, name)
 
 
 @pytest.mark.parametrize("bias", [True, False])
@@ -156,7 +156,7 @@ def test_a_batch_of_a_wider_type_is_not_rounded():
 @pytest.mark.parametrize("keywords", [{}, {"label_smoothing": 0.1}, {"loss": "logistic"}, {"l2": [10.0, 1.0]}])
 def test_the_peak_is_within_the_plan_and_far_below_the_logits(keywords, monkeypatch):
     monkeypatch.setattr("torchsketch.selection.splits.MOST_HELD_ROWS", 2000)
-    monkeypatch.setattr("torchsketch.planning.footprint.MOST_HELD_ROWS", 2000)
+    monkeypatch.setattr("torchsketch.routes.fused.MOST_HELD_ROWS", 2000)
     x, y = many_classes(40_000, 8, 250)
     with Peak(x) as peak:
         plan = fused(x, y, **{"l2": 1.0, "tol": 0.03} | keywords).report.plan
@@ -189,7 +189,7 @@ def test_an_interrupted_fit_goes_on_from_its_last_step(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("validated", [False, True])
 def test_the_search_scores_each_value_as_the_sketched_route_does(validated, monkeypatch):
-    for name in ("fused.PATH_TOL", "certified.PATH_TOL", "certified._FOLDS_TOL"):
+    for name in ("fused.PATH_TOL", "path.PATH_TOL", "path._FOLDS_TOL"):
         monkeypatch.setattr(f"torchsketch.routes.{name}", 1e-4)
     options = {"validation": (X[::3] + 0.3, Y[::3])} if validated else {}
     values = [1.0, 0.1, 0.01]

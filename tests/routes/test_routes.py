@@ -13,8 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
-from torchsketch.planning import offers
-from torchsketch.routes import direct
+from torchsketch.routes import direct, row_gram
 
 
 def regression(n, d, k=2, dtype=torch.float64):
@@ -87,7 +86,7 @@ def test_a_checkpoint_gets_a_route_that_writes_it(tmp_path):
 
 
 def test_kernel_ridge_by_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr(offers, "ONE_SHOT_SKETCH", 20)
+    monkeypatch.setattr(row_gram, "NYSTROM_RANK", 20)
     x, y, weights = regression(200, 5)
     head = SketchedKernelHead(gamma=0.2, bias=False, loss="squared", l2=1e-4, tol=1e-11).fit(
         x, y, sample_weight=weights

@@ -18,6 +18,10 @@ class Prices:
         """`fetch` is the price of an entry that has to be brought or computed first."""
         return rows * width * (fetch + max(2 * vectors, self.read * min(vectors, 2)))
 
+    def sparse_product(self, entries: float, vectors: int) -> float:
+        """A stored entry costs about as much as ten dense ones."""
+        return self.product(entries, 10, vectors)
+
     def gram(self, rows: float, width: float) -> float:
         return rows * width * (self.triangle * width + 4 * self.read)  # the rows are copied and centred
 

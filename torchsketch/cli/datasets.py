@@ -109,7 +109,8 @@ class Wanted:
 
 def _table(path: Path, wanted: Wanted) -> Split:
     table = read_table(path, wanted.columns, wanted.labelled and wanted.labels is None, wanted.numeric)
-    labels, notes = table.labels, {"target": table.target, "encodings": list(map(asdict, table.encodings))}
+    labels = table.labels
+    notes: dict[str, Any] = {"target": table.target, "encodings": list(map(asdict, table.encodings))}
     notes |= {"names": table.names, "header": table.has_header}
     if labels is not None and labels.dtype.kind == "U":
         labels = whole_numbers(as_classes(labels, path, wanted.ignore_index))

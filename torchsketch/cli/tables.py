@@ -177,7 +177,7 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
     )
     cells = _feature_cells(file, columns, {target, groups, *file.index, *ignored}, categorical, path)
     kept: dict[str, list[Any]] = {name: [] for name in (target if labelled else None, groups) if name}
-    readers = [(places[tidy(name)], column.add) for name, column in cells.items()]
+    readers: list[tuple[int, Any]] = [(places[tidy(name)], column.add) for name, column in cells.items()]
     readers += [(places[name], parts.append) for name, parts in kept.items()]
     if not cells:
         raise ValueError(f"{path} has no column that can be a feature; is --delimiter needed?")

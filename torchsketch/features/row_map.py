@@ -48,7 +48,7 @@ class RowMap(FeatureMap):
         return inputs.flatten(1).to(widest(inputs.device) if is_finer else self.centre.dtype)
 
     def _centred(self, inputs: Tensor) -> Tensor:
-        """The centre is taken off before the rows are rounded, so that an offset such as a Unix time costs no digits."""
+        """Take the centre off before rounding the rows, so that an offset such as a Unix time costs no digits."""
         return (self._flat(inputs) - self.centre).to(self.centre.dtype)
 
     def _choose_gamma(self, sample: Tensor, lesson: Lesson | None) -> str:

@@ -1,1 +1,1 @@
-"""What outlives a process: model files, checkpoints, pickles, and their migrations."""
+"""Model files, and the old names that pickled heads refer to."""

@@ -19,6 +19,8 @@ from torchsketch.backend.spread import huge_rows
 from torchsketch.features.calibration import calibrated
 from torchsketch.features.frozen import Frozen
 from torchsketch.features.hooks import changing_hooks
+from torchsketch.fitting.copies import first_copies, keys_of_copies
+from torchsketch.fitting.default_l2 import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
 from torchsketch.fitting.sample import calibration_sample
 from torchsketch.inputs.batches import BatchFormat
@@ -32,8 +34,6 @@ from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
-from torchsketch.selection.default import target_mean, target_spreads
-from torchsketch.selection.splits import first_copies, keys_of_copies
 from torchsketch.stream.moments import Moments, MomentSums, moment_sums
 from torchsketch.stream.outliers import Ordinary, ordinary_rows
 from torchsketch.stream.rows import Rows
@@ -176,7 +176,7 @@ class TrainingData:
     @cached_property
     def ordinary(self) -> Ordinary:
         """The same without huge rows. Defaults come from these."""
-        return self.ordinary_under(self.targets.weights) if self.settings.trims else Ordinary(self.moments)
+        return self.ordinary_under(self.targets.weights) if self.settings.robust_defaults else Ordinary(self.moments)
 
     def ordinary_under(self, weights: Tensor) -> Ordinary:
         found = ordinary_rows(self.rows, weights, self._weighted_sums, self.moments)
@@ -258,6 +258,7 @@ def open_data(
             keep=options.cache is not False or not linear,
             cache_dtype=options.cache_dtype,
             centres=settings.bias and linear,
+            may_use_disk=linear,
         )
         with changing_hooks(head.features) as hooks:
             rows, storage = reader.open(source, dtype, head.follows_data)

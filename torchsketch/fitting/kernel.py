@@ -14,11 +14,11 @@ from torchsketch.features.kernels import Kernel
 from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import check_gamma
+from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.inputs.targets import Targets
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
-from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import draw_whole
 from torchsketch.sketches.kernel import sketched_kernel
 from torchsketch.sketches.subspace import Capacity, Subspace

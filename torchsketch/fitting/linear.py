@@ -1,19 +1,20 @@
 """The linear model: A is the features, with their columns scaled if they are standardised."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.design import Design
 from torchsketch.backend.linalg import orthonormalise
-from torchsketch.backend.matrix import Promoted, RowBlocks, Sample
+from torchsketch.backend.matrix import Promoted, Sample
 from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.data import TrainingData
+from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
-from torchsketch.selection.default import row_spread
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
 from torchsketch.sketches.spectrum import SPECTRUM_ROWS, sampled_spectrum
@@ -24,12 +25,11 @@ from torchsketch.stream.rows import Rows
 @dataclass(frozen=True, kw_only=True)
 class LinearModel(Model):
     rows: Rows
-    scale: Tensor | None
+    design: Design  # the same rows, with their scale
     data: TrainingData
     kept: bool  # on every rank
     whole: bool  # is A one tensor on every rank?
     mean_square: float
-    row_norm: float
 
     @property
     def cache(self) -> str:
@@ -39,21 +39,24 @@ class LinearModel(Model):
     def dtype(self) -> torch.dtype:
         return self.rows.dtype
 
-    def working_rows(self, plan: Plan) -> RowBlocks:
-        return Promoted(self.rows) if plan.float64 else self.rows
+    @property
+    def row_norm(self) -> float:  # type: ignore[override]
+        return self.design.row_norm
+
+    def working_design(self, plan: Plan) -> Design:
+        """Return A in the type that the plan computes in."""
+        return replace(self.design, rows=Promoted(self.rows)) if plan.float64 else self.design
 
     def spread(self) -> float:
-        return (
-            self.mean_square
-            if self.scale is not None
-            else row_spread(self.data.ordinary.moments, self.data.settings.bias)
-        )
+        if self.design.scale is not None:
+            return self.mean_square
+        return row_spread(self.data.ordinary.moments, self.data.settings.bias)
 
     def tails(self, random: Random) -> list[float]:
         """Return `sampled_spectrum`, as the first rank with enough rows finds it."""
         matrix, found = self.rows.matrix, None
         if matrix is not None and matrix.count > SPECTRUM_ROWS:
-            found = sampled_spectrum(self.unscaled(matrix.take(random.permutation(matrix.count)[:SPECTRUM_ROWS])))
+            found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.count)[:SPECTRUM_ROWS])))
         return next(iter(self.rows.group.present(found)), [0.0, 0.0])
 
     def subspace(
@@ -65,64 +68,55 @@ class LinearModel(Model):
         sketches: list[Tensor],
         start: Tensor | None,
     ) -> Subspace:
-        rows, matrix, sketch, size = self.working_rows(plan), self.rows.matrix, settings.sketch, plan.sketch_size or 1
+        design, matrix = self.working_design(plan), self.rows.matrix
+        rows, sketch, size = design.rows, settings.sketch, plan.sketch_size or 1
         with self.rows.monitor.stage("sketch"):
             basis = sketches.pop()[:size].to(rows.dtype) if sketches else None
             if basis is None or len(basis) < size:
                 basis = take_sketch(sketch, rows, size, streams(Stream.SKETCH))
-            if sketch.adaptive and self.scale is not None:
-                basis *= self.scale
+            if sketch.adaptive and design.scale is not None:
+                basis *= design.scale
             if plan.power_rows and matrix is not None:
                 count = plan.power_rows * matrix.count // sum(rows.group.gather(matrix.count))
                 sample = Sample(matrix, streams(Stream.POWER_ITERATION).permutation(matrix.count)[:count])
-                basis = range_basis(basis, sample, 1, self.scale)
+                basis = range_basis(basis, replace(design, rows=sample), 1)
             elif sketch.whitened:
-                basis = range_basis(basis, rows, settings.power_iterations, self.scale)
+                basis = range_basis(basis, design, settings.power_iterations)
             if start is not None and len(basis) + len(start) <= capacity.limit:
                 basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
+            random = streams(Stream.PREVIEW)
             space = LinearSubspace(
-                basis,
-                rows,
-                capacity,
-                streams(Stream.PREVIEW),
-                expensive=not self.kept,
-                scale=self.scale,
-                orthonormal=sketch.whitened,
-                row_norm=self.row_norm,
+                basis, design, capacity, random, expensive=not self.kept, orthonormal=sketch.whitened
             )
             space.project()
         return space
 
-    def unscaled(self, weights: Tensor) -> Tensor:
-        """Fold the standardisation into the weights. Its centring needs nothing: the bias has absorbed it."""
-        return weights if self.scale is None else weights * self.scale
-
-    def scaled(self, weights: Tensor) -> Tensor:
-        return weights if self.scale is None else weights / self.scale
+    def from_head(self, weights: Tensor) -> Tensor:
+        return self.design.unscaled(weights)
 
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
-        return {"weight": self.unscaled(weights)}
+        """Fold the standardisation into the weights. Its centring needs nothing, as the bias has absorbed it."""
+        return {"weight": self.design.scaled(weights)}
 
     def rounded(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
-        stored = self.unscaled(weights).to(dtype).to(weights.dtype)
-        return stored if self.scale is None else stored / self.scale
+        return self.design.unscaled(self.design.scaled(weights).to(dtype).to(weights.dtype))
 
     def offset_logits(self, weights: Tensor) -> Tensor:
-        return self.rows.offset_logits(self.unscaled(weights))
+        return self.rows.offset_logits(self.design.scaled(weights))
 
     def second_bias(self) -> Tensor:
         """Take a pass to scale the mean row by least squares."""
-        rows, mean = self.rows, self.unscaled(self.data.moments.mean)
+        rows, mean = self.rows, self.design.scaled(self.data.moments.mean)
         weights = self.data.targets.weights.to(mean.dtype).to(mean.device)
-        logits = rows.times(self.unscaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
+        logits = rows.times(self.design.scaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
         logits += mean @ mean - rows.group.sum((logits @ weights)[None])  # as if the rows were not centred
         first, second = rows.group.read(rows.group.sum(torch.stack([logits, logits.square()]) @ weights))
         return mean * (first / second if second else 0)
 
     def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
         def predict(weights: Tensor, bias: Tensor) -> Tensor:
-            weights = self.unscaled(weights).to(rows.dtype)
+            weights = self.design.scaled(weights).to(rows.dtype)
             return rows.times(weights).add_(
                 (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)[:, None]
             )
@@ -143,10 +137,9 @@ def linear_model(data: TrainingData) -> LinearModel:
         centred_square = float(((found.variance + mean.square()) * scale.square()).sum())
     return LinearModel(
         rows=rows,
-        scale=scale,
+        design=Design(rows, scale, centred_square**0.5),
         data=data,
         kept=all(rows.group.gather(rows.store.kept)),
         whole=all(rows.group.gather(rows.matrix is not None)),
         mean_square=mean_square,
-        row_norm=centred_square**0.5,
     )

@@ -64,7 +64,7 @@ class Model(ABC):
         """Return what centring the features took off the logits, in float64 on the host."""
         return torch.zeros(len(weights), dtype=torch.float64, device="cpu")
 
-    def scaled(self, weights: Tensor) -> Tensor:
+    def from_head(self, weights: Tensor) -> Tensor:
         """Return a head's weights in the solver's coordinates."""
         return weights
 

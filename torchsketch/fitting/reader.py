@@ -39,6 +39,7 @@ class RowReader:
     keep: bool
     cache_dtype: torch.dtype | None
     centres: bool
+    may_use_disk: bool
 
     def _store(self, computed: FeatureBlocks, storage: Storage) -> Store:
         source, budget = computed.source, self.budget
@@ -55,7 +56,9 @@ class RowReader:
             store = DiskStore(computed, budget.folder, self.cache_dtype)
         elif storage.kind == "memory":
             may_overflow = source.length is None and not source.one_shot
-            store = MemoryStore(computed, budget, RecomputedStore(computed) if may_overflow else None)
+            store = MemoryStore(
+                computed, budget, RecomputedStore(computed) if may_overflow else None, self.may_use_disk
+            )
             store.reserve(source.length or OPENING_ROWS)
         size = 3 * storage.block_rows * computed.width * computed.dtype.itemsize
         budget.require(size, "one block of features", "use fewer features")

@@ -85,7 +85,7 @@ def calibration_sample(
     count, thorough = rows // group.size, rows > CALIBRATION_ROWS
     with group.together():
         batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
-    batches = _up_to(_with_weight(batches, settings.class_weight if settings.trims else None, group), count)
+    batches = _up_to(_with_weight(batches, settings.class_weight if settings.robust_defaults else None, group), count)
     mine = [batch if group.size == 1 else _on_host(batch) for batch in map(_finite_rows, batches)]
     keys = [] if groups is None else [groups[batch.places.clamp_max(len(groups) - 1)] for batch in mine]
     batches = [batch for theirs in group.gather(mine) for batch in theirs]

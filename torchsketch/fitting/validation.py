@@ -17,8 +17,7 @@ from torchsketch.fitting.model import Model
 from torchsketch.inputs.arrays import is_array
 from torchsketch.inputs.containers import is_batch
 from torchsketch.inputs.loaders import open_source
-from torchsketch.inputs.targets import Targets
-from torchsketch.selection.metrics import encode_like
+from torchsketch.inputs.targets import Targets, encode_like
 from torchsketch.stream.rows import Rows
 
 

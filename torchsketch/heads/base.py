@@ -112,7 +112,6 @@ class BaseHead(PredictingHead):
                 same.
         """
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
-        settings = Settings(keywords, self.bias is not None, self._is_kernel)
         options = FitOptions(
             data=data,
             y=y,
@@ -136,13 +135,14 @@ class BaseHead(PredictingHead):
             in_features=self._declared[0],
             out_features=self._declared[1],
             kernel=self._kernel(),
+            bias=self.bias is not None,
             counts_weights=self._counts_weights,
             labels=self._labels,
             warm=(self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None,
         )
         if self._is_kernel and spec.dtype.itemsize < 4:
             raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
-        fitted = fit(spec, settings, options)
+        fitted = fit(spec, keywords, options)
         with torch.inference_mode(False), torch.no_grad():
             for name, tensor in fitted.tensors.items():
                 self._install(name, tensor)

@@ -20,8 +20,9 @@ from torchsketch.inputs.loaders import open_source
 from torchsketch.inputs.names import in_column_order
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.sources import Source
+from torchsketch.inputs.targets import encode_like
 from torchsketch.losses import resolve_loss
-from torchsketch.selection.metrics import encode_like, score
+from torchsketch.selection.metrics import score
 from torchsketch.stream.inference import apply_to_source
 
 

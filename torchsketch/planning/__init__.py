@@ -1,1 +1,1 @@
-"""Pure functions from a problem's shape, the settings and the memory budget to a plan. No clock, and no tensor."""
+"""Settings, plans, and the estimates of time and memory that several routes share. Nothing here reads a clock."""

@@ -1,13 +1,22 @@
 """What the planner takes, and what it gives."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torchsketch.backend.prices import CPU, Prices
 from torchsketch.planning.settings import Settings
 from torchsketch.sketches.spectrum import SPECTRUM_ROWS
 
 MOST_HELD_ROWS = 10_000  # about, in one fold
+FOLD_PARTS = 5  # a fold holds out one row in so many
+_ENOUGH_HELD_ROWS = 1000  # in all folds together, which gives an accuracy to about one point
+_GROUP_ROWS = 10  # the most rows that one group counts for towards those
+
+
+def fold_count(rows: int, groups: int | None = None) -> int:
+    """Return how many folds the search for l2 needs in order to score enough held-out rows."""
+    rows = rows if groups is None else min(rows, _GROUP_ROWS * groups)
+    return min(math.ceil(_ENOUGH_HELD_ROWS * FOLD_PARTS / max(rows, 1)), FOLD_PARTS, groups or FOLD_PARTS)
 
 
 @dataclass(frozen=True)
@@ -84,28 +93,30 @@ class Shape:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What the planner is asked: a problem, and all that the fit has done and learnt so far."""
+    """The planner's question: a problem, and what the fit has done and learnt so far."""
 
     shape: Shape
     settings: Settings
     limits: Limits
-    draft: "Plan | None" = None  # under which the first pass was taken
-    float64: bool = False
-    exact: bool = True  # may a Gram matrix serve? Not if one has failed
+    draft: "Plan | None" = None  # the plan under which a pass has already gathered something
+    float64: bool = False  # whether float32 features are promoted
+    l2_is_chosen: bool = False  # whether the search for l2 has ended
+    gram_failed: bool = False  # whether a Gram matrix has proved too inexact for this problem
     grown: int = 0  # the columns of the subspace, in mid-fit
-    steps_done: int = 0  # in one solve that is still going on
     rounds_done: int = 0
-    rounds_left: float | None = None  # at the rate so far
+    rounds_left: float | None = None  # extrapolated from the gaps so far
 
-    def promoted(self) -> "Request":
-        return replace(self, shape=replace(self.shape, itemsize=8), float64=True)
+    @property
+    def searches(self) -> bool:
+        """Whether a search for l2 is still to come."""
+        return self.settings.chooses_l2 and not self.l2_is_chosen
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """How a fit goes, and why.
 
-    route: a name in `offers.OFFERS`.
+    route: the name of a class in `routes/`.
     sketch, sketch_size: None where nothing is sketched.
     power_rows: the sampled rows of the automatic sketch's power iteration, or 0.
     capacity: the most columns that the subspace may have.

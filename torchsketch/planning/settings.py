@@ -1,6 +1,5 @@
 """A head's keywords and the arguments of `fit`, checked before any work."""
 
-import copy
 import difflib
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -25,6 +24,7 @@ from torchsketch.losses import Loss, resolve_loss
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver
 
+DEFAULT_ROUNDS = 500
 RECOVERIES = ("certified", "first_order", "zero_order", "iterative")
 METRICS = ("accuracy", "balanced_accuracy", "loss", "roc_auc")
 L2 = float | str | Sequence[float] | None
@@ -82,9 +82,9 @@ class Keywords:
 
 
 class Settings:
-    """The keywords resolved into objects. A combination that makes no sense is refused here."""
+    """The keywords, checked and resolved into objects. A fit makes one, and never changes it."""
 
-    def __init__(self, given: Keywords, bias: bool, kernel: bool) -> None:
+    def __init__(self, given: Keywords, bias: bool, kernel: bool, robust_defaults: bool = True) -> None:
         self.loss = resolve_loss(given.loss)
         self.l2 = _check_l2(given.l2)
         self.sketch = resolve_sketch(given.sketch, "nystrom" if kernel else "sparse")
@@ -122,13 +122,8 @@ class Settings:
             one_of("class_weight", self.class_weight, ("balanced",))
         elif isinstance(self.class_weight, Mapping) and not self.class_weight:
             self.class_weight = None
-        self.trims = True  # do the defaults leave out huge rows, and classes of no weight?
+        self.robust_defaults = robust_defaults
         self._check_combination(kernel)
-
-    def changed(self, **values: Any) -> "Settings":
-        other = copy.copy(self)
-        vars(other).update(values)
-        return other
 
     @property
     def metric_name(self) -> str:
@@ -222,6 +217,8 @@ class HeadSpec:
     out_features: int | None = None
     kernel: Kernel | None = None
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+    bias: bool = True
+    robust_defaults: bool = True  # whether the defaults exclude outliers and classes of zero weight
     calibrate: Calibration = on_ordinary_rows
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them

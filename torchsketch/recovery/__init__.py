@@ -1,1 +1,1 @@
-"""From the subspace's solution to weights, with the duality gap."""
+"""From a solution in a subspace to the weights of the head, with their duality gap."""

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsketch.recovery.growth import DEFAULT_ROUNDS
-from torchsketch.recovery.run import Estimate, Run, certify, l2_column, revalue
+from torchsketch.planning.settings import DEFAULT_ROUNDS
+from torchsketch.recovery.certificate import Estimate, certify, l2_column, revalue
+from torchsketch.recovery.run import Run
 from torchsketch.sketches.subspace import Preview, Probe
 from torchsketch.solvers.duality import DualPoint, dual_point
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution
+from torchsketch.solvers.objective import Objective, Point, Solution
+from torchsketch.solvers.stopping import Goal
 
 _REMEDY = "raise sketch_size, power_iterations or l2, or use recovery='certified'"
 

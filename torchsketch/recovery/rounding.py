@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.precision import widest
-from torchsketch.recovery.run import Estimate
+from torchsketch.fitting.problem import Problem
+from torchsketch.recovery.certificate import Estimate
 from torchsketch.solvers.duality import Bound
 
 
@@ -17,24 +19,18 @@ def _stored_bias(bias: Tensor, offset: Tensor, dtype: torch.dtype) -> tuple[Tens
     return stored, stored - offset
 
 
-def as_stored(
-    estimate: Estimate,
-    *,
-    dtype: torch.dtype,
-    tol: float,
-    rounded: Callable[[Tensor], Tensor],
-    bias_offset: Callable[[Tensor], Tensor],
-    revalued: Callable[[Tensor, Tensor], Bound],
-    second_bias: Callable[[], Tensor | None],
-) -> Estimate:
-    """Return the estimate as a head of `dtype` will hold it. Its bias is then for the uncentred problem, on the host.
+def as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, Tensor], Bound]) -> Estimate:
+    """Return the estimate as the head will hold it. Its bias is then for the uncentred problem, on the host.
 
-    Args:
-        rounded: Maps weights to the nearest that can be stored.
-        bias_offset: Gives what centring took off the bias, for some weights.
-        revalued: Gives the bound for weights and a centred bias.
-        second_bias: Gives the weights (d,) whose logits are nearest to 1 on every row, if there are such.
+    `revalued` gives the bound for other weights (k, d) and a centred bias (k,).
     """
+    with problem.data.rows.monitor.stage("gradient"):
+        return _as_stored(problem, estimate, revalued)
+
+
+def _as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, Tensor], Bound]) -> Estimate:
+    dtype, tol, bias_offset = problem.stored_dtype, problem.settings.tol, problem.bias_offset
+    rounded = partial(problem.model.rounded, dtype=dtype)
     coarser = dtype.itemsize < estimate.weights.dtype.itemsize
     weights = rounded(estimate.weights) if coarser else estimate.weights
     offset = bias_offset(weights)
@@ -48,7 +44,8 @@ def as_stored(
         return replace(bound, excess=max(bound.excess, floor))  # the head computes its logits no more finely
 
     bound = judged(weights, centred)
-    if bound.gap > tol and (constant := second_bias()) is not None:  # its steps are finer than a large bias's
+    if bound.gap > tol and problem.settings.bias and (constant := problem.model.second_bias()) is not None:
+        # A large bias is rounded coarsely. Weights whose logits are constant can make up the difference.
         lost = (estimate.bias.cpu().double() - centred).to(weights.dtype).to(weights.device)
         moved = rounded(weights + lost[:, None] * constant.to(weights.dtype))
         if (better := judged(moved, stored - bias_offset(moved))).excess < bound.excess:

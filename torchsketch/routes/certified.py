@@ -1,165 +1,162 @@
-"""What the iterative routes share: resume, serve the search for l2, reach tol, and round the weights."""
+"""The certified loop: solve in a subspace, take the gradient, certify, and grow the subspace by that gradient.
 
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
-from typing import Any
+A round is the paper's Algorithm 1, except that the gradient becomes a new column of Q in place of a step. A route
+whose space is complete runs the same loop, and never grows.
+"""
 
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+
+import torch
 from torch import Tensor
 
-from torchsketch.files.checkpoint import Checkpoint
 from torchsketch.fitting.problem import Problem
-from torchsketch.planning.footprint import values_at_once
 from torchsketch.planning.plan import Plan
-from torchsketch.planning.planner import cheapest
-from torchsketch.recovery.growth import Growth, Progress
-from torchsketch.recovery.run import Estimate, Run
-from torchsketch.routes.base import Handover, Outcome, Start
-from torchsketch.selection.search import Judge, Search, Solved, search_l2
-from torchsketch.sketches.subspace import Subspace
-from torchsketch.solvers.objective import Objective, Point
-
-_TIGHTER = 10  # times, when rounding the weights has used up what was left of tol
-PATH_TOL = 0.03  # a gap at which a held-out score no longer moves
-_FOLDS_TOL = 3e-3  # folds share a subspace, which leaks the held-out labels into a rougher solution
-
-
-def _first_point(problem: Problem, start: Start, growth: Growth, objective: Objective) -> Point:
-    checkpoint, like = problem.checkpoint, objective.weights
-    if start.point is not None:
-        warm, slopes = growth.start_from(start.point[0].to(like.dtype), start.point[1]), objective.new_logits()
-        cold = objective.origin(growth.run.space.matrix.width)
-        better = problem.shape.kernel or objective.value(warm, slopes) < objective.value(cold, slopes)
-        return warm if better else cold
-    if checkpoint is None or (saved := checkpoint.point()) is None:
-        return objective.origin(growth.run.space.matrix.width)
-    with growth.run.monitor.stage("checkpoint"):
-        weights, directions = (part.to(like.dtype).to(like.device) for part in (saved[0], checkpoint.directions()))
-        return growth.start_from(weights, saved[1], directions)
+from torchsketch.recovery.certificate import certify, l2_column, revalue
+from torchsketch.recovery.growth import grow
+from torchsketch.recovery.run import Run
+from torchsketch.recovery.state import Progress, latest_point
+from torchsketch.routes.base import ROUTES, Start, Switch
+from torchsketch.routes.path import SharedPath
+from torchsketch.routes.planner import best_route
+from torchsketch.sketches.subspace import Probe, Subspace
+from torchsketch.solvers.duality import DualPoint, dual_point
+from torchsketch.solvers.objective import Solution
+from torchsketch.solvers.stopping import RATE_STEPS, steps_left
 
 
-def _save(checkpoint: Checkpoint, growth: Growth, search: Search) -> None:
-    space = growth.run.space
-    grown = space.basis[space.seeds :] if isinstance(space, Subspace) else None
-    checkpoint.write(*growth.latest(), grown, search, growth.run.monitor)
-
-
-class _Path:
-    """Solves values of l2 for the search. They share the space, and each starts from the one before."""
-
-    def __init__(self, problem: Problem, growth: Growth, objective: Objective, point: Point, search: Search) -> None:
-        self._problem, self._growth, self._search = problem, growth, search
-        self._held = [rows.to(point.logits.device) for rows in problem.folds]
-        self._folds = [objective.without(rows) for rows in self._held] or [objective]
-        self._starts, self._tol = [point] * len(self._folds), PATH_TOL if len(self._folds) == 1 else _FOLDS_TOL
-        self._solved: list[Progress] = []
-
-    def _leading(self) -> list[Progress]:
-        return [fit for fit in self._solved if fit.objective.l2 == self._search.leader][:1]
-
-    def best_point(self) -> Point:
-        return next((fit.point for fit in self._leading()), self._starts[0])
-
-    def _logits(self, values: list[list[Progress]]) -> list[list[Tensor]]:
-        validation, run = self._problem.validation, self._growth.run
-        if validation is None:
-            return [[fit.point.logits[:, rows] for fit, rows in zip(fits, self._held, strict=True)] for fits in values]
-        with run.monitor.stage("validate"):
-            return [[logits] for logits in validation.logits([run.weights_and_bias(fits[0].point) for fits in values])]
-
-    def solve(self, values: list[float], judge: Judge) -> None:
-        tol = max(self._tol, self._problem.settings.tol)
-        active = every = [
-            [
-                Progress(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, final=False)
-                for fold, point in zip(self._folds, self._starts, strict=True)
-            ]
-            for l2 in values
-        ]
-        self._solved = self._growth.fits = [*chain(*every), *self._leading()]
-        while active:
-            self._growth.round([fit for fit in chain(*active) if not fit.done])
-            hopeful = []
-            for fits, logits in zip(active, self._logits(active), strict=True):
-                gap, stuck = max(fit.bound.gap for fit in fits), any(fit.stuck for fit in fits)
-                hopeful.append(judge(Solved(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)))
-            active = [
-                fits for fits, hope in zip(active, hopeful, strict=True) if hope and not all(f.done for f in fits)
-            ]
-        self._starts = [fit.point for fit in every[-1]]
-
-
-@dataclass(frozen=True)
-class _Replanner:
-    """Tells the planner what the fit has learnt, and hands over if another route is now the cheapest."""
+@dataclass
+class CertifiedLoop:
+    """Runs rounds for the `fits` that share the space of `run`, and its passes over A."""
 
     problem: Problem
     plan: Plan
-    search: Search
+    start: Start
+    run: Run
+    fits: list[Progress] = field(default_factory=list)
+    _directions: tuple[Tensor, Tensor | None] | None = None  # for the subspace to gain, with their logits if known
+    _exact_plan: Plan | None = None
 
-    def _cheapest(self, **learnt: Any) -> Plan:
-        request = self.problem.request(chosen=self.search.chosen)
-        found = cheapest(replace(request.promoted() if self.plan.float64 else request, **learnt)) or self.plan
-        if found.route == "fused":
-            return found
-        return replace(found, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
+    def rounds(self, path: SharedPath | None = None) -> Switch | None:
+        """Run rounds until every fit is done and return None, or return the point from which another route goes on.
 
-    def before_growing(self, columns: int, done: int, left: float | None) -> None:
-        if (other := self._cheapest(grown=columns, rounds_done=done, rounds_left=left)).route != self.plan.route:
-            raise Handover(other)
+        While l2 is being chosen, `path` scores each round and drops the values that cannot win.
+        """
+        active = [fit for fit in self.fits if not fit.done] if path is None else path.active
+        if not active:
+            return None
+        self._set_work_limit()
+        switch = self._grow(active)  # by the last gradients of the fits before these, if there were any
+        while switch is None:
+            # 1. Solve the small problem in the subspace.
+            solutions = [fit.solve(self.run) for fit in active]
+            if self._exact_plan is not None and self.run.limit.is_reached:
+                return self._switch(self._exact_plan)
 
-    def on_slow_solve(self, steps: int) -> None:
-        other = self._cheapest(steps_done=steps, exact=False)
-        if other.route == "interior" != self.plan.route:  # the only one whose steps do not depend on the problem
-            raise Handover(other)
+            if not self._certify_without_a_pass(active, solutions):
+                with self.run.monitor.stage("gradient"):
+                    # 2. Take the gradient of the whole problem, in one pass over A for all fits.
+                    results = self._gradient_pass(active)
 
+                    # 3. Certify: the duality gap bounds how far each fit is from its optimum.
+                    for fit, solution, result in zip(active, solutions, results, strict=True):
+                        self._certify(fit, solution, *result)
+            self._write_checkpoint()
+            active = [fit for fit in active if not fit.done] if path is None else path.judge_round()
+            if not active:
+                return None
 
-def _finish(problem: Problem, growth: Growth, objective: Objective) -> tuple[Estimate, Estimate]:
-    """Return the estimate, and the same as the head will store it."""
-    tol, estimate = problem.settings.tol, growth.finish()
-    stored = problem.as_stored(estimate, partial(growth.run.revalued, objective, estimate))
-    if stored.warning and tol / _TIGHTER < estimate.bound.gap <= tol:
-        for fit in growth.fits:
-            fit.tol /= _TIGHTER
-        estimate = growth.finish()
-        estimate = replace(estimate, warning=None) if estimate.bound.gap <= tol else estimate
-        stored = problem.as_stored(estimate, partial(growth.run.revalued, objective, estimate))
-    return estimate, stored
+            # 4. Grow the subspace by the gradients, unless another route has become cheaper.
+            switch = self._grow(active)
+        return switch
 
+    def _gradient_pass(self, fits: list[Progress]) -> list[tuple[Tensor, DualPoint, Probe]]:
+        """Return each fit's weights (k, d), its dual point, and its part of the pass.
 
-def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome:
-    settings, checkpoint, objective, search = (
-        problem.settings,
-        problem.checkpoint,
-        problem.objective(plan),
-        start.search,
-    )
-    growth = Growth(run, settings.max_rounds)
-    point = _first_point(problem, start, growth, objective.with_l2(search.chosen or problem.l2))
-    if not problem.shape.kernel:
-        planner = _Replanner(problem, plan, search)
-        growth.before_growing, run.on_slow_solve = planner.before_growing, planner.on_slow_solve
-    growth.after_round = None if checkpoint is None else partial(_save, checkpoint, growth, search)
-    try:
-        if settings.chooses_l2 and search.chosen is None:
-            path = _Path(problem, growth, objective, point, search)
-            search_l2(search, problem.rules, problem.scorer(problem.folds), path.solve, values_at_once(problem.shape))
-            point = path.best_point()
-            del path
-        l2, warm = search.chosen or problem.l2, start.point is not None
-        growth.fits = [
-            Progress(objective.part(outputs, value), point.part(outputs), settings.tol, outputs, warm=warm)
-            for value, outputs in problem.parts(l2)
-        ]
-        del point  # its logits are large, and the fits will replace them
-        growth.spent_rounds = start.rounds
-        estimate, stored = _finish(problem, growth, objective.with_l2(l2))
-    except Handover:
-        start.point, start.rounds = growth.latest(), max(fit.rounds * fit.final for fit in growth.fits)
-        raise
-    finally:
-        growth.after_round = None  # which refers to it, and would keep its memory
-    stalled = not estimate.bound.gap <= settings.tol and any(fit.stuck for fit in growth.fits)
-    return Outcome(
-        estimate=stored, plan=plan, l2=l2, passes=run.space.passes, columns=run.space.matrix.width, stalled=stalled
-    )
+        Keep the directions to grow by.
+        """
+        space = self.run.space
+        duals = [dual_point(fit.objective, fit.point) for fit in fits]
+        weights = space.weights(torch.cat([fit.point.coef for fit in fits]))
+        stacked = duals[0].weighted if len(fits) == 1 else torch.cat([dual.weighted for dual in duals])
+        l2 = torch.cat([l2_column(fit.objective) for fit in fits])
+        probe = space.probe(weights, stacked, l2, fresh=space.expensive or space.complete or fits[0].warm)
+        if not space.complete:
+            # Under a softmax the classes' gradients sum to zero, so the last adds nothing.
+            some = slice(-1 if len(fits) == 1 and fits[0].objective.loss.shift_invariant else None)
+            self._directions = probe.outside[some], None if probe.outside_images is None else probe.outside_images[some]
+        parts = [slice(*ends) for ends in pairwise(accumulate((fit.objective.outputs for fit in fits), initial=0))]
+        return [(weights[part], dual, probe.part(part)) for part, dual in zip(parts, duals, strict=True)]
+
+    def _certify(self, fit: Progress, solution: Solution, weights: Tensor, dual: DualPoint, probe: Probe) -> None:
+        objective, point, space, fresh = fit.objective, fit.point, self.run.space, probe.logits
+        logits, bias = (point.logits, None) if fresh is None else (fresh, point.bias)
+        fit.note_bound(certify(objective, logits, bias, dual, probe), weights)
+        if fresh is None and fit.done and fit.final:  # a final bound rests on A itself, and not on cached logits
+            fresh = space.images(weights)
+            fit.bound = certify(objective, fresh, point.bias, dual, probe)
+        if fresh is not None:
+            fit.point = replace(point, logits=fresh.add_(point.bias[:, None]))
+        fit.note_outside(objective.group.read(probe.outside_norms.sum() / (2 * objective.l2))[0], solution, space)
+        self.run.record(objective, solution.steps, fit.bound, weights, point.bias)
+
+    def _certify_without_a_pass(self, fits: list[Progress], solutions: list[Solution]) -> bool:
+        """Save an expensive pass if F has come within `tol` of the lower bound that the last pass proved.
+
+        That pass also computed the logits afresh, and they have since moved too little to gather rounding error.
+        """
+        fit, solution, space = fits[0], solutions[0], self.run.space
+        if len(fits) > 1 or not (space.expensive and fit.final) or fit.weights is None:
+            return False
+        point, last = fit.point, fit.bound
+        if solution.value - last.value + last.excess > fit.tol * abs(solution.value):
+            return False
+        weights, logits = fit.weights + space.weights(point.coef - fit.past[-1]), point.logits - point.bias[:, None]
+        bound = revalue(fit.objective, last, logits, point.bias, space.norms(weights, logits))
+        if bound.gap > fit.tol:
+            return False
+        fit.bound, fit.weights, self._directions = bound, weights, None
+        self.run.record(fit.objective, solution.steps, bound, weights, point.bias)
+        return True
+
+    def _grow(self, active: list[Progress]) -> Switch | None:
+        if self._directions is None:
+            return None
+        directions, self._directions = self._directions, None
+        if (other := self._cheaper_plan(active, self.run.space.matrix.width + len(directions[0]))) is not None:
+            return self._switch(other)
+        with self.run.monitor.stage("project"):
+            grow(self.run.space, self.fits, *directions)
+        return None
+
+    def _cheaper_plan(self, active: list[Progress], columns: int) -> Plan | None:
+        """Ask the planner again, now that the subspace's size and its rate of convergence are known."""
+        if self.problem.shape.kernel:
+            return None
+        done = max(fit.rounds for fit in active)
+        left = max(steps_left(fit.gaps, fit.tol) or fit.rounds for fit in active) if done > RATE_STEPS else None
+        request = self.start.request(self.problem, self.plan)
+        route = best_route(replace(request, grown=columns, rounds_done=done, rounds_left=left))
+        if route is not None and route.name != self.plan.route:
+            return route.plan()
+        if route is not None:
+            self.run.limit.forecast(route.time())
+        return None
+
+    def _set_work_limit(self) -> None:
+        """Let the solver give way to an exact route, if one serves this problem."""
+        request, is_exact = self.start.request(self.problem, self.plan), ROUTES[self.plan.route].is_exact
+        if not is_exact and (exact := best_route(request, exact_only=True)) is not None:
+            self._exact_plan, self.run.limit.price = exact.plan(), exact.time()
+
+    def _switch(self, plan: Plan) -> Switch:
+        if plan.sketch_size is None:  # the report still names the sketch that the fit began with
+            plan = replace(plan, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
+        rounds = self.start.rounds + max(len(fit.gaps) if fit.final else 0 for fit in self.fits)
+        return Switch(plan, latest_point(self.run, self.fits), rounds, self.run.space.passes)
+
+    def _write_checkpoint(self) -> None:
+        if self.start.checkpoint is not None:
+            space, point = self.run.space, latest_point(self.run, self.fits)
+            grown = space.basis[space.seeds :] if isinstance(space, Subspace) else None
+            self.start.checkpoint.write(*point, grown, self.start.search, self.run.monitor)

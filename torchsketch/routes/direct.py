@@ -15,25 +15,25 @@ from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import combinations, images
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.arrays import as_tensor
 from torchsketch.inputs.recorded import recorded_targets
 from torchsketch.planning import costs
-from torchsketch.planning.plan import Plan
-from torchsketch.planning.planner import may_promote
-from torchsketch.recovery.run import Estimate, Run, certify, l2_column
-from torchsketch.routes.base import Outcome, Start, start_run
-from torchsketch.routes.certified import PATH_TOL
+from torchsketch.planning.plan import MOST_HELD_ROWS, Plan, fold_count
+from torchsketch.recovery.certificate import Estimate, certify, l2_column
+from torchsketch.recovery.rounding import as_stored
+from torchsketch.recovery.run import Run
+from torchsketch.routes.base import Outcome, Route, Start, start_run, stopped_short
+from torchsketch.selection.holdout import folds_of, search_leaving_one_out, searcher_of
 from torchsketch.selection.leave_one_out import spectrum_by_columns
-from torchsketch.selection.search import Judge, Search, Solved, search_l2
-from torchsketch.selection.splits import fold_count
+from torchsketch.selection.search import PATH_TOL, Search
 from torchsketch.sketches.linear import StreamedSpace
 from torchsketch.sketches.subspace import Probe
-from torchsketch.solvers.dual_ridge import Operator
-from torchsketch.solvers.duality import DualPoint
+from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
+from torchsketch.solvers.duality import weigh_dual
 from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
-from torchsketch.solvers.objective import Objective, Stagnation
+from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.stopping import Stagnation
 
 _COLUMNS = 64  # that blocks are sized for
 _STEPS = 30  # after which an iterative route takes over
@@ -49,7 +49,7 @@ def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Block
         yield which, block
 
 
-def gather(data: TrainingData, plan: Plan, dtype: torch.dtype | None = None) -> list[Any]:
+def _gather(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[ProductSums, list[Any]]:
     """Take a pass for the equations. It is the first, unless class weights wait for the labels to be read."""
     rows, settings, wide, kept = data.rows, data.settings, data.wide, []  # type: ignore[var-annotated]
     sums, task = ProductSums(rows.width, dtype or rows.dtype, rows.device, settings.bias), settings.loss.task
@@ -61,7 +61,7 @@ def gather(data: TrainingData, plan: Plan, dtype: torch.dtype | None = None) -> 
         even = rows.group.size == 1 and bool((known.weights == known.weights[0]).all())
         for which, block in _few_rows_kept(data, rows.blocks(_COLUMNS), kept):
             sums.add(block, targets[which], None if even else shares[which])
-        return [(sums, kept)]
+        return sums, kept
     for which, block in _few_rows_kept(data, rows.blocks(_COLUMNS), kept):
         assert isinstance(which, slice)
         values, weights = recorded_targets(data.source, which), data.weights_of(which)
@@ -69,41 +69,38 @@ def gather(data: TrainingData, plan: Plan, dtype: torch.dtype | None = None) -> 
             sums.add_labelled(block, values, weights)
         else:
             sums.add(block, as_tensor(values.reshape(len(values), -1), "y").to(wide).to(rows.device), weights)
-    return [(sums, kept)]
+    return sums, kept
+
+
+def _equations(problem: Problem, sums: ProductSums) -> NormalEquations:
+    """Return the normal equations for the centred targets and the scaled columns."""
+    data, scale = problem.data, problem.linear.design.scale
+    found = sums.total(data.targets.coding.outputs, data.targets.coding.classes, data.rows.group)
+    level = (found.target_mean.cpu().double() - data.target_centre).to(found.mean.dtype).to(found.mean.device)
+    found = replace(found, target_mean=level)
+    return found if scale is None else found.scaled(scale)
 
 
 @dataclass(frozen=True)
-class _Direct:
+class _DirectFit:
     problem: Problem
-    model: LinearModel
     plan: Plan
     run: Run
 
-    def equations(self, sums: ProductSums) -> NormalEquations:
-        """Return them for the centred targets and the scaled columns."""
-        data, scale = self.problem.data, self.model.scale
-        found = sums.total(data.targets.coding.outputs, data.targets.coding.classes, data.rows.group)
-        level = (found.target_mean.cpu().double() - data.target_centre).to(found.mean.dtype).to(found.mean.device)
-        found = replace(found, target_mean=level)
-        return found if scale is None else found.scaled(scale)
-
-    def _certified(self, objective: Objective, equations: NormalEquations, weights: Tensor) -> tuple[Estimate, Tensor]:
-        """Take a pass for the estimate, and the gradient for the centred features. The dual is the centred errors."""
-        model, rows, shares, wide = self.model, self.model.working_rows(self.plan), objective.weights, objective.wide
-        vectors, bias, logits = model.unscaled(weights), equations.bias(weights), objective.new_logits()
+    def _evaluate(self, objective: Objective, equations: NormalEquations, weights: Tensor) -> tuple[Estimate, Tensor]:
+        """Certify `weights` (k, d) with their best bias, in one pass. Also return the gradient for centred features."""
+        design, shares = self.problem.linear.working_design(self.plan), objective.weights
+        vectors, bias, logits = design.scaled(weights), equations.bias(weights), objective.new_logits()
         total = torch.zeros_like(vectors)
-        for which, block in rows.blocks(max(len(vectors), _COLUMNS)):
+        for which, block in design.rows.blocks(max(len(vectors), _COLUMNS)):
             logits[:, which] = part = images(block, vectors)
             total += combinations(block, part.add_(bias[:, None]).sub_(objective.targets[:, which]).mul_(shares[which]))
         errors = (logits + bias[:, None]).sub_(objective.targets)
-        excess = objective.group.sum(errors @ shares) * objective.bias
-        weighted = errors.sub_(excess[:, None]) * shares
-        targets = objective.targets if objective.precise_targets is None else objective.precise_targets
-        conjugate = (weighted * errors).sum(dtype=wide) / 2 + (weighted * targets).sum(dtype=wide)
-        gradient = model.unscaled(rows.group.sum(total)).addcmul_(weights, l2_column(objective))
-        gradient -= excess[:, None] * equations.mean
-        norms = self.run.space.findings(weights, weighted, gradient)
-        dual = DualPoint(weighted, objective.group.sum(conjugate[None])[0])
+        imbalance = objective.group.sum(errors @ shares) * objective.bias
+        dual = weigh_dual(objective, errors.sub_(imbalance[:, None]))
+        gradient = design.scaled(objective.group.sum(total)).addcmul_(weights, l2_column(objective))
+        gradient -= imbalance[:, None] * equations.mean
+        norms = self.run.space.findings(weights, dual.weighted, gradient)
         bound = certify(objective, logits, bias, dual, Probe(*norms, gradient, norms[1]))
         self.run.record(objective, 1, bound, weights, bias)
         return Estimate(weights, bias, bound, logits=logits.add_(bias[:, None])), gradient
@@ -111,116 +108,124 @@ class _Direct:
     def solve(
         self, objective: Objective, equations: NormalEquations, inverse: Operator, tol: float, steps: int
     ) -> Estimate:
-        """Each pass certifies a trial point. The gradient is linear, so the exact step towards that point is free."""
-        tiny, group, stagnation = (
-            torch.finfo(objective.weights.dtype).tiny,
-            objective.group,
-            Stagnation(3, objective.weights.dtype),
-        )
-        best = trial = None
-        weights = group.share(inverse(equations.cross).to(objective.weights.dtype))
-        direction, size = torch.zeros_like(weights), weights.new_ones(len(weights), 1)
-        gradient = direction
-        for step in range(steps):
-            trial, there = self._certified(objective, equations, weights + direction)
-            best = trial if best is None or not best.bound.excess <= trial.bound.excess else best
+        """Solve by the factor, and refine by conjugate gradients if the certificate falls short of `tol`.
+
+        Each pass certifies the point one whole direction ahead. The gradient is linear, so its change between the two
+        points is the product that conjugate gradients need.
+        """
+        group, dtype = objective.group, objective.weights.dtype
+        weights = group.share(inverse(equations.cross).to(dtype))
+        stagnation, iteration = Stagnation(3, dtype), None
+        best: list[Estimate] = []
+        for _ in range(steps):
+            ahead = weights if iteration is None else iteration.solution + iteration.direction
+            trial, gradient = self._evaluate(objective, equations, ahead)
+            best = [min([*best, trial], key=lambda estimate: estimate.bound.excess)]
             bound = trial.bound
             if bound.gap <= tol or bound.is_rounding(tol) or stagnation.reached(bound.value, bound.excess):
                 break
-            length = size / ((there - gradient) * direction).sum(1, keepdim=True).clamp_min(tiny) if step else 1.0
-            weights, gradient = weights + length * direction, torch.lerp(gradient, there, length)
-            scaled = group.share(inverse(gradient))
-            size, before = (gradient * scaled).sum(1, keepdim=True), size
-            direction = direction * (size / before.clamp_min(tiny)) - scaled
-        assert best is not None
-        return best
+            if iteration is None:
+                iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.share(inverse(rows)))
+            else:
+                iteration.step(gradient + iteration.residual)
+        return best[0]
 
     def _held_rows(self, places: Tensor, kept: list[Any]) -> Tensor:
-        rows = self.model.rows
+        """Return these rows of A, from memory if possible, and else from one pass."""
+        rows, design = self.problem.linear.rows, self.problem.linear.design
         if rows.matrix is not None and self.problem.shape.whole:
-            return self.model.unscaled(rows.matrix.take(places))
+            return design.scaled(rows.matrix.take(places))
         slots = torch.full((rows.count,), -1).index_put_((places,), torch.arange(len(places))).to(rows.device)
         held = allocate((len(places), rows.width), rows.dtype, rows.device)
         for which, block in kept if kept and rows.group.size == 1 else rows.blocks(_COLUMNS):
             held[slots[which][slots[which] >= 0]] = block[slots[which] >= 0]
-        return self.model.unscaled(held)
+        return design.scaled(held)
+
+    def _fold_weights(self, objective: Objective, equations: NormalEquations, l2: float) -> tuple[Tensor, float | None]:
+        """Return one fold's weights. They are refined, and have a gap, only if rounding matters beside this l2."""
+        inverse = equations.inverse([l2])
+        if l2 > equations.rounding:
+            return objective.group.share(inverse(equations.cross)).to(objective.weights.dtype), None
+        found = self.solve(replace(objective, l2=l2), equations, inverse, PATH_TOL, _STEPS)
+        return found.weights, found.bound.gap
 
     def search(self, objective: Objective, equations: NormalEquations, kept: list[Any]) -> Search:
-        problem, validation, search = self.problem, self.problem.validation, Search()
-        if costs.leaves_one_out(problem.shape, problem.settings, problem.shape.width):
+        """Choose l2. A fold's equations are those of all rows less those of its held-out rows."""
+        problem, validation = self.problem, self.problem.validation
+        if costs.leaves_one_out(problem.request(), problem.shape.width):
             rows = self._held_rows(torch.arange(objective.count), kept)
-            return problem.search_leaving_one_out(self.plan, partial(spectrum_by_columns, rows))
-        folds, held = [(objective, equations)], []
+            return search_leaving_one_out(problem, objective, partial(spectrum_by_columns, rows))
+        places, folds, held = folds_of(problem), [(objective, equations)], []
         if validation is None:
-            every, stops = self._held_rows(torch.cat(problem.folds), kept), [0, *accumulate(map(len, problem.folds))]
-            held, places = [every[a:b] for a, b in pairwise(stops)], [fold.to(every.device) for fold in problem.folds]
-            folds = [
-                (
-                    objective.without(which),
-                    equations.without(rows, objective.targets[:, which], objective.weights[which], objective.group),
-                )
-                for which, rows in zip(places, held, strict=True)
-            ]
-
-        def weights_for(fold: Objective, system: NormalEquations, l2: float) -> tuple[Tensor, float | None]:
-            inverse = system.inverse([l2])
-            if l2 > system.rounding:
-                return fold.group.share(inverse(system.cross)).to(fold.weights.dtype), None
-            found = self.solve(replace(fold, l2=l2), system, inverse, PATH_TOL, _STEPS)
-            return found.weights, found.bound.gap
-
-        def solve(values: list[float], judge: Judge) -> None:
-            for l2 in values:
-                weights, gaps = zip(*(weights_for(*fold, l2) for fold in folds), strict=True)
-                biases = [system.bias(part) for (_, system), part in zip(folds, weights, strict=True)]
-                if validation is None:
-                    logits = [
-                        images(rows.to(w.dtype), w) + b[:, None]
-                        for rows, w, b in zip(held, weights, biases, strict=True)
-                    ]
-                else:
-                    logits = validation.logits(
-                        [(weights[0], biases[0].cpu().double() + self.run.bias_offset(weights[0]))]
-                    )
-                gap = max((gap for gap in gaps if gap is not None), default=None)
-                judge(Solved(l2, logits, gap, gap is not None and not gap <= PATH_TOL))
-
-        search_l2(search, problem.rules, problem.scorer(problem.folds), solve, 1)
-        return search
+            every, folds = self._held_rows(torch.cat(places), kept), []
+            held = [every[start:stop] for start, stop in pairwise(accumulate(map(len, places), initial=0))]
+            for which, rows in zip((fold.to(every.device) for fold in places), held, strict=True):
+                others = equations.without(rows, objective.targets[:, which], objective.weights[which], objective.group)
+                folds.append((objective.without(which), others))
+        searcher = searcher_of(problem, Search(), places)
+        for (l2,) in searcher.batches():
+            weights, gaps = zip(*(self._fold_weights(*fold, l2) for fold in folds), strict=True)
+            biases = [system.bias(part) for (_, system), part in zip(folds, weights, strict=True)]
+            if validation is None:
+                models = zip(held, weights, biases, strict=True)
+                logits = [images(rows.to(coef.dtype), coef) + bias[:, None] for rows, coef, bias in models]
+            else:
+                logits = validation.logits([(weights[0], biases[0].cpu().double() + problem.bias_offset(weights[0]))])
+            gap = max((gap for gap in gaps if gap is not None), default=None)
+            searcher.judge(l2, logits, gap, stalled=gap is not None and not gap <= PATH_TOL)
+        return searcher.search
 
 
-def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    model, settings, objective, data = problem.model, problem.settings, problem.objective(plan), problem.data
-    assert isinstance(model, LinearModel)
-    run = start_run(problem, StreamedSpace(model.working_rows(plan), model.scale, model.row_norm), start)
-    direct = _Direct(problem, model, plan, run)
-    with run.monitor.stage("gram"):
-        sums, kept = (start.gathered or gather(data, plan)).pop()
-        equations = direct.equations(sums)
-        del sums
-    if settings.chooses_l2 and start.search.chosen is None:
-        with run.monitor.stage("solve"):
-            start.search = direct.search(objective, equations, kept)
-    l2 = start.search.chosen or problem.l2
-    inverse, steps = equations.inverse(l2), min(settings.max_rounds or _STEPS, _STEPS)
-    # The same factor serves passes in float64, if those in float32 fall short.
-    for attempt in (
-        [plan] if plan.float64 or not may_promote(problem.request()) else [plan, replace(plan, float64=True)]
-    ):
-        if attempt.float64 and equations.rounding > _HOPELESS * min(l2):
+class Direct(Route):
+    name = "direct"
+    is_exact = True
+
+    def serves(self) -> bool:
+        can_wait = self.shape.rows is None and self.shape.kept  # until it is known how many rows there are
+        return self.may_use_a_gram_matrix and not (self.shape.kernel or can_wait)
+
+    def time(self) -> float:
+        draft = self.request.draft
+        return costs.gram_solve(self.request, self.shape.width, draft is not None and draft.route == self.name)
+
+    def memory(self) -> int:
+        """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
+        shape, search = self.shape, 0
+        if self.request.searches:
+            held = min(shape.local_rows, shape.folds * 2 * MOST_HELD_ROWS) if shape.rows_apart else shape.local_rows
+            search = (4 * held + (shape.folds + 6) * shape.width) * shape.width + 6 * held * shape.outputs
+        logits = shape.local_rows * (8 * shape.outputs + 16)
+        return ((6 * shape.width + 12 * shape.outputs + 2048) * shape.width + logits + search) * shape.itemsize
+
+    def reason(self) -> str:
+        return f"a squared loss on {self.shape.width:,} features is solved exactly, by their Gram matrix"
+
+    @staticmethod
+    def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
+        return [_gather(data)]
+
+    @staticmethod
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome:
+        settings, objective, rows = problem.settings, problem.objective(plan), problem.data.rows
+        run = start_run(problem, StreamedSpace(problem.linear.working_design(plan)), start)
+        fit = _DirectFit(problem, plan, run)
+        with run.monitor.stage("gram"):
+            found, kept = start.gathered.pop() if start.gathered else _gather(problem.data)
+            equations = found if isinstance(found, NormalEquations) else _equations(problem, found)
+            del found
+        if settings.chooses_l2 and start.search.chosen is None:
+            with run.monitor.stage("solve"):
+                start.search = fit.search(objective, equations, kept)
+        l2, rounds = start.search.chosen or problem.l2, len(start.history)
+        if plan.float64 and equations.rounding > _HOPELESS * min(l2):
             with run.monitor.stage("gram"):
-                equations = direct.equations(gather(data, plan, torch.float64)[0][0])
-            inverse = equations.inverse(l2)
-        direct, objective = replace(direct, plan=attempt), problem.objective(attempt).with_l2(l2)
-        run.space = StreamedSpace(model.working_rows(attempt), model.scale, model.row_norm)
+                equations = _equations(problem, _gather(problem.data, torch.float64)[0])
+        objective, steps = objective.with_l2(l2), min(settings.max_rounds or _STEPS, _STEPS)
         with run.monitor.stage("solve"):
-            estimate = direct.solve(objective, equations, inverse, settings.tol, steps)
-        if not (stalled := not estimate.bound.gap <= settings.tol):
-            break
-    if stalled:
-        remedy = "use dtype=torch.float64, raise l2 or memory=, or loosen tol"
-        estimate = replace(estimate, warning=f"the direct solve left a gap of {estimate.bound.gap:.1e}: {remedy}")
-    estimate = problem.as_stored(estimate, partial(run.revalued, objective, estimate))
-    return Outcome(
-        estimate=estimate, plan=direct.plan, l2=l2, passes=model.rows.passes, columns=model.rows.width, stalled=stalled
-    )
+            estimate = fit.solve(objective, equations, equations.inverse(l2), settings.tol, steps)
+        if stalled := not estimate.bound.gap <= settings.tol:
+            warning = stopped_short(problem, plan, len(start.history) - rounds, estimate.bound.gap, stuck=True)
+            estimate = replace(estimate, warning=warning)
+            start.gathered.append((equations, []))  # they can still precondition passes in float64
+        stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))
+        return Outcome(estimate=stored, plan=plan, l2=l2, passes=rows.passes, columns=rows.width, stalled=stalled)

@@ -5,23 +5,28 @@ from functools import partial
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
-from torchsketch.routes.base import Outcome, Start, sketched_space, start_run
+from torchsketch.recovery.rounding import as_stored
+from torchsketch.routes.base import Outcome, Start, Switch
+from torchsketch.routes.sketched import SketchedRoute, sketched_run
 
 
-def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    settings, objective = problem.settings, problem.objective(plan)
-    run = start_run(problem, sketched_space(problem, plan, start), start)
-    if settings.recovery == "first_order":
-        estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
-    elif settings.recovery == "zero_order":
-        estimate = zero_order(run, objective, settings.tol)
-    else:
-        estimate = iterative(run, objective, settings.tol, settings.max_rounds)
-    estimate = problem.as_stored(estimate, partial(run.revalued, objective, estimate))
-    return Outcome(
-        estimate=estimate,
-        plan=plan,
-        l2=problem.l2,
-        passes=run.space.passes,
-        columns=run.space.matrix.width,
-    )
+class Estimator(SketchedRoute):
+    name = "estimator"
+
+    def serves(self) -> bool:
+        return not self.settings.grows
+
+    def reason(self) -> str:
+        return f"recovery={self.settings.recovery!r} takes one sketch, of {self._layout.size:,} columns"
+
+    @staticmethod
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+        settings, objective, run = problem.settings, problem.objective(plan), sketched_run(problem, plan, start)
+        if settings.recovery == "first_order":
+            estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
+        elif settings.recovery == "zero_order":
+            estimate = zero_order(run, objective, settings.tol)
+        else:
+            estimate = iterative(run, objective, settings.tol, settings.max_rounds)
+        stored, space = as_stored(problem, estimate, partial(run.revalued, objective, estimate)), run.space
+        return Outcome(estimate=stored, plan=plan, l2=problem.l2, passes=space.passes, columns=space.matrix.width)

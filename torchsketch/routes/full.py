@@ -1,10 +1,38 @@
 """The solver on A itself, for when a sketch has nothing to save."""
 
 from torchsketch.fitting.problem import Problem
+from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
-from torchsketch.routes.base import Outcome, Start, full_space, start_run
-from torchsketch.routes.certified import solve_to_tol
+from torchsketch.routes.base import NARROW, Outcome, Route, Start, Switch, full_space, start_run
+from torchsketch.routes.fused import Fused
+from torchsketch.routes.iterative import solve_to_tol
+from torchsketch.solvers.hessian import MOST_BLOCKS
 
 
-def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    return solve_to_tol(problem, plan, start, start_run(problem, full_space(problem, plan), start))
+class Full(Route):
+    name = "full"
+
+    def serves(self) -> bool:
+        shape = self.shape
+        if shape.kernel or not self.may_skip_the_sketch:
+            return False
+        if (shape.sparse or not shape.kept) and shape.width > max(NARROW, self.request.grown):
+            return False
+        # With very many outputs the fused route has the same preconditioner, and keeps no logits.
+        return shape.quadratic or shape.outputs <= MOST_BLOCKS or not Fused(self.request).serves()
+
+    def time(self) -> float:
+        copying, fetch = (4 * costs.one_pass(self.shape, 1), 0.0) if self.copies_features else (0, self.shape.fetch)
+        return copying + costs.fits(self.request) * costs.newton(self.request, self.shape.width, fetch=fetch)
+
+    def memory(self) -> int:
+        shape = self.shape
+        copy = shape.local_rows * shape.width * shape.itemsize if self.copies_features else 0
+        return copy + self.footprint.logits() + self.footprint.newton(shape.width)
+
+    def reason(self) -> str:
+        return f"Newton steps on all {self.shape.width:,} features cost less than the rounds of a subspace"
+
+    @staticmethod
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+        return solve_to_tol(problem, plan, start, start_run(problem, full_space(problem, plan), start))

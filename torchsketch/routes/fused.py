@@ -1,30 +1,47 @@
 """Many outputs by fused passes over A, which keep no logits. `solvers/fused/` has the parts."""
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.random import Stream
-from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.problem import Problem
-from torchsketch.losses.masked import Masked
-from torchsketch.planning.plan import Plan
-from torchsketch.recovery.growth import DEFAULT_ROUNDS, stopped_short
-from torchsketch.recovery.run import Estimate, RowLosses
+from torchsketch.planning import costs
+from torchsketch.planning.plan import FOLD_PARTS, MOST_HELD_ROWS, Plan
+from torchsketch.planning.settings import DEFAULT_ROUNDS
+from torchsketch.recovery.certificate import Estimate
+from torchsketch.recovery.rounding import as_stored
 from torchsketch.results.report import Round
-from torchsketch.routes.base import Outcome, Start
-from torchsketch.routes.certified import PATH_TOL
-from torchsketch.selection.search import Judge, Solved, search_l2
+from torchsketch.routes.base import Outcome, Route, Start, stopped_short
+from torchsketch.selection.holdout import folds_of, searcher_of
+from torchsketch.selection.search import PATH_TOL
 from torchsketch.solvers.duality import Bound
-from torchsketch.solvers.fused.passes import FusedLoss, RowLogits
-from torchsketch.solvers.fused.projection import Projection, principal_axes, project, sample_size, uniform_sample
-from torchsketch.solvers.fused.solver import FusedLBFGS
+from torchsketch.solvers.fused.passes import FusedLoss, RowLogits, tile_rows
+from torchsketch.solvers.fused.preconditioner import (
+    BATCH_ENTRIES,
+    hessian_price,
+    leading_size,
+    rough_size,
+    rows_per_output,
+)
+from torchsketch.solvers.fused.projection import (
+    MOST_AXES,
+    Projection,
+    axes_price,
+    principal_axes,
+    project,
+    sample_size,
+    uniform_sample,
+)
+from torchsketch.solvers.fused.solver import MEMORY, FusedLBFGS
 from torchsketch.solvers.fused.warm_start import constant_value, warm_start
-from torchsketch.solvers.objective import Stagnation
+from torchsketch.solvers.stopping import Stagnation
 
+FEWEST_OUTPUTS = 17  # with fewer, logits take little memory, and whole Hessians little time
+_USUAL_PASSES = 16
 _AIM = 0.75  # of tol, that the expected gap must reach before a pass is spent on a certificate
 
 
@@ -33,7 +50,7 @@ class _Fit:
     """What all the solves of one fit share."""
 
     problem: Problem
-    model: LinearModel
+    plan: Plan
     start: Start
     data: FusedLoss
     projection: Projection
@@ -46,7 +63,7 @@ class _Fit:
 
     def given_start(self) -> Tensor | None:
         """Return the parameters of a warm start, a checkpoint or an earlier route, if there are any."""
-        checkpoint, like = self.problem.checkpoint, self.shares
+        checkpoint, like = self.start.checkpoint, self.shares
         point = self.start.point or (checkpoint and checkpoint.point())
         if not point:
             return None
@@ -72,7 +89,7 @@ class _Fit:
         self, solver: FusedLBFGS, l2: float, tol: float, held_out: RowLogits | None = None
     ) -> tuple[Estimate, bool]:
         """Run rounds of L-BFGS and a certificate until the gap is within `tol`. Also say if progress ended first."""
-        problem, rows, checkpoint = self.problem, self.model.rows, self.problem.checkpoint
+        problem, rows, checkpoint = self.problem, self.problem.data.rows, self.start.checkpoint
         stagnation, goal = Stagnation(4, self.shares.dtype), _AIM * tol
         most_rounds = problem.settings.max_rounds or DEFAULT_ROUNDS
 
@@ -86,7 +103,7 @@ class _Fit:
             with rows.monitor.stage("solve"):
                 solver.minimise(goal, after_step)
             with rows.monitor.stage("gradient"):
-                parameters, bound, certificate = solver.certify(self.model.row_norm, [held_out] if held_out else [])
+                parameters, bound, certificate = solver.certify([held_out] if held_out else [])
             coef, bias = parameters[:, :-1].contiguous(), parameters[:, -1]
             totals = rows.passes, rows.monitor.elapsed, rows.group.sent
             self.start.history.append(
@@ -98,9 +115,9 @@ class _Fit:
                 break
             goal /= 1 if rounds == 1 else 2  # the first miss is usually the bias's, which the next step mends
         after_step(bound.gap)
-        warning = None if bound.gap <= tol else stopped_short(rounds, bound.gap, tol, stuck, coef.dtype)
-        row_losses = RowLosses(certificate.row_losses, certificate.row_gradients)
-        return Estimate(coef, bias, bound, warning=warning, rows=row_losses), stuck and warning is not None
+        warning = None if bound.gap <= tol else stopped_short(problem, self.plan, rounds, bound.gap, stuck)
+        estimate = Estimate(coef, bias, bound, warning=warning, row_gradients=certificate.row_gradients)
+        return estimate, stuck and warning is not None
 
     def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
         """Choose l2, and return the parameters and the masses at the best value.
@@ -108,7 +125,8 @@ class _Fit:
         Each value starts on the line through the two solutions before it, as a function of log l2.
         """
         problem, search, validation = self.problem, self.start.search, self.problem.validation
-        held = [rows.to(self.shares.device) for rows in problem.folds]
+        places = folds_of(problem)
+        held = [rows.to(self.shares.device) for rows in places]
         folds = [self.data.without(rows) for rows in held] or [self.data]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
         leading: dict[float, tuple[Tensor, Tensor]] = {}
@@ -126,20 +144,18 @@ class _Fit:
             if logits is not None:
                 return logits.values, estimate.bound.gap, stuck
             assert validation is not None
-            with self.model.rows.monitor.stage("validate"):
+            with problem.data.rows.monitor.stage("validate"):
                 return validation.logits([self._uncentred(parameters)])[0], estimate.bound.gap, stuck
 
-        def solve(values: list[float], judge: Judge) -> None:
-            for l2 in values:
-                for value in leading.keys() - {search.leader}:
-                    del leading[value]
-                logits, gaps, stuck = zip(*(solve_fold(number, l2) for number in range(len(folds))), strict=True)
-                judge(Solved(l2, list(logits), max(gaps), any(stuck)))
-                leading[l2] = solved[0][-1][1:]
-
-        search_l2(search, problem.rules, problem.scorer(problem.folds), solve, 1)
-        assert search.chosen is not None
-        nearest = min(leading, key=lambda value: abs(math.log(value / search.chosen[0])), default=None)  # type: ignore[index]
+        searcher = searcher_of(problem, search, places)
+        for (l2,) in searcher.batches():
+            leading = {value: point for value, point in leading.items() if value == search.leader}
+            logits, gaps, stuck = zip(*(solve_fold(number, l2) for number in range(len(folds))), strict=True)
+            searcher.judge(l2, list(logits), max(gaps), any(stuck))
+            leading[l2] = solved[0][-1][1:]
+            del logits
+        (chosen,) = search.chosen or problem.l2
+        nearest = min(leading, key=lambda value: abs(math.log(value / chosen)), default=None)
         return (start, None) if nearest is None else leading[nearest]
 
     def revalued(self, estimate: Estimate, l2: float, coef: Tensor, bias: Tensor) -> Bound:
@@ -150,42 +166,86 @@ class _Fit:
 
 def _prepared(problem: Problem, plan: Plan, start: Start) -> _Fit:
     """Find the principal axes from a sample of rows, and take the pass that projects all rows on them."""
-    model, settings, targets = problem.model, problem.settings, problem.data.targets
-    assert isinstance(model, LinearModel)
-    rows, dtype = model.working_rows(plan), problem.dtype(plan)
-    data = FusedLoss(
-        loss=Masked(settings.loss) if problem.data.lacks_targets else settings.loss,
-        rows=rows,
-        scale=None if model.scale is None else model.scale.to(dtype),
-        targets=targets.by_block(settings.loss.task, dtype, rows.device),
-        sample_weight=targets.weights.to(dtype).to(rows.device),
-        outputs=targets.coding.outputs,
-        count=targets.count,
-        bias=settings.bias,
-    )
-    with model.rows.monitor.stage("sketch"):
-        count = -(-sample_size(plan.capacity) * rows.count // targets.count)
-        source = model.rows.matrix if problem.shape.whole else model.rows
+    rows, targets, data, dtype = problem.data.rows, problem.data.targets, problem.fused_loss(plan), problem.dtype(plan)
+    with rows.monitor.stage("sketch"):
+        wanted = -(-sample_size(plan.capacity) * rows.count // targets.count)
+        source = rows.matrix if problem.shape.whole else rows
         assert source is not None
-        sample = data.scaled(uniform_sample(source, count, problem.random(Stream.PRINCIPAL_AXES)).to(dtype))
-        axes = principal_axes(sample, plan.capacity, settings.bias, rows.group)
+        sample = data.design.scaled(uniform_sample(source, wanted, problem.random(Stream.PRINCIPAL_AXES)).to(dtype))
+        axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
         del sample
-    with model.rows.monitor.stage("project"):
-        projection = project(rows, data.scale, axes, plan.sketch_size or 1)
+    with rows.monitor.stage("project"):
+        projection = project(data.design, axes, plan.sketch_size or 1)
     shares = rows.group.host_sum(targets.shares()).to(dtype).to(rows.device)
-    return _Fit(problem, model, start, data, projection, shares)
+    return _Fit(problem, plan, start, data, projection, shares)
 
 
-def follow(problem: Problem, plan: Plan, start: Start) -> Outcome:
-    fit, settings = _prepared(problem, plan, start), problem.settings
-    parameters, masses = fit.given_start(), None
-    if settings.chooses_l2 and start.search.chosen is None:
-        parameters, masses = fit.search(parameters)
-    (l2,), rows = start.search.chosen or problem.l2, fit.model.rows
-    with rows.monitor.stage("solve"):
-        solver = fit.solver(fit.data, l2, parameters, masses)
-    estimate, stalled = fit.solve(solver, l2, settings.tol)
-    stored = problem.as_stored(estimate, partial(fit.revalued, estimate, l2))
-    return Outcome(
-        estimate=stored, plan=plan, l2=(l2,), passes=rows.passes, columns=fit.projection.size, stalled=stalled
-    )
+class Fused(Route):
+    name = "fused"
+
+    def serves(self) -> bool:
+        shape, loss = self.shape, self.settings.loss
+        if shape.kernel or shape.sparse or self.settings.l2_per_output or shape.outputs < FEWEST_OUTPUTS:
+            return False
+        return loss.task != "regression" and loss.smoothness is not None and self.is_left_to_us
+
+    @cached_property
+    def _axes(self) -> tuple[int, int]:
+        """The axes on which each output has its own Hessian, and those of the covariance. A tight budget gets fewer."""
+        shape = self.shape
+        size = leading_size(shape.likely_rows, shape.width, shape.outputs)
+        rank = min(shape.width, MOST_AXES if shape.width <= MOST_AXES else MOST_AXES // 2)
+        while self._memory_with(size, rank) > self.request.limits.device and size > 16:
+            size, rank = size * 3 // 4, min(rank, max(4 * size, 512))
+        return size, rank
+
+    def _memory_with(self, size: int, rank: int) -> int:
+        """Nothing here grows with rows times outputs, as a search keeps logits only for its held-out rows."""
+        shape, outputs, footprint, on_cpu = (
+            self.shape,
+            self.shape.outputs,
+            self.footprint,
+            self.request.limits.host is None,
+        )
+        tile = min(tile_rows(outputs, on_cpu), shape.local_rows) * (10 * outputs + 3 * shape.width)
+        batch = 4 * min(BATCH_ENTRIES["cpu" if on_cpu else "gpu"], outputs * rows_per_output(size) * size)
+        vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.width
+        held_rows = (
+            min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * MOST_HELD_ROWS) if self.request.searches else 0
+        )
+        solving = (max(tile, batch) + vectors + held_rows * outputs) * shape.itemsize
+        solving += footprint.class_hessians(shape.width, size)
+        return max(footprint.axes(shape.width, rank), solving) + 64 * shape.local_rows
+
+    def memory(self) -> int:
+        return self._memory_with(*self._axes)
+
+    def time(self) -> float:
+        shape, prices, size = self.shape, self.shape.prices, self._axes[0]
+        rows, columns, outputs = shape.likely_rows, shape.width, shape.outputs
+        losses = prices.logit * rows * outputs / 2
+        step = costs.one_pass(shape, 2 * outputs) + losses + prices.product(outputs, columns, 6 * columns)
+        preparing = axes_price(prices, rows, columns, size) + 2 * (prices.product(rows, size, 2 * outputs) + losses)
+        hessians = sum(hessian_price(prices, rows, columns, outputs, each) for each in (rough_size(size), size))
+        solving = hessians + _USUAL_PASSES * (step + prices.launch)
+        return preparing + 2 * rows * columns * shape.fetch + costs.fits(self.request) * solving
+
+    def reason(self) -> str:
+        outputs, size = self.shape.outputs, self._axes[0]
+        return f"{outputs:,} outputs share each pass, and each has its own Hessian on {size} principal axes"
+
+    def plan(self) -> Plan:
+        return replace(super().plan(), sketch_size=self._axes[0], capacity=self._axes[1])
+
+    @staticmethod
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome:
+        fit, settings, rows = _prepared(problem, plan, start), problem.settings, problem.data.rows
+        parameters, masses = fit.given_start(), None
+        if settings.chooses_l2 and start.search.chosen is None:
+            parameters, masses = fit.search(parameters)
+        (l2,) = start.search.chosen or problem.l2
+        with rows.monitor.stage("solve"):
+            solver = fit.solver(fit.data, l2, parameters, masses)
+        estimate, stalled = fit.solve(solver, l2, settings.tol)
+        stored, columns = as_stored(problem, estimate, partial(fit.revalued, estimate, l2)), fit.projection.size
+        return Outcome(estimate=stored, plan=plan, l2=(l2,), passes=rows.passes, columns=columns, stalled=stalled)

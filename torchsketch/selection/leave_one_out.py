@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.linalg import eigh, gram
-from torchsketch.selection.search import Judge, Solved
 from torchsketch.solvers.dual_ridge import centred_products
 from torchsketch.solvers.objective import Objective
 
@@ -41,16 +40,14 @@ class LeaveOneOut:
             self._unexplained = (unexplained + means - targets).to(dtype)
         self._buffer = objective.new_logits()
 
-    def solve(self, values: list[float], judge: Judge) -> None:
-        for l2 in values:
-            left = l2 / (self._values + l2)
-            free = self._outside + self._squares @ left  # 1 − leverage
-            free = free if self._copies is None else 1 - (1 - free) * self._copies
-            shares, scale = (self._along * left.to(self._along.dtype)).to(self._buffer.dtype), 1 / free.clamp_min(1e-14)
-            residuals = self._buffer.copy_(self._unexplained).addmm_(shares, self._vectors.T)
-            judge(
-                Solved(l2, [torch.addcmul(self._targets, residuals, scale.to(shares.dtype), value=-1, out=residuals)])
-            )
+    def logits(self, l2: float) -> Tensor:
+        """Return the leave-one-out logits (k, n). The next call overwrites them."""
+        left = l2 / (self._values + l2)
+        free = self._outside + self._squares @ left  # 1 − leverage
+        free = free if self._copies is None else 1 - (1 - free) * self._copies
+        shares, scale = (self._along * left.to(self._along.dtype)).to(self._buffer.dtype), 1 / free.clamp_min(1e-14)
+        residuals = self._buffer.copy_(self._unexplained).addmm_(shares, self._vectors.T)
+        return torch.addcmul(self._targets, residuals, scale.to(shares.dtype), value=-1, out=residuals)
 
 
 def _significant(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,23 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsketch.backend.group import ALONE, Group
-from torchsketch.inputs.recorded import read_targets, read_weights
-from torchsketch.inputs.sources import Source
-from torchsketch.inputs.targets import Coding, Targets
-
-
-def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE) -> Targets:
-    """Encode a recorded source with a known `coding`. A label outside its classes becomes −1."""
-    with group.together():
-        values = read_targets(source, task)
-        truth, weights = coding.truth(values), torch.from_numpy(read_weights(source, len(values)))
-    count, total = map(sum, zip(*group.gather((len(weights), float(weights.sum()))), strict=True))
-    if not total > 0:
-        raise ValueError("there are no rows of positive weight to score")
-    soft = coding.kind == "classes" and any(group.gather(values.ndim == 2))
-    chances = torch.from_numpy(values).double().view(len(values), coding.outputs) if soft else None
-    return Targets(coding, truth, weights / total, int(count), int(count), total, soft=chances)
+from torchsketch.inputs.targets import Coding
 
 
 def _known_mean(values: Tensor, weights: Tensor) -> Tensor:

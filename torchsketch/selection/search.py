@@ -1,7 +1,7 @@
 """The search for l2: a walk from strong to weak values, and the choice among them. Every route serves this one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,25 +10,10 @@ from torch import Tensor
 from torchsketch.results.report import Candidate
 from torchsketch.selection.scoring import Scorer
 
+PATH_TOL = 0.03  # the gap to which each value is solved; below it a held-out score no longer moves
 _LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the held-out loss: a real fall, and none to speak of
 _CHANCE, _NEAR = 2, 0.02  # standard errors below the best score, and the share above the least loss, that are as good
 _PULL = 2  # times 1/rows: what each decade from the default costs, so that few rows do not lead far astray
-
-
-@dataclass(frozen=True)
-class Solved:
-    """What a route has found for one value: its logits (k, rows) on the held-out rows of each fold."""
-
-    l2: float
-    logits: list[Tensor]
-    gap: float | None = None
-    stalled: bool = False  # has rounding kept it from being solved?
-
-
-# All that a route offers: it solves some values, and hands each result, or a rough one on the way, to a judge.
-# The judge answers whether that value is still worth any work.
-Judge = Callable[[Solved], bool]
-Solve = Callable[[list[float], Judge], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,21 +91,34 @@ class Search:
         return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
 
 
-def search_l2(search: Search, rules: Rules, scorer: Scorer, solve: Solve, at_once: int) -> None:
-    """Bring `search` to its end, solving `at_once` values together."""
-    grid, walks, latest = rules.grid(), rules.values is None, {}
+class Searcher:
+    """Brings a `Search` to its end. A route solves each of the `batches` of values, and has each value judged."""
 
-    def judge(solved: Solved) -> bool:
-        whole, each = scorer.score(solved.logits)
-        latest[solved.l2] = Candidate(solved.l2, whole.score, whole.loss, solved.gap), each, solved.stalled
-        return not search.rules_out(each)
+    def __init__(self, search: Search, rules: Rules, scorer: Scorer) -> None:
+        self.search, self._rules, self._scorer = search, rules, scorer
+        self._latest: dict[float, tuple[Candidate, np.ndarray, bool]] = {}
 
-    while len(search.path) < len(grid) and not (walks and search.is_past_the_peak(rules)):
-        solve(values := grid[len(search.path) :][:at_once], judge)
-        for l2 in values:
-            candidate, scores, stalled = latest.pop(l2)
-            search.path, search.scores = (*search.path, candidate), [*search.scores, scores]
-            if stalled and walks:  # from here on rounding decides
-                search.chosen = search.choice(rules, max(len(search.path) - 1, 1))
-                return
-    search.chosen = search.choice(rules, len(search.path))
+    def judge(self, l2: float, logits: list[Tensor], gap: float | None = None, stalled: bool = False) -> bool:
+        """Score the `logits` (k, rows) of each fold's held-out rows, and return whether this l2 may still win.
+
+        A value may be judged several times as its solution improves, and the last time counts. It has `stalled` if
+        rounding kept it from being solved.
+        """
+        whole, each = self._scorer.score(logits)
+        self._latest[l2] = Candidate(l2, whole.score, whole.loss, gap), each, stalled
+        return not self.search.rules_out(each)
+
+    def batches(self, at_once: int = 1) -> Iterator[list[float]]:
+        """Yield the next values to solve, strongest first. After the last of them, `search.chosen` is set."""
+        search, rules = self.search, self._rules
+        grid, may_stop = rules.grid(), rules.values is None
+        while len(search.path) < len(grid) and not (may_stop and search.is_past_the_peak(rules)):
+            values = grid[len(search.path) :][:at_once]
+            yield values
+            for l2 in values:
+                candidate, scores, stalled = self._latest.pop(l2)
+                search.path, search.scores = (*search.path, candidate), [*search.scores, scores]
+                if stalled and may_stop:  # at weaker values, rounding would decide the scores
+                    search.chosen = search.choice(rules, max(len(search.path) - 1, 1))
+                    return
+        search.chosen = search.choice(rules, len(search.path))

@@ -1,53 +1,13 @@
 """Which training rows to hold out. Rows with one key, a group's or a row's copies, stay on one side."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.random import Random, Stream
+from torchsketch.fitting.copies import first_copies
 from torchsketch.inputs.targets import Targets
-from torchsketch.planning.plan import MOST_HELD_ROWS
-
-_PARTS = 5  # a fold holds out one row in so many,
-_FEW_DISTINCT = 20  # inputs; or one for so many rows. New rows will then have the same inputs again
-_REPLICATED = 0.1  # the share of repeated inputs with differing targets, from which all repeats are replicates
-_ENOUGH_ROWS = 1000  # held out by all folds together, for a score to about a point
-_GROUP_ROWS = 10  # the most that one group counts for towards those
-
-
-def fold_count(rows: int, groups: int | None = None) -> int:
-    rows = rows if groups is None else min(rows, _GROUP_ROWS * groups)
-    return min(math.ceil(_ENOUGH_ROWS * _PARTS / max(rows, 1)), _PARTS, groups or _PARTS)
-
-
-def first_copies(keys: Tensor) -> Tensor:
-    """Return, for each row, the first row with the same key."""
-    groups, rows = keys.unique(return_inverse=True)[1], torch.arange(len(keys), device="cpu")
-    return rows.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
-
-
-def keys_of_copies(inputs: Tensor, targets: Tensor, own_keys: Tensor | None, group: Group) -> Tensor:
-    """Return a key (n,) that exact copies of a row share, given hashes of the rows' `inputs` and `targets`.
-
-    A copy on the other side of a split gives its target away. A replicate is a new measurement at the same inputs, as
-    new rows will be too, so it gets its `own_keys` entry. Few labels repeat by chance, so rows that agree are taken for
-    replicates wherever many others disagree.
-    """
-    parts = group.gather(torch.stack([inputs, targets]))
-    (inputs, targets), start = torch.cat(parts, 1), sum(part.shape[1] for part in parts[: group.rank])
-    mine = slice(start, start + parts[group.rank].shape[1])
-    own_keys = torch.arange(len(inputs), device="cpu")[mine] if own_keys is None else own_keys
-    firsts = first_copies(inputs)
-    sizes = torch.bincount(firsts, minlength=len(firsts))
-    differs = torch.bincount(firsts[targets != targets[firsts]], minlength=len(firsts)) > 0
-    n_distinct, pairs = int((sizes > 0).sum()), inputs + targets * 0x2545F4914F6CDD1D
-    if differs.any() and 2 * len(targets.unique()) > len(pairs.unique()):  # such targets do not repeat by chance
-        return torch.where(differs[firsts], pairs, inputs)[mine]
-    if n_distinct < max(_FEW_DISTINCT, len(inputs) / _FEW_DISTINCT) or differs.sum() > _REPLICATED * (sizes > 1).sum():
-        return own_keys
-    return torch.where(differs[firsts][mine], own_keys, inputs[mine])
+from torchsketch.planning.plan import FOLD_PARTS, MOST_HELD_ROWS
 
 
 def too_few(count: int, what: str) -> ValueError:
@@ -95,7 +55,7 @@ def _with_every_class(part: Tensor, keys: Tensor, targets: Targets, folds: list[
 
 def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, seed: int, group: Group) -> list[Tensor]:
     """Return this rank's rows of each fold. If `grouped`, the keys are groups' and may be few."""
-    parts, classes = max(_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.coding.kind == "classes"
+    parts, classes = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.coding.kind == "classes"
     rows, counted = torch.arange(len(keys), device="cpu"), targets.weights > 0
     if grouped or group.size == 1:
         known = torch.cat(group.gather(torch.stack([keys, _strata(targets, group)], 1)[counted]))

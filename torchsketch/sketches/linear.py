@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsketch.backend.design import Design
 from torchsketch.backend.linalg import orthonormalise
-from torchsketch.backend.matrix import Matrix, RowBlocks
+from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Random
@@ -13,40 +14,27 @@ from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subsp
 _PREVIEW_ROWS = 1024
 
 
-def _scaled(vectors: Tensor, scale: Tensor | None) -> Tensor:
-    return vectors if scale is None else vectors * scale
-
-
-def range_basis(sketch: Tensor, rows: RowBlocks, power_iterations: int, scale: Tensor | None = None) -> Tensor:
+def range_basis(sketch: Tensor, design: Design, power_iterations: int) -> Tensor:
     """Return Q for (AᵀA)^q S, orthonormalising at each step, one pass each (Algorithm 1, step 2).
 
     Any orthonormal basis of the range gives the same estimators as the paper's whitened sketch.
     """
+    rows = design.rows
     basis = orthonormalise(sketch, group=rows.group, overwrite=True)
     for _ in range(power_iterations if len(basis) else 0):
-        stepped = _scaled(rows.gram_times(_scaled(basis, scale)), scale)
-        basis = orthonormalise(stepped, group=rows.group, overwrite=True)
+        basis = orthonormalise(design.gram_times(basis), group=rows.group, overwrite=True)
     return basis if len(basis) else torch.eye(1, rows.width, dtype=rows.dtype, device=rows.device)
 
 
 class LinearSubspace(Subspace):
-    """A is `rows` with its columns times `scale`. Unless `orthonormal`, x̂⁽¹⁾ takes the plain form."""
+    """The range of a sketch of A. If the basis is not `orthonormal`, x̂⁽¹⁾ takes its plain form."""
 
     def __init__(
-        self,
-        basis: Tensor,
-        rows: RowBlocks,
-        capacity: Capacity,
-        random: Random,
-        *,
-        expensive: bool,
-        scale: Tensor | None,
-        orthonormal: bool,
-        row_norm: float = 0.0,
+        self, basis: Tensor, design: Design, capacity: Capacity, random: Random, *, expensive: bool, orthonormal: bool
     ) -> None:
-        super().__init__(basis, rows.count, capacity, rows.group)
-        self._rows, self._scale, self._orthonormal, self._random = rows, scale, orthonormal, random
-        self.expensive, self.row_norm = expensive, row_norm
+        super().__init__(basis, design.rows.count, capacity, design.rows.group)
+        self._design, self._rows, self._orthonormal, self._random = design, design.rows, orthonormal, random
+        self.expensive, self.row_norm = expensive, design.row_norm
 
     def project(self) -> None:
         """Take the pass that gives AQ."""
@@ -57,7 +45,7 @@ class LinearSubspace(Subspace):
         return self._rows.passes
 
     def _fill(self, vectors: Tensor, columns: Tensor) -> None:
-        vectors = _scaled(vectors, self._scale)
+        vectors = self._design.scaled(vectors)
         for rows, block in self._rows.blocks(len(vectors)):
             place = rows if isinstance(rows, slice) else rows.to(columns.device)
             columns[place] = images(block, vectors).T.to(columns.device)
@@ -66,7 +54,7 @@ class LinearSubspace(Subspace):
         return images(self.basis, vectors)
 
     def images(self, vectors: Tensor) -> Tensor:
-        return self._rows.times(_scaled(vectors, self._scale))
+        return self._design.times(vectors)
 
     def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
         fresh = orthonormalise(vectors, self.basis, self._group)
@@ -82,7 +70,7 @@ class LinearSubspace(Subspace):
 
     def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
         factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
-        total, vectors = weights.new_zeros(len(factors), weights.shape[1]), _scaled(weights, self._scale)
+        total, vectors = weights.new_zeros(len(factors), weights.shape[1]), self._design.scaled(weights)
         logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
         kept = [(torch.zeros(0, dtype=torch.long, device=dual.device), weights[:0])]
         for rows, block in self._rows.blocks():
@@ -91,12 +79,12 @@ class LinearSubspace(Subspace):
                 logits[:, rows] = images(block, vectors)
             if row_weights is not None:
                 kept.append(self._keep_some(rows, block))
-        total = _scaled(self._group.sum(total), self._scale)
+        total = self._design.scaled(self._group.sum(total))
         gradient = torch.addcmul(total[: len(dual)], weights, l2)
         outside = gradient - self.coordinates(gradient) @ self.basis if self._orthonormal else gradient
         preview = None
         if row_weights is not None:
-            seen = torch.cat([images(block, _scaled(outside, self._scale)) for _, block in kept], 1)
+            seen = torch.cat([images(block, self._design.scaled(outside)) for _, block in kept], 1)
             preview = Preview(torch.cat([places for places, _ in kept]), seen, outside @ total[-1])
         found = self.findings(weights, dual, gradient)
         return Probe(*found, outside, self.norms(outside, None), logits, preview=preview)
@@ -135,11 +123,8 @@ class RowSpan(Space):
     complete = True
 
     def __init__(self, whole: FullSpace) -> None:
-        self._whole, self._basis, self.row_norm = (
-            whole,
-            range_basis(whole.matrix.gathered(), whole.matrix, 0),
-            whole.row_norm,
-        )
+        self._whole, self.row_norm = whole, whole.row_norm
+        self._basis = range_basis(whole.matrix.gathered(), Design(whole.matrix), 0)
         self.matrix = Matrix(whole.images(self._basis).T.contiguous())
 
     @property
@@ -162,9 +147,9 @@ class RowSpan(Space):
 class StreamedSpace(FullSpace):
     """The whole space over rows that are not one tensor. It serves a certificate, but no iterative solver."""
 
-    def __init__(self, rows: RowBlocks, scale: Tensor | None, row_norm: float) -> None:
-        super().__init__(rows, 0, row_norm)  # type: ignore[arg-type]
-        self._scale = scale
+    def __init__(self, design: Design) -> None:
+        super().__init__(design.rows, 0, design.row_norm)  # type: ignore[arg-type]
+        self._design = design
 
     def images(self, vectors: Tensor) -> Tensor:
-        return self.matrix.times(_scaled(vectors, self._scale))
+        return self._design.times(vectors)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import RowBlocks
+from torchsketch.backend.design import Design
 from torchsketch.backend.sparse import SparseMatrix, from_entries
 from torchsketch.sketches.linear import FullSpace
 from torchsketch.sketches.subspace import Probe
@@ -31,12 +31,13 @@ class SparseSpace(FullSpace):
         return Probe(*found, weights[:, :0], torch.zeros_like(found[0]), self.matrix.times(coef))
 
 
-def sparse_space(rows: RowBlocks, scale: Tensor | None, row_norm: float) -> SparseSpace:
+def sparse_space(design: Design) -> SparseSpace:
     """Drop the empty columns, and merge those that only one row has into one column for that row.
 
     The optimal weights of such columns are in proportion to that row's values, so nothing is lost. In text they
     are most of the columns.
     """
+    rows, scale = design.rows, design.scale
     blocks = [block for _, block in rows.blocks()]
     whole = torch.zeros(0, dtype=torch.long, device=rows.device)
     lengths = torch.cat([whole, *(block.crow_indices().diff() for block in blocks)])
@@ -61,4 +62,4 @@ def sparse_space(rows: RowBlocks, scale: Tensor | None, row_norm: float) -> Spar
     kept, width = stays.nonzero()[:, 0], max(width + int(firsts.sum()), 1)
     row, column, value = (part.index_select(0, kept) for part in (row, column, value))
     matrix = from_entries(row, places.index_select(0, column), value, (rows.count, width), rows.group)
-    return SparseSpace(matrix, places, factors, rows.passes, row_norm)
+    return SparseSpace(matrix, places, factors, rows.passes, design.row_norm)

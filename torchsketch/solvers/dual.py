@@ -11,7 +11,8 @@ from torchsketch.backend.random import Random
 from torchsketch.losses.nonsmooth import Smoothed
 from torchsketch.solvers.duality import dual_point, loss_and_slack
 from torchsketch.solvers.newton import Newton
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import Goal, Stagnation
 
 _UPDATES = 200
 
@@ -79,7 +80,9 @@ class Dual(Solver):
         for _ in range(_UPDATES):
             targets = torch.stack([objective.targets, centre])
             smoothed = replace(objective, loss=Smoothed(loss, width), targets=targets, precise_targets=None)
-            accuracy = Goal(0, inner_tol * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)))
+            accuracy = Goal(
+                0, inner_tol * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)), limit=goal.limit
+            )
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, weights)[1]
             point, before = replace(solution.point, dual=dual, centre=centre, width=width), slack

@@ -13,9 +13,10 @@ from torchsketch.backend.linalg import cholesky, cholesky_solve, gram
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import combinations, images
 from torchsketch.backend.random import Random
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import Goal, Stagnation
 
-Operator = Callable[[Tensor], Tensor]  # on rows (k, n)
 _STEPS, _PATIENCE = 500, 20
 _TAIL = 4  # times the mean of what Nyström leaves on K's diagonal stands in for the eigenvalues that it misses
 
@@ -76,7 +77,7 @@ class DualRidge(Solver):
             solution = centred(torch.where(roots > 0, start.coef / roots, 0))
             logits = self.times(solution * roots)
         residual = centred((objective.targets - logits) * roots).sub_(solution, alpha=l2)
-        first, direction, before = solution.clone(), torch.zeros_like(solution), solution.new_ones(len(solution), 1)
+        first, iteration = solution.clone(), ConjugateGradients(solution, residual, lambda rows: centred(inverse(rows)))
         stagnation = Stagnation(_PATIENCE, solution.dtype)
         for steps in range(_STEPS + 1):
             errors = residual.add(solution, alpha=l2)
@@ -85,14 +86,8 @@ class DualRidge(Solver):
             )
             if goal.is_met(value, gap) or stagnation.reached(value, gap) or steps == _STEPS:
                 break
-            scaled = centred(inverse(residual))
-            size = (residual * scaled).sum(1, keepdim=True)
-            direction, before = scaled.addcmul_(direction, size / before.clamp_min(tiny)), size
-            image, change = system(direction)
-            length = size / (direction * image).sum(1, keepdim=True).clamp_min(tiny)
-            solution.addcmul_(direction, length)
-            residual.addcmul_(image, length, value=-1)
-            logits.addcmul_(change, length)
+            product, change = system(iteration.direction)
+            logits.addcmul_(change, iteration.step(product))
         coef = solution * roots
         if self.combines:  # adding only the change lets a later call mend this product's rounding
             coef = matrix.combine((solution - first) * roots).add_(start.coef, alpha=int(resumes))

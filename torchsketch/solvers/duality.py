@@ -110,6 +110,14 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
     return DualPoint(weighted, group.sum(conjugate)[0])
 
 
+def weigh_dual(objective: Objective, dual: Tensor) -> DualPoint:
+    """Return the dual point of `dual` (k, n), which must be feasible already. It is overwritten."""
+    conjugate = torch.zeros(1, dtype=objective.wide, device=dual.device)
+    for rows, targets, weights in _wide_chunks(objective):
+        conjugate += objective.loss.conjugate(dual[:, rows].to(objective.wide), targets) @ weights
+    return DualPoint(dual.mul_(objective.weights), objective.group.sum(conjugate)[0])
+
+
 def loss_and_slack(
     objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:

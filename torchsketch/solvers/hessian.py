@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, gram, solve_triangular
 from torchsketch.backend.matrix import Matrix
@@ -253,7 +254,7 @@ def many_output_hessian(objective: Objective, matrix: Matrix, logits: Tensor, si
     """Return the fused route's preconditioner, on `size` principal axes of the matrix, from cached logits."""
     group, loss, rank = objective.group, objective.loss, min(matrix.width, MOST_AXES)
     sample = uniform_sample(matrix, -(-sample_size(rank) * matrix.count // objective.count), random)
-    projection = project(matrix, None, principal_axes(sample, rank, objective.bias, group), size)
+    projection = project(Design(matrix), principal_axes(sample, rank, objective.bias, group), size)
     curvature = objective.curvature(logits, pooled=False)
     sums = CurvatureSums(
         loss, group.sum(curvature.sum(1)), matrix.width, rows_per_output(size), objective.count, random

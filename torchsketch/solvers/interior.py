@@ -14,7 +14,8 @@ from torch import Tensor
 from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, orthonormalise
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import Goal
 
 _STEPS = 60
 _TO_THE_BOUNDARY = 0.995

@@ -19,7 +19,8 @@ from torchsketch.solvers.hessian import (
 )
 from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import RATE_STEPS, Goal, Objective, Point, Solution, Solver, Stagnation, steps_left
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import RATE_STEPS, Goal, Stagnation, steps_left
 
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
@@ -115,9 +116,14 @@ class Newton(Solver):
             if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
             residuals.append(residual)
+            goal.limit.spent += work.step
             if steps:
                 left = steps_left(residuals, goal.allows(value)) or math.inf
+                if goal.last and goal.relative and left < math.inf:  # this solve is the whole fit
+                    goal.limit.forecast(left * work.step)
                 point, age = self._refreshed(objective, matrix, work, point, age, left, random)
+            if age == 1:
+                goal.limit.spent += work.hessian(point.hessian.rows)
             if latest is not None:
                 pairs.add(latest[0], gradient - latest[1])
             elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature

@@ -9,11 +9,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.group import Group
+from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
 from torchsketch.backend.sparse import SparseMatrix, product, with_values
+from torchsketch.solvers.conjugate_gradients import ConjugateGradients
 from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import Goal, Stagnation
 
 _FORCING = 0.3  # of the gradient's norm, that a step may leave
 _JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
@@ -23,27 +25,6 @@ _STEPS, _PRODUCTS, _PATIENCE = 200, 250, 8
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
     return torch.dot(left.view(-1), right.view(-1))
-
-
-def _conjugate_gradients(
-    times: Callable[[Tensor], Tensor], right: Tensor, scaling: Tensor, share: float, group: Group
-) -> Tensor:
-    """Solve until the preconditioned residual has fallen to `share` of its squared norm. `right` is overwritten."""
-    solution, scaled = torch.zeros_like(right), right * scaling
-    direction = scaled.clone()
-    first = size = group.read(_dot(right, scaled))[0]
-    for _ in range(_PRODUCTS if first > 0 else 0):
-        image = times(direction)
-        (bend,) = group.read(_dot(direction, image))
-        if not bend > 0:
-            return solution if size != first else direction
-        solution.add_(direction, alpha=size / bend)
-        torch.mul(right.sub_(image, alpha=size / bend), scaling, out=scaled)
-        before, size = size, group.read(_dot(right, scaled))[0]
-        if not size > share * first:
-            break
-        torch.add(scaled, direction, alpha=size / before, out=direction)
-    return solution
 
 
 @dataclass(frozen=True)
@@ -69,17 +50,28 @@ class NewtonCG(Solver):
         else:
             bend = objective.loss.hessian(logits, objective.targets, objective.weights)
 
-        def times(columns: Tensor) -> Tensor:
-            return matrix.backward(bend(matrix.forward(columns))).addcmul_(columns, ridge)
-
-        direction = _conjugate_gradients(times, gradient.T.neg().contiguous(), scaling, share, objective.group).T
+        residual, read = gradient.T.neg().contiguous(), objective.group.read
+        iteration = ConjugateGradients(torch.zeros_like(residual), residual, scaling.mul, _dot)
+        (first,) = read(iteration.squared_norm)
+        for products in range(_PRODUCTS if first > 0 else 0):
+            columns = iteration.direction
+            length = iteration.step(matrix.backward(bend(matrix.forward(columns))).addcmul_(columns, ridge))
+            moved, left = read(length, iteration.squared_norm)
+            if not (moved > 0 or products):  # F is flat along the gradient, so the line search must size the step
+                iteration.solution.copy_(columns)
+            if not (moved > 0 and left > share * first):
+                break
+        direction = iteration.solution.T
         return torch.cat([direction, -direction]).sub_(common) if opposed else direction
 
     def minimise(self, objective: Objective, matrix: Any, start: Point, goal: Goal, random: Random) -> Solution:
         point, slopes, group = start, objective.new_logits(), objective.group
         value, stagnation = objective.value(point, slopes), Stagnation(_PATIENCE, matrix.dtype)
         squares = with_values(matrix.transposed, matrix.transposed.values().square())
+        prices, entries = prices_on(matrix.device), sum(group.gather(len(matrix.values.values())))
+        pass_price = prices.sparse_product(entries, objective.outputs)
         for steps in range(_STEPS + 1):
+            passes = matrix.passes
             gradient = objective.gradient(matrix, point.coef, slopes)
             diagonal = group.sum(product(squares, objective.curvature(point.logits, pooled=True).T))
             sizes, ridge = gradient.square().sum(0), torch.full_like(diagonal, objective.l2)
@@ -93,6 +85,7 @@ class NewtonCG(Solver):
             direction = self._direction(objective, matrix, point.logits, gradient, scaling, ridge, share)
             line = Line.along(objective, matrix, point, direction, gradient)
             found = line.search(value, slopes)
+            goal.limit.spent += (matrix.passes - passes) * pass_price + prices.launch
             if not found.step:
                 break
             point, value = line.advance(found.step)[0], found.value

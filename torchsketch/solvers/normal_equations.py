@@ -13,7 +13,7 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve, try_cholesky
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
-from torchsketch.solvers.dual_ridge import Operator
+from torchsketch.solvers.conjugate_gradients import Operator
 
 _TILE_ROWS = {"cpu": 2048}
 _FLUSH_ROWS = 1 << 16  # summed in the working type before they go into the widest

@@ -5,7 +5,7 @@ F(coef, bias) = f(coef Bᵀ + bias) + (l2/2)‖coef‖². B is AQ for the sketch
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,9 +18,9 @@ from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import widest
 from torchsketch.backend.random import Random
+from torchsketch.solvers.stopping import Goal
 
 _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
-RATE_STEPS = 3  # over which a rate of convergence is taken
 
 
 @dataclass(frozen=True)
@@ -43,28 +43,6 @@ class Point:
     def part(self, outputs: Tensor | None) -> "Point":
         """Return some outputs' iterate; None stands for all."""
         return self if outputs is None else Point(self.coef[outputs], self.bias[outputs], self.logits[outputs])
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Stop when the sketched problem's duality gap is within `absolute`, or within `relative`·|F|.
-
-    Smoothing a non-smooth loss may leave a `slack` besides.
-    """
-
-    relative: float
-    absolute: float = 0.0
-    slack: float = 0.0
-    watch: Callable[[float], None] | None = None  # is told each estimate of the relative gap
-    last: bool = True  # or will the matrix grow, and be solved on again?
-
-    def is_met(self, value: float, residual: float) -> bool:
-        if self.watch is not None and value:
-            self.watch(residual / abs(value))
-        return residual <= self.allows(value)
-
-    def allows(self, value: float) -> float:
-        return max(self.absolute, self.relative * abs(value))
 
 
 @dataclass(frozen=True)
@@ -163,29 +141,6 @@ class Objective:
 
 def typical_l2(values: Sequence[float]) -> float:
     return values[0] if len(set(values)) == 1 else math.exp(sum(map(math.log, values)) / len(values))
-
-
-class Stagnation:
-    """Tells when neither the value nor the residual has really fallen for `patience` looks."""
-
-    def __init__(self, patience: int, dtype: torch.dtype) -> None:
-        self._patience, self._noise = patience, 4 * torch.finfo(dtype).eps
-        self._value, self._residual, self._idle = math.inf, math.inf, 0
-
-    def reached(self, value: float, residual: float) -> bool:
-        self._idle += 1
-        if value < self._value - self._noise * abs(value):
-            self._value, self._idle = value, 0
-        if residual < 0.9 * self._residual:
-            self._residual, self._idle = residual, 0
-        return self._idle >= self._patience
-
-
-def steps_left(errors: list[float], allowed: float, window: int = RATE_STEPS) -> float | None:
-    """Extrapolate the fall of the last `window` steps down to `allowed`; None if there is no such fall."""
-    if len(errors) <= window or not 0 < allowed < errors[-1] < errors[-1 - window] < math.inf:
-        return None
-    return window * math.log(errors[-1] / allowed) / (math.log(errors[-1 - window] / errors[-1]) or math.inf)
 
 
 class Solver(ABC):

@@ -18,7 +18,8 @@ from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import STALE, Hessian, sample_hessian, sample_rows
 from torchsketch.solvers.lbfgs import Pairs
 from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import Goal, Objective, Point, Solution, Solver, Stagnation
+from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.stopping import Goal, Stagnation
 
 _SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # lengths that the line search gives a period's move
 _MEMORY = 20  # L-BFGS pairs, once the batch is all rows

@@ -14,13 +14,13 @@ from bench.workloads import correlated
 from support.data import features_of, images, saved_features, table
 from support.results import write_table
 from torchsketch import RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
-from torchsketch.planning import offers
+from torchsketch.routes.base import ROUTES
 
 # By name: a module, one of its names, a value that switches its rule off, and words of the problems that it can touch.
 SMOOTH = ("logistic", "letter, softmax, 0", "squared_hinge", "relu", "resnet50, 0.001", "banking77")
 HEURISTICS = {
     "a power iteration on sampled rows": (
-        "planning.offers",
+        "routes.sketched",
         "POWER_ROWS",
         10**9,
         ("0.0001", "logistic", "resnet50, 0", "binary"),
@@ -34,9 +34,9 @@ HEURISTICS = {
     "no Hessian near the end": ("solvers.newton", "_REPAYS", 0, (*SMOOTH, "streamed")),
     "no Hessian without drift": ("solvers.newton", "STALE", 0, SMOOTH),
     "first steps on leading columns": ("recovery.run", "_LEADING", 10**9, ("streamed", "kernel")),
-    "loose solves": ("recovery.growth", "_LOOSE", (0, 0), SMOOTH[:4]),
-    "smoothing as the gap allows": ("recovery.growth", "_SMOOTHING", 0, ("pol, hinge",)),
-    "a rough path of l2": ("routes.certified", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
+    "loose solves": ("recovery.state", "_LOOSE", (0, 0), SMOOTH[:4]),
+    "smoothing as the gap allows": ("recovery.state", "_SMOOTHING", 0, ("pol, hinge",)),
+    "a rough path of l2": ("routes.path", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
     "dropping a hopeless l2": (
         "selection.search",
         "Search.rules_out",
@@ -103,8 +103,8 @@ def planner(args):
     for name, *problem in chosen(args):
         work, report = measure(*problem)
         best = work, report.plan.route
-        for route, offer in list(offers.OFFERS.items()):
-            with mock.patch.dict(offers.OFFERS, {route: offer}, clear=True), suppress(MemoryError, TimeoutError):
+        for route, offer in list(ROUTES.items()):
+            with mock.patch.dict(ROUTES, {route: offer}, clear=True), suppress(MemoryError, TimeoutError):
                 if route != report.plan.route or (route != "growth" and report.plan.sketch_size):  # it was handed to
                     found, other = measure(*problem, limit=best[0])
                     best = (found, route) if other.converged else best

@@ -7,6 +7,7 @@ through the sizes, gives what a head would compute from scratch for each pair, a
 import torch
 
 from torchsketch import Newton
+from torchsketch.backend.design import Design
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.monitor import Monitor
@@ -40,14 +41,14 @@ def draw(a, name, size, seed):
 
 def run_on(a, basis, orthonormal=True):
     random, room = Random(0, device=a.device), Capacity(4096, lambda shape: allocate(shape, a.dtype, a.device))
-    space = LinearSubspace(basis, Matrix(a), room, random, expensive=False, scale=None, orthonormal=orthonormal)
+    space = LinearSubspace(basis, Design(Matrix(a)), room, random, expensive=False, orthonormal=orthonormal)
     space.project()
     return Run(space, Newton(), random, Monitor())
 
 
 def growing(a, sketch, sizes):
     """Yield (m, a run on the span of the sketch's first m rows)."""
-    run = run_on(a, range_basis(sketch[: sizes[0]].clone(), Matrix(a), 0))
+    run = run_on(a, range_basis(sketch[: sizes[0]].clone(), Design(Matrix(a)), 0))
     for before, size in zip((None, *sizes), sizes, strict=False):
         if before:
             run.space.extend(sketch[before:size])

@@ -4,24 +4,14 @@ from collections import defaultdict
 
 import torch
 
+from paper.common import weights_of
 from paper.nested import draw, growing, one_vs_all, run_on
 from support.data import fourier_problem, parser_for
 from support.results import summary, write_table
 from torchsketch.recovery.estimators import first_order
-from torchsketch.recovery.growth import Growth, Progress
 
 L2S = {"mnist": (1e-4, 5e-5, 1e-5, 5e-6), "cifar10": (5e-5, 1e-5, 5e-6)}
 COMPARED, TOL = (5e-5, 5e-6), 1e-4
-
-
-def optima(run, objectives):
-    """Return x* for each λ, certified, sharing one subspace and its passes."""
-    growth = Growth(run, None)
-    growth.fits = [Progress(objective, objective.origin(run.space.size), TOL) for objective in objectives]
-    while active := [fit for fit in growth.fits if not fit.done]:
-        growth.round(active)
-    assert all(fit.bound.gap <= TOL for fit in growth.fits)
-    return [run.space.weights(fit.point.coef) for fit in growth.fits]
 
 
 def run(args, name, a, y, a_test, y_test, sizes=(128, 256, 512, 1024)):
@@ -31,14 +21,13 @@ def run(args, name, a, y, a_test, y_test, sizes=(128, 256, 512, 1024)):
     def note(key, weights):
         errors[key].append(100 * float(((a_test @ weights.T).argmax(1).cpu() != y_test).double().mean()))
 
+    for l2 in L2S[name]:
+        note(l2, weights_of(a, y, loss="logistic", l2=l2, tol=TOL).to(a))
     for seed in range(args.trials):
         for sketch, wanted, l2s in (("gaussian", sizes, L2S[name]), ("nystrom", pair, COMPARED)):
             for size, solve in growing(a, draw(a, sketch, sizes[-1], seed), wanted):
                 for l2 in l2s:
                     note((sketch, size, l2), first_order(solve, objectives[l2], TOL, plain=False).weights)
-            if (seed, sketch) == (0, "gaussian"):
-                for l2, weights in zip(objectives, optima(solve, objectives.values()), strict=True):
-                    note(l2, weights)
         for size in pair:
             solve = run_on(a, draw(a, "unbiased_gaussian", size, seed), orthonormal=False)
             for l2 in COMPARED:

@@ -27,14 +27,14 @@ class Certificate:
         self._bias_hessian = BiasHessianSums(data.loss, like)
         self._sums = like.new_zeros(5, data.outputs, dtype=self._wide)
         self._logit_range = like.new_zeros(())
-        self.row_losses, self.row_gradients = (torch.zeros_like(data.sample_weight) for _ in range(2))
+        self.row_gradients = torch.zeros_like(data.sample_weight)
         self.bias_hessian: BiasHessian | None = None
 
     def __call__(self, tile: Tile) -> None:
         weights, squares = tile.sample_weight, tile.gradient.abs()
         self._sums[0] += squares @ weights
         self._sums[1] += squares.clamp_min_(1e-13).square_() @ weights.square()
-        self.row_losses[tile.rows], self.row_gradients[tile.rows] = tile.values, squares.sum(0)
+        self.row_gradients[tile.rows] = squares.sum(0)
         if not self._data.bias:
             return
         self._bias_hessian(tile)
@@ -75,12 +75,12 @@ class Certificate:
         divergence = torch.where(feasible, shares.square() * costs, torch.inf).sum()
         return divergence, shares * (distances * spreads).sqrt(), divergence.new_zeros(())
 
-    def bound(self, parameters: Tensor, value: float, gradient: Tensor, l2: float, row_norm: float) -> Bound:
-        """Return the gap, given F and ∇F from the pass. `row_norm` is the root mean square of A's rows.
+    def bound(self, parameters: Tensor, value: float, gradient: Tensor, l2: float) -> Bound:
+        """Return the gap, given F and ∇F from the pass.
 
         The margins for rounding are those of `Space.findings` and `certify`.
         """
-        data, group = self._data, self._data.rows.group
+        data, group, row_norm = self._data, self._data.rows.group, self._data.design.row_norm
         sums, eps = group.sum(self._sums), torch.finfo(parameters.dtype).eps
         coef, gradient = parameters[:, :-1].to(self._wide), gradient.to(self._wide)
         imbalance = gradient[:, -1]

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsketch.backend.design import Design
 from torchsketch.backend.matrix import RowBlocks, subdivided
 from torchsketch.backend.precision import widest
 from torchsketch.backend.products import combinations, half_matmul, images, to_half
@@ -57,19 +58,19 @@ Observer = Callable[[Tile], None]
 
 @dataclass(frozen=True, kw_only=True)
 class FusedLoss:
-    """The data term f = Σᵢ wᵢ·loss(W aᵢ + b, yᵢ), where aᵢ are `rows` with their columns times `scale`."""
+    """The data term f = Σᵢ wᵢ·loss(W aᵢ + b, yᵢ), where aᵢ are the rows of A."""
 
     loss: Any
-    rows: RowBlocks
-    scale: Tensor | None  # (d,)
+    design: Design
     targets: Callable[[slice | Tensor], Tensor]  # of some rows, as the loss takes them
     sample_weight: Tensor  # (n,), summing to one over all ranks
     outputs: int
     count: int  # rows on all ranks
     bias: bool
 
-    def scaled(self, vectors: Tensor) -> Tensor:
-        return vectors if self.scale is None else vectors * self.scale
+    @property
+    def rows(self) -> RowBlocks:
+        return self.design.rows
 
     def without(self, rows: Tensor) -> "FusedLoss":
         """Return the same with no weight on these rows."""
@@ -86,7 +87,7 @@ class FusedLoss:
         `gradient`, the second product is left out and zeros are returned for it.
         """
         rows, wide = self.rows, widest(self.rows.device)
-        coef, bias = self.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
+        coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
         half_coef, coef_scale = to_half(coef) if half else (coef, None)
         value, total = parameters.new_zeros(1, dtype=wide), torch.zeros_like(coef, dtype=wide)
         bias_gradient = total.new_zeros(self.outputs)
@@ -110,7 +111,7 @@ class FusedLoss:
             else:
                 half_residuals, residual_scale = to_half(residuals)
                 total += half_matmul(half_residuals, half_block).mul_(residual_scale * block_scale)
-        sums = torch.cat([self.scaled(total), bias_gradient[:, None] * self.bias], 1)
+        sums = torch.cat([self.design.scaled(total), bias_gradient[:, None] * self.bias], 1)
         return rows.group.sum(value)[0], rows.group.sum(sums).to(parameters.dtype)
 
 

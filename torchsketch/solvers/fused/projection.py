@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import eigh, gram, orthonormalise
 from torchsketch.backend.matrix import Matrix, RowBlocks, subdivided
@@ -89,9 +90,9 @@ class Projection:
         return self.coordinates.index_select(0, indices).to(self.squared_norms.dtype)
 
 
-def project(rows: RowBlocks, scale: Tensor | None, axes: PrincipalAxes, size: int) -> Projection:
-    """Take one pass over `rows`, whose columns are multiplied by `scale`."""
-    vectors = axes.vectors[:size]
+def project(design: Design, axes: PrincipalAxes, size: int) -> Projection:
+    """Return the coordinates of A's rows on the first `size` axes, from one pass."""
+    rows, scale, vectors = design.rows, design.scale, axes.vectors[:size]
     coordinates = allocate((rows.count, len(vectors)), PROJECTION_DTYPE, rows.device)
     norms = vectors.new_empty(rows.count)
     step = max(_TILE.get(rows.device.type, 1 << 25) // rows.width, 256)

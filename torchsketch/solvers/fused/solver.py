@@ -17,7 +17,7 @@ from torchsketch.solvers.fused.passes import FusedLoss, Observer
 from torchsketch.solvers.fused.preconditioner import ClassHessians, class_hessians, rough_size, rows_per_output
 from torchsketch.solvers.fused.projection import Projection
 from torchsketch.solvers.lbfgs import Pairs
-from torchsketch.solvers.objective import Stagnation
+from torchsketch.solvers.stopping import Stagnation
 
 MEMORY = 12  # L-BFGS pairs
 _ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
@@ -76,7 +76,7 @@ class FusedLBFGS:
     def _refactor(self, sums: CurvatureSums, size: int) -> None:
         """Build the preconditioner from the pass that gave the current iterate."""
         data, self._hessians = self._data, None  # the old factors are freed first
-        curvature = sums.total(data.rows.group, data.scale)
+        curvature = sums.total(data.rows.group, data.design.scale)
         self._hessians = class_hessians(curvature, self._projection, size, self._l2, data.bias, data.rows.group)
         self.masses, self._bias_hessian = curvature.masses, curvature.bias_hessian
         self._size, self._value_at_hessian, self._age = size, self.iterate.value, 0
@@ -157,7 +157,7 @@ class FusedLBFGS:
                 self._half, stagnation = False, Stagnation(_PATIENCE, self.masses.dtype)  # go on with exact passes
                 self.iterate = self._evaluate(self.iterate.parameters, [])
 
-    def certify(self, row_norm: float, observers: Sequence[Observer] = ()) -> tuple[Tensor, Bound, Certificate]:
+    def certify(self, observers: Sequence[Observer] = ()) -> tuple[Tensor, Bound, Certificate]:
         """Take an exact pass at the extrapolated point, after a Newton step on its bias. Return it, with its gap."""
         assert self._bias_hessian is not None
         data, here, was_half, self._half = self._data, self.iterate, self._half, False
@@ -168,7 +168,7 @@ class FusedLBFGS:
         parameters[:, -1] += step - step.mean() if data.loss.shift_invariant else step
         certificate = Certificate(data, self._projection, parameters)
         trial = self._evaluate(data.rows.group.share(parameters), [certificate, *observers])
-        bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2, row_norm)
+        bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2)
         self._bias_hessian, self._steps_at_certificate = certificate.bias_hessian or self._bias_hessian, self.steps
         if trial.value <= here.value + bound.excess / 2 or was_half:
             self.iterate = trial

@@ -39,6 +39,7 @@ class MemoryStore(Store):
     computed: FeatureBlocks
     budget: Budget
     fallback: RecomputedStore | None
+    may_use_disk: bool  # whether this head could take `cache=FOLDER` instead
     _cache: Tensor | None = None
 
     def reserve(self, rows: int, filled: int = 0) -> None:
@@ -63,7 +64,8 @@ class MemoryStore(Store):
         if self._cache is None and self.fallback is None:
             raise MemoryError(
                 f"the one-shot iterator's features outgrow {show_size(CACHE_SHARE * self.budget.on_device)} at "
-                f"row {start:,}, and cannot be read again; pass a repeatable iterable, or raise memory="
+                f"row {start:,}, and cannot be read again; pass a repeatable iterable"
+                f"{' or cache=FOLDER' if self.may_use_disk else ''}, or raise memory="
             )
         slot = None if self._cache is None else self._cache[start:stop]
         if features is None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsketch.backend.files import check_format, read_tensors, write_tensors
 from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
-from torchsketch.files.migrations import upgraded
+from torchsketch.checkpoints.migrations import upgraded
 from torchsketch.results.report import Candidate
 from torchsketch.selection.search import Search
 
@@ -44,11 +44,11 @@ class Checkpoint:
         self.conventions = _VERSION if saved is None else saved["conventions"]  # the version that began the fit
         self._facts: dict[str, Any] = {}
 
-    def resolved(self, name: str, targets: str) -> Any:
-        """Return what "default_l2" or "folds" came to when the fit began; None if that was on other `targets`."""
+    def began_with(self, targets: str) -> dict[str, Any]:
+        """Return the "default_l2" and the "folds" of the saved fit; nothing if that was on other `targets`."""
         if self.saved is None or self.saved["choosers"].get("targets", targets) != targets:
-            return None
-        return self.saved[name]
+            return {}
+        return {name: self.saved[name] for name in ("default_l2", "folds")}
 
     def claim(self, problem: dict[str, Any], choosers: dict[str, str], resolved: dict[str, Any]) -> None:
         """Refuse to continue, or overwrite, the checkpoint of another `problem`.

@@ -18,7 +18,7 @@ from torchsketch.features.base import FeatureMap, on_ordinary_rows, pooled_gamma
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.kernels import Kernel
 from torchsketch.inputs.arrays import as_tensor
-from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
+from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords
 
 _WEIGHTLESS = 1e-200  # keeps a row in the fit, without a say in it
 _STRONGEST = 1e4  # times the default, at which l2="auto" began
@@ -99,16 +99,17 @@ def _keeping_every_row(options: FitOptions) -> FitOptions:
 
 
 def as_begun(
-    conventions: int, head: HeadSpec, settings: Settings, options: FitOptions
-) -> tuple[HeadSpec, Settings, FitOptions]:
-    """Return the arguments that pose today what these posed under the `conventions` of an earlier version."""
+    conventions: int, head: HeadSpec, keywords: Keywords, options: FitOptions
+) -> tuple[HeadSpec, Keywords, FitOptions]:
+    """Return arguments that pose the problem which these posed under the `conventions` of an earlier version."""
     if conventions >= 5:
-        return head, settings, options
+        return head, keywords, options
     if conventions == 4:
-        return replace(head, calibrate=_calibrate_from_one_start), settings, options
-    settings = settings.changed(trims=False, pooling="output" if settings.pooling == "auto" else settings.pooling)
+        return replace(head, calibrate=_calibrate_from_one_start), keywords, options
+    head = replace(head, robust_defaults=False)
+    keywords = replace(keywords, pooling="output" if keywords.pooling == "auto" else keywords.pooling)
     if conventions == 3:
-        return replace(head, calibrate=_calibrate_on_all_rows), settings, options
-    kernel = head.kernel and _UncentredKernel(**vars(head.kernel), standardized=settings.standardize)
+        return replace(head, calibrate=_calibrate_on_all_rows), keywords, options
+    kernel = head.kernel and _UncentredKernel(**vars(head.kernel), standardized=keywords.standardize)
     head = replace(head, calibrate=_calibrate_uncentred, kernel=kernel)
-    return head, settings.changed(ignore_index=None), _keeping_every_row(options)
+    return head, replace(keywords, ignore_index=None), _keeping_every_row(options)

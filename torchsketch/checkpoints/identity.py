@@ -1,0 +1,36 @@
+"""What identifies a problem, so that a checkpoint is never resumed on another one."""
+
+from torchsketch.checkpoints.file import Checkpoint
+from torchsketch.fitting.problem import Problem
+from torchsketch.selection.search import Search
+
+
+def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
+    """Make sure that the checkpoint is this problem's, and return its search for l2."""
+    settings, data, validation = problem.settings, problem.data, problem.validation
+    facts = {
+        "number of rows": data.targets.count,
+        "number of features": data.rows.width,
+        "number of outputs": data.targets.coding.outputs,
+        "head": "kernel" if problem.shape.kernel else "linear",
+        "loss": type(settings.loss).__name__,
+        "label smoothing": settings.label_smoothing,
+        "bias": settings.bias,
+        "l2": settings.l2,
+        "mean squared row norm": problem.model.mean_square,
+    }
+    groups = (
+        None
+        if data.groups is None
+        else sum(data.rows.group.gather(float((data.keys % 997).double() @ data.rows.raw_norms.cpu().double())))
+    )
+    choosers = {
+        "validation": "" if validation is None else validation.summary,
+        "split": f"seed {settings.seed}, {data.rows.group.size} ranks" if validation is None else "",
+        "groups": "" if groups is None else f"{groups:.5g}",
+        "metric": settings.metric_name,
+        "outputs": "apart" if settings.l2_per_output else "together",
+        "targets": data.targets_summary,
+    }
+    checkpoint.claim(facts, choosers, {"default_l2": list(problem.l2), "folds": problem.shape.folds})
+    return checkpoint.search()

@@ -1,0 +1,139 @@
+"""Step 2 of a fit: after the first pass, work out all that depends on the whole of the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsketch.backend.matrix import Promoted
+from torchsketch.backend.memory import HOST
+from torchsketch.backend.precision import widest
+from torchsketch.backend.prices import BUS, prices_on
+from torchsketch.backend.random import Stream
+from torchsketch.fitting.data import TrainingData
+from torchsketch.fitting.default_l2 import default_l2
+from torchsketch.fitting.kernel import KernelModel, kernel_model
+from torchsketch.fitting.linear import linear_model
+from torchsketch.fitting.model import Model
+from torchsketch.fitting.problem import Problem, hardest_l2, rank_random
+from torchsketch.fitting.validation import open_validation
+from torchsketch.planning.plan import Shape, fold_count
+from torchsketch.planning.precision import rounding_matters
+from torchsketch.planning.settings import FitOptions, HeadSpec
+
+_READING, _BACKBONE = 256, 2560  # prices of an entry of A: for its inputs to come again, and from an unknown module
+
+
+def _fetch_price(features: nn.Module | None, kept: bool, on_host: bool) -> float:
+    if kept:
+        return BUS if on_host else 0
+    return _READING if features is None else _READING + 2 * getattr(features, "products_a_feature", _BACKBONE / 2)
+
+
+def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
+    """Return the shape as far as it is known. All ranks get the same."""
+    rows, store = data.rows, data.rows.store
+    on_host = store.name == "host" or (store.name.startswith("disk") and rows.device != HOST)
+    mine = rows.count if rows.passes else data.source.length, store.kept, store.matrix is not None, data.storage
+    counts, kept, whole, storages = zip(*rows.group.gather(mine), strict=True)
+    count, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
+    settings, grouped = data.settings, data.groups is not None or data.settings.feature_axis is not None
+    return Shape(
+        rows=count,
+        rank_rows=max(part or 0 for part in counts),
+        ranks=rows.group.size,
+        width=rows.width if head.kernel is None else count or 1,
+        outputs=data.targets.coding.outputs if labelled else head.out_features or 1,
+        itemsize=rows.dtype.itemsize,
+        storage=storages[0],
+        kept=all(kept),
+        whole=all(whole) or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
+        half=rows.computed.kept_dtype != rows.dtype,
+        sparse=rows.computed.sparse,
+        entries=max(rows.group.gather(store.entries)),
+        checkpointed=options.checkpoint is not None,
+        rows_apart=rows.group.size == 1 and not (data.source.repeats_items or grouped),
+        kernel=head.kernel is not None,
+        quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
+        prices=prices_on(rows.device),
+        fetch=_fetch_price(head.features, all(kept), any(rows.group.gather(on_host))),
+        has_float64=widest(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
+    )
+
+
+def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, ...]:
+    settings, targets, loss = data.settings, data.targets, data.settings.loss
+    copies = targets.coding.outputs if settings.l2_per_output else 1
+    if isinstance(settings.l2, float | tuple):
+        return (settings.l2 if isinstance(settings.l2, float) else min(settings.l2),) * copies
+    # A search is centred by the number of rows, since weights of any scale must let it reach its peak.
+    count = targets.total_weight if counts_weights and not settings.chooses_l2 else targets.weighted_count
+    l2 = default_l2(model.spread(), count)
+    if loss.task != "regression" or loss.quadratic:
+        return (l2,) * copies
+    spreads = (
+        data.target_spreads[data.stand_ins].tolist() if settings.l2_per_output else [float(data.target_spreads.max())]
+    )
+    return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads)
+
+
+def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> KernelModel:
+    """An unbounded kernel's entries can be too large for float32 to resolve l2. The head then takes float64."""
+    assert head.kernel is not None
+    rows, budget, weights = data.rows, data.reader.budget, data.targets.weights
+    build = partial(
+        kernel_model,
+        head.kernel,
+        targets=data.targets,
+        groups=None if data.group_count is None else data.keys,
+        ordinary=data.ordinary,
+        settings=data.settings,
+        budget=budget,
+        monitor=rows.monitor,
+        keep=options.cache is not False,
+    )
+    left, model = dict(budget.left), build(rows)
+    if model.bounded or not head.follows_data or rows.dtype == widest(rows.device) or callable(head.kernel.kind):
+        return model
+    logit_error = model.matrix.error / (len(weights) ** 0.5 * min(_l2(data, model, head.counts_weights)))
+    if not rounding_matters(logit_error**2, data.settings.tol):
+        return model
+    budget.left = left
+    return build(Promoted(rows))
+
+
+def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with: Mapping[str, Any]) -> Problem:
+    """Return the problem. A resumed fit keeps the "default_l2" and the "folds" that it `began_with`."""
+    settings, rows, given = data.settings, data.rows, options.validation
+    targets = data.targets
+    if settings.loss.task == "regression":
+        settings.loss.check_targets(rows.group.host_sum(targets.weights @ targets.truth.nan_to_num()), settings.bias)
+    model = linear_model(data) if head.kernel is None else _kernel_model(data, head, options)
+    l2 = _l2(data, model, head.counts_weights)
+    folds = fold_count(targets.weighted_count, data.group_count) if settings.chooses_l2 and given is None else 1
+    folds, default = began_with.get("folds") or folds, began_with.get("default_l2")
+    if default and len(default) == len(l2) and settings.l2 in (None, "auto"):
+        l2 = tuple(default)
+    shape = shape_of(data, head, options)
+    earlier, later = (
+        model.tails(rank_random(data, Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
+    )
+    shape = replace(
+        shape,
+        itemsize=model.dtype.itemsize,
+        folds=folds if given is None else 1,
+        tails=(earlier / hardest_l2(settings, l2), later / hardest_l2(settings, l2)),
+        rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / min(l2),
+    )
+    return Problem(
+        settings=settings,
+        data=data,
+        model=model,
+        shape=shape,
+        l2=l2,
+        stored_dtype=model.dtype if head.follows_data else head.dtype,
+        validation=None if given is None else open_validation(given, data, model, summarised=shape.checkpointed),
+    )

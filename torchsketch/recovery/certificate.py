@@ -1,0 +1,67 @@
+"""The duality gap of some weights, with a margin for rounding, and the estimate that carries it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsketch.sketches.subspace import Probe
+from torchsketch.solvers.duality import Bound, DualPoint, loss_and_slack
+from torchsketch.solvers.objective import Objective
+
+
+def squared_row_gradients(objective: Objective, logits: Tensor) -> Tensor:
+    """Return the squared norm (n,) of the loss's gradient in each row's logits."""
+    squares = torch.empty_like(objective.weights)
+    for rows in objective.chunks():
+        gradient = objective.loss.evaluate(logits[:, rows], objective.targets[..., rows], objective.weights[rows])[1]
+        squares[rows] = gradient.square().sum(0)
+    return squares
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The weights to return. `warning` is the text of a `ConvergenceWarning`."""
+
+    weights: Tensor
+    bias: Tensor
+    bound: Bound  # of these weights if `certified`, else of x̂⁽⁰⁾
+    certified: bool = True
+    warning: str | None = None
+    logits: Tensor | None = None  # of the training rows, where a pass has given them
+    row_gradients: Tensor | None = None  # `squared_row_gradients`, from a route that keeps no logits
+
+
+def certify(objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, probe: Probe) -> Bound:
+    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding.
+
+    Errors in the logits are independent from row to row, so their first-order effect on F adds in squares.
+    """
+    loss, slack = loss_and_slack(objective, logits, dual, bias)
+    errors, smoothness = probe.logit_errors, objective.loss.smoothness
+    slopes = objective.group.sum(torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square())
+    bend = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
+    value, excess, margin = objective.group.read(
+        loss + (_l2(objective) / 2 * probe.weight_norms).sum(),
+        slack + (probe.gradient_norms / (2 * _l2(objective))).sum(),
+        (slopes @ errors.square()).sqrt() + bend,
+    )
+    margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
+    return Bound(value, excess + margin, margin)
+
+
+def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
+    """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
+    loss = loss_and_slack(objective, logits, None, bias)[0]
+    (value,) = objective.group.read(loss + (_l2(objective) / 2 * norms).sum())
+    return bound.at(value)
+
+
+def l2_column(objective: Objective) -> Tensor:
+    if objective.l2_by_output is not None:
+        return objective.l2_by_output.to(objective.weights.dtype)[:, None]
+    return objective.weights.new_full((objective.outputs, 1), objective.l2)
+
+
+def _l2(objective: Objective) -> Tensor | float:
+    return objective.l2 if objective.l2_by_output is None else objective.l2_by_output

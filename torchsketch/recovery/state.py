@@ -1,0 +1,122 @@
+"""The state of one objective between the rounds of a certified fit."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchsketch.recovery.certificate import Estimate
+from torchsketch.recovery.run import Run
+from torchsketch.sketches.subspace import Space
+from torchsketch.solvers.duality import Bound
+from torchsketch.solvers.objective import Objective, Point, Solution
+from torchsketch.solvers.stopping import Goal, Stagnation
+
+_LOOSE = 0.2, 0.15  # an early solve may leave this share of |F|, or this share of the gap outside the subspace
+_SUBSPACE_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
+_SMOOTHING = 5  # times the gap outside the subspace, that the smoothing of a non-smooth loss may add
+_LITTLE_OUTSIDE = 0.1  # if less than this share of the gap lies outside the subspace, growth has little to add
+_NEAR = 10  # times tol
+_PATIENCE, _NON_SMOOTH_PATIENCE = 6, 30  # rounds without progress
+
+
+@dataclass(eq=False)
+class Progress:
+    """One objective on its way to `tol`. Several can share a subspace and its passes."""
+
+    objective: Objective
+    point: Point
+    tol: float
+    rounds_allowed: int
+    outputs: Tensor | None = None  # the outputs that it covers, if not all
+    final: bool = True  # False during the search for l2, whose weights are never returned
+    warm: bool = False  # whether it starts near the optimum
+    bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
+    weights: Tensor | None = None  # (k, d), those that `bound` is for
+    outside: float = math.inf  # the part of the absolute gap that only growth can remove
+    inner_tol: float | None = None  # the share of `tol` that a solve may leave, once the usual share has failed
+    rounds: int = 0
+    stuck: bool = False  # whether progress has ended
+
+    def __post_init__(self) -> None:
+        self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, which a compression tries to keep
+        self.gaps: list[float] = []
+        patience = _PATIENCE if self.objective.loss.smoothness else _NON_SMOOTH_PATIENCE
+        self._stagnation = Stagnation(patience, self.point.coef.dtype)
+
+    @property
+    def done(self) -> bool:
+        return self.bound.gap <= self.tol or self.stuck or 0 < self.rounds >= self.rounds_allowed
+
+    def _share_of_tol(self, space: Space) -> float:
+        is_whole = space.complete and self.objective.loss.smoothness
+        return self.inner_tol or (_WHOLE_SHARE if is_whole else _SUBSPACE_SHARE)
+
+    def goal(self, space: Space) -> Goal:
+        """Return how exactly to solve in this round: loosely, while much of the gap lies outside the subspace."""
+        tol = self._share_of_tol(space) * self.tol
+        if space.complete or (not self.rounds and self.warm and self.objective.loss.smoothness):
+            return Goal(tol)
+        of_value, of_gap = _LOOSE
+        if not self.rounds:
+            return Goal(max(of_value, tol), slack=math.inf)
+        # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
+        # by about as much as the subspace still lacks.
+        loose = min(of_gap * self.outside, of_value * abs(self.bound.value))
+        return Goal(tol, loose, slack=_SMOOTHING * self.outside)
+
+    def solve(self, run: Run) -> Solution:
+        """Begin a round by solving in the present subspace."""
+        self.past.append(self.point.coef)
+        solution = run.solve(self.objective, self.point, self.goal(run.space))
+        self.point, self.rounds = solution.point, self.rounds + 1
+        return solution
+
+    def note_bound(self, bound: Bound, weights: Tensor) -> None:
+        self.bound, self.weights = bound, weights
+        self.gaps.append(bound.gap)
+        self.stuck = self._stagnation.reached(bound.value, bound.excess) or bound.is_rounding(self.tol)
+
+    def note_outside(self, outside: float, solution: Solution, space: Space) -> None:
+        """Tighten the next solve if the gap is mostly the solver's, and not the subspace's."""
+        self.outside = outside
+        if outside >= _LITTLE_OUTSIDE * self.bound.excess:
+            return
+        allowed, share = self.tol * abs(solution.value), self._share_of_tol(space)
+        if self.objective.loss.smoothness and 0 < solution.residual <= share * allowed:
+            # The solver's estimate of its gap was optimistic. It must be asked for less than it believes it has.
+            self.inner_tol = solution.residual / allowed / 4
+        elif self.bound.gap < _NEAR * self.tol:
+            self.inner_tol = share / 4
+
+    def change_basis(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
+        """Apply `change` to all coefficients that are held."""
+        hessian = self.point.hessian if keep_hessian else None
+        self.point = replace(self.point, coef=change(self.point.coef), hessian=hessian)
+        self.past = deque(map(change, self.past), self.past.maxlen)
+
+
+def _joined(fits: list[Progress], parts: Sequence[Tensor]) -> Tensor:
+    """Return the rows of all outputs in order, given the rows of each fit."""
+    if fits[0].outputs is None:
+        return parts[0]
+    order = torch.cat([fit.outputs for fit in fits]).argsort()  # type: ignore[misc]
+    return torch.cat(list(parts))[order.to(parts[0].device)]
+
+
+def latest_point(run: Run, fits: list[Progress]) -> tuple[Tensor, Tensor]:
+    """Return weights (k, d) and an uncentred bias (k,) from which a checkpoint or another route can go on."""
+    fits = fits[:1] if fits[0].outputs is None else fits
+    weights, biases = zip(*(run.weights_and_bias(fit.point) for fit in fits), strict=True)
+    return _joined(fits, weights), _joined(fits, biases)
+
+
+def joined_estimate(fits: list[Progress]) -> Estimate:
+    """Return the estimate of one objective, given the fits of its sets of outputs."""
+    columns = zip(*((fit.weights, fit.point.bias, fit.point.logits) for fit in fits), strict=True)
+    weights, bias, logits = (_joined(fits, parts) for parts in columns)
+    bound = Bound(*map(sum, zip(*(astuple(fit.bound) for fit in fits), strict=True)))
+    return Estimate(weights, bias, bound, logits=logits)

@@ -1,0 +1,78 @@
+"""The search for l2 in one space. All values and folds share the subspace, and each starts from the value before."""
+
+from dataclasses import replace
+from itertools import chain
+
+from torch import Tensor
+
+from torchsketch.fitting.problem import Problem
+from torchsketch.planning.settings import DEFAULT_ROUNDS
+from torchsketch.recovery.run import Run
+from torchsketch.recovery.state import Progress
+from torchsketch.selection.holdout import folds_of, searcher_of
+from torchsketch.selection.search import PATH_TOL, Search
+from torchsketch.solvers.objective import Objective, Point
+
+_FOLDS_TOL = 3e-3  # folds share a subspace, which would leak the held-out labels into a rougher solution
+
+
+class SharedPath:
+    def __init__(self, problem: Problem, run: Run, objective: Objective, point: Point, search: Search) -> None:
+        folds = folds_of(problem)
+        self.searcher, self._problem, self._run = searcher_of(problem, search, folds), problem, run
+        self._held = [rows.to(point.logits.device) for rows in folds]
+        self._objectives = [objective.without(rows) for rows in self._held] or [objective]
+        self._starts = [point] * len(self._objectives)
+        self._fits: list[Progress] = []  # all whose coefficients must follow the subspace
+        self._hopeful: list[list[Progress]] = []  # by value and fold
+        self._weakest: list[Progress] = []
+
+    @property
+    def active(self) -> list[Progress]:
+        """The fits that the next round works on."""
+        return [fit for fit in chain(*self._hopeful) if not fit.done]
+
+    def _leader(self) -> list[Progress]:
+        return [fit for fit in self._fits if fit.objective.l2 == self.searcher.search.leader][:1]
+
+    def _latest(self) -> list[Point]:
+        return [fit.point for fit in self._weakest] or self._starts
+
+    def best_point(self) -> Point:
+        """Return a start for the final fit."""
+        return next((fit.point for fit in self._leader()), self._latest()[0])
+
+    def begin(self, values: list[float]) -> list[Progress]:
+        """Start on the next values. Return their fits, with that of the best value so far."""
+        settings, starts = self._problem.settings, self._latest()
+        tol = max(PATH_TOL if len(starts) == 1 else _FOLDS_TOL, settings.tol)
+        rounds = settings.max_rounds or DEFAULT_ROUNDS
+        self._hopeful = [
+            [
+                Progress(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, rounds, final=False)
+                for fold, point in zip(self._objectives, starts, strict=True)
+            ]
+            for l2 in values
+        ]
+        self._fits, self._weakest, self._starts = [*chain(*self._hopeful), *self._leader()], self._hopeful[-1], []
+        return self._fits
+
+    def _held_out_logits(self) -> list[list[Tensor]]:
+        """Return the logits (k, rows) of each hopeful value on each fold's held-out rows."""
+        validation, values = self._problem.validation, self._hopeful
+        if validation is None:
+            return [[fit.point.logits[:, rows] for fit, rows in zip(fits, self._held, strict=True)] for fits in values]
+        with self._run.monitor.stage("validate"):
+            models = [self._run.weights_and_bias(fits[0].point) for fits in values]
+            return [[logits] for logits in validation.logits(models)]
+
+    def judge_round(self) -> list[Progress]:
+        """Score each value as far as it is solved, and return the fits that are worth another round."""
+        hopeful = []
+        for fits, logits in zip(self._hopeful, self._held_out_logits(), strict=True):
+            gap, stuck = max(fit.bound.gap for fit in fits), any(fit.stuck for fit in fits)
+            may_win = self.searcher.judge(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)
+            if may_win and not all(fit.done for fit in fits):
+                hopeful.append(fits)
+        self._hopeful = hopeful
+        return self.active

@@ -1,0 +1,58 @@
+"""The search for l2 of one problem: its rules, its held-out rows and their scorer."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsketch.fitting.copies import first_copies
+from torchsketch.fitting.problem import Problem
+from torchsketch.selection.leave_one_out import LeaveOneOut
+from torchsketch.selection.scoring import Scorer
+from torchsketch.selection.search import Rules, Search, Searcher
+from torchsketch.selection.splits import held_out_rows, too_few
+from torchsketch.solvers.objective import Objective
+
+
+def folds_of(problem: Problem) -> list[Tensor]:
+    """Return this rank's held-out training rows in each fold, on the host; none if there are validation rows."""
+    if problem.validation is not None:
+        return []
+    data, seed, is_grouped = problem.data, problem.settings.seed, problem.data.group_count is not None
+    return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, seed, data.rows.group)
+
+
+def scorer_of(problem: Problem, folds: list[Tensor]) -> Scorer:
+    """Return the scorer of the validation rows, or else of these training rows."""
+    data, settings, validation = problem.data, problem.settings, problem.validation
+    targets = [data.scored_targets.subset(rows) for rows in folds] if validation is None else [validation.targets]
+    stand_ins = data.stand_ins if settings.l2_per_output else None
+    scorer = Scorer(targets, settings.loss, settings.metric, data.target_centre, stand_ins, data.rows.group)
+    return scorer.of_all_ranks()
+
+
+def searcher_of(problem: Problem, search: Search, folds: list[Tensor]) -> Searcher:
+    """Return what carries `search` on. A metric or validation rows that the user gave are followed as they are."""
+    settings = problem.settings
+    rules = Rules(
+        values=settings.l2 if isinstance(settings.l2, tuple) else None,
+        default=problem.l2,
+        prefers_default=settings.l2 == "auto" and problem.validation is None and settings.metric is None,
+        guards_probabilities=settings.metric is None and settings.loss.has_probabilities,
+        rows=problem.data.group_count or problem.data.targets.count,
+        few_rows=problem.shape.folds > 1,
+    )
+    return Searcher(search, rules, scorer_of(problem, folds))
+
+
+def search_leaving_one_out(
+    problem: Problem, objective: Objective, spectrum: Callable[[Objective], tuple[Tensor, Tensor]]
+) -> Search:
+    """Choose l2 for a squared loss. `spectrum` gives the eigenvalues and eigenvectors of the weighted, centred AAᵀ."""
+    if problem.data.targets.weighted_count < 3:
+        raise too_few(problem.data.targets.weighted_count, "rows")
+    left_out = LeaveOneOut(*spectrum(objective), objective, first_copies(problem.data.keys))
+    searcher = searcher_of(problem, Search(), [torch.arange(objective.count)])
+    for (l2,) in searcher.batches():
+        searcher.judge(l2, [left_out.logits(l2)])
+    return searcher.search
