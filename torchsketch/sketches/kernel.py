@@ -17,7 +17,7 @@ from torchsketch.backend.random import Random
 from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
 
 _JITTER = 4  # times the rounding of a sum over the sampled rows, on their kernel's diagonal
-_NOISE = 0.25  # of a new vector's squared length, that rounding may account for
+_NOISE = 0.05  # of a new vector's squared length, that rounding may account for
 _PROJECTED_ROWS = 4096  # at a time
 
 
