@@ -27,10 +27,10 @@ def quietly(head, *data, **options):
         return head.fit(*data, **options)
 
 
-huge_rows = st.lists(st.integers(0, 299), min_size=1, max_size=9, unique=True)
+outlier_rows = st.lists(st.integers(0, 299), min_size=1, max_size=9, unique=True)
 
 
-@given(huge_rows, st.sampled_from([-999.0, 9999.0, 1e6]), st.sampled_from(["tensor", "loader", "sparse"]))
+@given(outlier_rows, st.sampled_from([-999.0, 9999.0, 1e6]), st.sampled_from(["tensor", "loader", "sparse"]))
 def test_the_default_l2_is_that_of_the_other_rows(rows, sentinel, container):
     x, y = blobs()
     expected = 0.05 * np.delete(x.numpy(), rows, 0).var(0).sum() / 300
@@ -39,7 +39,7 @@ def test_the_default_l2_is_that_of_the_other_rows(rows, sentinel, container):
     assert quietly(SketchedLinearHead(loss="one_hot_squared"), *data).report.l2 == pytest.approx(expected, rel=1e-3)
 
 
-@given(huge_rows)
+@given(outlier_rows)
 def test_gamma_is_that_of_the_other_rows(rows):
     x, y = blobs()
     expected = 1 / np.delete(x.numpy(), rows, 0).var(0).sum()

@@ -59,10 +59,10 @@ def test_predictions_follow_edited_weights_and_not_later_parameters(y):
     model = SketchedClassifier().fit(X, y)
     model.coef_[:, :20], model.intercept_ = 0, 0.5
     expected = (X @ model.coef_.T + 0.5).squeeze()
-    chances = model.predict_proba(X)
+    probabilities = model.predict_proba(X)
     model.set_params(loss="hinge", ignore_index=0, features=RandomFourierFeatures(3, 3))
     np.testing.assert_allclose(model.decision_function(X), expected, atol=1e-12)
-    assert (model.predict_proba(X) == chances).all() and model.score(X, y) == (model.predict(X) == y).mean()
+    assert (model.predict_proba(X) == probabilities).all() and model.score(X, y) == (model.predict(X) == y).mean()
 
 
 @pytest.mark.parametrize("labels", [2, 3])

@@ -6,7 +6,7 @@ from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.files.models import load, save
-from torchsketch.files.pickles import keep_old_module_names
+from torchsketch.files.pickles import keep_old_names
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import CVaR, Huber
@@ -35,4 +35,4 @@ __all__ = [
     "save",
 ]
 
-keep_old_module_names()
+keep_old_names()

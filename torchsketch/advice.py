@@ -23,7 +23,7 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
     """
     model, estimate, group, device = problem.linear, outcome.estimate, problem.data.rows.group, problem.data.rows.device
     inliers = problem.fused_loss(outcome.plan).without(outliers.nonzero()[:, 0].to(device))
-    dtype, moments, offset = problem.dtype(outcome.plan), problem.data.ordinary.moments, model.rows.computed.offset
+    dtype, moments, offset = problem.dtype(outcome.plan), problem.data.inliers.moments, model.rows.computed.offset
     mean = model.design.scaled(moments.mean if offset is None else moments.mean - offset).to(dtype) * inliers.bias
     variance = model.design.scaled(model.design.scaled(moments.variance)).to(dtype)
     coef, l2 = estimate.weights.to(dtype), variance.new_tensor(outcome.l2)[:, None]
@@ -33,7 +33,7 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
     centred = gradient[:, :-1] + l2 * coef - gradient[:, -1:] * mean
     direction = centred / (variance + l2)
     value, slope = group.read(loss + (l2 / 2 * coef.square()).sum(), (centred * direction).sum().to(loss.dtype))
-    threshold = min(_COSTLY[0] + 10 / inliers.count, _COSTLY[1]) * abs(value)  # with few rows, chance gains more
+    threshold = min(_COSTLY[0] + 10 / inliers.n_rows, _COSTLY[1]) * abs(value)  # with few rows, chance gains more
     if not slope > 0:
         return False
     step = -2 * threshold / slope * direction
@@ -43,7 +43,7 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
 
 def _costly_rows(problem: Problem, outcome: Outcome) -> str | None:
     """Name the outliers, unless they do no harm. Under a loss on the worst rows, or an unbounded kernel, they do."""
-    data, outliers, group = problem.data, problem.data.huge, problem.data.rows.group
+    data, outliers, group = problem.data, problem.data.outliers, problem.data.rows.group
     if outliers is None or problem.model.bounded:
         return None
     can_tell = problem.settings.loss.separable and not problem.shape.kernel
@@ -68,25 +68,25 @@ def _suppressed_columns(problem: Problem, outcome: Outcome) -> str | None:
     settings = problem.settings
     if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto"):
         return None
-    variances, l2, group = problem.data.ordinary.moments.variance, typical_l2(outcome.l2), problem.data.rows.group
+    variances, l2, group = problem.data.inliers.moments.variance, typical_l2(outcome.l2), problem.data.rows.group
     varying = variances > 0
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
     if not group.read(narrow.sum())[0]:
         return None
-    estimate, shares = outcome.estimate, problem.data.targets.weights
+    estimate, shares = outcome.estimate, problem.data.targets.sample_weight
     squares = estimate.row_gradients
     if squares is None:
         assert estimate.logits is not None
         squares = squared_row_gradients(problem.objective(outcome.plan), estimate.logits)
-    sums = group.host_sum(torch.stack([squares.cpu().double() @ shares, shares.square().sum()]))
-    residual_power, count = float(sums[0]), float(1 / sums[1])
+    sums = group.host_all_reduce(torch.stack([squares.cpu().double() @ shares, shares.square().sum()]))
+    residual_power, n_rows = float(sums[0]), float(1 / sums[1])
     if not residual_power > 0:
         return None
     covariances = variances.new_tensor(outcome.l2)[:, None] * outcome.estimate.weights
     correlations = covariances.square().sum(0) / variances / residual_power
     correlations = torch.where(narrow, correlations, 0)
     columns, total = int(narrow.sum()), float(correlations.sum())
-    if total - (columns + 6 * (2 * columns) ** 0.5 + 10) / count < _LOST_SHARE:
+    if total - (columns + 6 * (2 * columns) ** 0.5 + 10) / n_rows < _LOST_SHARE:
         return None
     return (
         f"the columns' scales differ so much that l2={l2:.3g} suppresses narrow columns that predict the targets, "

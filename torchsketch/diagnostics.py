@@ -130,18 +130,18 @@ def diagnose(
     options.check(settings, kernel=False)
     with surroundings(head, settings, None) as monitor, open_data(head, settings, options, ALONE, monitor) as opened:
         rows = opened.rows
-        opened.reader.budget.check(8 * size * rows.width * rows.dtype.itemsize, "the sketch", "lower sketch_size")
+        opened.reader.budget.check(8 * size * rows.n_columns * rows.dtype.itemsize, "the sketch", "lower sketch_size")
         drawn = take_sketch(settings.sketch, rows, size, rank_random(opened, Stream.SKETCH))
         rows.survey()
         basis = range_basis(drawn, Design(rows), power_iterations)
         found = measure_spectrum(rows, basis, _LANCZOS_STEPS, rank_random(opened, Stream.PREVIEW))
         energy = float(rows.norms.cpu().double().square().sum())
-        spread = 0.0 if l2 else row_spread(opened.ordinary_under(torch.ones(rows.count).double()).moments, bias=False)
+        spread = 0.0 if l2 else row_spread(opened.inliers_under(torch.ones(rows.n_rows).double()).moments, bias=False)
     return Diagnosis(
-        n_samples=rows.count,
-        n_features=rows.width,
-        l2=l2 or default_l2(spread, rows.count),
-        smoothness=settings.loss.smoothness / rows.count,
+        n_samples=rows.n_rows,
+        n_features=rows.n_columns,
+        l2=l2 or default_l2(spread, rows.n_rows),
+        smoothness=settings.loss.smoothness / rows.n_rows,
         singular_values=found.leading.sqrt(),
         tail_energy=max(energy - float(found.leading.sum()), 0.0),
         residual_norm=found.residual_norm,

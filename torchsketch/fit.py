@@ -21,7 +21,7 @@ from torchsketch.fitting.data import open_data
 from torchsketch.fitting.describe import describe, shape_of
 from torchsketch.fitting.problem import Problem
 from torchsketch.fitting.reader import limits_of
-from torchsketch.inputs.targets import Coding
+from torchsketch.inputs.targets import LabelEncoding
 from torchsketch.planning.plan import Request
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.results.report import Candidate, FitReport
@@ -36,7 +36,7 @@ _CALLER = 4  # frames from a warning here up to the user's call
 @dataclass(frozen=True)
 class Fitted:
     tensors: dict[str, Tensor]  # the head's parameters and buffers, by name
-    coding: Coding
+    encoding: LabelEncoding
     report: FitReport
 
 
@@ -92,7 +92,7 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
 
 def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
     estimate, targets, group = outcome.estimate, problem.data.targets, problem.data.rows.group
-    weights, bias, coding = group.share(estimate.weights), group.gather(estimate.bias)[0], targets.coding
+    weights, bias, encoding = group.broadcast(estimate.weights), group.gather(estimate.bias)[0], targets.encoding
     if not (torch.isfinite(weights).all() and torch.isfinite(bias).all()):
         raise FloatingPointError(f"the weights overflowed {problem.stored_dtype}: {estimate.warning or 'raise l2'}")
     gap, path = estimate.bound.gap if estimate.certified else None, start.search.path
@@ -105,13 +105,13 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     for message in advice_on(problem, outcome):
         warnings.warn(message, stacklevel=_CALLER)
     report = FitReport(
-        n_samples=targets.count,
+        n_samples=targets.n_rows,
         n_ignored=targets.dropped,
-        n_features=problem.data.rows.width,
-        n_outputs=coding.outputs,
-        n_classes=len(coding.classes) if coding.kind == "classes" and coding.classes else None,
+        n_features=problem.data.rows.n_columns,
+        n_outputs=encoding.outputs,
+        n_classes=len(encoding.classes) if encoding.kind == "classes" and encoding.classes else None,
         l2=typical_l2(outcome.l2),
-        l2_by_output=outcome.l2 * (coding.outputs // len(outcome.l2)),
+        l2_by_output=outcome.l2 * (encoding.outputs // len(outcome.l2)),
         passes=outcome.passes,
         rounds=len(start.history),
         subspace_size=outcome.columns,
@@ -128,4 +128,4 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     )
     tensors = {**problem.model.tensors(weights), "bias": bias}
     stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}
-    return Fitted(stored, replace(coding, pooling=problem.settings.pooling, hooks=problem.data.hooks), report)
+    return Fitted(stored, replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks), report)

@@ -225,7 +225,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         return self
 
     def _is_multi_label(self) -> bool:
-        return self.head_._fitted_coding().kind == "multilabel"
+        return self.head_._fitted_encoding().kind == "multilabel"
 
     def decision_function(self, X: Any) -> np.ndarray:
         logits = _numpy(self._logits(X))

@@ -12,7 +12,7 @@ from torch import nn
 import torchsketch
 from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
 from torchsketch.features import learning
-from torchsketch.features.lesson import Lesson
+from torchsketch.features.calibration_targets import CalibrationTargets
 
 GAMMA = [0.5, 0.05, 0.2]
 SCALES = (2 * np.array(GAMMA)) ** -0.5
@@ -48,7 +48,9 @@ def test_kernels_and_their_features_are_scikit_learns(kernel):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_likelihoods_gradient_is_its_slope(kernel):
     (x, y), logs, pool = table(30, 3), torch.randn(4).double(), torch.arange(30)
-    likelihood = learning._Likelihood(x, Lesson(torch.stack([y, x[:, 0]], 1), torch.rand(30).double() + 0.5), 0)
+    likelihood = learning._Likelihood(
+        x, CalibrationTargets(torch.stack([y, x[:, 0]], 1), torch.rand(30).double() + 0.5), 0
+    )
     values = [
         [likelihood.at(logs + sign * step, kernel, 0, pool)[0] for sign in (1, -1)] for step in 1e-5 * torch.eye(4)
     ]

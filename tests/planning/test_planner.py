@@ -11,7 +11,7 @@ from torchsketch.planning.storage import plan_storage
 from torchsketch.routes.planner import best_route, make_plan
 
 ROOMY = Limits(16e9)
-MNIST = Shape(rows=50_000, width=10_000, outputs=10)
+MNIST = Shape(rows=50_000, n_features=10_000, outputs=10)
 
 
 def settings(**keywords):
@@ -33,31 +33,36 @@ def request(shape, limits=ROOMY, **keywords):
         (MNIST, {}, "growth", 128),
         (MNIST, {"l2": "auto"}, "growth", 256),
         (MNIST, {"recovery": "first_order"}, "estimator", 1024),
-        (Shape(rows=50_000, width=10_000, outputs=10, kept=False, whole=False, fetch=1040), {}, "growth", 1280),
-        (Shape(rows=1348, width=64, outputs=10), {}, "full", None),
-        (Shape(rows=1348, width=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
-        (Shape(rows=1348, width=64, outputs=10), {"sketch_size": 7}, "growth", 7),
-        (Shape(rows=100_000, width=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
-        (Shape(rows=60, width=768, outputs=10), {}, "row_span", None),
-        (Shape(rows=50_000, width=1280, outputs=100), {"loss": "squared"}, "direct", None),
-        (Shape(rows=50_000, width=1280, tails=(1000, 600)), {"loss": "squared"}, "full", None),
-        (Shape(rows=20_000, width=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
-        (Shape(rows=20_000, width=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 512),
-        (Shape(rows=20_000, width=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
-        (Shape(rows=20_000, width=4096, tails=(300, 100), fetch=BUS, prices=GPU), {"loss": "squared"}, "direct", None),
+        (Shape(rows=50_000, n_features=10_000, outputs=10, kept=False, whole=False, fetch=1040), {}, "growth", 1280),
+        (Shape(rows=1348, n_features=64, outputs=10), {}, "full", None),
+        (Shape(rows=1348, n_features=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
+        (Shape(rows=1348, n_features=64, outputs=10), {"sketch_size": 7}, "growth", 7),
+        (Shape(rows=100_000, n_features=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
+        (Shape(rows=60, n_features=768, outputs=10), {}, "row_span", None),
+        (Shape(rows=50_000, n_features=1280, outputs=100), {"loss": "squared"}, "direct", None),
+        (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "full", None),
+        (Shape(rows=20_000, n_features=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
+        (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 512),
+        (Shape(rows=20_000, n_features=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
         (
-            Shape(rows=None, width=4096, kept=False, whole=False, fetch=256),
+            Shape(rows=20_000, n_features=4096, tails=(300, 100), fetch=BUS, prices=GPU),
+            {"loss": "squared"},
+            "direct",
+            None,
+        ),
+        (
+            Shape(rows=None, n_features=4096, kept=False, whole=False, fetch=256),
             {"loss": "squared", "l2": "auto"},
             "direct",
             None,
         ),
-        (Shape(rows=400, width=300), {"loss": "hinge"}, "interior", None),
-        (Shape(rows=3000, width=30_000, outputs=10, tails=(2500, 1000)), {"loss": "squared"}, "row_gram", None),
-        (Shape(rows=3000, width=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
-        (Shape(rows=20_000, width=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
-        (Shape(rows=7600, width=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
-        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "hinge"}, "sparse", None),
-        (Shape(rows=7600, width=180_000, sparse=True, whole=False), {"loss": "cvar"}, "growth", 64),
+        (Shape(rows=400, n_features=300), {"loss": "hinge"}, "interior", None),
+        (Shape(rows=3000, n_features=30_000, outputs=10, tails=(2500, 1000)), {"loss": "squared"}, "row_gram", None),
+        (Shape(rows=3000, n_features=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
+        (Shape(rows=20_000, n_features=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
+        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
+        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False), {"loss": "hinge"}, "sparse", None),
+        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False), {"loss": "cvar"}, "growth", 64),
     ],
 )
 def test_routes(shape, keywords, route, size):
@@ -74,15 +79,15 @@ def test_the_budget_shrinks_the_sketch_then_moves_aq_then_refuses():
 
 
 def test_rounding_calls_for_float64_only_where_there_is_one():
-    assert planned(Shape(rows=100, width=9, rounding_gap=1.0)).float64
-    assert not planned(Shape(rows=100, width=9, rounding_gap=1.0, has_float64=False)).float64
+    assert planned(Shape(rows=100, n_features=9, rounding_gap=1.0)).float64
+    assert not planned(Shape(rows=100, n_features=9, rounding_gap=1.0, has_float64=False)).float64
 
 
 def test_a_subspace_is_left_when_it_saves_nothing():
     def route(asked, columns, left):
         return best_route(replace(asked, grown=columns, rounds_left=left)).name
 
-    ridge = request(Shape(rows=20_000, width=4096), loss="squared")
+    ridge = request(Shape(rows=20_000, n_features=4096), loss="squared")
     assert [route(ridge, 520, left) for left in (30, 300)] == ["growth", "direct"]
     assert [route(request(MNIST), columns, left) for columns, left in ((300, 10), (9000, 200))] == ["growth", "full"]
     assert route(request(MNIST, Limits(1e9)), 9000, 200) == "growth"
@@ -114,6 +119,8 @@ def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keyword
     storage = plan_storage(**sizes, sparse=False, in_place=False, on_host=True, keep=True, limits=Limits(budget, 3e10))
     assert storage.kind == ("tensor" if on_host else "memory")
     left = budget if on_host else budget - features - 3 * storage.block_rows * 8192
-    shape = Shape(rows=rows, width=2048, outputs=1000, half=True, prices=GPU, fetch=BUS * on_host, tails=(1e4, 5e3))
+    shape = Shape(
+        rows=rows, n_features=2048, outputs=1000, half=True, prices=GPU, fetch=BUS * on_host, tails=(1e4, 5e3)
+    )
     plan = planned(shape, Limits(left, 3e10), **keywords)
     assert (plan.route, plan.sketch_size) == ("fused", 256) and plan.memory < 3e9

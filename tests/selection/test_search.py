@@ -94,11 +94,15 @@ def test_metrics_are_scikit_learns(metric, loss):
     (x, y), held = noisy(300, share=0.2), noisy(200, share=0.2)
     special = {"class_weight": {"class_weight": {1: 4}}, "function": {"metric": lambda u, y: (u[:, -1] * y).mean()}}
     head = SketchedLinearHead(loss=loss, l2=0.1, **special.get(metric, {"metric": metric})).fit(x, y, validation=held)
-    truth, chances, found = held[1].numpy(), head.predict_proba(held[0])[:, 1].numpy(), head.predict(held[0]).numpy()
+    truth, probabilities, found = (
+        held[1].numpy(),
+        head.predict_proba(held[0])[:, 1].numpy(),
+        head.predict(held[0]).numpy(),
+    )
     expected = {
         "balanced_accuracy": metrics.balanced_accuracy_score(truth, found),
-        "roc_auc": metrics.roc_auc_score(truth, chances),
-        "loss": -metrics.log_loss(truth, chances),
+        "roc_auc": metrics.roc_auc_score(truth, probabilities),
+        "loss": -metrics.log_loss(truth, probabilities),
         "class_weight": metrics.accuracy_score(truth, found, sample_weight=1 + 3 * truth),
         "function": (head(held[0])[:, -1] * held[1]).mean().item(),
     }

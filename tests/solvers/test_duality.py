@@ -5,7 +5,7 @@ import torch.nn.functional as F
 
 from torchsketch import SketchedLinearHead
 from torchsketch.losses import LOSSES
-from torchsketch.solvers.duality import dual_point, loss_and_slack
+from torchsketch.solvers.duality import dual_point, loss_and_fenchel_gap
 from torchsketch.solvers.objective import Objective, Point
 
 
@@ -16,9 +16,9 @@ def test_the_slack_of_a_wrong_bias_is_what_the_right_one_would_gain():
     best = head(x).detach()
     logits = best + 0.01 * torch.randn(30).double()
     objective = Objective(
-        loss=LOSSES["cross_entropy"], targets=y, weights=weights, outputs=30, count=600, l2=1e-3, bias=True
+        loss=LOSSES["cross_entropy"], targets=y, sample_weight=weights, outputs=30, n_rows=600, l2=1e-3, bias=True
     )
     dual = dual_point(objective, Point(head.weight, head.bias, logits.T))
     gain = F.cross_entropy(logits, y) - F.cross_entropy(best, y)
     assert dual.weighted.sum(1).abs().max() < 1e-15
-    assert 0.999 * gain <= loss_and_slack(objective, logits.T, dual)[1] < 3 * gain
+    assert 0.999 * gain <= loss_and_fenchel_gap(objective, logits.T, dual)[1] < 3 * gain

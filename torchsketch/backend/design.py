@@ -25,13 +25,13 @@ class Design:
     def unscaled(self, vectors: Tensor) -> Tensor:
         return vectors if self.scale is None else vectors / self.scale
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ Aᵀ, (c, n), in one pass."""
-        return self.rows.times(self.scaled(vectors))
+        return self.rows.matmul(self.scaled(vectors))
 
-    def gram_times(self, vectors: Tensor) -> Tensor:
+    def gram_matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ AᵀA, (c, d), in one pass."""
-        return self.scaled(self.rows.gram_times(self.scaled(vectors)))
+        return self.scaled(self.rows.gram_matmul(self.scaled(vectors)))
 
     def gathered(self) -> Tensor:
         """Return a dense copy of this rank's rows of A."""

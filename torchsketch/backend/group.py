@@ -41,7 +41,7 @@ class Group:
         self.size = 1 if handle is None else dist.get_world_size(handle)
         self.sent = 0
 
-    def sum(self, tensor: Tensor) -> Tensor:
+    def all_reduce(self, tensor: Tensor) -> Tensor:
         """Return the sum over ranks; `tensor` may be overwritten."""
         if self.size > 1:
             tensor = tensor.contiguous()
@@ -49,7 +49,7 @@ class Group:
             dist.all_reduce(tensor, group=self._handle)
         return tensor
 
-    def share(self, tensor: Tensor) -> Tensor:
+    def broadcast(self, tensor: Tensor) -> Tensor:
         """Return rank 0's tensor: unlike hosts may round, or sign an eigenvector, differently."""
         if self.size > 1:
             tensor = tensor.contiguous()
@@ -59,7 +59,7 @@ class Group:
 
     def read(self, *scalars: Tensor) -> list[float]:
         """Bring scalars, or one vector, to the host in one sync, the same on every rank, to decide on."""
-        values = self.share(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
+        values = self.broadcast(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
         return values if isinstance(values, list) else [values]
 
     def gather(self, value: T) -> list[T]:
@@ -73,7 +73,7 @@ class Group:
         """Return the values of the ranks that have one."""
         return [part for part in self.gather(value) if part is not None]
 
-    def host_sum(self, tensor: Tensor) -> Tensor:
+    def host_all_reduce(self, tensor: Tensor) -> Tensor:
         """Return the sum over ranks of a small tensor on the host, whatever device the backend works on."""
         return torch.stack(self.gather(tensor)).sum(0)
 

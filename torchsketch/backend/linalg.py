@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 
 _FEW = 64  # rows, for which the checks of an eigendecomposition would cost more than its arithmetic
 _PANEL = 256  # rows of a triangle computed at a time
@@ -87,12 +87,12 @@ def cholesky(matrices: Tensor) -> Tensor:
     factors, sound = try_cholesky(matrices)
     if sound:
         return factors
-    wide, info = matrices.cpu().double().clone(), torch.finfo(matrices.dtype)
-    lift, diagonal = info.eps, wide.diagonal(dim1=-2, dim2=-1).abs_()  # centring can cancel an entry to below zero
-    while lift < 1e3 and wide.isfinite().all():
+    precise, info = matrices.cpu().double().clone(), torch.finfo(matrices.dtype)
+    lift, diagonal = info.eps, precise.diagonal(dim1=-2, dim2=-1).abs_()  # centring can cancel an entry to below zero
+    while lift < 1e3 and precise.isfinite().all():
         diagonal.mul_(1 + lift).add_(lift**2 * diagonal.amax(-1, keepdim=True) + info.tiny)
         with suppress(np.linalg.LinAlgError):
-            factors = torch.from_numpy(np.linalg.cholesky(wide.numpy())).to(matrices.dtype)
+            factors = torch.from_numpy(np.linalg.cholesky(precise.numpy())).to(matrices.dtype)
             if _is_factor(factors, torch.zeros(())):
                 return factors.to(matrices.device)
         lift *= 8
@@ -130,7 +130,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
     """Return T (r, c) with T @ products @ Tᵀ = I, without eigenvalues under `cutoff` of the largest."""
     values, vectors = eigh(products)
-    transform = group.share(vectors.T * values.clamp_min(torch.finfo(values.dtype).tiny).rsqrt()[:, None])
+    transform = group.broadcast(vectors.T * values.clamp_min(torch.finfo(values.dtype).tiny).rsqrt()[:, None])
     rank = int(group.read((values > cutoff * values[-1].clamp_min(0)).sum())[0])
     return transform[len(transform) - rank :].flip(0)
 
@@ -140,7 +140,7 @@ def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
     factors = []
     for _ in range(2):
         rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
-        factors.append(factor := group.share(_cholesky_ex(rest @ rest.T)[0]))
+        factors.append(factor := group.broadcast(_cholesky_ex(rest @ rest.T)[0]))
         rest = solve_triangular(factor, rest, upper=False)
     # The second round may only have polished what the first found.
     errors = torch.cat([factor, rest @ rest.T], 1).sub_(
@@ -187,7 +187,7 @@ def orthonormalise(
             break
         fresh = allocate((len(transform), rest.shape[1]), rest.dtype, rest.device)
         project(torch.mm(transform, rest, out=fresh))
-        products = gram(fresh).to(widest(fresh.device))
+        products = gram(fresh).to(accumulation_dtype(fresh.device))
         factor, sound = try_cholesky(products)
         if group.read((sound & (factor.diagonal().min() > 0.5)).float())[0]:
             for start in range(0, fresh.shape[1], 4096):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
 _BLOCK = 1 << 22  # entries that come out of a product at a time
@@ -20,8 +20,8 @@ _AT_ONCE = {"cpu": 1 << 22}  # entries of a product, beyond which huge pages pay
 class RowBlocks(ABC):
     """`count` rows of `width` columns, computed with on `device`. `passes` counts whole reads."""
 
-    count: int
-    width: int
+    n_rows: int
+    n_columns: int
     dtype: torch.dtype
     device: torch.device
     group: Group
@@ -34,33 +34,33 @@ class RowBlocks(ABC):
         A block is only lent: it may be overwritten by the next, and must not be written to.
         """
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def matmul(self, vectors: Tensor) -> Tensor:
         """Return the images (c, n) of `vectors` (c, width)."""
-        result = allocate((len(vectors), self.count), self.dtype, self.device)
+        result = allocate((len(vectors), self.n_rows), self.dtype, self.device)
         for rows, block in self.blocks(len(vectors)):
-            result[:, rows] = images(block, vectors)
+            result[:, rows] = matmul(block, vectors)
         return result
 
-    def combine(self, factors: Tensor) -> Tensor:
+    def rmatmul(self, factors: Tensor) -> Tensor:
         """Return the combinations (c, width) of all ranks' rows given by `factors` (c, n)."""
-        total = factors.new_zeros(len(factors), self.width)
+        total = factors.new_zeros(len(factors), self.n_columns)
         for rows, block in self.blocks():
-            total += combinations(block, factors[:, rows])
-        return self.group.sum(total)
+            total += rmatmul(block, factors[:, rows])
+        return self.group.all_reduce(total)
 
     def gathered(self) -> Tensor:
         """Return a dense copy of this rank's rows, on the device."""
-        values = allocate((self.count, self.width), self.dtype, self.device)
+        values = allocate((self.n_rows, self.n_columns), self.dtype, self.device)
         for rows, block in self.blocks():
             values[rows] = block.to_dense()
         return values
 
-    def gram_times(self, vectors: Tensor) -> Tensor:
+    def gram_matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ AᵀA in one pass."""
         total = torch.zeros_like(vectors)
         for _, block in self.blocks(len(vectors)):
-            total += combinations(block, images(block, vectors))
-        return self.group.sum(total)
+            total += rmatmul(block, matmul(block, vectors))
+        return self.group.all_reduce(total)
 
 
 class Matrix(RowBlocks):
@@ -74,7 +74,7 @@ class Matrix(RowBlocks):
     ) -> None:
         self.values, self.group, self.offset = values, group, offset
         self.device, self.dtype = device or values.device, torch.promote_types(values.dtype, torch.float32)
-        self.count, self.width = values.shape
+        self.n_rows, self.n_columns = values.shape
         self._is_ready = (values.device, values.dtype) == (self.device, self.dtype)  # can products use it as it is?
 
     def read(self, stored: Tensor) -> Tensor:
@@ -86,22 +86,22 @@ class Matrix(RowBlocks):
         self.passes += 1
         step = max(_BLOCK // max(vectors, 1), 1)
         if not self._is_ready:
-            step = min(step, max(_COPIED.get(self.device.type, _COPIED_ON_A_GPU) // self.width, 1))
-        for start in range(0, self.count, step):
-            rows = slice(start, min(start + step, self.count))
+            step = min(step, max(_COPIED.get(self.device.type, _COPIED_ON_A_GPU) // self.n_columns, 1))
+        for start in range(0, self.n_rows, step):
+            rows = slice(start, min(start + step, self.n_rows))
             yield rows, self.read(self.values[rows])
 
     def _at_once(self, vectors: int) -> bool:
         """Can one product serve? It then counts as a pass."""
-        fits = self._is_ready and self.count * vectors <= _AT_ONCE.get(self.device.type, math.inf)
+        fits = self._is_ready and self.n_rows * vectors <= _AT_ONCE.get(self.device.type, math.inf)
         self.passes += fits
         return fits
 
-    def times(self, vectors: Tensor) -> Tensor:
-        return images(self.values, vectors).contiguous() if self._at_once(len(vectors)) else super().times(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return matmul(self.values, vectors).contiguous() if self._at_once(len(vectors)) else super().matmul(vectors)
 
-    def combine(self, factors: Tensor) -> Tensor:
-        return self.group.sum(combinations(self.values, factors)) if self._at_once(1) else super().combine(factors)
+    def rmatmul(self, factors: Tensor) -> Tensor:
+        return self.group.all_reduce(rmatmul(self.values, factors)) if self._at_once(1) else super().rmatmul(factors)
 
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some rows, on the device."""
@@ -113,13 +113,13 @@ class Sample(RowBlocks):
 
     def __init__(self, matrix: Matrix, indices: Tensor) -> None:
         self._matrix, self._indices = matrix, indices
-        self.count, self.width = len(indices), matrix.width
+        self.n_rows, self.n_columns = len(indices), matrix.n_columns
         self.dtype, self.device, self.group = matrix.dtype, matrix.device, matrix.group
 
     def blocks(self, vectors: int = 1) -> Blocks:
-        step = max(_BLOCK // self.width, 128)
-        for start in range(0, self.count, step):
-            rows = slice(start, min(start + step, self.count))
+        step = max(_BLOCK // self.n_columns, 128)
+        for start in range(0, self.n_rows, step):
+            rows = slice(start, min(start + step, self.n_rows))
             yield rows, self._matrix.take(self._indices[rows])
 
 
@@ -130,14 +130,14 @@ class Promoted(RowBlocks):
 
     def __init__(self, rows: RowBlocks) -> None:
         self._rows = rows
-        self.count, self.width, self.device, self.group = rows.count, rows.width, rows.device, rows.group
+        self.n_rows, self.n_columns, self.device, self.group = rows.n_rows, rows.n_columns, rows.device, rows.group
 
     @property
     def passes(self) -> int:  # type: ignore[override]
         return self._rows.passes
 
     def blocks(self, vectors: int = 1) -> Blocks:
-        for rows, block in subdivided(self._rows.blocks(vectors), max(_BLOCK // 4 // self.width, 64)):
+        for rows, block in subdivided(self._rows.blocks(vectors), max(_BLOCK // 4 // self.n_columns, 64)):
             yield rows, block.to(self.dtype)
 
 

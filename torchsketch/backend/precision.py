@@ -20,14 +20,14 @@ def is_mps(device: torch.device) -> bool:
     return device.type in MPS_TYPES
 
 
-def widest(device: torch.device) -> torch.dtype:
+def accumulation_dtype(device: torch.device) -> torch.dtype:
     """Return the most precise real type on `device`: MPS has no float64."""
     return torch.float32 if is_mps(device) else torch.float64
 
 
-def working(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Return the type that values of `dtype` are solved in: float32 or better."""
-    return widest(device) if dtype == torch.float64 else torch.float32
+    return accumulation_dtype(device) if dtype == torch.float64 else torch.float32
 
 
 @contextmanager

@@ -14,16 +14,16 @@ class Prices:
     eigh: float  # the same, in float64
     triangle: float  # of a Gram matrix, for each row and pair of columns
 
-    def product(self, rows: float, width: float, vectors: int, fetch: float = 0) -> float:
+    def product(self, rows: float, n_columns: float, vectors: int, fetch: float = 0) -> float:
         """`fetch` is the price of an entry that has to be brought or computed first."""
-        return rows * width * (fetch + max(2 * vectors, self.read * min(vectors, 2)))
+        return rows * n_columns * (fetch + max(2 * vectors, self.read * min(vectors, 2)))
 
     def sparse_product(self, entries: float, vectors: int) -> float:
         """A stored entry costs about as much as ten dense ones."""
         return self.product(entries, 10, vectors)
 
-    def gram(self, rows: float, width: float) -> float:
-        return rows * width * (self.triangle * width + 4 * self.read)  # the rows are copied and centred
+    def gram(self, rows: float, n_columns: float) -> float:
+        return rows * n_columns * (self.triangle * n_columns + 4 * self.read)  # the rows are copied and centred
 
 
 CPU = Prices(read=36, logit=800, launch=1e8, cholesky=0.7, eigh=25, triangle=1.15)

@@ -66,7 +66,7 @@ def _onednn_linear(left: Tensor, right: Tensor) -> Tensor | None:
         return None
 
 
-def _images_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
+def _matmul_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
     if block.is_contiguous() and (product := _onednn_linear(vectors, block)) is not None:
         return product
     if (runs := _runs(block, len(vectors))) is None:
@@ -76,19 +76,19 @@ def _images_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
     return product if done == len(block) else torch.cat([product, vectors @ block[done:].T], 1)
 
 
-def images(block: Tensor, vectors: Tensor) -> Tensor:
+def matmul(block: Tensor, vectors: Tensor) -> Tensor:
     """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), not always contiguous."""
     if block.layout != torch.strided:
         return (block @ vectors.T).T
     if _AMD and _is_large_on_cpu(block) and len(vectors):
-        return _images_on_amd(block, vectors)
+        return _matmul_on_amd(block, vectors)
     if not _is_thin_on_cpu(block, len(vectors)):
         return vectors @ block.T
     product = _onednn_linear(block, vectors) if block.is_contiguous() else None
     return (block @ vectors.T.contiguous() if product is None else product).T
 
 
-def combinations(block: Tensor, factors: Tensor) -> Tensor:
+def rmatmul(block: Tensor, factors: Tensor) -> Tensor:
     """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
     if block.layout != torch.strided:
         return (block.t() @ factors.T).T

@@ -50,7 +50,11 @@ class SparseMatrix(RowBlocks):
     group: Group
 
     def __post_init__(self) -> None:
-        (self.count, self.width), self.dtype, self.device = self.values.shape, self.values.dtype, self.values.device
+        (self.n_rows, self.n_columns), self.dtype, self.device = (
+            self.values.shape,
+            self.values.dtype,
+            self.values.device,
+        )
 
     def blocks(self, vectors: int = 1) -> Blocks:
         raise NotImplementedError("a sparse matrix is multiplied whole")
@@ -62,26 +66,26 @@ class SparseMatrix(RowBlocks):
 
     def backward(self, columns: Tensor) -> Tensor:
         self.passes += 1
-        return self.group.sum(product(self.transposed, columns))
+        return self.group.all_reduce(product(self.transposed, columns))
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def matmul(self, vectors: Tensor) -> Tensor:
         return self.forward(torch.nn.functional.pad(vectors, (0, 1)).T).T.contiguous()
 
-    def combine(self, factors: Tensor) -> Tensor:
+    def rmatmul(self, factors: Tensor) -> Tensor:
         return self.backward(factors.T)[:-1].T.contiguous()
 
 
 def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int], group: Group) -> SparseMatrix:
     """Return the matrix of these entries, which are in the order of their `rows`."""
-    (count, width), device = shape, values.device
-    index = torch.int32 if max(len(values) + count, width) < 1 << 31 else torch.int64  # as MKL and cuSPARSE prefer
+    (count, n_columns), device = shape, values.device
+    index = torch.int32 if max(len(values) + count, n_columns) < 1 << 31 else torch.int64  # as MKL and cuSPARSE prefer
     rows, columns, every = rows.to(index), columns.to(index), torch.arange(count + 1, dtype=index, device=device)
     by_column, order = columns.sort(stable=True)
-    starts = torch.searchsorted(by_column, torch.arange(width + 1, dtype=index, device=device))
+    starts = torch.searchsorted(by_column, torch.arange(n_columns + 1, dtype=index, device=device))
     transposed = csr(
         torch.cat([starts, starts[-1:] + count]).to(index),
         torch.cat([rows.index_select(0, order), every[:-1]]),
         torch.cat([values.index_select(0, order), values.new_ones(count)]),
-        (width + 1, count),
+        (n_columns + 1, count),
     )
     return SparseMatrix(csr(torch.searchsorted(rows, every).to(index), columns, values, shape), transposed, group)

@@ -12,7 +12,7 @@ FEW = 10  # one in so many rows may be huge
 _FAR_ROW, FAR_ENTRY = 10, 30  # times the distance from the centre within which the others lie
 
 
-def ordinary_variances(variances: Tensor) -> Tensor:
+def capped_variances(variances: Tensor) -> Tensor:
     """Return the variances, with each of the few that are far larger than the rest replaced by an ordinary one.
 
     A few is 2√d of the d columns that vary, and at most half. The widest of the others is the ordinary one.
@@ -20,8 +20,8 @@ def ordinary_variances(variances: Tensor) -> Tensor:
     varying = int((variances > 0).sum())
     if not varying:
         return variances
-    ordinary = variances.topk(min(int(2 * math.sqrt(varying)), varying // 2) + 1).values[-1]
-    return torch.where(variances > _WIDE * ordinary, ordinary, variances)
+    typical = variances.topk(min(int(2 * math.sqrt(varying)), varying // 2) + 1).values[-1]
+    return torch.where(variances > _WIDE * typical, typical, variances)
 
 
 def typical_row(block: Tensor) -> Tensor:
@@ -30,26 +30,28 @@ def typical_row(block: Tensor) -> Tensor:
     return few.sort(0).values[(len(few) - 1) // 2]
 
 
-def huge_rows(squares: Tensor, weights: Tensor, group: Group = ALONE) -> Tensor | None:
+def outlier_rows(squares: Tensor, sample_weight: Tensor, group: Group = ALONE) -> Tensor | None:
     """Mark the few rows that lie far beyond the others and hold most of the spread; None if no rank has such rows.
 
     `squares` are the squared distances from a typical row, and `weights` the rows', both in float64 on the host.
     """
-    counted = squares[weights > 0]
+    counted = squares[sample_weight > 0]
     sample = torch.cat(group.gather(counted[:: max(sum(group.gather(len(counted))) // 4096, 1)]))
     if len(sample) < FEW or not (usual := sample.kthvalue(len(sample) - len(sample) // FEW).values) > 0:
         return None
-    far = (squares > _FAR_ROW**2 * usual) & (weights > 0)
-    theirs, whole = group.host_sum(torch.stack([squares[far] @ weights[far], counted @ weights[weights > 0]]))
+    far = (squares > _FAR_ROW**2 * usual) & (sample_weight > 0)
+    theirs, whole = group.host_all_reduce(
+        torch.stack([squares[far] @ sample_weight[far], counted @ sample_weight[sample_weight > 0]])
+    )
     return far if theirs > whole / 2 or theirs == math.inf else None
 
 
-def ordinary_places(sample: Tensor) -> Tensor | None:
+def inlier_indices(sample: Tensor) -> Tensor | None:
     """Return the places of a batch's rows that are not huge; None if that is all of them."""
     rows = sample.flatten(1).to(torch.promote_types(sample.dtype, torch.float32))
     squares = torch.linalg.vector_norm(rows - typical_row(rows), dim=1).cpu().double().square()
-    huge = huge_rows(squares, torch.ones_like(squares))
-    return None if huge is None else (~huge).nonzero()[:, 0].to(sample.device)
+    outliers = outlier_rows(squares, torch.ones_like(squares))
+    return None if outliers is None else (~outliers).nonzero()[:, 0].to(sample.device)
 
 
 def column_reach(sample: Tensor) -> tuple[Tensor, Tensor]:

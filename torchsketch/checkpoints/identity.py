@@ -9,9 +9,9 @@ def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
     """Make sure that the checkpoint is this problem's, and return its search for l2."""
     settings, data, validation = problem.settings, problem.data, problem.validation
     facts = {
-        "number of rows": data.targets.count,
-        "number of features": data.rows.width,
-        "number of outputs": data.targets.coding.outputs,
+        "number of rows": data.targets.n_rows,
+        "number of features": data.rows.n_columns,
+        "number of outputs": data.targets.encoding.outputs,
         "head": "kernel" if problem.shape.kernel else "linear",
         "loss": type(settings.loss).__name__,
         "label smoothing": settings.label_smoothing,

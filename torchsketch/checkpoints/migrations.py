@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.features.base import FeatureMap, on_ordinary_rows, pooled_gamma
+from torchsketch.features.base import FeatureMap, on_inliers, pooled_gamma
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.kernels import Kernel
 from torchsketch.inputs.arrays import as_tensor
@@ -68,7 +68,7 @@ def _basic(part: FeatureMap, sample: Tensor, targets: Any) -> tuple[Tensor, Any]
 
 
 def _calibrate_from_one_start(part: FeatureMap, sample: Tensor, targets: Any) -> None:
-    on_ordinary_rows(part, *_basic(part, sample, targets))
+    on_inliers(part, *_basic(part, sample, targets))
 
 
 def _calibrate_on_all_rows(part: FeatureMap, sample: Tensor, targets: Any) -> None:

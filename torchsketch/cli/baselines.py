@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.precision import synchronise, widest
+from torchsketch.backend.precision import accumulation_dtype, synchronise
 
 EXCESS = 1e-4  # the finish line
 _BATCH = 128  # the paper's
@@ -32,7 +32,7 @@ class Softmax:
         return F.linear(self.a[rows], theta[:, :-1], theta[:, -1])
 
     def _value(self, theta: Tensor, logits: Tensor) -> Tensor:
-        wide = widest(theta.device)
+        wide = accumulation_dtype(theta.device)
         return F.cross_entropy(logits.to(wide), self.y) + self.l2 / 2 * theta[:, :-1].square().sum(dtype=wide)
 
     def _gradient(self, theta: Tensor, logits: Tensor, rows: Any) -> Tensor:

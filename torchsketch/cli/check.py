@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchsketch import __version__
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.files import atomic_write
-from torchsketch.backend.precision import synchronise, widest
+from torchsketch.backend.precision import accumulation_dtype, synchronise
 from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
 from torchsketch.cli import baselines
@@ -91,7 +91,7 @@ def cases(rows: int = 400) -> Iterator[Case]:
     yield "few rows", linear, wide, y[: len(wide)]
     yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
     yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None
-    yield "float64", lambda device: linear(device=device, dtype=widest(torch.device(device))), x, y
+    yield "float64", lambda device: linear(device=device, dtype=accumulation_dtype(torch.device(device))), x, y
     yield "host cache", partial(_OnHost, l2=0.1, tol=_TOL, sketch_size=16), Random(3).normal(8 * rows, 200), y.repeat(8)
     yield "kernel ridge", partial(SketchedKernelHead, loss="squared", l2=0.01, tol=_TOL), x, real
     yield "wide ridge", partial(linear, loss="squared"), wide, real[: len(wide)]
@@ -133,7 +133,11 @@ def _race(device: torch.device, rows: int | None, limit: float) -> dict[str, Any
     began = time.perf_counter()
     excess = fitted() / optimum - 1
     results = {
-        "torchsketch": {"seconds": time.perf_counter() - began, "excess": excess, "arrived": excess <= baselines.EXCESS}
+        "torchsketch": {
+            "seconds": time.perf_counter() - began,
+            "excess": excess,
+            "arrived": excess <= baselines.EXCESS,
+        }
     }
     results["L-BFGS"] = baselines.race(problem, partial(baselines.lbfgs, problem), optimum, limit)
     for name, reduces in (("SVRG", True), ("SGD", False)):

@@ -32,9 +32,9 @@ def configure_predict(parser: argparse.ArgumentParser) -> None:
 
 def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
-    coding, skips = head._fitted_coding(), head.missing_targets == "ignore"
+    encoding, skips = head._fitted_encoding(), head.missing_targets == "ignore"
     columns = Columns(target=args.target, skips_unlabelled=skips, header=args.header, delimiter=args.delimiter)
-    notes = {"columns": coding.input_names, "width": coding.row_shape and math.prod(coding.row_shape)} | notes
+    notes = {"columns": encoding.input_names, "width": encoding.row_shape and math.prod(encoding.row_shape)} | notes
     wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
     for remark in split.remarks:
@@ -77,8 +77,8 @@ def _as_csv(result: dict[str, Any]) -> str:
     )
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for number, row in enumerate(predictions):
-        chances = result["probabilities"][number] if "probabilities" in result else []
-        writer.writerow([*map(_inert, [*result.get("paths", ())[number : number + 1], *row]), *chances])
+        probabilities = result["probabilities"][number] if "probabilities" in result else []
+        writer.writerow([*map(_inert, [*result.get("paths", ())[number : number + 1], *row]), *probabilities])
     return text.getvalue()
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import call_exactly, full_precision
-from torchsketch.backend.spread import ordinary_places, ordinary_variances
-from torchsketch.features.lesson import Lesson, lesson_of
+from torchsketch.backend.spread import capped_variances, inlier_indices
+from torchsketch.features.calibration_targets import CalibrationTargets, calibration_targets
 
 _DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
 
@@ -57,20 +57,20 @@ class FeatureMap(nn.Module, ABC):
         """
         sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(sample))
         return self._calibrate_by(
-            on_ordinary_rows, sample, None if targets is None else lesson_of(targets, len(sample))
+            on_inliers, sample, None if targets is None else calibration_targets(targets, len(sample))
         )
 
-    def _calibrate_by(self, rule: "Calibration", sample: Tensor, lesson: Lesson | None) -> Self:
+    def _calibrate_by(self, rule: "Calibration", sample: Tensor, sample_targets: CalibrationTargets | None) -> Self:
         with full_precision(self.is_calibrated.device):
             if not torch.isfinite(sample).all():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            rule(self, send(sample, self.is_calibrated.device), lesson)
+            rule(self, send(sample, self.is_calibrated.device), sample_targets)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
         self._calibrated = True
         return self
 
     @abstractmethod
-    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
+    def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         """Replace buffers; never write into them, so that a failed fit can put the old ones back."""
 
     def __call__(self, *args: Any, **named: Any) -> Any:
@@ -99,15 +99,15 @@ class FeatureMap(nn.Module, ABC):
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
 
 
-Calibration = Callable[[FeatureMap, Tensor, Lesson | None], None]
+Calibration = Callable[[FeatureMap, Tensor, CalibrationTargets | None], None]
 
 
-def on_ordinary_rows(part: FeatureMap, sample: Tensor, lesson: Lesson | None) -> None:
+def on_inliers(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
     """A map that learns finds wild entries for itself, by a rule that does not depend on the columns' units."""
-    places = ordinary_places(sample) if sample.ndim > 1 and part.settings.get("gamma") != "learned" else None
+    places = inlier_indices(sample) if sample.ndim > 1 and part.settings.get("gamma") != "learned" else None
     if places is not None:
-        sample, lesson = sample[places], lesson and lesson.take(places)
-    part._calibrate(sample, lesson)
+        sample, sample_targets = sample[places], sample_targets and sample_targets.take(places)
+    part._calibrate(sample, sample_targets)
 
 
 def scale_gamma(variances: Tensor) -> Tensor:
@@ -122,10 +122,10 @@ def pooled_gamma(sample: Tensor) -> Tensor:
 
 def warn_of_wide_columns(variances: Tensor, remedy: str) -> None:
     """Warn if a few columns all but decide the distances between rows."""
-    ordinary = ordinary_variances(variances)
-    if ordinary.sum() < _DROWNED * variances.sum():
+    capped = capped_variances(variances)
+    if capped.sum() < _DROWNED * variances.sum():
         warnings.warn(
-            f"{int((ordinary < variances).sum())} of the {len(variances)} columns, above all column "
+            f"{int((capped < variances).sum())} of the {len(variances)} columns, above all column "
             f"{int(variances.argmax())}, are so wide that the kernel hardly sees the others; {remedy}",
             stacklevel=2,
         )

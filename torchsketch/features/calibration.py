@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from torchsketch.backend.group import Group
 from torchsketch.features.base import Calibration, FeatureMap
 from torchsketch.features.bundle import Inputs
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.frozen import Frozen
-from torchsketch.features.lesson import Lesson
 
 
 class CalibrationSample(NamedTuple):
     inputs: list[Inputs]
-    lesson: Lesson | None
+    sample_targets: CalibrationTargets | None
     batch_rows: int  # in the user's batches
 
 
@@ -29,7 +29,7 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
 
 
 def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: CalibrationSample, rule: Calibration) -> bool:
-    sample, lesson, batch_rows = drawn
+    sample, sample_targets, batch_rows = drawn
     hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
     reached = []
     try:
@@ -42,7 +42,7 @@ def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: Calibratio
         for hook in hooks:
             hook.remove()
     if reached:
-        reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), lesson)
+        reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), sample_targets)
     return bool(reached)
 
 
@@ -65,7 +65,7 @@ def calibrated(
                 pass
             for part in waiting:
                 for name, buffer in part.named_buffers():
-                    setattr(part, name, group.share(buffer))
+                    setattr(part, name, group.broadcast(buffer))
         yield
     except BaseException:
         for part, buffers in zip(waiting, before, strict=True):

@@ -9,7 +9,7 @@ from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap
-from torchsketch.features.lesson import Lesson
+from torchsketch.features.calibration_targets import CalibrationTargets
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on
@@ -184,7 +184,7 @@ class RandomConvFeatures(FeatureMap):
             parts.append(pooled.transpose(2, 3).flatten(1))
         return torch.cat(parts)
 
-    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
+    def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         images = self._checked(sample)
         self.centre = images.mean((0, 2, 3))
         self._choose_filters(images - self.centre[:, None, None])

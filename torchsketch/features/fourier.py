@@ -11,7 +11,7 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import typical_row
-from torchsketch.features.lesson import Lesson
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.radial import MATERN, RADIAL, Gamma
 from torchsketch.features.row_map import RowMap
 from torchsketch.features.structured import ROUNDS, factor_sizes, hadamard, padded_size, rotate
@@ -78,9 +78,9 @@ class RandomFourierFeatures(RowMap):
         """About how many multiplications one feature costs."""
         return self.in_features / 2 if self.structure == "dense" else 2 * sum(factor_sizes(self.signs.shape[2]))
 
-    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
+    def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         if isinstance(self.settings["gamma"], str):
-            self._choose_gamma(sample, lesson)
+            self._choose_gamma(sample, sample_targets)
 
     def _scaled(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the scaled rows, and the phases that go with them.

@@ -47,10 +47,10 @@ class Kernel:
         """Has each column its own γ? The points are then scaled by those, and the kernel sees a γ of 1."""
         return self.gamma == "learned" or isinstance(self.gamma, tuple)
 
-    def seeing(self, points: Tensor, weights: Tensor) -> "Kernel":
+    def seeing(self, points: Tensor, sample_weight: Tensor) -> "Kernel":
         """Return the kernel that is accurate on these centred points. Those without weight may be huge."""
         norms = torch.linalg.vector_norm(points, dim=1)
-        far = 2 * float((norms * (weights > 0)).max())
+        far = 2 * float((norms * (sample_weight > 0)).max())
         return replace(self, far=far) if self.kind == "gaussian" and norms.max() > far else self
 
     def is_centred(self, bias: bool) -> bool:
@@ -59,7 +59,7 @@ class Kernel:
             return True
         return bias and (self.kind == "linear" or (self.kind, self.gamma) == ("polynomial", "scale"))
 
-    def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None, shift: Tensor) -> Tensor:
+    def choose_gamma(self, points: Tensor, sample_weight: Tensor, variances: Tensor | None, shift: Tensor) -> Tensor:
         """Return γ. "scale" puts the exponent of a typical pair near 1 or 2, whatever the data's unit.
 
         `variances` are those of the columns, if `shift` has centred them. Without them, the rule is scikit-learn's.
@@ -69,10 +69,10 @@ class Kernel:
         if variances is not None and self.kind != "linear":
             warn_of_wide_columns(variances, "if the others matter, set standardize=True")
         if self.kind == "laplacian":
-            return scale_gamma(torch.linalg.vector_norm(points, 1, 1) @ weights)
+            return scale_gamma(torch.linalg.vector_norm(points, 1, 1) @ sample_weight)
         if variances is None:
             step = max(points.numel() >> 24, 1)
-            return pooled_gamma(points[::step][weights[::step] > 0])
+            return pooled_gamma(points[::step][sample_weight[::step] > 0])
         return scale_gamma(variances.to(points.dtype))
 
     def rounding(self, points: Tensor, gamma: Tensor) -> Tensor:

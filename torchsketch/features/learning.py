@@ -17,10 +17,10 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
 from torchsketch.backend.memory import send
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import FAR_ENTRY, column_reach
-from torchsketch.features.lesson import Lesson
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.radial import MATERN, radial, radial_slope, squared_distances
 
 LEARNING_ROWS = 16_384  # that a fit samples
@@ -37,11 +37,13 @@ class LearnedKernel(NamedTuple):
     gamma: Tensor
 
 
-def distinct_rows(rows: Tensor, lesson: Lesson | None) -> tuple[Tensor, Lesson | None]:
+def distinct_rows(rows: Tensor, sample_targets: CalibrationTargets | None) -> tuple[Tensor, CalibrationTargets | None]:
     """Return the place of each row's first copy, on the host, and the targets of all rows pooled over their copies."""
     keys = np.ascontiguousarray(rows.cpu().double().numpy()) @ np.sin(np.arange(1.0, rows.shape[1] + 1))
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return torch.from_numpy(np.sort(firsts)), lesson and lesson.pooled(torch.from_numpy(firsts[inverse]))
+    return torch.from_numpy(np.sort(firsts)), sample_targets and sample_targets.pooled(
+        torch.from_numpy(firsts[inverse])
+    )
 
 
 def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,10 +56,12 @@ def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
     return (table - table.mean(0)) * torch.where(deviations > 0, 1 / deviations, 0), deviations
 
 
-def standardised_targets(lesson: Lesson) -> Tensor:
+def standardised_targets(sample_targets: CalibrationTargets) -> Tensor:
     """A missing one gets its output's median."""
     return standardised(
-        torch.where(lesson.values.isnan(), lesson.values.nanmedian(0).values.nan_to_num(), lesson.values)
+        torch.where(
+            sample_targets.values.isnan(), sample_targets.values.nanmedian(0).values.nan_to_num(), sample_targets.values
+        )
     )[0]
 
 
@@ -68,16 +72,18 @@ class _Likelihood:
     what is peculiar to each group would be taken for a function of the inputs that varies very quickly.
     """
 
-    def __init__(self, rows: Tensor, lesson: Lesson, seed: int) -> None:
-        values, self._known = standardised_targets(lesson), ~lesson.values.isnan()
+    def __init__(self, rows: Tensor, sample_targets: CalibrationTargets, seed: int) -> None:
+        values, self._known = standardised_targets(sample_targets), ~sample_targets.values.isnan()
         varying = values.any(0)
         self._rows, self._known, self._values = (
             rows,
             self._known[:, varying],
             send(values[:, varying], rows.device).to(rows.dtype),
         )
-        self._noises = send((lesson.weights.mean() / lesson.weights).clamp_max(1e6), rows.device).to(rows.dtype)
-        self._groups, self.n_columns = lesson.groups, rows.shape[1]
+        self._noises = send(
+            (sample_targets.sample_weight.mean() / sample_targets.sample_weight).clamp_max(1e6), rows.device
+        ).to(rows.dtype)
+        self._groups, self.n_columns = sample_targets.groups, rows.shape[1]
         self._seed, self._floor = seed, torch.finfo(rows.dtype).eps ** 0.5 * 0.5
 
     @property
@@ -97,8 +103,8 @@ class _Likelihood:
         places, values = self._batch(number, pool)
         if len(places) < 2:
             return logs.new_zeros(()), torch.zeros_like(logs)
-        there, width = places.to(values.device), self.n_columns
-        rows, noises = self._rows[there] * (logs[:width] / 2).exp(), self._noises[there] * logs[width].exp()
+        there, n_columns = places.to(values.device), self.n_columns
+        rows, noises = self._rows[there] * (logs[:n_columns] / 2).exp(), self._noises[there] * logs[n_columns].exp()
         squares = squared_distances(rows, rows, precise=True)
         system = radial(squares, kernel)
         system.diagonal().copy_(1 + noises + self._floor)
@@ -144,31 +150,33 @@ def _shorter_start(likelihood: _Likelihood, start: Tensor, learnt: Tensor, kerne
     From a long scale, a target that varies quickly looks like noise, and the gradient does not lead to it. So each
     column, and all together, get a trial at short scales.
     """
-    width, trials = likelihood.n_columns, [learnt]
-    columns: list[slice | int] = [slice(width), *range(width)]
+    n_columns, trials = likelihood.n_columns, [learnt]
+    columns: list[slice | int] = [slice(n_columns), *range(n_columns)]
     for base, column, gamma in product((start, learnt), columns, _SHORT_SCALES):
         trials.append(base.clone())
-        trials[-1][column] = math.log(gamma / (width if isinstance(column, slice) else 1))
-        trials[-1][width].clamp_(max=math.log(0.3))
+        trials[-1][column] = math.log(gamma / (n_columns if isinstance(column, slice) else 1))
+        trials[-1][n_columns].clamp_(max=math.log(0.3))
     values = torch.stack([likelihood.at(logs, kernel, 0, pool, gradient=False)[0] for logs in trials]).cpu()
     return trials[int(values.argmin())] if values.min() < values[0] - _RESTART_GAIN else None
 
 
-def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) -> LearnedKernel:
+def learn_kernel(rows: Tensor, sample_targets: CalibrationTargets | None, kernel: str, seed: int) -> LearnedKernel:
     """Return γ in the units of `rows` (n, d), and for "auto" the smoothness that suits the targets."""
-    if lesson is None:
+    if sample_targets is None:
         raise ValueError(
             "gamma='learned' needs targets: call calibrate(batch, targets) or fit a head, or use gamma='scale'"
         )
-    distinct, lesson = distinct_rows(rows, lesson)  # copies would make the noise seem to be nil
-    assert lesson is not None
-    lesson, like = lesson.take(distinct), rows
+    distinct, sample_targets = distinct_rows(rows, sample_targets)  # copies would make the noise seem to be nil
+    assert sample_targets is not None
+    sample_targets, like = sample_targets.take(distinct), rows
     table, deviations = standardised(rows.cpu()[distinct].double())
     varying, first = deviations > 0, "matern32" if kernel == "auto" else kernel
-    likelihood = _Likelihood(send(table[:, varying], rows.device).to(widest(rows.device)), lesson, seed)
+    likelihood = _Likelihood(
+        send(table[:, varying], rows.device).to(accumulation_dtype(rows.device)), sample_targets, seed
+    )
     even = torch.full((int(varying.sum()),), 1 / max(int(varying.sum()), 1), dtype=torch.float64)
 
-    n_noises = 1 if lesson.groups is None else 2
+    n_noises = 1 if sample_targets.groups is None else 2
 
     def in_units(gamma: Tensor, name: str) -> LearnedKernel:
         full = torch.zeros_like(deviations).masked_scatter_(
@@ -177,7 +185,7 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
         return LearnedKernel(name, send(full, like.device).to(like.dtype))
 
     def parameters(gamma: Tensor, noise: float) -> Tensor:
-        return send(F.pad(gamma, (0, n_noises), value=noise).log(), rows.device).to(widest(rows.device))
+        return send(F.pad(gamma, (0, n_noises), value=noise).log(), rows.device).to(accumulation_dtype(rows.device))
 
     if not (len(even) and likelihood.has_signal):
         return in_units(even, first)
@@ -192,12 +200,12 @@ def learn_kernel(rows: Tensor, lesson: Lesson | None, kernel: str, seed: int) ->
     starts = [parameters(gamma, 0.1) for gamma in ([even] if held is None else [even, shared])]
     start = starts[0] if held is None else min(starts, key=partial(mean_value, places=pool))
     rivals = [*MATERN] if kernel == "auto" else []
-    tick = lesson.progress(_STEPS + _TRIAL_STEPS * len(rivals))
+    tick = sample_targets.progress(_STEPS + _TRIAL_STEPS * len(rivals))
     logs = _descend(likelihood, start, first, range(_STEPS), pool, tick)[0]
-    for _ in range(_RESTARTS if held is None and not lesson.is_basic else 0):
+    for _ in range(_RESTARTS if held is None and not sample_targets.is_basic else 0):
         if (shorter := _shorter_start(likelihood, start, logs, first, pool)) is None:
             break
-        again = _descend(likelihood, shorter, first, range(_STEPS), pool, lesson.progress(_STEPS))[0]
+        again = _descend(likelihood, shorter, first, range(_STEPS), pool, sample_targets.progress(_STEPS))[0]
         logs = min(logs, again, key=partial(mean_value, places=pool))
     if held is not None and min(
         mean_value(parameters(shared, noise), held) for noise in (1e-3, 0.03, 0.3, 3)

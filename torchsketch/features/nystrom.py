@@ -7,11 +7,11 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.precision import is_mps, widest
+from torchsketch.backend.precision import accumulation_dtype, is_mps
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.learning import WIDE, distinct_rows, standardised, standardised_targets
-from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
 from torchsketch.features.row_map import RowMap
 
@@ -93,18 +93,20 @@ class NystromFeatures(RowMap):
         squares = squared_distances(rows, points, precise=self.settings["kernel"] in ("auto", "matern12"))
         return radial(squares, "gaussian") if self.settings["kernel"] == "gaussian" else matern(squares, self.terms)
 
-    def _calibrate(self, sample: Tensor, lesson: Lesson | None) -> None:
-        if (kernel := self._choose_gamma(sample, lesson)) in MATERN:
+    def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
+        if (kernel := self._choose_gamma(sample, sample_targets)) in MATERN:
             self.terms = self.terms.new_tensor(matern_terms(kernel))
         rows, random = self._centred(sample), Random(self.settings["seed"], Stream.NYSTROM)
-        places, lesson = distinct_rows(rows, lesson)
+        places, sample_targets = distinct_rows(rows, sample_targets)
         places, count = places[random.permutation(len(places))], self.out_features
-        if lesson is not None and lesson.groups is not None:  # the last fifth is held out below, as whole groups
-            is_held = torch.isin(lesson.groups[places], _last_groups(lesson.groups[places], random))
+        if (
+            sample_targets is not None and sample_targets.groups is not None
+        ):  # the last fifth is held out below, as whole groups
+            is_held = torch.isin(sample_targets.groups[places], _last_groups(sample_targets.groups[places], random))
             places = places[is_held.int().argsort(stable=True)]
         rows = rows[places.to(rows.device)]
-        if self.learns and lesson is not None and len(rows) > max(count, _FEWEST_FOR_A_PILOT):
-            misfits = self._suit_gamma(rows, lesson.take(places))
+        if self.learns and sample_targets is not None and len(rows) > max(count, _FEWEST_FOR_A_PILOT):
+            misfits = self._suit_gamma(rows, sample_targets.take(places))
             draws = random.uniform(len(rows)).log().neg().clamp_min(1e-30)  # to sample in proportion to the misfits
             rows = rows[((misfits + _EVEN * misfits.mean() + 1e-30) / draws).topk(count).indices.to(rows.device)]
         points, spare = rows[:count] * self.gamma.sqrt(), max(count - len(rows), 0)
@@ -121,40 +123,43 @@ class NystromFeatures(RowMap):
         return out
 
     def _whitening(self, points: Tensor) -> Tensor:
-        wide = points.to(widest(points.device))
+        wide = points.to(accumulation_dtype(points.device))
         products = self._block(wide, wide)
         coarse = torch.finfo(wide.dtype).eps * len(wide)  # without float64, the factor's own rounding is the larger
         products.diagonal().add_(_JITTER * products.sum(1).mean() + coarse)
         return _without_denormals(triangular_inverse(_without_denormals(cholesky(products))).to(points.dtype))
 
-    def _suit_gamma(self, rows: Tensor, lesson: Lesson) -> Tensor:
+    def _suit_gamma(self, rows: Tensor, sample_targets: CalibrationTargets) -> Tensor:
         """Suit the learnt γ to more rows than points, and return the rows' errors under it.
 
         Few points approximate a wider kernel better. And small batches cannot see all that a column adds among many
         rows, so more even values get a trial.
         """
         if self.in_features >= WIDE:
-            return self._misfits(rows * self.gamma.sqrt(), lesson)
+            return self._misfits(rows * self.gamma.sqrt(), sample_targets)
         variances = send(standardised(rows.cpu().double())[1].square(), rows.device).to(rows.dtype)
         shares, best = self.gamma * variances * max(self.out_features / len(rows), _WIDEST), None
         for power in _POWERS:
             gamma = torch.where(shares > 0, shares**power * (shares.sum() / (shares**power).sum()) / variances, 0)
-            misfits = self._misfits(rows * gamma.sqrt(), lesson)
+            misfits = self._misfits(rows * gamma.sqrt(), sample_targets)
             if best is not None and not misfits[-len(rows) // 5 :].sum() < best[-len(rows) // 5 :].sum():
                 break
             self.gamma, best = gamma, misfits
         assert best is not None
         return best
 
-    def _misfits(self, rows: Tensor, lesson: Lesson) -> Tensor:
+    def _misfits(self, rows: Tensor, sample_targets: CalibrationTargets) -> Tensor:
         """Return each row's squared error under a small ridge regression, which does not see the last fifth."""
         points, seen = rows[: max(self.out_features // 4, 1)], slice(-len(rows) // 5)
         features = self._block(rows, points) @ self._whitening(points).T
         features -= features.mean(0)
-        values, products = send(standardised_targets(lesson), rows.device).to(rows.dtype), gram(features[seen].T)
+        values, products = (
+            send(standardised_targets(sample_targets), rows.device).to(rows.dtype),
+            gram(features[seen].T),
+        )
         products.diagonal().add_(_PILOT_L2 * len(rows))
         errors = features @ cholesky_solve(cholesky(products), values[seen].T @ features[seen]).T - values
-        return (errors.cpu().double().square() * ~lesson.values.isnan()).sum(1) * lesson.weights
+        return (errors.cpu().double().square() * ~sample_targets.values.isnan()).sum(1) * sample_targets.sample_weight
 
     def _scaled(self, inputs: Tensor) -> Tensor:
         self._require_calibration()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of, positive
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 
 Gamma = float | str | Sequence[float]
 
@@ -59,7 +59,7 @@ def radial_slope(squares: Tensor, kernel: str) -> Tensor:
 
 def squared_distances(left: Tensor, right: Tensor, precise: bool = False) -> Tensor:
     """One product gives them. It cancels for near rows, so it is in float64 if that is cheap, or asked for."""
-    dtype = widest(left.device) if precise or right.shape[1] <= _FEW_COLUMNS else left.dtype
+    dtype = accumulation_dtype(left.device) if precise or right.shape[1] <= _FEW_COLUMNS else left.dtype
     first, second = left.to(dtype), right.to(dtype)
     own, theirs = first.square().sum(1, keepdim=True), second.square().sum(1, keepdim=True)
     first, second = (

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import whole
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
-from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import Gamma, check_gamma
 
 
@@ -45,19 +45,19 @@ class RowMap(FeatureMap):
                 f"but the batch has shape {tuple(inputs.shape)}"
             )
         is_finer = inputs.dtype in (torch.float64, torch.int64, torch.int32)
-        return inputs.flatten(1).to(widest(inputs.device) if is_finer else self.centre.dtype)
+        return inputs.flatten(1).to(accumulation_dtype(inputs.device) if is_finer else self.centre.dtype)
 
     def _centred(self, inputs: Tensor) -> Tensor:
         """Take the centre off before rounding the rows, so that an offset such as a Unix time costs no digits."""
         return (self._flat(inputs) - self.centre).to(self.centre.dtype)
 
-    def _choose_gamma(self, sample: Tensor, lesson: Lesson | None) -> str:
+    def _choose_gamma(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> str:
         """Set the centre and any γ that was not given. Return the kernel, which learning may have chosen."""
         kernel, rows, dtype = self.settings.get("kernel", "gaussian"), self._flat(sample), self.centre.dtype
         if self.learns:
             self.centre = rows.cpu().median(0).values.to(dtype).to(rows.device)
             rows = rows if rows.dtype == dtype else self._centred(sample)
-            kernel, self.gamma = learn_kernel(rows, lesson, kernel, self.settings["seed"])
+            kernel, self.gamma = learn_kernel(rows, sample_targets, kernel, self.settings["seed"])
             return str(kernel)
         self.centre = (rows[0] + (rows - rows[0]).mean(0)).to(dtype)
         if self.settings["gamma"] == "scale":

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.features.adapters import place_module
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
@@ -139,7 +139,7 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) 
 def moved(head: BaseHead, device: torch.device) -> BaseHead:
     """Move a head to `device`, in float32 if it is float64 and the device has none."""
     wide = any(tensor.dtype == torch.float64 for tensor in (*head.parameters(), *head.buffers()))
-    dtype, features = torch.float32 if wide and widest(device) != torch.float64 else None, head.features
+    dtype, features = torch.float32 if wide and accumulation_dtype(device) != torch.float64 else None, head.features
     head.features = None  # which may be spread over devices of its own
     head.to(device=device, dtype=dtype).features = None if features is None else place_module(features, device, dtype)
     return head

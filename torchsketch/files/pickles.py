@@ -1,7 +1,9 @@
-"""A pickle names the module of each of its classes, so the names that such modules once had must still import."""
+"""A pickle names each of its classes and their modules, so the names that these once had must still resolve."""
 
 import importlib
 import sys
+
+from torchsketch.inputs import targets
 
 _MOVED = {
     "head": "heads.linear",
@@ -11,6 +13,7 @@ _MOVED = {
 }
 
 
-def keep_old_module_names() -> None:
+def keep_old_names() -> None:
+    vars(targets)["Coding"] = targets.LabelEncoding
     for old, new in _MOVED.items():
         sys.modules[f"torchsketch.{old}"] = importlib.import_module(f"torchsketch.{new}")

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.precision import widest, working
-from torchsketch.backend.spread import huge_rows
+from torchsketch.backend.precision import accumulation_dtype, working_dtype
+from torchsketch.backend.spread import outlier_rows
 from torchsketch.features.calibration import calibrated
 from torchsketch.features.frozen import Frozen
 from torchsketch.features.hooks import changing_hooks
@@ -35,7 +35,7 @@ from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 from torchsketch.stream.moments import Moments, MomentSums, moment_sums
-from torchsketch.stream.outliers import Ordinary, ordinary_rows
+from torchsketch.stream.outliers import Inliers, find_inliers
 from torchsketch.stream.rows import Rows
 
 
@@ -57,18 +57,18 @@ class TrainingData:
     hashes: list[Tensor] = field(default_factory=list)
 
     @property
-    def wide(self) -> torch.dtype:
-        return widest(self.rows.device)
+    def accumulation_dtype(self) -> torch.dtype:
+        return accumulation_dtype(self.rows.device)
 
     def weights_of(self, rows: slice) -> Tensor:
         """Return the sample weights of rows that the first pass has reached, as given, on the device."""
-        given, device = self.source.between(self.source.weights, rows), self.rows.device
+        given, device = self.source.between(self.source.sample_weight, rows), self.rows.device
         if not given:
-            return torch.ones(rows.stop - rows.start, dtype=self.wide, device=device)
-        return torch.cat(given).to(self.wide).to(device)
+            return torch.ones(rows.stop - rows.start, dtype=self.accumulation_dtype, device=device)
+        return torch.cat(given).to(self.accumulation_dtype).to(device)
 
     def measure_in_first_pass(self) -> None:
-        sums = self.sums = MomentSums(self.rows.width, self.rows.dtype, self.rows.device, self.settings.standardize)
+        sums = self.sums = MomentSums(self.rows.n_columns, self.rows.dtype, self.rows.device, self.settings.standardize)
         self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.weights_of(rows)))
 
     def hash_in_first_pass(self) -> None:
@@ -95,8 +95,8 @@ class TrainingData:
     def targets_summary(self) -> str:
         """Text that tells these targets, and their match with the rows, from others."""
         truth = self.targets.truth.nansum(1) if self.targets.truth.ndim > 1 else self.targets.truth
-        mine = self.targets.weights @ (truth * self.rows.raw_norms.cpu()).double()
-        return f"{float(self.rows.group.host_sum(mine)):.5g}"
+        mine = self.targets.sample_weight @ (truth * self.rows.raw_norms.cpu()).double()
+        return f"{float(self.rows.group.host_all_reduce(mine)):.5g}"
 
     @cached_property
     def lacks_targets(self) -> bool:
@@ -132,12 +132,12 @@ class TrainingData:
         """What is taken off real targets, so that a large offset does not drown them; float64, on the host."""
         targets = self.targets
         if self.settings.bias and self.settings.loss.of_residual:
-            return target_mean(targets.truth, targets.weights, self.rows.group)
-        return targets.weights.new_zeros(targets.coding.outputs)
+            return target_mean(targets.truth, targets.sample_weight, self.rows.group)
+        return targets.sample_weight.new_zeros(targets.encoding.outputs)
 
     @cached_property
     def target_spreads(self) -> Tensor:
-        return target_spreads(self.targets.truth, self.targets.weights, self.rows.group)
+        return target_spreads(self.targets.truth, self.targets.sample_weight, self.rows.group)
 
     @cached_property
     def stand_ins(self) -> Tensor:
@@ -146,15 +146,18 @@ class TrainingData:
         With a bias, a constant output has zero weights at any l2. Its loss tends to zero, so it can neither choose an
         l2 nor be solved to a relative gap alone.
         """
-        targets, outputs = self.targets, torch.arange(self.targets.coding.outputs, device="cpu")
+        targets, outputs = self.targets, torch.arange(self.targets.encoding.outputs, device="cpu")
         if not self.settings.bias or len(outputs) == 1:
             return outputs
-        if targets.coding.classes is None:
+        if targets.encoding.classes is None:
             varies = self.target_spreads > 0
         else:
-            varies = self.rows.group.host_sum(targets.shares()) > 0
-        if targets.coding.kind == "multilabel":
-            varies &= self.rows.group.host_sum(((targets.truth == 0) & (targets.weights > 0)[:, None]).sum(0)) > 0
+            varies = self.rows.group.host_all_reduce(targets.shares()) > 0
+        if targets.encoding.kind == "multilabel":
+            varies &= (
+                self.rows.group.host_all_reduce(((targets.truth == 0) & (targets.sample_weight > 0)[:, None]).sum(0))
+                > 0
+            )
         return torch.where(varies, outputs, varies.int().argmax())
 
     @cached_property
@@ -162,7 +165,7 @@ class TrainingData:
         self.rows.survey()
         if self.sums is not None and self.settings.class_weight is None:
             return self.sums
-        return moment_sums(self.rows, self.targets.weights, self.settings.standardize)
+        return moment_sums(self.rows, self.targets.sample_weight, self.settings.standardize)
 
     def _uncentred(self, found: Moments) -> Moments:
         offset = self.rows.computed.offset
@@ -174,25 +177,33 @@ class TrainingData:
         return self._uncentred(self._weighted_sums.total(self.rows.group))
 
     @cached_property
-    def ordinary(self) -> Ordinary:
+    def inliers(self) -> Inliers:
         """The same without huge rows. Defaults come from these."""
-        return self.ordinary_under(self.targets.weights) if self.settings.robust_defaults else Ordinary(self.moments)
+        return (
+            self.inliers_under(self.targets.sample_weight) if self.settings.robust_defaults else Inliers(self.moments)
+        )
 
-    def ordinary_under(self, weights: Tensor) -> Ordinary:
-        found = ordinary_rows(self.rows, weights, self._weighted_sums, self.moments)
-        return Ordinary(self.moments) if found.huge is None else replace(found, moments=self._uncentred(found.moments))
+    def inliers_under(self, sample_weight: Tensor) -> Inliers:
+        found = find_inliers(self.rows, sample_weight, self._weighted_sums, self.moments)
+        return (
+            Inliers(self.moments) if found.outliers is None else replace(found, moments=self._uncentred(found.moments))
+        )
 
     @property
     def scored_targets(self) -> Targets:
         """The targets with no weight on huge rows, one of which would decide any score that it is part of."""
-        return self.targets if self.huge is None else replace(self.targets, weights=self.targets.weights * ~self.huge)
+        return (
+            self.targets
+            if self.outliers is None
+            else replace(self.targets, sample_weight=self.targets.sample_weight * ~self.outliers)
+        )
 
     @cached_property
-    def huge(self) -> Tensor | None:
+    def outliers(self) -> Tensor | None:
         """Which rows are huge. Where no default needs the moments, the rows' norms tell."""
         if self.sums is not None:
-            return self.ordinary.huge
-        return huge_rows(self.rows.norms.cpu().double().square(), self.targets.weights, self.rows.group)
+            return self.inliers.outliers
+        return outlier_rows(self.rows.norms.cpu().double().square(), self.targets.sample_weight, self.rows.group)
 
 
 def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Group) -> None:
@@ -217,7 +228,7 @@ def open_data(
     head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
-    dtype, linear, axis = working(head.dtype, head.device), head.kernel is None, settings.feature_axis
+    dtype, linear, axis = working_dtype(head.dtype, head.device), head.kernel is None, settings.feature_axis
     if head.features is None and settings.pooling not in ("auto", "output"):
         raise ValueError("pooling applies to what features returns; pass features=, or pool the inputs yourself")
     frozen = (
@@ -262,9 +273,9 @@ def open_data(
         )
         with changing_hooks(head.features) as hooks:
             rows, storage = reader.open(source, dtype, head.follows_data)
-        if head.in_features not in (None, rows.width):
+        if head.in_features not in (None, rows.n_columns):
             giver = "the data has" if head.features is None else "the feature map gives"
-            raise ValueError(f"in_features={head.in_features}, but {giver} {rows.width} features")
+            raise ValueError(f"in_features={head.in_features}, but {giver} {rows.n_columns} features")
         data = TrainingData(
             source=source,
             rows=rows,

@@ -10,7 +10,7 @@ from torch import nn
 
 from torchsketch.backend.matrix import Promoted
 from torchsketch.backend.memory import HOST
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.prices import BUS, prices_on
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
@@ -37,16 +37,16 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
     """Return the shape as far as it is known. All ranks get the same."""
     rows, store = data.rows, data.rows.store
     on_host = store.name == "host" or (store.name.startswith("disk") and rows.device != HOST)
-    mine = rows.count if rows.passes else data.source.length, store.kept, store.matrix is not None, data.storage
+    mine = rows.n_rows if rows.passes else data.source.length, store.kept, store.matrix is not None, data.storage
     counts, kept, whole, storages = zip(*rows.group.gather(mine), strict=True)
-    count, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
+    n_rows, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
     settings, grouped = data.settings, data.groups is not None or data.settings.feature_axis is not None
     return Shape(
-        rows=count,
+        rows=n_rows,
         rank_rows=max(part or 0 for part in counts),
         ranks=rows.group.size,
-        width=rows.width if head.kernel is None else count or 1,
-        outputs=data.targets.coding.outputs if labelled else head.out_features or 1,
+        n_features=rows.n_columns if head.kernel is None else n_rows or 1,
+        outputs=data.targets.encoding.outputs if labelled else head.out_features or 1,
         itemsize=rows.dtype.itemsize,
         storage=storages[0],
         kept=all(kept),
@@ -60,18 +60,18 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
         prices=prices_on(rows.device),
         fetch=_fetch_price(head.features, all(kept), any(rows.group.gather(on_host))),
-        has_float64=widest(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
+        has_float64=accumulation_dtype(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
     )
 
 
 def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, ...]:
     settings, targets, loss = data.settings, data.targets, data.settings.loss
-    copies = targets.coding.outputs if settings.l2_per_output else 1
+    copies = targets.encoding.outputs if settings.l2_per_output else 1
     if isinstance(settings.l2, float | tuple):
         return (settings.l2 if isinstance(settings.l2, float) else min(settings.l2),) * copies
     # A search is centred by the number of rows, since weights of any scale must let it reach its peak.
-    count = targets.total_weight if counts_weights and not settings.chooses_l2 else targets.weighted_count
-    l2 = default_l2(model.spread(), count)
+    n_rows = targets.total_weight if counts_weights and not settings.chooses_l2 else targets.weighted_count
+    l2 = default_l2(model.spread(), n_rows)
     if loss.task != "regression" or loss.quadratic:
         return (l2,) * copies
     spreads = (
@@ -83,22 +83,27 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
 def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> KernelModel:
     """An unbounded kernel's entries can be too large for float32 to resolve l2. The head then takes float64."""
     assert head.kernel is not None
-    rows, budget, weights = data.rows, data.reader.budget, data.targets.weights
+    rows, budget, sample_weight = data.rows, data.reader.budget, data.targets.sample_weight
     build = partial(
         kernel_model,
         head.kernel,
         targets=data.targets,
         groups=None if data.group_count is None else data.keys,
-        ordinary=data.ordinary,
+        inliers=data.inliers,
         settings=data.settings,
         budget=budget,
         monitor=rows.monitor,
         keep=options.cache is not False,
     )
     left, model = dict(budget.left), build(rows)
-    if model.bounded or not head.follows_data or rows.dtype == widest(rows.device) or callable(head.kernel.kind):
+    if (
+        model.bounded
+        or not head.follows_data
+        or rows.dtype == accumulation_dtype(rows.device)
+        or callable(head.kernel.kind)
+    ):
         return model
-    logit_error = model.matrix.error / (len(weights) ** 0.5 * min(_l2(data, model, head.counts_weights)))
+    logit_error = model.matrix.error / (len(sample_weight) ** 0.5 * min(_l2(data, model, head.counts_weights)))
     if not rounding_matters(logit_error**2, data.settings.tol):
         return model
     budget.left = left
@@ -110,7 +115,9 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with
     settings, rows, given = data.settings, data.rows, options.validation
     targets = data.targets
     if settings.loss.task == "regression":
-        settings.loss.check_targets(rows.group.host_sum(targets.weights @ targets.truth.nan_to_num()), settings.bias)
+        settings.loss.check_targets(
+            rows.group.host_all_reduce(targets.sample_weight @ targets.truth.nan_to_num()), settings.bias
+        )
     model = linear_model(data) if head.kernel is None else _kernel_model(data, head, options)
     l2 = _l2(data, model, head.counts_weights)
     folds = fold_count(targets.weighted_count, data.group_count) if settings.chooses_l2 and given is None else 1

@@ -10,9 +10,9 @@ from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
+from torchsketch.features.calibration_targets import CalibrationTargets
 from torchsketch.features.kernels import Kernel
 from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
-from torchsketch.features.lesson import Lesson
 from torchsketch.features.radial import check_gamma
 from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, Streams
@@ -24,7 +24,7 @@ from torchsketch.sketches.kernel import sketched_kernel
 from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.kernel_rows import KernelRows, open_kernel
 from torchsketch.stream.moments import Moments
-from torchsketch.stream.outliers import Ordinary
+from torchsketch.stream.outliers import Inliers
 from torchsketch.stream.rows import Rows
 
 
@@ -91,11 +91,13 @@ def _column_gammas(
     if kernel.gamma != "learned":
         return points.new_tensor(check_gamma(kernel.gamma, points.shape[1]))
     order = Random(settings.seed, Stream.CALIBRATION).permutation(len(points))
-    places = order[targets.weights[order] > 0][:LEARNING_ROWS]
+    places = order[targets.sample_weight[order] > 0][:LEARNING_ROWS]
     some = targets.subset(places)
-    values = some.for_loss("regression" if some.coding.classes is None else "one_hot", torch.float64, HOST).T
-    lesson = Lesson(values, some.weights, None if groups is None else groups[places], monitor.start_learning)
-    return learn_kernel(points[places.to(points.device)], lesson, str(kernel.kind), settings.seed).gamma
+    values = some.for_loss("regression" if some.encoding.classes is None else "one_hot", torch.float64, HOST).T
+    sample_targets = CalibrationTargets(
+        values, some.sample_weight, None if groups is None else groups[places], monitor.start_learning
+    )
+    return learn_kernel(points[places.to(points.device)], sample_targets, str(kernel.kind), settings.seed).gamma
 
 
 def kernel_model(
@@ -104,28 +106,32 @@ def kernel_model(
     *,
     targets: Targets,
     groups: Tensor | None,
-    ordinary: Ordinary,
+    inliers: Inliers,
     settings: Settings,
     budget: Budget,
     monitor: Monitor,
     keep: bool,
 ) -> KernelModel:
     """Gather the points from `rows`, and choose γ."""
-    moments, huge, weights = ordinary.moments, ordinary.huge, targets.weights
-    weights = weights if huge is None else weights * ~huge / (weights @ (~huge).double())
-    weights, standardize = weights.to(rows.dtype).to(rows.device), bool(settings.standardize)
+    moments, outliers, sample_weight = inliers.moments, inliers.outliers, targets.sample_weight
+    sample_weight = (
+        sample_weight if outliers is None else sample_weight * ~outliers / (sample_weight @ (~outliers).double())
+    )
+    sample_weight, standardize = sample_weight.to(rows.dtype).to(rows.device), bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
-    scale = moments.scale().to(rows.dtype) if standardize else weights.new_ones(rows.width)
+    scale = moments.scale().to(rows.dtype) if standardize else sample_weight.new_ones(rows.n_columns)
     shift = moments.mean.to(rows.dtype) * (centred or standardize)
-    budget.require(rows.count * rows.width * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features")
+    budget.require(
+        rows.n_rows * rows.n_columns * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features"
+    )
     points = rows.gathered().sub_(shift).mul_(scale)
     by_column = _column_gammas(kernel, points, targets, groups, settings, monitor) if kernel.by_column else None
     if by_column is not None:
         factors = by_column if kernel.kind == "laplacian" else by_column.sqrt()
         points, scale = points.mul_(factors), scale * factors
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
-    gamma = kernel.choose_gamma(points, weights, moments.variance if centred else None, shift)
-    matrix = open_kernel(points, kernel.seeing(points, weights), gamma, keep, budget, monitor)
+    gamma = kernel.choose_gamma(points, sample_weight, moments.variance if centred else None, shift)
+    matrix = open_kernel(points, kernel.seeing(points, sample_weight), gamma, keep, budget, monitor)
     return KernelModel(
         kernel=kernel,
         matrix=matrix,
@@ -134,6 +140,6 @@ def kernel_model(
         scale=scale,
         gamma=gamma,
         column_gammas=by_column,
-        mean_square=float(matrix.diagonal @ weights),
+        mean_square=float(matrix.diagonal @ sample_weight),
         linear_spread=row_spread(moments, settings.bias) if kernel.kind == "linear" else None,
     )

@@ -50,13 +50,13 @@ class LinearModel(Model):
     def spread(self) -> float:
         if self.design.scale is not None:
             return self.mean_square
-        return row_spread(self.data.ordinary.moments, self.data.settings.bias)
+        return row_spread(self.data.inliers.moments, self.data.settings.bias)
 
     def tails(self, random: Random) -> list[float]:
         """Return `sampled_spectrum`, as the first rank with enough rows finds it."""
         matrix, found = self.rows.matrix, None
-        if matrix is not None and matrix.count > SPECTRUM_ROWS:
-            found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.count)[:SPECTRUM_ROWS])))
+        if matrix is not None and matrix.n_rows > SPECTRUM_ROWS:
+            found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.n_rows)[:SPECTRUM_ROWS])))
         return next(iter(self.rows.group.present(found)), [0.0, 0.0])
 
     def subspace(
@@ -77,8 +77,8 @@ class LinearModel(Model):
             if sketch.adaptive and design.scale is not None:
                 basis *= design.scale
             if plan.power_rows and matrix is not None:
-                count = plan.power_rows * matrix.count // sum(rows.group.gather(matrix.count))
-                sample = Sample(matrix, streams(Stream.POWER_ITERATION).permutation(matrix.count)[:count])
+                count = plan.power_rows * matrix.n_rows // sum(rows.group.gather(matrix.n_rows))
+                sample = Sample(matrix, streams(Stream.POWER_ITERATION).permutation(matrix.n_rows)[:count])
                 basis = range_basis(basis, replace(design, rows=sample), 1)
             elif sketch.whitened:
                 basis = range_basis(basis, design, settings.power_iterations)
@@ -108,16 +108,16 @@ class LinearModel(Model):
     def second_bias(self) -> Tensor:
         """Take a pass to scale the mean row by least squares."""
         rows, mean = self.rows, self.design.scaled(self.data.moments.mean)
-        weights = self.data.targets.weights.to(mean.dtype).to(mean.device)
-        logits = rows.times(self.design.scaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
-        logits += mean @ mean - rows.group.sum((logits @ weights)[None])  # as if the rows were not centred
-        first, second = rows.group.read(rows.group.sum(torch.stack([logits, logits.square()]) @ weights))
+        sample_weight = self.data.targets.sample_weight.to(mean.dtype).to(mean.device)
+        logits = rows.matmul(self.design.scaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
+        logits += mean @ mean - rows.group.all_reduce((logits @ sample_weight)[None])  # as if the rows were not centred
+        first, second = rows.group.read(rows.group.all_reduce(torch.stack([logits, logits.square()]) @ sample_weight))
         return mean * (first / second if second else 0)
 
     def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
         def predict(weights: Tensor, bias: Tensor) -> Tensor:
             weights = self.design.scaled(weights).to(rows.dtype)
-            return rows.times(weights).add_(
+            return rows.matmul(weights).add_(
                 (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)[:, None]
             )
 
@@ -126,11 +126,11 @@ class LinearModel(Model):
 
 def linear_model(data: TrainingData) -> LinearModel:
     """Describe rows whose first pass has been taken."""
-    rows, weights, scale, offset = data.rows, data.targets.weights, None, data.rows.computed.offset
-    squares = torch.stack([rows.raw_norms, rows.norms]).square() @ weights.to(rows.dtype).to(rows.device)
-    mean_square, centred_square = rows.group.sum(squares).tolist()
+    rows, sample_weight, scale, offset = data.rows, data.targets.sample_weight, None, data.rows.computed.offset
+    squares = torch.stack([rows.raw_norms, rows.norms]).square() @ sample_weight.to(rows.dtype).to(rows.device)
+    mean_square, centred_square = rows.group.all_reduce(squares).tolist()
     if data.settings.standardize:
-        usual, found = data.ordinary.moments, data.moments
+        usual, found = data.inliers.moments, data.moments
         scale, varying = usual.scale().to(rows.dtype), (usual.variance > 0).sum()
         mean_square = float(varying + (0 if data.settings.bias else (usual.mean * scale).square().sum()))
         mean = found.mean if offset is None else found.mean - offset

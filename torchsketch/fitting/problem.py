@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.linear import LinearModel
@@ -97,14 +97,14 @@ class Problem:
         task, targets, rows = self.settings.loss.task, self._centred_targets(), self.data.rows
         precise = None
         if task == "regression" or targets.is_soft:
-            precise = targets.for_loss(task, widest(rows.device), rows.device)
+            precise = targets.for_loss(task, accumulation_dtype(rows.device), rows.device)
         return Objective(
             loss=self._loss,
             targets=targets.for_loss(task, dtype, rows.device) if precise is None else precise.to(dtype),
             precise_targets=precise,
-            weights=targets.weights.to(dtype).to(rows.device),
-            outputs=targets.coding.outputs,
-            count=targets.count,
+            sample_weight=targets.sample_weight.to(dtype).to(rows.device),
+            outputs=targets.encoding.outputs,
+            n_rows=targets.n_rows,
             l2=typical_l2(self.l2),
             bias=self.settings.bias,
             group=rows.group,
@@ -117,9 +117,9 @@ class Problem:
             loss=self._loss,
             design=self.linear.working_design(plan),
             targets=targets.by_block(self.settings.loss.task, dtype, device),
-            sample_weight=targets.weights.to(dtype).to(device),
-            outputs=targets.coding.outputs,
-            count=targets.count,
+            sample_weight=targets.sample_weight.to(dtype).to(device),
+            outputs=targets.encoding.outputs,
+            n_rows=targets.n_rows,
             bias=self.settings.bias,
         )
 
@@ -129,11 +129,11 @@ class Problem:
 
     def warm_point(self, weights: Tensor, bias: Tensor, classes: list[Any] | None) -> tuple[Tensor, Tensor] | None:
         """Return a head's weights and bias as a route starts from them; None if they are of another problem."""
-        coding, rows = self.data.targets.coding, self.data.rows
-        fits = weights.shape == (coding.outputs, self.shape.width) and classes in (None, coding.classes)
+        encoding, rows = self.data.targets.encoding, self.data.rows
+        fits = weights.shape == (encoding.outputs, self.shape.n_features) and classes in (None, encoding.classes)
         if not all(rows.group.gather(fits and bool(weights.isfinite().all() and bias.isfinite().all()))):
             return None
-        weights = rows.group.share(self.model.from_head(weights.to(self.model.dtype, copy=True)))
+        weights = rows.group.broadcast(self.model.from_head(weights.to(self.model.dtype, copy=True)))
         return weights, rows.group.gather(bias.cpu().double())[0]
 
 

@@ -7,7 +7,7 @@ import torch
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.precision import working
+from torchsketch.backend.precision import working_dtype
 from torchsketch.features.frozen import Frozen
 from torchsketch.inputs.sources import Source
 from torchsketch.planning.plan import Limits, Storage
@@ -44,7 +44,9 @@ class RowReader:
     def _store(self, computed: FeatureBlocks, storage: Storage) -> Store:
         source, budget = computed.source, self.budget
         if computed.first is None:
-            return TensorStore(torch.empty(0, computed.width, dtype=computed.dtype, device=budget.device), computed)
+            return TensorStore(
+                torch.empty(0, computed.n_features, dtype=computed.dtype, device=budget.device), computed
+            )
         if storage.kind == "tensor" and source.whole is not None:
             return TensorStore(source.whole.flatten(1), computed)
         if storage.kind == "sparse":
@@ -60,7 +62,7 @@ class RowReader:
                 computed, budget, RecomputedStore(computed) if may_overflow else None, self.may_use_disk
             )
             store.reserve(source.length or OPENING_ROWS)
-        size = 3 * storage.block_rows * computed.width * computed.dtype.itemsize
+        size = 3 * storage.block_rows * computed.n_features * computed.dtype.itemsize
         budget.require(size, "one block of features", "use fewer features")
         return store
 
@@ -72,11 +74,11 @@ class RowReader:
                     "the data is a one-shot iterator, and a fit takes several passes; pass something that can "
                     "be iterated again, or use cache='auto'"
                 )
-        computed = FeatureBlocks(source, self.features, device, working(dtype, device))
+        computed = FeatureBlocks(source, self.features, device, working_dtype(dtype, device))
         computed.open(self.group, follows_data)
         with self.group.together():  # before anything as wide as a row is made
-            what = f"the weights and statistics of {computed.width:,} features"
-            self.budget.check(_BYTES_A_COLUMN * computed.width, what, "use fewer features, as by hashing them")
+            what = f"the weights and statistics of {computed.n_features:,} features"
+            self.budget.check(_BYTES_A_COLUMN * computed.n_features, what, "use fewer features, as by hashing them")
         if self.centres:
             computed.find_offset(self.group)
         raw = None if computed.first is None else computed.first[0]
@@ -89,8 +91,8 @@ class RowReader:
         )
         storage = plan_storage(
             rows=source.length,
-            row_bytes=computed.width * computed.dtype.itemsize,
-            kept_bytes=computed.width * computed.kept_dtype.itemsize,
+            row_bytes=computed.n_features * computed.dtype.itemsize,
+            kept_bytes=computed.n_features * computed.kept_dtype.itemsize,
             input_bytes=1 if raw is None else raw.numel() // raw.shape[0] * raw.element_size(),
             sparse=computed.sparse,
             in_place=usable and whole is not None and whole.device == device,

@@ -13,8 +13,8 @@ from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import CALIBRATION_ROWS
 from torchsketch.features.calibration import CalibrationSample
+from torchsketch.features.calibration_targets import CalibrationTargets, calibration_targets
 from torchsketch.features.frozen import send_inputs
-from torchsketch.features.lesson import Lesson, lesson_of
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.recorded import joined_targets
 from torchsketch.inputs.sources import Source
@@ -63,19 +63,23 @@ def _up_to(batches: list[Batch], count: int) -> list[Batch]:
 
 def _on_host(batch: Batch) -> Batch:
     targets = batch.targets.cpu() if isinstance(batch.targets, Tensor) else batch.targets
-    return Batch(send_inputs(batch.inputs, HOST), targets, batch.weights, batch.places)
+    return Batch(send_inputs(batch.inputs, HOST), targets, batch.sample_weight, batch.places)
 
 
-def _lesson(batches: list[Batch], groups: list[Tensor], settings: Settings, monitor: Monitor) -> Lesson | None:
+def _calibration_targets(
+    batches: list[Batch], groups: list[Tensor], settings: Settings, monitor: Monitor
+) -> CalibrationTargets | None:
     if batches[0].targets is None:
         return None
     values, classes = joined_targets([batch.targets for batch in batches]), settings.loss.task != "regression"
     if values.dtype.kind == "U" and not classes:
         raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
-    weights = None if batches[0].weights is None else torch.cat([batch.weights for batch in batches])  # type: ignore[misc]
-    weights = None if weights is None else weights.nan_to_num(1, 1, 1).abs()  # the first pass will name a bad one
-    lesson = lesson_of(values, len(values), classes, weights)
-    return replace(lesson, groups=torch.cat(groups) if groups else None, progress=monitor.start_learning)
+    sample_weight = None if batches[0].sample_weight is None else torch.cat([batch.sample_weight for batch in batches])  # type: ignore[misc]
+    sample_weight = (
+        None if sample_weight is None else sample_weight.nan_to_num(1, 1, 1).abs()
+    )  # the first pass will name a bad one
+    sample_targets = calibration_targets(values, len(values), classes, sample_weight)
+    return replace(sample_targets, groups=torch.cat(groups) if groups else None, progress=monitor.start_learning)
 
 
 def calibration_sample(
@@ -93,5 +97,9 @@ def calibration_sample(
         raise ValueError("the data is empty: it gave no rows that count")
     inputs = [batch.inputs for batch in batches]
     alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
-    lesson = _lesson(batches, [*chain(*group.gather(keys))], settings, monitor) if thorough else None
-    return CalibrationSample([torch.cat(inputs)] if alike else inputs, lesson, max(group.gather(source.batch_rows)))
+    sample_targets = (
+        _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor) if thorough else None
+    )
+    return CalibrationSample(
+        [torch.cat(inputs)] if alike else inputs, sample_targets, max(group.gather(source.batch_rows))
+    )

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.backend.precision import widest
-from torchsketch.backend.products import images, pieces
+from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import matmul, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import shifted
-from torchsketch.backend.spread import huge_rows
+from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.model import Model
 from torchsketch.inputs.arrays import is_array
@@ -23,11 +23,11 @@ from torchsketch.stream.rows import Rows
 
 def _summary(rows: Rows) -> str:
     """Take the first pass, and return text that tells these rows from others, in any order and on any ranks."""
-    probe = Random(Stream.VALIDATION_SUMMARY).normal(1, rows.width, dtype=rows.dtype).to(rows.device)
-    total, offset = probe.new_zeros(1, dtype=widest(rows.device)), rows.computed.offset
+    probe = Random(Stream.VALIDATION_SUMMARY).normal(1, rows.n_columns, dtype=rows.dtype).to(rows.device)
+    total, offset = probe.new_zeros(1, dtype=accumulation_dtype(rows.device)), rows.computed.offset
     for _, block in rows.blocks():
-        total += images(block if offset is None else shifted(block, offset), probe).to(total.dtype).square().sum()
-    return f"{rows.group.read(rows.group.sum(total)[0])[0]:.6g}"
+        total += matmul(block if offset is None else shifted(block, offset), probe).to(total.dtype).square().sum()
+    return f"{rows.group.read(rows.group.all_reduce(total)[0])[0]:.6g}"
 
 
 @dataclass(frozen=True)
@@ -48,24 +48,36 @@ class Validation:
 
 def open_validation(given: Any, data: TrainingData, model: Model, summarised: bool) -> Validation:
     """Read the rows once, before any solving, so that a fault in them shows early."""
-    coding, factors, settings, group = data.targets.coding, data.targets.class_factors, data.settings, data.rows.group
-    form = replace(data.source.form, input_names=coding.input_names, target_names=coding.target_names, group_count=None)
+    encoding, factors, settings, group = (
+        data.targets.encoding,
+        data.targets.class_factors,
+        data.settings,
+        data.rows.group,
+    )
+    form = replace(
+        data.source.form, input_names=encoding.input_names, target_names=encoding.target_names, group_count=None
+    )
     with group.together():
         if isinstance(given, tuple | list) and len(given) in (2, 3) and not is_batch(given[1]):
             source = open_source(given[0], given[1], given[2] if len(given) > 2 else None, replace(form, unpack=None))
         else:
             source = open_source(given, None, None, replace(form, unpack=None) if is_array(given) else form, group)
     rows = data.reader.open(source, data.rows.dtype, follows_data=False)[0]
-    if rows.width != data.rows.width:
-        raise ValueError(f"the validation rows have {rows.width} features, and the training rows {data.rows.width}")
+    if rows.n_columns != data.rows.n_columns:
+        raise ValueError(
+            f"the validation rows have {rows.n_columns} features, and the training rows {data.rows.n_columns}"
+        )
     summary = _summary(rows) if summarised else ""
     rows.survey()
-    targets = encode_like(source, coding, settings.loss.task, group)
+    targets = encode_like(source, encoding, settings.loss.task, group)
     if (
         settings.chooses_l2
-        and (huge := huge_rows(rows.norms.cpu().double().square(), targets.weights, group)) is not None
+        and (outliers := outlier_rows(rows.norms.cpu().double().square(), targets.sample_weight, group)) is not None
     ):
-        targets = replace(targets, weights=targets.weights * ~huge)
+        targets = replace(targets, sample_weight=targets.sample_weight * ~outliers)
     if factors is not None:  # a class that training never saw keeps its weight
-        targets = replace(targets, weights=targets.weights * targets.weights.new_tensor([*factors, 1])[targets.truth])
+        targets = replace(
+            targets,
+            sample_weight=targets.sample_weight * targets.sample_weight.new_tensor([*factors, 1])[targets.truth],
+        )
     return Validation(model.predictor(rows), targets, data.target_centre, summary)

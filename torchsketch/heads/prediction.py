@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.precision import call_exactly, full_precision, working
+from torchsketch.backend.precision import call_exactly, full_precision, working_dtype
 from torchsketch.features.bundle import Bundle
 from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.features.hooks import require_hooks
@@ -48,11 +48,13 @@ class PredictingHead(HeadState, ABC):
     def _frozen(self) -> Frozen | None:
         if self.features is None:
             return None
-        device, coding, pooling = self.weight.device, self._coding, self.pooling
-        if coding is not None:
-            pooling = coding.pooling or ("output" if pooling == "auto" else pooling)
-            require_hooks(self.features, coding.hooks or ())
-        return Frozen(self.features, working(self.weight.dtype, device), device, self.feature_axis is not None, pooling)
+        device, encoding, pooling = self.weight.device, self._coding, self.pooling
+        if encoding is not None:
+            pooling = encoding.pooling or ("output" if pooling == "auto" else pooling)
+            require_hooks(self.features, encoding.hooks or ())
+        return Frozen(
+            self.features, working_dtype(self.weight.dtype, device), device, self.feature_axis is not None, pooling
+        )
 
     def _forward(self, inputs: Any) -> Tensor:
         device, axis = self.weight.device, self.feature_axis
@@ -89,38 +91,38 @@ class PredictingHead(HeadState, ABC):
         unpack: Unpack | None,
         labelled: bool = False,
         y: Any = None,
-        weights: Any = None,
+        sample_weight: Any = None,
         decided: bool = False,
     ) -> tuple[Tensor, Source]:
         """Return the logits of all rows, or if `decided` the predictions. If `labelled`, the source records targets."""
-        coding, device = self._fitted_coding(), self.weight.device
+        encoding, device = self._fitted_encoding(), self.weight.device
         with full_precision(device):
             ignored = (
-                None if coding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
+                None if encoding.kind != "classes" or self.ignore_index in (self.classes or ()) else self.ignore_index
             )
-            like = self.weight.new_empty(0, dtype=working(self.weight.dtype, device))
+            like = self.weight.new_empty(0, dtype=working_dtype(self.weight.dtype, device))
             axis, features = self.feature_axis, self._frozen()
             form = BatchFormat(
                 unpack=unpack,
                 labelled=labelled,
                 ignore_index=ignored,
-                input_names=coding.input_names,
-                target_names=coding.target_names,
-                row_shape=coding.row_shape,
+                input_names=encoding.input_names,
+                target_names=encoding.target_names,
+                row_shape=encoding.row_shape,
                 has_module=features is not None,
                 positions=None if axis is None else Positions(features, axis),
                 seed=self.seed,
                 allows_missing=labelled and self.missing_targets == "ignore",
             )
-            source = open_source(data, y, weights, form)
-            reduce = coding.decide if decided else lambda logits: logits
+            source = open_source(data, y, sample_weight, form)
+            reduce = encoding.decide if decided else lambda logits: logits
             features = features if axis is None else None  # by position, the source runs them itself
-            return apply_to_source(source, features, self._logits, like, coding.outputs, reduce), source
+            return apply_to_source(source, features, self._logits, like, encoding.outputs, reduce), source
 
     def predict(self, data: Any, *, unpack: Unpack | None = None) -> Any:
         """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""
         choices, source = self._outputs(data, unpack, decided=True)
-        return _shaped(self._fitted_coding().labels(choices), source)
+        return _shaped(self._fitted_encoding().labels(choices), source)
 
     def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
         """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
@@ -128,7 +130,7 @@ class PredictingHead(HeadState, ABC):
         loss.probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
         logits, source = self._outputs(data, unpack)
         return _shaped(
-            logits.sigmoid() if self._fitted_coding().kind == "multilabel" else loss.probabilities(logits), source
+            logits.sigmoid() if self._fitted_encoding().kind == "multilabel" else loss.probabilities(logits), source
         )
 
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
@@ -137,5 +139,5 @@ class PredictingHead(HeadState, ABC):
         Multi-label targets must be right in the whole row, and soft ones count as their likeliest class.
         """
         predictions, source = self._outputs(data, unpack, True, y, sample_weight, decided=True)
-        targets = encode_like(source, self._fitted_coding(), resolve_loss(self.loss).task)
-        return score(targets.coding, predictions, targets.truth, targets.weights)[0]
+        targets = encode_like(source, self._fitted_encoding(), resolve_loss(self.loss).task)
+        return score(targets.encoding, predictions, targets.truth, targets.sample_weight)[0]

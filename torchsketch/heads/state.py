@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.files import check_format
-from torchsketch.backend.precision import widest
-from torchsketch.inputs.targets import Coding, numbered
+from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.inputs.targets import LabelEncoding, numbered
 from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
@@ -23,9 +23,9 @@ class HeadState(nn.Module):
     loss: str | Loss
     pooling: str = "auto"
     report: FitReport | None
-    _coding: Coding | None
+    _coding: LabelEncoding | None  # pickles hold it under this name
     _declared: tuple[int | None, int | None]  # in_features, out_features
-    _follows_data: bool  # do float64 features make it a float64 head?
+    _follows_data: bool  # whether float64 features make it a float64 head
     _is_kernel: ClassVar[bool] = False
 
     @property
@@ -52,7 +52,7 @@ class HeadState(nn.Module):
         if not self.weight.numel():
             raise RuntimeError("the head has no weights yet: call fit, or load a state dict")
 
-    def _fitted_coding(self) -> Coding:
+    def _fitted_encoding(self) -> LabelEncoding:
         if self._coding is None:
             raise RuntimeError("the head is not fitted: call fit, or load a fitted head's state dict")
         return self._coding
@@ -61,16 +61,16 @@ class HeadState(nn.Module):
         """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
         return self._extra_state(self._coding)
 
-    def _extra_state(self, coding: Coding | None) -> Tensor:
+    def _extra_state(self, encoding: LabelEncoding | None) -> Tensor:
         facts = {
             "format": _STATE,
             "version": _VERSION,
             "identity": self._identity(),
-            "coding": coding and asdict(coding),
+            "coding": encoding and asdict(encoding),
         }
         return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
 
-    def _read_extra_state(self, state: Any) -> Coding | None:
+    def _read_extra_state(self, state: Any) -> LabelEncoding | None:
         try:
             facts = json.loads(bytes(state.to(torch.uint8).tolist()))
         except (AttributeError, TypeError, ValueError):
@@ -80,7 +80,7 @@ class HeadState(nn.Module):
             raise ValueError(
                 f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
             )
-        return None if facts["coding"] is None else Coding(**facts["coding"])
+        return None if facts["coding"] is None else LabelEncoding(**facts["coding"])
 
     def set_extra_state(self, state: Any) -> None:
         self._coding, self.report = self._read_extra_state(state), None
@@ -108,7 +108,7 @@ class HeadState(nn.Module):
             ):
                 raise ValueError(f"the state dict's weight has shape {tuple(saved.shape)}, not {self._declared[::-1]}")
             follows = self._follows_data and (self.weight.dtype, saved.dtype) == (torch.float32, torch.float64)
-            dtype = widest(self.weight.device) if follows else self.weight.dtype
+            dtype = accumulation_dtype(self.weight.device) if follows else self.weight.dtype
             for name, _ in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
                 if isinstance(tensor := state_dict.get(prefix + name), Tensor):
                     self._install(name, tensor.detach().to(dtype).to(self.weight.device, copy=True))

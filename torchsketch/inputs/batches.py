@@ -24,7 +24,7 @@ MULTI_LABEL = (
 class Batch(NamedTuple):
     inputs: Any
     targets: Any
-    weights: Tensor | None
+    sample_weight: Tensor | None
     places: Any = None  # of the rows among those that the user gave, on the host
 
     def take(self, rows: Tensor) -> "Batch":
@@ -77,11 +77,11 @@ class BatchFormat:
             check_inputs(inputs.shape, name)
         return inputs
 
-    def counted_rows(self, targets: Any, weights: Any) -> Tensor | None:
+    def counted_rows(self, targets: Any, sample_weight: Any) -> Tensor | None:
         """Return the places of the rows that count, on the host; None if all do."""
         masks = []
-        if weights is not None and weights.ndim == 1:
-            masks.append(weights != 0)
+        if sample_weight is not None and sample_weight.ndim == 1:
+            masks.append(sample_weight != 0)
         if self.ignore_index is not None and targets is not None and targets.shape[1:] in ((), (1,)):
             masks.append(_differs(targets.reshape(-1), self.ignore_index))
         if self.allows_missing and targets is not None and len(targets):
@@ -192,12 +192,12 @@ def as_weights(values: Any, rows: int, name: str, where: str, by_position: bool 
     """Return one float64 weight a row, on the host."""
     if values is None:
         return None
-    weights = as_tensor(as_column(values, rows, name, where), name).cpu().double()
+    sample_weight = as_tensor(as_column(values, rows, name, where), name).cpu().double()
     if by_position:
-        return weights
-    if weights.shape[1:] not in ((), (1,)):
-        raise ValueError(f"sample weights must be one number a row, not shape {tuple(weights.shape)}")
-    return weights.reshape(rows)
+        return sample_weight
+    if sample_weight.shape[1:] not in ((), (1,)):
+        raise ValueError(f"sample weights must be one number a row, not shape {tuple(sample_weight.shape)}")
+    return sample_weight.reshape(rows)
 
 
 def take_entries(values: Any, places: Tensor | None) -> Any:

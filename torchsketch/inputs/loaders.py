@@ -115,18 +115,18 @@ def _length(dataset: Any) -> int | None:
 class LoaderSource(BatchSource):
     """A map-style loader. `sample_weight` has one entry for each item of its dataset."""
 
-    def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
+    def __init__(self, loader: DataLoader, form: BatchFormat, sample_weight: Any, group: Group) -> None:
         self._loader, self._drawn = loader, _draw(loader, group, form.seed)
         self._indices = [index for batch in self._drawn for index in batch]
         self.dataset_length, collated = _length(loader.dataset), loader.collate_fn is default_collate
-        if weights is not None:
-            weights = as_tensor(weights, "sample_weight")
-            if weights.shape[:1] != (self.dataset_length,):
+        if sample_weight is not None:
+            sample_weight = as_tensor(sample_weight, "sample_weight")
+            if sample_weight.shape[:1] != (self.dataset_length,):
                 raise ValueError(
-                    f"the dataset has {self.dataset_length} rows, but sample_weight has shape {tuple(weights.shape)}"
+                    f"the dataset has {self.dataset_length} rows, but sample_weight has shape {tuple(sample_weight.shape)}"
                 )
-            weights = weights[torch.as_tensor(self._indices, dtype=torch.long)]
-        super().__init__(_Replay(loader, self._drawn, form.seed), form, weights, collated)
+            sample_weight = sample_weight[torch.as_tensor(self._indices, dtype=torch.long)]
+        super().__init__(_Replay(loader, self._drawn, form.seed), form, sample_weight, collated)
         self._check_groups(self.dataset_length)
         self.batch_rows = max(map(len, self._drawn), default=0) if collated else 0
         self.repeats_items = collated and len(set(map(str, self._indices))) < len(self._indices)
@@ -165,8 +165,8 @@ class LoaderSource(BatchSource):
         chosen = [self._indices[place] for place in places[: _SAMPLE_DRAWS * count].tolist()]
         size = max(map(len, self._drawn), default=1)
         batches = [chosen[start : start + size] for start in range(0, len(chosen), size)]
-        weights = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
-        replay = self._inputs(_Replay(self._loader, batches, self.form.seed), False, weights)
+        sample_weight = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
+        replay = self._inputs(_Replay(self._loader, batches, self.form.seed), False, sample_weight)
         sample = first_rows(replay, count, thorough)
         if self.form.group_count is None or not all(isinstance(index, Integral) for index in chosen):
             return sample
@@ -177,32 +177,36 @@ class LoaderSource(BatchSource):
 class _StreamLoaderSource(BatchSource):
     """A loader that keeps its indices to itself: one of an `IterableDataset`, or a subclass."""
 
-    def __init__(self, loader: DataLoader, form: BatchFormat, weights: Any, group: Group) -> None:
+    def __init__(self, loader: DataLoader, form: BatchFormat, sample_weight: Any, group: Group) -> None:
         streams = isinstance(loader.dataset, IterableDataset)
         sampler = loader.sampler if loader.batch_sampler is None else getattr(loader.batch_sampler, "sampler", None)
-        by_place = weights is not None or form.group_count is not None
+        by_place = sample_weight is not None or form.group_count is not None
         if by_place and streams and loader.num_workers > 1:
-            raise unmatched("the loader's workers interleave them", weights is not None)
+            raise unmatched("the loader's workers interleave them", sample_weight is not None)
         if by_place and not streams and not isinstance(sampler, SequentialSampler):
-            raise unmatched(f"this {type(loader).__name__} draws them out of sight", weights is not None)
+            raise unmatched(f"this {type(loader).__name__} draws them out of sight", sample_weight is not None)
         if type(loader) is DataLoader and loader.generator is None:  # it would draw its workers' seeds globally
             loader = copy.copy(loader)
             loader.generator = Random(form.seed).generator
-        super().__init__(loader, form, weights, loader.collate_fn is default_collate)
+        super().__init__(loader, form, sample_weight, loader.collate_fn is default_collate)
         self._loader, self._unpadded = loader, _unpadded_length(loader, group)
         self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
         self.dataset_length = None if loader.batch_sampler is None else _length(loader.dataset)
 
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         seen = 0
-        for inputs, targets, weights in super()._batches(batches):
+        for inputs, targets, sample_weight in super()._batches(batches):
             seen += inputs.shape[0]
             if seen - 1 == self._unpadded and self._loader.collate_fn is default_collate:
                 real = torch.arange(inputs.shape[0] - 1, device="cpu")
-                inputs, targets, weights = inputs[:-1], take_entries(targets, real), take_entries(weights, real)
+                inputs, targets, sample_weight = (
+                    inputs[:-1],
+                    take_entries(targets, real),
+                    take_entries(sample_weight, real),
+                )
             if self._hashes is not None and not self.recorded:
                 self._hashes.append(row_hashes(inputs))
-            yield inputs, targets, weights
+            yield inputs, targets, sample_weight
 
     def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
         batches = super().sample(count, random, thorough)
@@ -260,9 +264,9 @@ def warn_of_padding(source: Source, group: Group) -> None:
         )
 
 
-def _array_source(data: Any, y: Any, weights: Any, form: BatchFormat) -> Source:
+def _array_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat) -> Source:
     if form.positions is None:
-        return ArraySource(data, y, weights, form)
+        return ArraySource(data, y, sample_weight, form)
     inputs = form.inputs_of(data, "the inputs")
     inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
     batches, start, y = [], 0, as_column(y, count, "y", "the data")
@@ -270,22 +274,24 @@ def _array_source(data: Any, y: Any, weights: Any, form: BatchFormat) -> Source:
     for chunk in pieces(inputs, _BATCH) if features is None else features.chunks(inputs, count):  # type: ignore[arg-type]
         some, start = slice(start, start + len(chunk)), start + len(chunk)
         batches.append((chunk, None if y is None else y[some]))
-    source = BatchSource(batches, form, weights)
+    source = BatchSource(batches, form, sample_weight)
     source.copies = False
     source._check_groups(count)
     return source
 
 
-def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group = ALONE) -> Source:
+def open_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat, group: Group = ALONE) -> Source:
     """Return the source for a tensor, array, sparse matrix, `Dataset`, `DataLoader` or iterable of batches."""
     if form.unpack is not None and not callable(form.unpack):
         raise TypeError(f"unpack must be a function of a batch, not {form.unpack!r}")
-    data, y, weights = (part.tocsr() if is_scipy_sparse(part) else whole_column(part) for part in (data, y, weights))
+    data, y, sample_weight = (
+        part.tocsr() if is_scipy_sparse(part) else whole_column(part) for part in (data, y, sample_weight)
+    )
     if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
         data, y = without_labels(data)
     rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))
     if is_table(data) and y is None:
-        return BatchSource(TableBatches(data), form, weights)
+        return BatchSource(TableBatches(data), form, sample_weight)
     if isinstance(data, Mapping) and any(map(is_table, data.values())):
         raise TypeError(f"data holds the splits {list(data)}; pass one of them")
     if is_array(data) or rows or isinstance(data, Mapping):
@@ -295,23 +301,23 @@ def open_source(data: Any, y: Any, weights: Any, form: BatchFormat, group: Group
             )
         if form.unpack is not None:
             raise ValueError("unpack= applies to batches, not to a tensor or an array")
-        return _array_source(data, y if form.labelled else None, weights, form)
+        return _array_source(data, y if form.labelled else None, sample_weight, form)
     if form.labelled and y is None and is_sequence(data) and isinstance(data[0], str):
         raise ValueError("y is missing: with a list of strings, pass the targets as well")
     if y is not None:
         raise ValueError(f"y cannot go with a {type(data).__name__}, whose batches carry their own targets")
     if type(data) is TensorDataset and len(data.tensors) == 2 and form.unpack is None:
-        return _array_source(data.tensors[0], data.tensors[1] if form.labelled else None, weights, form)
+        return _array_source(data.tensors[0], data.tensors[1] if form.labelled else None, sample_weight, form)
     if isinstance(data, Dataset):  # of single rows; wrap one that yields batches in DataLoader(batch_size=None)
         data = DataLoader(data, batch_size=_BATCH)
     if isinstance(data, DataLoader):
         plain = type(data).__iter__ is DataLoader.__iter__ and data.batch_sampler is not None
         if plain and not isinstance(data.dataset, IterableDataset):
-            return LoaderSource(data, form, weights, group)
-        return _StreamLoaderSource(data, form, weights, group)
+            return LoaderSource(data, form, sample_weight, group)
+        return _StreamLoaderSource(data, form, sample_weight, group)
     if isinstance(data, str | bytes) or not isinstance(data, Iterable):
         raise TypeError(
             f"data must be a tensor, an array, a Dataset, a DataLoader or an iterable of batches, "
             f"not {type(data).__name__}"
         )
-    return BatchSource(data, form, weights)
+    return BatchSource(data, form, sample_weight)

@@ -21,7 +21,7 @@ class Positions:
     shapes: list[tuple[int, ...]] = field(default_factory=list)  # of each batch's positions, where there are no targets
 
     def rows(
-        self, inputs: Inputs, targets: Any, weights: Tensor | None, where: str
+        self, inputs: Inputs, targets: Any, sample_weight: Tensor | None, where: str
     ) -> tuple[Tensor, Any, Tensor | None]:
         if self.features is not None:
             inputs = self.features.block(inputs, len(inputs))
@@ -43,13 +43,17 @@ class Positions:
                     f"{tuple(targets.shape)}"
                 )
             targets = targets.reshape(len(rows), *targets.shape[len(shape) :])
-        if weights is not None:
-            if weights.ndim > 1 and tuple(weights.shape) != shape:
+        if sample_weight is not None:
+            if sample_weight.ndim > 1 and tuple(sample_weight.shape) != shape:
                 raise ValueError(
-                    f"{where} needs a weight for each input or each of {shape} positions, not {tuple(weights.shape)}"
+                    f"{where} needs a weight for each input or each of {shape} positions, not {tuple(sample_weight.shape)}"
                 )
-            weights = weights.view(*weights.shape, *[1] * (len(shape) - weights.ndim)).expand(shape).reshape(-1)
-        return rows, targets, weights
+            sample_weight = (
+                sample_weight.view(*sample_weight.shape, *[1] * (len(shape) - sample_weight.ndim))
+                .expand(shape)
+                .reshape(-1)
+            )
+        return rows, targets, sample_weight
 
     def restore(self, values: Any) -> Any:
         """Give results (rows, …) the inputs' shape again: a list with one for each input, if their sizes differ."""

@@ -100,9 +100,9 @@ def recorded_targets(source: Source, rows: slice) -> np.ndarray:
 
 
 def read_weights(source: Source, count: int) -> np.ndarray:
-    if not source.weights:
+    if not source.sample_weight:
         return np.ones(count)
-    weights = torch.cat(source.weights).numpy()
+    sample_weight = torch.cat(source.sample_weight).numpy()
     message = "sample weights must be finite and not negative; {where} has {value}"
-    _refuse_first(~(np.isfinite(weights) & (weights >= 0)), source, weights, message)
-    return weights
+    _refuse_first(~(np.isfinite(sample_weight) & (sample_weight >= 0)), source, sample_weight, message)
+    return sample_weight

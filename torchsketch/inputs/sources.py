@@ -46,7 +46,7 @@ class Source(ABC):
     def __init__(self, form: BatchFormat) -> None:
         self.form, self.input_names, self.target_names = form, form.input_names, form.target_names
         self.targets: list[Any] = []  # by batch, as are `weights`
-        self.weights: list[Tensor] = []
+        self.sample_weight: list[Tensor] = []
         self.recorded = False  # do `targets` and `weights` cover all rows?
         self.dropped = 0
         self.seen = 0  # inputs in the first pass, whether they count or not
@@ -68,34 +68,34 @@ class Source(ABC):
         """Say where the user finds a row."""
 
     @property
-    def count(self) -> int:
+    def n_rows(self) -> int:
         """The rows recorded so far."""
         return self._starts[-1]
 
-    def _by_name(self, inputs: Any, targets: Any, weights: Any) -> tuple[Any, Any]:
+    def _by_name(self, inputs: Any, targets: Any, sample_weight: Any) -> tuple[Any, Any]:
         """Return inputs and targets with their columns in the order first seen."""
         check_same_rows(inputs, targets, "y")
-        check_same_rows(inputs, weights, "sample_weight")
-        check_same_rows(targets, weights, "sample_weight")
+        check_same_rows(inputs, sample_weight, "sample_weight")
+        check_same_rows(targets, sample_weight, "sample_weight")
         check_numeric_columns(inputs, self.form.has_module)
         self.input_names = self.input_names or column_names(inputs)
         self.target_names = self.target_names or column_names(targets)
         return in_column_order(inputs, self.input_names), in_column_order(targets, self.target_names, "the targets")
 
     def _record(
-        self, number: int, inputs: int, count: int, targets: Any, weights: Tensor | None, kept: Tensor | None
+        self, number: int, inputs: int, count: int, targets: Any, sample_weight: Tensor | None, kept: Tensor | None
     ) -> None:
         """Record a batch whose `inputs` gave `count` rows."""
         counted, first, self.seen = count if kept is None else len(kept), self.seen, self.seen + inputs
         self.dropped += count - counted
         if counted:
-            for values, parts in ((targets, self.targets), (weights, self.weights)):
+            for values, parts in ((targets, self.targets), (sample_weight, self.sample_weight)):
                 if values is not None:
                     parts.append(take_entries(values, kept))
             self._origins.append((number, kept))
             self._inputs_of.append((first, count // inputs))
-            self._starts.append(self.count + counted)
-        if self.weights and len(self.weights) != len(self._origins):
+            self._starts.append(self.n_rows + counted)
+        if self.sample_weight and len(self.sample_weight) != len(self._origins):
             raise ValueError("unpack= gave weights for some batches and not for others")
 
     def input_places(self) -> Tensor:
@@ -129,18 +129,18 @@ class Source(ABC):
 class ArraySource(Source):
     in_order = True
 
-    def __init__(self, data: Any, targets: Any, weights: Any, form: BatchFormat) -> None:
+    def __init__(self, data: Any, targets: Any, sample_weight: Any, form: BatchFormat) -> None:
         super().__init__(form)
-        data, targets = self._by_name(data, targets, weights)
+        data, targets = self._by_name(data, targets, sample_weight)
         self._data = form.inputs_of(data, "the inputs")
         count, self.row_shape = self._data.shape[0], list(self._data.shape[1:])
         self.batch_rows = count
         self._check_groups(count)
         targets = as_column(targets, count, "y", "the data")
-        weights = as_weights(weights, count, "sample_weight", "the data")
-        self._kept = form.counted_rows(targets, weights)
-        self._record(0, count, count, targets, weights, self._kept)
-        self.length, self.recorded = self.count, True
+        sample_weight = as_weights(sample_weight, count, "sample_weight", "the data")
+        self._kept = form.counted_rows(targets, sample_weight)
+        self._record(0, count, count, targets, sample_weight, self._kept)
+        self.length, self.recorded = self.n_rows, True
         if self._kept is not None or is_sparse(self._data) or isinstance(self._data, Bundle):
             return
         if isinstance(self._data, Tensor):
@@ -150,9 +150,9 @@ class ArraySource(Source):
 
     def blocks(self, size: Callable[[], int]) -> Iterator[Inputs]:
         start = 0
-        while start < self.count:
+        while start < self.n_rows:
             stop = start + size()
-            stop -= stop == self.count - 1 > start + 2  # so that no lone row is left
+            stop -= stop == self.n_rows - 1 > start + 2  # so that no lone row is left
             yield (
                 row_slice(self._data, start, stop)
                 if self._kept is None
@@ -162,12 +162,14 @@ class ArraySource(Source):
 
     def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
         count = min(count, max(_SAMPLE_ENTRIES[thorough] // math.prod(self._data.shape[1:]), 16))
-        rows = random.permutation(self.count)[:count].sort().values
+        rows = random.permutation(self.n_rows)[:count].sort().values
         if not len(rows):
             return []
-        targets, weights = (take_entries(parts[0], rows) if parts else None for parts in (self.targets, self.weights))
+        targets, sample_weight = (
+            take_entries(parts[0], rows) if parts else None for parts in (self.targets, self.sample_weight)
+        )
         places = rows if self._kept is None else self._kept[rows]
-        return [Batch(take_rows(self._data, places), targets, weights, places)]
+        return [Batch(take_rows(self._data, places), targets, sample_weight, places)]
 
     def locate(self, row: int) -> str:
         """A frame's row comes with the first of its columns that holds no finite number, if there is one."""
@@ -197,17 +199,17 @@ class BatchSource(Source):
         self._opening: list[tuple[list[int], Any]] = []  # the first batches' hashes and targets
 
     def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
-        inputs, targets, weights = self.form.split(batch, where)
+        inputs, targets, sample_weight = self.form.split(batch, where)
         inputs = self._lists.stack("inputs", inputs, targets, where)
         targets = self._lists.stack("targets", targets, inputs, where) if self.form.labelled else None
-        inputs, targets = self._by_name(inputs, targets, weights)
+        inputs, targets = self._by_name(inputs, targets, sample_weight)
         inputs = self.form.inputs_of(inputs, f"the inputs of {where}")
         inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
         self.row_shape = self.row_shape or list(inputs.shape[1:])
         return (
             inputs,
             as_column(targets, count, "targets", where),
-            as_weights(weights, count, "weights", where, self.form.positions is not None),
+            as_weights(sample_weight, count, "weights", where, self.form.positions is not None),
         )
 
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
@@ -215,31 +217,33 @@ class BatchSource(Source):
 
     def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Batch]:
         seen = 0
-        for number, (inputs, targets, weights) in enumerate(self._batches(batches)):
+        for number, (inputs, targets, sample_weight) in enumerate(self._batches(batches)):
             count, seen = inputs.shape[0], seen + inputs.shape[0]
             self.batch_rows = max(self.batch_rows, count)
             if row_weights is not None:
-                if weights is not None:
+                if sample_weight is not None:
                     raise ValueError("weights came from both sample_weight= and unpack=; give one")
                 given = row_weights if not row_weights.ndim or len(row_weights) < seen else row_weights[:seen]
                 as_column(given.to("meta"), seen, "sample_weight", f"the data up to batch {number}")
-                weights = as_weights(
+                sample_weight = as_weights(
                     given[seen - count :], count, "sample_weight", "the data", self.form.positions is not None
                 )
             if self._by_place and record and count and seen - count < _COMPARED_ROWS:
                 self._opening.append((row_hashes(inputs).tolist(), repr(None if targets is None else targets.tolist())))
             if self.form.positions is not None and count:
-                inputs, targets, weights = self.form.positions.rows(inputs, targets, weights, f"batch {number}")
+                inputs, targets, sample_weight = self.form.positions.rows(
+                    inputs, targets, sample_weight, f"batch {number}"
+                )
                 count = len(inputs)
-            kept = self.form.counted_rows(targets, weights)
+            kept = self.form.counted_rows(targets, sample_weight)
             if record:
-                self._record(number, seen - self.seen, count, targets, weights, kept)
+                self._record(number, seen - self.seen, count, targets, sample_weight, kept)
             places = torch.arange(seen - count, seen, device="cpu") if self.form.positions is None else None
             if kept is not None and len(kept):
-                yield Batch(inputs, targets, weights, places).take(kept)
+                yield Batch(inputs, targets, sample_weight, places).take(kept)
             elif kept is None and count:
                 yield Batch(
-                    inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, weights, places
+                    inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, sample_weight, places
                 )
         if record:
             self._finish()

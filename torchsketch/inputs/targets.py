@@ -23,7 +23,7 @@ _FEW_ROWS = 20  # up to which a class for nearly every row is no sign of a mista
 
 
 @dataclass(frozen=True)
-class Coding:
+class LabelEncoding:
     """How outputs relate to targets. `kind` is "classes", "multilabel", "values" or "value" (shape (n,))."""
 
     kind: str
@@ -76,14 +76,14 @@ class Coding:
         return tensor.double()
 
 
-def numbered(task: str, outputs: int) -> Coding:
+def numbered(task: str, outputs: int) -> LabelEncoding:
     """Return the coding of weights that come without one: classes count from 0."""
     if task == "regression":
-        return Coding("value" if outputs == 1 else "values", outputs)
-    return Coding("classes", outputs, list(range(max(outputs, 2))))
+        return LabelEncoding("value" if outputs == 1 else "values", outputs)
+    return LabelEncoding("classes", outputs, list(range(max(outputs, 2))))
 
 
-def _class_coding(found: list[list[Any]], task: str, outputs: int | None) -> Coding:
+def _class_encoding(found: list[list[Any]], task: str, outputs: int | None) -> LabelEncoding:
     labels = {label for part in found for label in part}
     if len({isinstance(label, str) for label in labels}) > 1:
         raise TypeError("some ranks have text labels and others numbers")
@@ -92,9 +92,9 @@ def _class_coding(found: list[list[Any]], task: str, outputs: int | None) -> Cod
         raise ValueError(f"the labels hold only one class ({classes[0]!r}); a classifier needs at least two")
     least = 1 if task == "one_vs_all" and len(classes) == 2 else len(classes)
     if outputs in (None, least, len(classes)):
-        return Coding("classes", outputs or least, classes)
+        return LabelEncoding("classes", outputs or least, classes)
     if outputs is not None and not isinstance(classes[0], str) and classes[0] >= 0 and classes[-1] < outputs:
-        return Coding("classes", outputs, list(range(outputs)))
+        return LabelEncoding("classes", outputs, list(range(outputs)))
     raise ValueError(
         f"out_features={outputs}, but the labels hold {len(classes)} classes, from {classes[0]!r} to "
         f"{classes[-1]!r}; leave out_features out, or label the rows 0 to {(outputs or 0) - 1}"
@@ -133,10 +133,10 @@ def weightless_labels(class_weight: ClassWeight, seen: list[Any]) -> list[Any]:
 class Targets:
     """This rank's targets, on the host. `truth` is as `Coding.truth` gives it."""
 
-    coding: Coding
+    encoding: LabelEncoding
     truth: Tensor
-    weights: Tensor  # float64, summing to one over all ranks
-    count: int  # rows on all ranks
+    sample_weight: Tensor  # float64, summing to one over all ranks
+    n_rows: int  # rows on all ranks
     weighted_count: int  # those of positive weight
     total_weight: float  # as the user gave it
     class_factors: np.ndarray | None = None  # what `class_weight` came to
@@ -151,7 +151,7 @@ class Targets:
 
     def probabilities(self, dtype: torch.dtype) -> Tensor:
         """Return soft or smoothed labels as (k, n)."""
-        outputs = self.coding.outputs
+        outputs = self.encoding.outputs
         if self.soft is None:
             table = (self.truth == torch.arange(outputs, device=self.truth.device)[:, None]).to(dtype)
         else:
@@ -167,40 +167,41 @@ class Targets:
     @cached_property
     def known(self) -> Tensor | None:
         """Which targets (n, k) are not missing; None if all of this rank's are there."""
-        if self.coding.kind == "classes":
+        if self.encoding.kind == "classes":
             return None
-        missing = self.truth < 0 if self.coding.kind == "multilabel" else self.truth.isnan()
+        missing = self.truth < 0 if self.encoding.kind == "multilabel" else self.truth.isnan()
         return ~missing if missing.any() else None
 
     def shares(self) -> Tensor:
         """Return the weight (k,) of this rank's rows that have each label, or each class's share of soft labels."""
-        outputs = self.coding.outputs
+        outputs = self.encoding.outputs
         if self.truth.ndim == 1 and self.soft is None:
-            shares = torch.bincount(self.truth, self.weights, outputs).double()
+            shares = torch.bincount(self.truth, self.sample_weight, outputs).double()
         else:
             table, step = self.truth if self.soft is None else self.soft, max((1 << 20) // outputs, 1)
-            parts = zip(pieces(self.weights, step), pieces(table, step), strict=True)
+            parts = zip(pieces(self.sample_weight, step), pieces(table, step), strict=True)
             shares = sum(
-                (weights @ rows.clamp_min(0).double() for weights, rows in parts), torch.zeros(outputs).double()
+                (sample_weight @ rows.clamp_min(0).double() for sample_weight, rows in parts),
+                torch.zeros(outputs).double(),
             )
-        return (1 - self.smoothing) * shares + self.smoothing / outputs * self.weights.sum()
+        return (1 - self.smoothing) * shares + self.smoothing / outputs * self.sample_weight.sum()
 
     def output(self, place: int) -> "Targets":
         """Return one output's targets. A class becomes a label that each row has or lacks."""
-        if self.coding.kind == "classes":
-            truth = (self.truth == place + (self.coding.outputs == 1)).to(torch.int8)[:, None]
+        if self.encoding.kind == "classes":
+            truth = (self.truth == place + (self.encoding.outputs == 1)).to(torch.int8)[:, None]
         else:
             truth = self.truth[:, place : place + 1]
-        coding = Coding("values", 1) if self.coding.classes is None else Coding("multilabel", 1, [0])
-        weights = self.weights if self.known is None else self.weights * self.known[:, place]
+        encoding = LabelEncoding("values", 1) if self.encoding.classes is None else LabelEncoding("multilabel", 1, [0])
+        sample_weight = self.sample_weight if self.known is None else self.sample_weight * self.known[:, place]
         soft = self.probabilities(torch.float64)[place, :, None].clone() if self.is_soft else None
-        return replace(self, coding=coding, truth=truth, weights=weights, soft=soft, smoothing=0.0)
+        return replace(self, encoding=encoding, truth=truth, sample_weight=sample_weight, soft=soft, smoothing=0.0)
 
     def subset(self, rows: Tensor | slice) -> "Targets":
         return replace(
             self,
             truth=self.truth[rows],
-            weights=self.weights[rows],
+            sample_weight=self.sample_weight[rows],
             soft=None if self.soft is None else self.soft[rows],
         )
 
@@ -212,10 +213,10 @@ class Targets:
             return self.truth.to(device)
         if task == "regression":
             return self.truth.T.to(dtype).contiguous().to(device)
-        if self.coding.kind == "multilabel":
+        if self.encoding.kind == "multilabel":
             hits = self.truth.T.contiguous() > 0
         else:
-            classes = torch.arange(self.coding.outputs, device=self.truth.device) + (self.coding.outputs == 1)
+            classes = torch.arange(self.encoding.outputs, device=self.truth.device) + (self.encoding.outputs == 1)
             hits = self.truth == classes[:, None]
         ones = hits.to(device).to(dtype)
         signs = ones if task == "one_hot" else ones.mul_(2).sub_(1)
@@ -244,7 +245,7 @@ def encode_targets(
     """Agree on the classes with the other ranks, and encode a fully recorded source. `classes` need no rows."""
     with group.together():
         values = read_targets(source, task)
-        weights = read_weights(source, len(values))
+        sample_weight = read_weights(source, len(values))
     labels = task != "regression" and values.ndim == 1
     flat = all(part.ndim == 1 for part in source.targets)
     mine = (values.shape[1:], flat, np.unique(values).tolist() if labels else [])
@@ -256,39 +257,43 @@ def encode_targets(
         raise ValueError("the ranks' targets differ in shape")
     shape, flat, _ = seen[0]
     if task != "regression" and not shape:
-        coding = _class_coding([classes, *(part[2] for part in seen)], task, outputs)
+        encoding = _class_encoding([classes, *(part[2] for part in seen)], task, outputs)
     elif task == "regression":
-        coding = Coding("value" if flat else "values", shape[0] if shape else 1)
+        encoding = LabelEncoding("value" if flat else "values", shape[0] if shape else 1)
     else:
-        coding = Coding("multilabel" if task == "one_vs_all" else "classes", shape[0], list(range(shape[0])))
-    if outputs not in (None, coding.outputs):
-        raise ValueError(f"out_features={outputs}, but the targets have {coding.outputs} columns")
+        encoding = LabelEncoding("multilabel" if task == "one_vs_all" else "classes", shape[0], list(range(shape[0])))
+    if outputs not in (None, encoding.outputs):
+        raise ValueError(f"out_features={outputs}, but the targets have {encoding.outputs} columns")
     names = [part for part in group.gather((source.input_names, source.target_names)) if any(part)]
     if any(part != names[0] for part in names):
         raise ValueError("the ranks' columns differ in their names or order")
-    coding = replace(coding, input_names=names[0][0], target_names=names[0][1]) if names else coding
-    coding = replace(coding, row_shape=next(iter(group.present(source.row_shape or None)), None))
-    truth = coding.truth(values)
+    encoding = replace(encoding, input_names=names[0][0], target_names=names[0][1]) if names else encoding
+    encoding = replace(encoding, row_shape=next(iter(group.present(source.row_shape or None)), None))
+    truth = encoding.truth(values)
     if source.form.allows_missing and shape:
-        counts = np.sum(group.gather((values == values).reshape(len(values), coding.outputs).sum(0)), 0)
+        counts = np.sum(group.gather((values == values).reshape(len(values), encoding.outputs).sum(0)), 0)
         if not counts.all():
             raise ValueError(f"every target of output {int(counts.argmin())} is missing; leave that column out")
     soft = (
-        values.reshape(len(values), coding.outputs).astype(np.float64) if shape and coding.kind == "classes" else None
+        values.reshape(len(values), encoding.outputs).astype(np.float64)
+        if shape and encoding.kind == "classes"
+        else None
     )
     soft_factors = None
-    if coding.kind == "classes" and coding.classes is not None:
+    if encoding.kind == "classes" and encoding.classes is not None:
         own = (
-            weights @ values.reshape(-1, coding.outputs)
+            sample_weight @ values.reshape(-1, encoding.outputs)
             if shape
-            else np.bincount(truth.numpy(), weights, len(coding.classes))
+            else np.bincount(truth.numpy(), sample_weight, len(encoding.classes))
         )
         totals: Any = np.sum(group.gather(own), 0, np.float64)
         if class_weight is not None and totals.any():
-            factors = _class_factors(class_weight, coding.classes, totals)
+            factors = _class_factors(class_weight, encoding.classes, totals)
             totals = totals * factors
             by_row = factors[truth.numpy()] if soft is None else soft @ factors
-            weights = weights * ((1 - smoothing) * by_row + smoothing * factors.mean() if smoothing else by_row)
+            sample_weight = sample_weight * (
+                (1 - smoothing) * by_row + smoothing * factors.mean() if smoothing else by_row
+            )
             if task == "multiclass" and (smoothing or soft is not None):
                 soft_factors = torch.from_numpy(factors)
         if np.count_nonzero(totals) == 1:
@@ -296,19 +301,24 @@ def encode_targets(
     elif class_weight is not None:
         raise ValueError("class_weight needs one class label a row; use sample_weight instead")
     count, weighted, total = sum(
-        group.gather(np.array([len(weights), np.count_nonzero(weights), weights.sum()])), np.zeros(3)
+        group.gather(np.array([len(sample_weight), np.count_nonzero(sample_weight), sample_weight.sum()])), np.zeros(3)
     )
     if not 0 < total < np.inf:
         raise ValueError("the sample weights are all zero, or their sum overflows")
-    if coding.kind == "classes" and not shape and count > _FEW_ROWS and (found := np.count_nonzero(totals)) > count / 2:
+    if (
+        encoding.kind == "classes"
+        and not shape
+        and count > _FEW_ROWS
+        and (found := np.count_nonzero(totals)) > count / 2
+    ):
         warnings.warn(
             f"the {int(count):,} rows have {found:,} different labels, so most classes have a single row. Are they "
             "an id column, or real targets, which need a loss such as 'squared'?",
             stacklevel=2,
         )
-    shares = torch.from_numpy(weights / total)
+    shares = torch.from_numpy(sample_weight / total)
     return Targets(
-        coding,
+        encoding,
         truth,
         shares,
         int(count),
@@ -322,14 +332,14 @@ def encode_targets(
     )
 
 
-def encode_like(source: Source, coding: Coding, task: str, group: Group = ALONE) -> Targets:
+def encode_like(source: Source, encoding: LabelEncoding, task: str, group: Group = ALONE) -> Targets:
     """Encode a recorded source with a known `coding`. A label outside its classes becomes −1."""
     with group.together():
         values = read_targets(source, task)
-        truth, weights = coding.truth(values), torch.from_numpy(read_weights(source, len(values)))
-    count, total = map(sum, zip(*group.gather((len(weights), float(weights.sum()))), strict=True))
+        truth, sample_weight = encoding.truth(values), torch.from_numpy(read_weights(source, len(values)))
+    count, total = map(sum, zip(*group.gather((len(sample_weight), float(sample_weight.sum()))), strict=True))
     if not total > 0:
         raise ValueError("there are no rows of positive weight to score")
-    soft = coding.kind == "classes" and any(group.gather(values.ndim == 2))
-    chances = torch.from_numpy(values).double().view(len(values), coding.outputs) if soft else None
-    return Targets(coding, truth, weights / total, int(count), int(count), total, soft=chances)
+    soft = encoding.kind == "classes" and any(group.gather(values.ndim == 2))
+    probabilities = torch.from_numpy(values).double().view(len(values), encoding.outputs) if soft else None
+    return Targets(encoding, truth, sample_weight / total, int(count), int(count), total, soft=probabilities)

@@ -24,20 +24,20 @@ class Convex(ABC):
     saturates: ClassVar[bool] = False  # does the curvature vanish where a row is badly wrong?
 
     @abstractmethod
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's value (n,) and its unweighted gradient, or a subgradient (k, n)."""
 
-    def slopes(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def gradient(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         """Return the gradient alone, as precisely as a stochastic step needs it."""
-        return self.evaluate(logits, targets, weights)[1]
+        return self.evaluate(logits, targets, sample_weight)[1]
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         """Return the diagonal (k, n) of each row's Hessian."""
         raise NotImplementedError(f"{type(self).__name__} has no curvature")
 
-    def hessian(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+    def hessian(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the product with ∇²f, for changes of the logits that are (n, k). It overwrites them."""
-        diagonal = (self.curvature(logits, targets, weights) * weights).T.contiguous()
+        diagonal = (self.curvature(logits, targets, sample_weight) * sample_weight).T.contiguous()
         return lambda change: change.mul_(diagonal)
 
 
@@ -47,14 +47,14 @@ class Loss(Convex):
     task: ClassVar[Task] = "regression"
     smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None if it is not smooth
     of_residual: ClassVar[bool] = False  # is it a function of logit − target?
-    bend: ClassVar[float | None] = None  # b, if the conjugate is zy + bz²/2 within its bounds
+    conjugate_curvature: ClassVar[float | None] = None  # b, if the conjugate is zy + bz²/2 within its bounds
 
     @abstractmethod
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         """Return each row's Fenchel conjugate (n,) at a point of its domain."""
 
     @abstractmethod
-    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def imbalance(self, dual: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         """Return sums over these rows (s, k), which `balance` takes once they cover all rows."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Loss(Convex):
     def has_probabilities(self) -> bool:
         return type(self).probabilities is not Loss.probabilities
 
-    def bias_system(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def bias_system(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         """Return the bias's Hessian above its gradient, (k + 1, k). Only a `shift_invariant` loss is asked."""
         raise NotImplementedError
 
@@ -107,7 +107,7 @@ class BoxLoss(Loss):
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ends of the intervals, shaped as the dual point; they may be infinite."""
 
-    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return the nearest dual point, and which of its entries are free to move."""
         nearest = point.clamp(*self.bounds(targets))
         return nearest, nearest == point
@@ -118,17 +118,17 @@ class BoxLoss(Loss):
         down, up = torch.minimum(dual - lower, reach), torch.minimum(upper - dual, reach)
         return torch.minimum(down, up), down, up
 
-    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        return torch.stack([part @ weights for part in (dual, *self.distances_to_bounds(dual, targets))])
+    def imbalance(self, dual: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        return torch.stack([part @ sample_weight for part in (dual, *self.distances_to_bounds(dual, targets))])
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         # Moving only entries that are off both ends is like shifting the bias, and costs least.
-        excess, inner, below, above = (sums[row, :, None] for row in range(4))
+        imbalance, inner, below, above = (sums[row, :, None] for row in range(4))
         both, down, up = self.distances_to_bounds(dual, targets)
-        enough = excess.abs() <= inner
-        room = torch.where(enough, both, torch.where(excess > 0, down, up))
-        total = torch.where(enough, inner, torch.where(excess > 0, below, above))
-        return (dual - room * (excess / total.clamp_min(torch.finfo(dual.dtype).tiny))).clamp(*self.bounds(targets))
+        enough = imbalance.abs() <= inner
+        room = torch.where(enough, both, torch.where(imbalance > 0, down, up))
+        total = torch.where(enough, inner, torch.where(imbalance > 0, below, above))
+        return (dual - room * (imbalance / total.clamp_min(torch.finfo(dual.dtype).tiny))).clamp(*self.bounds(targets))
 
 
 def margin_bounds(signs: Tensor, size: float) -> tuple[Tensor, Tensor]:

@@ -12,17 +12,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import positive
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.losses.base import BoxLoss, Convex, Loss, even_bounds, margin_bounds
 
 
 class SupportLoss(Loss):
     smoothness = None
-    bend = 0.0
+    conjugate_curvature = 0.0
     of_residual = True
 
     @abstractmethod
-    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return the nearest point of C in the weighted norm, and which of its entries are free to move."""
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
@@ -31,13 +31,13 @@ class SupportLoss(Loss):
     def typical_curvature(self, spread: float) -> float:
         return 1 / spread
 
-    def bend_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def kink_distance(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         """Return how far each logit is from where the loss bends."""
         return (logits - targets).abs()
 
 
 class _BoxSupport(BoxLoss, SupportLoss):
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         residual, (lower, upper) = logits - targets, self.bounds(targets)
         dual = lower * (residual < 0) + upper * (residual > 0)
         return (dual * residual).sum(0), dual
@@ -73,20 +73,20 @@ class _Tail(SupportLoss):
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, self.cap())
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         residual = logits - targets
         order = residual.abs().argsort(1, descending=True)
-        mass, tiny = weights[order], torch.finfo(weights.dtype).tiny
+        mass, tiny = sample_weight[order], torch.finfo(sample_weight.dtype).tiny
         # A parallel scan may round differently from one entry to the next, so no difference of its sums is taken.
         before = F.pad(torch.where(mass > 0, mass * self.cap(), 0).cumsum(1), (1, -1))
         shares = torch.where(mass > 0, ((1 - before) / mass.clamp_min(tiny)).clamp_(0, self.cap()), 0)
         dual = torch.zeros_like(residual).scatter_(1, order, shares) * residual.sign()
         return (dual * residual).sum(0), dual
 
-    def project(self, point: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         # |z| = clamp(|point| − θ, 0, cap). Its weighted sum is piecewise linear in θ: walk down the corners.
-        sizes = point.abs().to(widest(point.device))
-        slopes = weights.to(sizes.dtype).expand_as(sizes)
+        sizes = point.abs().to(accumulation_dtype(point.device))
+        slopes = sample_weight.to(sizes.dtype).expand_as(sizes)
         zero = torch.zeros_like(sizes[:, :1])
         corners, order = torch.cat([sizes, (sizes - self.cap()).clamp_min(0), zero], 1).sort(1, True)
         slope = torch.cat([slopes, -slopes, zero], 1).gather(1, order).cumsum(1)
@@ -98,13 +98,13 @@ class _Tail(SupportLoss):
         kept = over.clamp(0, self.cap())
         return kept.to(point.dtype) * point.sign(), kept == over
 
-    def bend_distance(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        sizes, inside = (logits - targets).abs(), self.evaluate(logits, targets, weights)[1] != 0
+    def kink_distance(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        sizes, inside = (logits - targets).abs(), self.evaluate(logits, targets, sample_weight)[1] != 0
         edge = torch.where(inside, sizes, sizes.amax(1, keepdim=True)).amin(1, keepdim=True)
         return (sizes - edge).abs()
 
-    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        return torch.stack([dual.relu() @ weights, (-dual).relu() @ weights])
+    def imbalance(self, dual: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        return torch.stack([dual.relu() @ sample_weight, (-dual).relu() @ sample_weight])
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         keep = (sums.amin(0) / sums.clamp_min(torch.finfo(dual.dtype).tiny))[:, :, None]
@@ -144,15 +144,15 @@ class Smoothed(Convex):
     def separable(self) -> bool:  # type: ignore[override]
         return self.base.separable
 
-    def _project(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _project(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         point = torch.add(targets[1], self.base.residual(logits, targets[0]), alpha=1 / self.width)
-        return self.base.project(point, targets[0], weights)
+        return self.base.project(point, targets[0], sample_weight)
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        dual = self._project(logits, targets, weights)[0]
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+        dual = self._project(logits, targets, sample_weight)[0]
         return (dual * self.base.residual(logits, targets[0]) - self.width / 2 * (dual - targets[1]).square()).sum(
             0
         ), dual
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        return self._project(logits, targets, weights)[1].to(logits.dtype) / self.width
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        return self._project(logits, targets, sample_weight)[1].to(logits.dtype) / self.width

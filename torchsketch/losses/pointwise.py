@@ -19,12 +19,12 @@ class Logistic(BoxLoss):
     smoothness = 0.25
     saturates = True
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         misses = (logits * targets).neg_().clamp_(min=-60)  # further out lie slow denormal numbers
         values = misses.abs().neg_().exp_().log1p_().add_(misses.relu()).sum(0)
         return values, misses.sigmoid_().mul_(targets).neg_()
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         lesser = logits.abs().clamp_(max=30).neg_().sigmoid_()
         return lesser * (1 - lesser)
 
@@ -44,14 +44,14 @@ class Logistic(BoxLoss):
 class _QuadraticConjugate(BoxLoss):
     """Losses whose conjugate is z²/2 + zy on an interval: the gradient is the residual, clipped to it."""
 
-    bend = 1.0
+    conjugate_curvature = 1.0
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         residual = logits - targets
         dual = residual.clamp(*self.bounds(targets))
         return residual.sub_(dual, alpha=0.5).mul_(dual).sum(0), dual
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         residual, (lower, upper) = logits - targets, self.bounds(targets)
         return ((residual >= lower) & (residual <= upper)).to(logits.dtype)
 
@@ -69,7 +69,7 @@ class Squared(_QuadraticConjugate):
     def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         return even_bounds(targets, math.inf)
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         residual = logits - targets
         return residual.square().sum(0).div_(2), residual
 
@@ -106,13 +106,13 @@ class SquaredHinge(BoxLoss):
 
     task = "one_vs_all"
     smoothness = 2.0
-    bend = 0.5
+    conjugate_curvature = 0.5
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         slack = (1 - logits * targets).relu_()
         return slack.square().sum(0), slack.mul_(targets).mul_(-2)
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         return 2 * (logits * targets < 1).to(logits.dtype)
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class SquaredHinge(BoxLoss):
 class ReLU(_QuadraticConjugate):
     """½max(u, 0)² − uy: the paper's convex relaxation of ½(max(u, 0) − y)². It can be negative."""
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         active = logits.relu()
         return (active.square() / 2 - logits * targets).sum(0), active - targets
 

@@ -20,8 +20,8 @@ def _add_to_label(values: Tensor, targets: Tensor, amount: float) -> Tensor:
 
 def softmax(logits: Tensor) -> Tensor:
     """Return the probabilities (k, n), raised where their products would be denormal numbers."""
-    chances = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
-    return chances.div_(chances.sum(0))
+    probabilities = (logits - logits.amax(0)).clamp_(min=_FLOOR / 2).exp_()
+    return probabilities.div_(probabilities.sum(0))
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class CrossEntropy(Loss):
     shift_invariant = True
     saturates = True
 
-    def evaluate(self, logits: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
         if targets.is_floating_point():
-            own, chances = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
-            total = chances.sum(0)
-            return total.log() - own, chances.div_(total).sub_(targets)
+            own, probabilities = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
+            total = probabilities.sum(0)
+            return total.log() - own, probabilities.div_(total).sub_(targets)
         own, others = shifted.gather(0, labels), shifted.clamp_(min=_FLOOR).exp_()
         total = others.sum(0, keepdim=True)
         others.div_(total).scatter_(0, labels, 0.0)
@@ -49,37 +49,37 @@ class CrossEntropy(Loss):
             0, labels, others.sum(0, keepdim=True).neg_()
         )  # p − 1 would cancel
 
-    def slopes(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    def gradient(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)
 
-    def curvature(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        chances = softmax(logits)
-        return chances.addcmul_(chances, chances, value=-1)
+    def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        probabilities = softmax(logits)
+        return probabilities.addcmul_(probabilities, probabilities, value=-1)
 
-    def hessian(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        chances = softmax(logits).T.contiguous()
-        weighted, ones = chances * weights[:, None], chances.new_ones(len(logits))
-        return lambda change: change.sub_(((change * chances) @ ones)[:, None]).mul_(weighted)
+    def hessian(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Callable[[Tensor], Tensor]:
+        probabilities = softmax(logits).T.contiguous()
+        weighted, ones = probabilities * sample_weight[:, None], probabilities.new_ones(len(logits))
+        return lambda change: change.sub_(((change * probabilities) @ ones)[:, None]).mul_(weighted)
 
-    def bias_system(self, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        slopes = self.evaluate(logits, targets, weights)[1]
-        chances = _add_to_label(slopes, targets, 1).clamp_(min=math.exp(_FLOOR / 2))
-        coupling = (chances * weights) @ chances.T
-        return torch.cat([coupling.sum(1).diag() - coupling, (slopes @ weights)[None]])
+    def bias_system(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        gradient = self.evaluate(logits, targets, sample_weight)[1]
+        probabilities = _add_to_label(gradient, targets, 1).clamp_(min=math.exp(_FLOOR / 2))
+        coupling = (probabilities * sample_weight) @ probabilities.T
+        return torch.cat([coupling.sum(1).diag() - coupling, (gradient @ sample_weight)[None]])
 
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
-        chances = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)
-        return chances.log().mul_(chances).sum(0)
+        probabilities = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)
+        return probabilities.log().mul_(probabilities).sum(0)
 
-    def imbalance(self, dual: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-        return torch.stack([dual @ weights, _add_to_label(torch.zeros_like(dual), targets, 1) @ weights])
+    def imbalance(self, dual: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
+        return torch.stack([dual @ sample_weight, _add_to_label(torch.zeros_like(dual), targets, 1) @ sample_weight])
 
     def balance(self, dual: Tensor, targets: Tensor, sums: Tensor) -> Tensor:
         # Scale down the classes that are predicted too often; each row hands what it freed to the others.
-        excess, shares = sums[0], sums[1]
+        imbalance, shares = sums[0], sums[1]
         tiny = torch.finfo(dual.dtype).tiny
-        cut = (excess.clamp_min(0) / (shares + excess).clamp_min(tiny)).clamp_max(1)
-        lack = (-excess).clamp_min(0)
+        cut = (imbalance.clamp_min(0) / (shares + imbalance).clamp_min(tiny)).clamp_max(1)
+        lack = (-imbalance).clamp_min(0)
         freed = _add_to_label(dual, targets, 1).mul_(cut[:, None])
         return (dual - freed).addcmul_((lack / lack.sum().clamp_min(tiny))[:, None], freed.sum(0))
 

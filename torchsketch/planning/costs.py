@@ -27,7 +27,7 @@ def fits(request: Request) -> int:
 
 def one_pass(shape: Shape, vectors: int) -> float:
     """Return the work of multiplying A by so many vectors."""
-    return shape.prices.product(shape.likely_rows, shape.width, vectors, shape.fetch)
+    return shape.prices.product(shape.likely_rows, shape.n_features, vectors, shape.fetch)
 
 
 def newton(request: Request, columns: int, steps: float | None = None, fetch: float = 0, reused: bool = False) -> float:
@@ -55,7 +55,7 @@ def expected_rounds(request: Request, size: int) -> float:
 
 def _search_by_eigenvectors(request: Request) -> float:
     shape, prices = request.shape, request.shape.prices
-    side, rows = min(shape.likely_rows, shape.width), shape.likely_rows
+    side, rows = min(shape.likely_rows, shape.n_features), shape.likely_rows
     rotating = 0 if side == rows else 6 * prices.gram(rows, side)  # with the Gram matrix, all in float64
     return rotating + prices.eigh * side**3 + path_length(request) * prices.product(rows, side, shape.outputs)
 
@@ -75,7 +75,7 @@ def leaves_one_out(request: Request, side: int) -> bool:
 def gram_solve(request: Request, side: int, is_gathered: bool) -> float:
     """Return the work of a Gram matrix with this `side`, any search for l2, a Cholesky factor and the certificate."""
     shape = request.shape
-    other_side = shape.width if side != shape.width else shape.likely_rows
+    other_side = shape.n_features if side != shape.n_features else shape.likely_rows
     gram = 0 if is_gathered else shape.prices.gram(other_side, side) + one_pass(shape, shape.outputs)
     search = _search_by_eigenvectors(request) if leaves_one_out(request, side) else _search_by_factors(request, side)
     return gram + search + shape.prices.cholesky * side**3 + 2 * one_pass(shape, shape.outputs)

@@ -33,7 +33,7 @@ class Footprint:
             leading = leading_size(shape.local_rows, size, shape.outputs)
             curvature = 2 * shape.outputs * shape.local_rows * shape.itemsize
             factors = 2 * self.class_hessians(size, leading) + self.axes(size, min(size, MOST_AXES)) + curvature
-        return factors + shape.outputs * (50 * size + 6 * self.solutions * shape.width) * shape.itemsize
+        return factors + shape.outputs * (50 * size + 6 * self.solutions * shape.n_features) * shape.itemsize
 
     def axes(self, columns: int, rank: int) -> int:
         """The rows that are sampled for `rank` principal axes, and the eigendecomposition's work space."""
@@ -53,5 +53,5 @@ class Footprint:
 
     def subspace(self, size: int) -> int:
         """All that a fit in a subspace of `size` columns holds. Q counts as it is while it is orthonormalised."""
-        basis = int(3.25 * size * self._shape.width) * self._shape.itemsize
+        basis = int(3.25 * size * self._shape.n_features) * self._shape.itemsize
         return self.logits() + self.newton(size) + basis + self.projection(size)

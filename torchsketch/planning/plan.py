@@ -41,7 +41,7 @@ class Shape:
     """A problem as the planner sees it. Before the first pass of a stream, `rows` and `outputs` are not known."""
 
     rows: int | None  # on all ranks
-    width: int  # of a row of weights: the features, or for a kernel the rows
+    n_features: int  # of a row of weights: the features, or for a kernel the rows
     outputs: int = 1
     itemsize: int = 4  # of the working type
     rank_rows: int | None = None  # on the rank that has most; by default, all
@@ -74,12 +74,12 @@ class Shape:
 
     @property
     def likely_rows(self) -> int:
-        return self.rows or 10 * self.width  # a stream of unknown length is taken to be long
+        return self.rows or 10 * self.n_features  # a stream of unknown length is taken to be long
 
     @property
     def shows_spectrum(self) -> bool:
         """Can a sample of rows tell `tails` after the first pass? Until then they are zero, the best case."""
-        return self.whole and not self.kernel and min(self.width, self.local_rows) > 4 * SPECTRUM_ROWS // 3
+        return self.whole and not self.kernel and min(self.n_features, self.local_rows) > 4 * SPECTRUM_ROWS // 3
 
     def condition(self, columns: int) -> float:
         """Return about the largest variance that a sketch of so many columns misses, over l2.

@@ -15,7 +15,7 @@ from torch import nn
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
-from torchsketch.features.base import Calibration, on_ordinary_rows
+from torchsketch.features.base import Calibration, on_inliers
 from torchsketch.features.kernels import Kernel
 from torchsketch.features.outputs import POOLINGS
 from torchsketch.inputs.batches import Unpack
@@ -219,7 +219,7 @@ class HeadSpec:
     counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
     bias: bool = True
     robust_defaults: bool = True  # whether the defaults exclude outliers and classes of zero weight
-    calibrate: Calibration = on_ordinary_rows
+    calibrate: Calibration = on_inliers
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them
     warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.sketches.subspace import Probe
-from torchsketch.solvers.duality import Bound, DualPoint, loss_and_slack
+from torchsketch.sketches.subspace import GradientPass
+from torchsketch.solvers.duality import Bound, DualPoint, loss_and_fenchel_gap
 from torchsketch.solvers.objective import Objective
 
 
 def squared_row_gradients(objective: Objective, logits: Tensor) -> Tensor:
     """Return the squared norm (n,) of the loss's gradient in each row's logits."""
-    squares = torch.empty_like(objective.weights)
+    squares = torch.empty_like(objective.sample_weight)
     for rows in objective.chunks():
-        gradient = objective.loss.evaluate(logits[:, rows], objective.targets[..., rows], objective.weights[rows])[1]
+        gradient = objective.loss.evaluate(
+            logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
+        )[1]
         squares[rows] = gradient.square().sum(0)
     return squares
 
@@ -32,35 +34,39 @@ class Estimate:
     row_gradients: Tensor | None = None  # `squared_row_gradients`, from a route that keeps no logits
 
 
-def certify(objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, probe: Probe) -> Bound:
+def certify(
+    objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, gradient_pass: GradientPass
+) -> Bound:
     """Return F and the duality gap (see `solvers.duality`), with a margin for rounding.
 
     Errors in the logits are independent from row to row, so their first-order effect on F adds in squares.
     """
-    loss, slack = loss_and_slack(objective, logits, dual, bias)
-    errors, smoothness = probe.logit_errors, objective.loss.smoothness
-    slopes = objective.group.sum(torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square())
-    bend = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
-    value, excess, margin = objective.group.read(
-        loss + (_l2(objective) / 2 * probe.weight_norms).sum(),
-        slack + (probe.gradient_norms / (2 * _l2(objective))).sum(),
-        (slopes @ errors.square()).sqrt() + bend,
+    loss, fenchel_gap = loss_and_fenchel_gap(objective, logits, dual, bias)
+    errors, smoothness = gradient_pass.logit_errors, objective.loss.smoothness
+    squared_gradients = objective.group.all_reduce(
+        torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square()
+    )
+    second_order = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
+    value, absolute_gap, margin = objective.group.read(
+        loss + (_l2(objective) / 2 * gradient_pass.weight_norms).sum(),
+        fenchel_gap + (gradient_pass.gradient_norms / (2 * _l2(objective))).sum(),
+        (squared_gradients @ errors.square()).sqrt() + second_order,
     )
     margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
-    return Bound(value, excess + margin, margin)
+    return Bound(value, absolute_gap + margin, margin)
 
 
 def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
-    loss = loss_and_slack(objective, logits, None, bias)[0]
+    loss = loss_and_fenchel_gap(objective, logits, None, bias)[0]
     (value,) = objective.group.read(loss + (_l2(objective) / 2 * norms).sum())
     return bound.at(value)
 
 
 def l2_column(objective: Objective) -> Tensor:
     if objective.l2_by_output is not None:
-        return objective.l2_by_output.to(objective.weights.dtype)[:, None]
-    return objective.weights.new_full((objective.outputs, 1), objective.l2)
+        return objective.l2_by_output.to(objective.sample_weight.dtype)[:, None]
+    return objective.sample_weight.new_full((objective.outputs, 1), objective.l2)
 
 
 def _l2(objective: Objective) -> Tensor | float:

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.certificate import Estimate, certify, l2_column, revalue
 from torchsketch.recovery.run import Run
-from torchsketch.sketches.subspace import Preview, Probe
+from torchsketch.sketches.subspace import GradientPass, Preview
 from torchsketch.solvers.duality import DualPoint, dual_point
 from torchsketch.solvers.objective import Objective, Point, Solution
-from torchsketch.solvers.stopping import Goal
+from torchsketch.solvers.stopping import StoppingCriterion
 
 _REMEDY = "raise sketch_size, power_iterations or l2, or use recovery='certified'"
 
@@ -36,28 +36,33 @@ class _Step:
     solution: Solution
     zero_order: Estimate
     dual: DualPoint
-    probe: Probe
+    gradient_pass: GradientPass
 
 
 def _step(
-    run: Run, objective: Objective, start: Point, goal: Goal, preview: bool, offset: Tensor | None = None
+    run: Run,
+    objective: Objective,
+    start: Point,
+    criterion: StoppingCriterion,
+    preview: bool,
+    offset: Tensor | None = None,
 ) -> _Step:
     """`offset` is a part of the weights outside the subspace, which the logits of `start` already hold."""
-    solution = run.solve(objective, start, goal)
+    solution = run.solve(objective, start, criterion)
     point = solution.point
     with run.monitor.stage("gradient"):
         dual, weights = dual_point(objective, point), run.space.weights(point.coef)
         weights = weights if offset is None else weights + offset
-        row_weights = objective.weights if preview else None
-        probe = run.space.probe(weights, dual.weighted, l2_column(objective), not preview, row_weights)
-        logits, bias = (point.logits, None) if probe.logits is None else (probe.logits, point.bias)
-        bound = certify(objective, logits, bias, dual, probe)
-    known = None if probe.logits is None else probe.logits + point.bias[:, None]
-    return _Step(solution, Estimate(weights, point.bias, bound, logits=known), dual, probe)
+        row_weights = objective.sample_weight if preview else None
+        gradient_pass = run.space.gradient_pass(weights, dual.weighted, l2_column(objective), not preview, row_weights)
+        logits, bias = (point.logits, None) if gradient_pass.logits is None else (gradient_pass.logits, point.bias)
+        bound = certify(objective, logits, bias, dual, gradient_pass)
+    known = None if gradient_pass.logits is None else gradient_pass.logits + point.bias[:, None]
+    return _Step(solution, Estimate(weights, point.bias, bound, logits=known), dual, gradient_pass)
 
 
 def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
-    step = _step(run, objective, objective.origin(run.space.matrix.width), Goal(tol), preview=False)
+    step = _step(run, objective, objective.origin(run.space.matrix.n_columns), StoppingCriterion(tol), preview=False)
     estimate = step.zero_order
     run.record(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias)
     return replace(estimate, warning=_unsolved(step.solution, tol))
@@ -68,37 +73,47 @@ def _compare(objective: Objective, step: _Step, preview: Preview) -> list[float]
 
     The linear term of F's change is known exactly, which leaves little variance.
     """
-    rows, wide = preview.rows, objective.wide
-    logits, weights = step.solution.point.logits[:, rows], objective.weights[rows]
-    change = (preview.images - preview.mean[:, None] * objective.bias) / -objective.l2
-    share = objective.group.sum(weights.sum(dtype=wide)[None])[0].clamp_min(torch.finfo(weights.dtype).tiny)
+    rows, sum_dtype = preview.rows, objective.accumulation_dtype
+    logits, sample_weight = step.solution.point.logits[:, rows], objective.sample_weight[rows]
+    change = (preview.logits - preview.mean[:, None] * objective.bias) / -objective.l2
+    share = objective.group.all_reduce(sample_weight.sum(dtype=sum_dtype)[None])[0].clamp_min(
+        torch.finfo(sample_weight.dtype).tiny
+    )
     after, before = (
-        objective.loss.evaluate(at, objective.targets[..., rows], weights / share)[0]
+        objective.loss.evaluate(at, objective.targets[..., rows], sample_weight / share)[0]
         for at in (logits + change, logits)
     )
-    bend = ((after - before) * weights).sum(dtype=wide) - (step.dual.weighted[:, rows] * change).sum(dtype=wide)
-    rise = objective.group.sum(bend[None])[0] / share - step.probe.outside_norms.sum() / (2 * objective.l2)
-    after, before = (
-        objective.loss.mistakes(at, objective.targets[..., rows]).to(wide) for at in (logits + change, logits)
+    second_order = ((after - before) * sample_weight).sum(dtype=sum_dtype) - (step.dual.weighted[:, rows] * change).sum(
+        dtype=sum_dtype
     )
-    return objective.group.read(rise, objective.group.sum(((after - before) * weights).sum()[None])[0])
+    rise = objective.group.all_reduce(second_order[None])[0] / share - step.gradient_pass.outside_norms.sum() / (
+        2 * objective.l2
+    )
+    after, before = (
+        objective.loss.mistakes(at, objective.targets[..., rows]).to(sum_dtype) for at in (logits + change, logits)
+    )
+    return objective.group.read(rise, objective.group.all_reduce(((after - before) * sample_weight).sum()[None])[0])
 
 
 def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Estimate:
     """With a bias, x̂⁽¹⁾ is that of the centred features. The `plain` form needs a tighter solve."""
     step = _step(
-        run, objective, objective.origin(run.space.matrix.width), Goal(tol / 100 if plain else tol), preview=True
+        run,
+        objective,
+        objective.origin(run.space.matrix.n_columns),
+        StoppingCriterion(tol / 100 if plain else tol),
+        preview=True,
     )
-    zero, preview = step.zero_order, step.probe.preview
+    zero, preview = step.zero_order, step.gradient_pass.preview
     assert preview is not None
-    weights = zero.weights - step.probe.outside / objective.l2
+    weights = zero.weights - step.gradient_pass.outside / objective.l2
     bias = zero.bias + preview.mean * (objective.bias / objective.l2)
     run.record(objective, step.solution.steps, zero.bound, weights, bias)
     warning, (rise, more_errors) = _unsolved(step.solution, tol), _compare(objective, step, preview)
     # A step that overshoots a little still classifies better, as in the paper's own experiments.
     if not rise <= (0.5 if more_errors < 0 else tol) * abs(zero.bound.value):
         warning = (
-            f"the sketch of {run.space.matrix.width} columns is too small for l2={objective.l2:g}: the first-order "
+            f"the sketch of {run.space.matrix.n_columns} columns is too small for l2={objective.l2:g}: the first-order "
             f"step takes the objective from {zero.bound.value:.4g} to about {zero.bound.value + rise:.4g}; {_REMEDY}"
         )
     return Estimate(weights, bias, zero.bound, certified=False, warning=warning)
@@ -106,31 +121,31 @@ def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Esti
 
 def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None) -> Estimate:
     """Each round moves the part of the weights outside the subspace, and evaluates them in a second pass."""
-    space, point = run.space, objective.origin(run.space.matrix.width)
+    space, point = run.space, objective.origin(run.space.matrix.n_columns)
     offset: Tensor | None = None
-    excesses: list[float] = []
+    gaps: list[float] = []
     for _ in range(max_rounds or DEFAULT_ROUNDS):
-        step = _step(run, objective, point, Goal(tol / 10), preview=False, offset=offset)
-        point, move = step.solution.point, step.probe.outside / -objective.l2
+        step = _step(run, objective, point, StoppingCriterion(tol / 10), preview=False, offset=offset)
+        point, move = step.solution.point, step.gradient_pass.outside / -objective.l2
         weights, offset = step.zero_order.weights + move, move if offset is None else offset + move
         with run.monitor.stage("project"):
-            images = space.images(weights)
-            mean = objective.group.sum((images + point.bias[:, None] - point.logits) @ objective.weights)
+            logits = space.matmul(weights)
+            mean = objective.group.all_reduce((logits + point.bias[:, None] - point.logits) @ objective.sample_weight)
             bias = point.bias - mean * objective.bias
-            bound = revalue(objective, step.zero_order.bound, images, bias, space.norms(weights, images))
-        point = replace(point, bias=bias, logits=images.add_(bias[:, None]))
+            bound = revalue(objective, step.zero_order.bound, logits, bias, space.norms(weights, logits))
+        point = replace(point, bias=bias, logits=logits.add_(bias[:, None]))
         run.record(objective, step.solution.steps, bound, weights, bias)
-        excesses.append(bound.excess)
+        gaps.append(bound.absolute_gap)
         if bound.gap <= tol:
             return Estimate(weights, bias, bound, logits=point.logits)
-        exploding = not bound.excess < 1e12 * excesses[0]
-        if exploding or (max_rounds is None and min(excesses[-4:]) > min(excesses)):
+        exploding = not bound.absolute_gap < 1e12 * gaps[0]
+        if exploding or (max_rounds is None and min(gaps[-4:]) > min(gaps)):
             break
-    contracting = bound.value <= step.zero_order.bound.value and excesses[-1] <= min(excesses)
+    contracting = bound.value <= step.zero_order.bound.value and gaps[-1] <= min(gaps)
     cause = (
         f"raise max_rounds, or loosen tol; it contracts faster if you {_REMEDY}"
-        if contracting and len(excesses) == max_rounds
+        if contracting and len(gaps) == max_rounds
         else f"it does not contract, as the sketch is too small for l2={objective.l2:g}; {_REMEDY}"
     )
-    warning = f"Algorithm 2 stopped in round {len(excesses)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
+    warning = f"Algorithm 2 stopped in round {len(gaps)} at a gap of {bound.gap:.1e}, above tol={tol:g}: {cause}"
     return Estimate(weights, bias, bound, warning=warning, logits=point.logits)

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import orthonormalise
 from torchsketch.recovery.run import Run
-from torchsketch.recovery.state import Progress
+from torchsketch.recovery.state import FitState
 from torchsketch.sketches.subspace import Space, Subspace
 from torchsketch.solvers.objective import Point
 
 
-def grow(space: Space, fits: list[Progress], vectors: Tensor, logits: Tensor | None = None) -> None:
+def grow(space: Space, fits: list[FitState], vectors: Tensor, logits: Tensor | None = None) -> None:
     """Add `vectors` (c, d) to the span. Their `logits` (c, n) save a pass, if they are known."""
     if not isinstance(space, Subspace):
         return
@@ -22,7 +22,7 @@ def grow(space: Space, fits: list[Progress], vectors: Tensor, logits: Tensor | N
         fit.change_basis(lambda coef: F.pad(coef, (0, space.size - coef.shape[1])), keep_hessian=True)
 
 
-def _compress(space: Subspace, fits: list[Progress], incoming: int) -> None:
+def _compress(space: Subspace, fits: list[FitState], incoming: int) -> None:
     """Keep the sketch, the current weights, and as many recent steps as leave room to grow (a thick restart)."""
     current, group = torch.cat([fit.point.coef for fit in fits]), fits[0].objective.group
     head = max(min(space.seeds, space.limit - 2 * len(current) - 2 * incoming), 0)  # columns that stay as they are
@@ -48,4 +48,4 @@ def point_at(run: Run, weights: Tensor, bias: Tensor, directions: Tensor | None 
         grow(space, [], weights if directions is None else torch.cat([weights, directions[:spare]]))
     coef = space.coordinates(weights)
     bias = (bias - run.bias_offset(weights)).to(weights.dtype).to(weights.device)
-    return Point(coef, bias, space.matrix.times(coef).add_(bias[:, None]))
+    return Point(coef, bias, space.matrix.matmul(coef).add_(bias[:, None]))

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.fitting.problem import Problem
 from torchsketch.recovery.certificate import Estimate
 from torchsketch.solvers.duality import Bound
@@ -39,16 +39,18 @@ def _as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor,
         return replace(estimate, weights=weights, bias=stored)
 
     def judged(weights: Tensor, centred: Tensor) -> Bound:
-        bound = revalued(weights, centred.to(widest(weights.device)).to(weights.device))
+        bound = revalued(weights, centred.to(accumulation_dtype(weights.device)).to(weights.device))
         floor = 2 * torch.finfo(torch.promote_types(dtype, torch.float32)).eps * abs(bound.value)
-        return replace(bound, excess=max(bound.excess, floor))  # the head computes its logits no more finely
+        return replace(
+            bound, absolute_gap=max(bound.absolute_gap, floor)
+        )  # the head computes its logits no more finely
 
     bound = judged(weights, centred)
     if bound.gap > tol and problem.settings.bias and (constant := problem.model.second_bias()) is not None:
         # A large bias is rounded coarsely. Weights whose logits are constant can make up the difference.
         lost = (estimate.bias.cpu().double() - centred).to(weights.dtype).to(weights.device)
         moved = rounded(weights + lost[:, None] * constant.to(weights.dtype))
-        if (better := judged(moved, stored - bias_offset(moved))).excess < bound.excess:
+        if (better := judged(moved, stored - bias_offset(moved))).absolute_gap < bound.absolute_gap:
             weights, bound = moved, better
     lost_to_rounding = (
         f"rounding the weights and the bias to {dtype} raised the gap to {bound.gap:.1e}, above tol={tol:g}; use "

@@ -16,7 +16,7 @@ from torchsketch.sketches.subspace import Space
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal, WorkLimit
+from torchsketch.solvers.stopping import StoppingCriterion, WorkLimit
 
 _LEADING = 256
 
@@ -35,23 +35,23 @@ class Run:
     def _warmed(self, objective: Objective, start: Point) -> Point:
         """Take Newton's first, damped steps on a large sketch's leading columns, where Hessians are cheap."""
         matrix = self.space.matrix
-        if self.history or self.space.complete or self.solver != Newton() or matrix.width < 2.5 * _LEADING:
+        if self.history or self.space.complete or self.solver != Newton() or matrix.n_columns < 2.5 * _LEADING:
             return start
         if objective.group.read(start.coef.abs().sum())[0]:  # resumed
             return start
         leading = Matrix(matrix.values[:, :_LEADING], matrix.device, matrix.group)
         narrow = replace(start, coef=start.coef[:, :_LEADING])
-        point = self.solver.minimise(objective, leading, narrow, Goal(0.3), self.random).point
+        point = self.solver.minimise(objective, leading, narrow, StoppingCriterion(0.3), self.random).point
         return replace(point, coef=torch.cat([point.coef, start.coef[:, _LEADING:]], 1), hessian=None)
 
-    def solve(self, objective: Objective, start: Point, goal: Goal) -> Solution:
+    def solve(self, objective: Objective, start: Point, criterion: StoppingCriterion) -> Solution:
         def show(gap: float) -> None:
             self.monitor.note(objective.l2, self.space.passes, gap if self.space.complete else None)
 
         with self.monitor.stage("solve"):
-            goal = replace(goal, show=show, last=self.space.complete, limit=self.limit)
+            criterion = replace(criterion, show=show, last=self.space.complete, limit=self.limit)
             start = self._warmed(objective, start)
-            solution = self.solver.minimise(objective, self.space.matrix, start, goal, self.random)
+            solution = self.solver.minimise(objective, self.space.matrix, start, criterion, self.random)
         if not math.isfinite(solution.value):
             raise FloatingPointError(
                 f"the objective overflowed {start.coef.dtype}; rescale the data, or lower a fixed step size"
@@ -66,11 +66,11 @@ class Run:
     def revalued(self, objective: Objective, estimate: Estimate, weights: Tensor, bias: Tensor) -> Bound:
         """Return the bound for other weights and a bias, such as the rounded ones. New weights take a pass."""
         known = estimate.logits if weights is estimate.weights else None
-        images = self.space.images(weights) if known is None else known - estimate.bias[:, None]
-        return revalue(objective, estimate.bound, images, bias, self.space.norms(weights, images))
+        logits = self.space.matmul(weights) if known is None else known - estimate.bias[:, None]
+        return revalue(objective, estimate.bound, logits, bias, self.space.norms(weights, logits))
 
     def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
         """Add a round to the history, and show it."""
         totals = self.space.passes, self.monitor.elapsed, objective.group.sent
-        self.history.append(Round(objective.l2, self.space.matrix.width, steps, bound.value, bound.gap, *totals))
+        self.history.append(Round(objective.l2, self.space.matrix.n_columns, steps, bound.value, bound.gap, *totals))
         self.monitor.end_round(self.history[-1], weights, bias)

@@ -13,7 +13,7 @@ from torchsketch.recovery.run import Run
 from torchsketch.sketches.subspace import Space
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.objective import Objective, Point, Solution
-from torchsketch.solvers.stopping import Goal, Stagnation
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _LOOSE = 0.2, 0.15  # an early solve may leave this share of |F|, or this share of the gap outside the subspace
 _SUBSPACE_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
@@ -24,7 +24,7 @@ _PATIENCE, _NON_SMOOTH_PATIENCE = 6, 30  # rounds without progress
 
 
 @dataclass(eq=False)
-class Progress:
+class FitState:
     """One objective on its way to `tol`. Several can share a subspace and its passes."""
 
     objective: Objective
@@ -55,35 +55,35 @@ class Progress:
         is_whole = space.complete and self.objective.loss.smoothness
         return self.inner_tol or (_WHOLE_SHARE if is_whole else _SUBSPACE_SHARE)
 
-    def goal(self, space: Space) -> Goal:
+    def criterion(self, space: Space) -> StoppingCriterion:
         """Return how exactly to solve in this round: loosely, while much of the gap lies outside the subspace."""
         tol = self._share_of_tol(space) * self.tol
         if space.complete or (not self.rounds and self.warm and self.objective.loss.smoothness):
-            return Goal(tol)
+            return StoppingCriterion(tol)
         of_value, of_gap = _LOOSE
         if not self.rounds:
-            return Goal(max(of_value, tol), slack=math.inf)
+            return StoppingCriterion(max(of_value, tol), smoothing_gap=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
         # by about as much as the subspace still lacks.
         loose = min(of_gap * self.outside, of_value * abs(self.bound.value))
-        return Goal(tol, loose, slack=_SMOOTHING * self.outside)
+        return StoppingCriterion(tol, loose, smoothing_gap=_SMOOTHING * self.outside)
 
     def solve(self, run: Run) -> Solution:
         """Begin a round by solving in the present subspace."""
         self.past.append(self.point.coef)
-        solution = run.solve(self.objective, self.point, self.goal(run.space))
+        solution = run.solve(self.objective, self.point, self.criterion(run.space))
         self.point, self.rounds = solution.point, self.rounds + 1
         return solution
 
     def note_bound(self, bound: Bound, weights: Tensor) -> None:
         self.bound, self.weights = bound, weights
         self.gaps.append(bound.gap)
-        self.stuck = self._stagnation.reached(bound.value, bound.excess) or bound.is_rounding(self.tol)
+        self.stuck = self._stagnation.reached(bound.value, bound.absolute_gap) or bound.is_rounding(self.tol)
 
     def note_outside(self, outside: float, solution: Solution, space: Space) -> None:
         """Tighten the next solve if the gap is mostly the solver's, and not the subspace's."""
         self.outside = outside
-        if outside >= _LITTLE_OUTSIDE * self.bound.excess:
+        if outside >= _LITTLE_OUTSIDE * self.bound.absolute_gap:
             return
         allowed, share = self.tol * abs(solution.value), self._share_of_tol(space)
         if self.objective.loss.smoothness and 0 < solution.residual <= share * allowed:
@@ -99,7 +99,7 @@ class Progress:
         self.past = deque(map(change, self.past), self.past.maxlen)
 
 
-def _joined(fits: list[Progress], parts: Sequence[Tensor]) -> Tensor:
+def _joined(fits: list[FitState], parts: Sequence[Tensor]) -> Tensor:
     """Return the rows of all outputs in order, given the rows of each fit."""
     if fits[0].outputs is None:
         return parts[0]
@@ -107,14 +107,14 @@ def _joined(fits: list[Progress], parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts))[order.to(parts[0].device)]
 
 
-def latest_point(run: Run, fits: list[Progress]) -> tuple[Tensor, Tensor]:
+def latest_point(run: Run, fits: list[FitState]) -> tuple[Tensor, Tensor]:
     """Return weights (k, d) and an uncentred bias (k,) from which a checkpoint or another route can go on."""
     fits = fits[:1] if fits[0].outputs is None else fits
     weights, biases = zip(*(run.weights_and_bias(fit.point) for fit in fits), strict=True)
     return _joined(fits, weights), _joined(fits, biases)
 
 
-def joined_estimate(fits: list[Progress]) -> Estimate:
+def joined_estimate(fits: list[FitState]) -> Estimate:
     """Return the estimate of one objective, given the fits of its sets of outputs."""
     columns = zip(*((fit.weights, fit.point.bias, fit.point.logits) for fit in fits), strict=True)
     weights, bias, logits = (_joined(fits, parts) for parts in columns)

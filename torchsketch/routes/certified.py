@@ -15,11 +15,11 @@ from torchsketch.planning.plan import Plan
 from torchsketch.recovery.certificate import certify, l2_column, revalue
 from torchsketch.recovery.growth import grow
 from torchsketch.recovery.run import Run
-from torchsketch.recovery.state import Progress, latest_point
+from torchsketch.recovery.state import FitState, latest_point
 from torchsketch.routes.base import ROUTES, Start, Switch
 from torchsketch.routes.path import SharedPath
 from torchsketch.routes.planner import best_route
-from torchsketch.sketches.subspace import Probe, Subspace
+from torchsketch.sketches.subspace import GradientPass, Subspace
 from torchsketch.solvers.duality import DualPoint, dual_point
 from torchsketch.solvers.objective import Solution
 from torchsketch.solvers.stopping import RATE_STEPS, steps_left
@@ -33,7 +33,7 @@ class CertifiedLoop:
     plan: Plan
     start: Start
     run: Run
-    fits: list[Progress] = field(default_factory=list)
+    fits: list[FitState] = field(default_factory=list)
     _directions: tuple[Tensor, Tensor | None] | None = None  # for the subspace to gain, with their logits if known
     _exact_plan: Plan | None = None
 
@@ -70,7 +70,7 @@ class CertifiedLoop:
             switch = self._grow(active)
         return switch
 
-    def _gradient_pass(self, fits: list[Progress]) -> list[tuple[Tensor, DualPoint, Probe]]:
+    def _gradient_pass(self, fits: list[FitState]) -> list[tuple[Tensor, DualPoint, GradientPass]]:
         """Return each fit's weights (k, d), its dual point, and its part of the pass.
 
         Keep the directions to grow by.
@@ -80,27 +80,36 @@ class CertifiedLoop:
         weights = space.weights(torch.cat([fit.point.coef for fit in fits]))
         stacked = duals[0].weighted if len(fits) == 1 else torch.cat([dual.weighted for dual in duals])
         l2 = torch.cat([l2_column(fit.objective) for fit in fits])
-        probe = space.probe(weights, stacked, l2, fresh=space.expensive or space.complete or fits[0].warm)
+        gradient_pass = space.gradient_pass(
+            weights, stacked, l2, fresh=space.expensive or space.complete or fits[0].warm
+        )
         if not space.complete:
             # Under a softmax the classes' gradients sum to zero, so the last adds nothing.
             some = slice(-1 if len(fits) == 1 and fits[0].objective.loss.shift_invariant else None)
-            self._directions = probe.outside[some], None if probe.outside_images is None else probe.outside_images[some]
+            self._directions = (
+                gradient_pass.outside[some],
+                None if gradient_pass.outside_logits is None else gradient_pass.outside_logits[some],
+            )
         parts = [slice(*ends) for ends in pairwise(accumulate((fit.objective.outputs for fit in fits), initial=0))]
-        return [(weights[part], dual, probe.part(part)) for part, dual in zip(parts, duals, strict=True)]
+        return [(weights[part], dual, gradient_pass.part(part)) for part, dual in zip(parts, duals, strict=True)]
 
-    def _certify(self, fit: Progress, solution: Solution, weights: Tensor, dual: DualPoint, probe: Probe) -> None:
-        objective, point, space, fresh = fit.objective, fit.point, self.run.space, probe.logits
+    def _certify(
+        self, fit: FitState, solution: Solution, weights: Tensor, dual: DualPoint, gradient_pass: GradientPass
+    ) -> None:
+        objective, point, space, fresh = fit.objective, fit.point, self.run.space, gradient_pass.logits
         logits, bias = (point.logits, None) if fresh is None else (fresh, point.bias)
-        fit.note_bound(certify(objective, logits, bias, dual, probe), weights)
+        fit.note_bound(certify(objective, logits, bias, dual, gradient_pass), weights)
         if fresh is None and fit.done and fit.final:  # a final bound rests on A itself, and not on cached logits
-            fresh = space.images(weights)
-            fit.bound = certify(objective, fresh, point.bias, dual, probe)
+            fresh = space.matmul(weights)
+            fit.bound = certify(objective, fresh, point.bias, dual, gradient_pass)
         if fresh is not None:
             fit.point = replace(point, logits=fresh.add_(point.bias[:, None]))
-        fit.note_outside(objective.group.read(probe.outside_norms.sum() / (2 * objective.l2))[0], solution, space)
+        fit.note_outside(
+            objective.group.read(gradient_pass.outside_norms.sum() / (2 * objective.l2))[0], solution, space
+        )
         self.run.record(objective, solution.steps, fit.bound, weights, point.bias)
 
-    def _certify_without_a_pass(self, fits: list[Progress], solutions: list[Solution]) -> bool:
+    def _certify_without_a_pass(self, fits: list[FitState], solutions: list[Solution]) -> bool:
         """Save an expensive pass if F has come within `tol` of the lower bound that the last pass proved.
 
         That pass also computed the logits afresh, and they have since moved too little to gather rounding error.
@@ -109,7 +118,7 @@ class CertifiedLoop:
         if len(fits) > 1 or not (space.expensive and fit.final) or fit.weights is None:
             return False
         point, last = fit.point, fit.bound
-        if solution.value - last.value + last.excess > fit.tol * abs(solution.value):
+        if solution.value - last.value + last.absolute_gap > fit.tol * abs(solution.value):
             return False
         weights, logits = fit.weights + space.weights(point.coef - fit.past[-1]), point.logits - point.bias[:, None]
         bound = revalue(fit.objective, last, logits, point.bias, space.norms(weights, logits))
@@ -119,17 +128,17 @@ class CertifiedLoop:
         self.run.record(fit.objective, solution.steps, bound, weights, point.bias)
         return True
 
-    def _grow(self, active: list[Progress]) -> Switch | None:
+    def _grow(self, active: list[FitState]) -> Switch | None:
         if self._directions is None:
             return None
         directions, self._directions = self._directions, None
-        if (other := self._cheaper_plan(active, self.run.space.matrix.width + len(directions[0]))) is not None:
+        if (other := self._cheaper_plan(active, self.run.space.matrix.n_columns + len(directions[0]))) is not None:
             return self._switch(other)
         with self.run.monitor.stage("project"):
             grow(self.run.space, self.fits, *directions)
         return None
 
-    def _cheaper_plan(self, active: list[Progress], columns: int) -> Plan | None:
+    def _cheaper_plan(self, active: list[FitState], columns: int) -> Plan | None:
         """Ask the planner again, now that the subspace's size and its rate of convergence are known."""
         if self.problem.shape.kernel:
             return None

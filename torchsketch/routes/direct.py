@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.arrays import as_tensor
@@ -28,7 +28,7 @@ from torchsketch.selection.holdout import folds_of, search_leaving_one_out, sear
 from torchsketch.selection.leave_one_out import spectrum_by_columns
 from torchsketch.selection.search import PATH_TOL, Search
 from torchsketch.sketches.linear import StreamedSpace
-from torchsketch.sketches.subspace import Probe
+from torchsketch.sketches.subspace import GradientPass
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
 from torchsketch.solvers.duality import weigh_dual
 from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
@@ -51,31 +51,33 @@ def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Block
 
 def _gather(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[ProductSums, list[Any]]:
     """Take a pass for the equations. It is the first, unless class weights wait for the labels to be read."""
-    rows, settings, wide, kept = data.rows, data.settings, data.wide, []  # type: ignore[var-annotated]
-    sums, task = ProductSums(rows.width, dtype or rows.dtype, rows.device, settings.bias), settings.loss.task
+    rows, settings, sum_dtype, kept = data.rows, data.settings, data.accumulation_dtype, []  # type: ignore[var-annotated]
+    sums, task = ProductSums(rows.n_columns, dtype or rows.dtype, rows.device, settings.bias), settings.loss.task
     if data.labelled_early or rows.passes or settings.class_weight is not None or settings.label_smoothing:
         known = data.targets
         real = task == "regression"  # such targets are rows already
-        targets = known.truth.to(wide).to(rows.device) if real else known.for_loss(task, wide, rows.device).T
-        shares = known.weights.to(wide).to(rows.device) * known.count
-        even = rows.group.size == 1 and bool((known.weights == known.weights[0]).all())
+        targets = known.truth.to(sum_dtype).to(rows.device) if real else known.for_loss(task, sum_dtype, rows.device).T
+        shares = known.sample_weight.to(sum_dtype).to(rows.device) * known.n_rows
+        even = rows.group.size == 1 and bool((known.sample_weight == known.sample_weight[0]).all())
         for which, block in _few_rows_kept(data, rows.blocks(_COLUMNS), kept):
             sums.add(block, targets[which], None if even else shares[which])
         return sums, kept
     for which, block in _few_rows_kept(data, rows.blocks(_COLUMNS), kept):
         assert isinstance(which, slice)
-        values, weights = recorded_targets(data.source, which), data.weights_of(which)
+        values, sample_weight = recorded_targets(data.source, which), data.weights_of(which)
         if task == "one_hot" and values.ndim == 1:
-            sums.add_labelled(block, values, weights)
+            sums.add_labelled(block, values, sample_weight)
         else:
-            sums.add(block, as_tensor(values.reshape(len(values), -1), "y").to(wide).to(rows.device), weights)
+            sums.add(
+                block, as_tensor(values.reshape(len(values), -1), "y").to(sum_dtype).to(rows.device), sample_weight
+            )
     return sums, kept
 
 
 def _equations(problem: Problem, sums: ProductSums) -> NormalEquations:
     """Return the normal equations for the centred targets and the scaled columns."""
     data, scale = problem.data, problem.linear.design.scale
-    found = sums.total(data.targets.coding.outputs, data.targets.coding.classes, data.rows.group)
+    found = sums.total(data.targets.encoding.outputs, data.targets.encoding.classes, data.rows.group)
     level = (found.target_mean.cpu().double() - data.target_centre).to(found.mean.dtype).to(found.mean.device)
     found = replace(found, target_mean=level)
     return found if scale is None else found.scaled(scale)
@@ -89,19 +91,19 @@ class _DirectFit:
 
     def _evaluate(self, objective: Objective, equations: NormalEquations, weights: Tensor) -> tuple[Estimate, Tensor]:
         """Certify `weights` (k, d) with their best bias, in one pass. Also return the gradient for centred features."""
-        design, shares = self.problem.linear.working_design(self.plan), objective.weights
+        design, shares = self.problem.linear.working_design(self.plan), objective.sample_weight
         vectors, bias, logits = design.scaled(weights), equations.bias(weights), objective.new_logits()
         total = torch.zeros_like(vectors)
         for which, block in design.rows.blocks(max(len(vectors), _COLUMNS)):
-            logits[:, which] = part = images(block, vectors)
-            total += combinations(block, part.add_(bias[:, None]).sub_(objective.targets[:, which]).mul_(shares[which]))
+            logits[:, which] = part = matmul(block, vectors)
+            total += rmatmul(block, part.add_(bias[:, None]).sub_(objective.targets[:, which]).mul_(shares[which]))
         errors = (logits + bias[:, None]).sub_(objective.targets)
-        imbalance = objective.group.sum(errors @ shares) * objective.bias
+        imbalance = objective.group.all_reduce(errors @ shares) * objective.bias
         dual = weigh_dual(objective, errors.sub_(imbalance[:, None]))
-        gradient = design.scaled(objective.group.sum(total)).addcmul_(weights, l2_column(objective))
+        gradient = design.scaled(objective.group.all_reduce(total)).addcmul_(weights, l2_column(objective))
         gradient -= imbalance[:, None] * equations.mean
-        norms = self.run.space.findings(weights, dual.weighted, gradient)
-        bound = certify(objective, logits, bias, dual, Probe(*norms, gradient, norms[1]))
+        norms = self.run.space.norms_and_errors(weights, dual.weighted, gradient)
+        bound = certify(objective, logits, bias, dual, GradientPass(*norms, gradient, norms[1]))
         self.run.record(objective, 1, bound, weights, bias)
         return Estimate(weights, bias, bound, logits=logits.add_(bias[:, None])), gradient
 
@@ -113,19 +115,19 @@ class _DirectFit:
         Each pass certifies the point one whole direction ahead. The gradient is linear, so its change between the two
         points is the product that conjugate gradients need.
         """
-        group, dtype = objective.group, objective.weights.dtype
-        weights = group.share(inverse(equations.cross).to(dtype))
+        group, dtype = objective.group, objective.sample_weight.dtype
+        weights = group.broadcast(inverse(equations.cross).to(dtype))
         stagnation, iteration = Stagnation(3, dtype), None
         best: list[Estimate] = []
         for _ in range(steps):
             ahead = weights if iteration is None else iteration.solution + iteration.direction
             trial, gradient = self._evaluate(objective, equations, ahead)
-            best = [min([*best, trial], key=lambda estimate: estimate.bound.excess)]
+            best = [min([*best, trial], key=lambda estimate: estimate.bound.absolute_gap)]
             bound = trial.bound
-            if bound.gap <= tol or bound.is_rounding(tol) or stagnation.reached(bound.value, bound.excess):
+            if bound.gap <= tol or bound.is_rounding(tol) or stagnation.reached(bound.value, bound.absolute_gap):
                 break
             if iteration is None:
-                iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.share(inverse(rows)))
+                iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.broadcast(inverse(rows)))
             else:
                 iteration.step(gradient + iteration.residual)
         return best[0]
@@ -135,8 +137,8 @@ class _DirectFit:
         rows, design = self.problem.linear.rows, self.problem.linear.design
         if rows.matrix is not None and self.problem.shape.whole:
             return design.scaled(rows.matrix.take(places))
-        slots = torch.full((rows.count,), -1).index_put_((places,), torch.arange(len(places))).to(rows.device)
-        held = allocate((len(places), rows.width), rows.dtype, rows.device)
+        slots = torch.full((rows.n_rows,), -1).index_put_((places,), torch.arange(len(places))).to(rows.device)
+        held = allocate((len(places), rows.n_columns), rows.dtype, rows.device)
         for which, block in kept if kept and rows.group.size == 1 else rows.blocks(_COLUMNS):
             held[slots[which][slots[which] >= 0]] = block[slots[which] >= 0]
         return design.scaled(held)
@@ -145,22 +147,24 @@ class _DirectFit:
         """Return one fold's weights. They are refined, and have a gap, only if rounding matters beside this l2."""
         inverse = equations.inverse([l2])
         if l2 > equations.rounding:
-            return objective.group.share(inverse(equations.cross)).to(objective.weights.dtype), None
+            return objective.group.broadcast(inverse(equations.cross)).to(objective.sample_weight.dtype), None
         found = self.solve(replace(objective, l2=l2), equations, inverse, PATH_TOL, _STEPS)
         return found.weights, found.bound.gap
 
     def search(self, objective: Objective, equations: NormalEquations, kept: list[Any]) -> Search:
         """Choose l2. A fold's equations are those of all rows less those of its held-out rows."""
         problem, validation = self.problem, self.problem.validation
-        if costs.leaves_one_out(problem.request(), problem.shape.width):
-            rows = self._held_rows(torch.arange(objective.count), kept)
+        if costs.leaves_one_out(problem.request(), problem.shape.n_features):
+            rows = self._held_rows(torch.arange(objective.n_rows), kept)
             return search_leaving_one_out(problem, objective, partial(spectrum_by_columns, rows))
         places, folds, held = folds_of(problem), [(objective, equations)], []
         if validation is None:
             every, folds = self._held_rows(torch.cat(places), kept), []
             held = [every[start:stop] for start, stop in pairwise(accumulate(map(len, places), initial=0))]
             for which, rows in zip((fold.to(every.device) for fold in places), held, strict=True):
-                others = equations.without(rows, objective.targets[:, which], objective.weights[which], objective.group)
+                others = equations.without(
+                    rows, objective.targets[:, which], objective.sample_weight[which], objective.group
+                )
                 folds.append((objective.without(which), others))
         searcher = searcher_of(problem, Search(), places)
         for (l2,) in searcher.batches():
@@ -168,7 +172,7 @@ class _DirectFit:
             biases = [system.bias(part) for (_, system), part in zip(folds, weights, strict=True)]
             if validation is None:
                 models = zip(held, weights, biases, strict=True)
-                logits = [images(rows.to(coef.dtype), coef) + bias[:, None] for rows, coef, bias in models]
+                logits = [matmul(rows.to(coef.dtype), coef) + bias[:, None] for rows, coef, bias in models]
             else:
                 logits = validation.logits([(weights[0], biases[0].cpu().double() + problem.bias_offset(weights[0]))])
             gap = max((gap for gap in gaps if gap is not None), default=None)
@@ -186,19 +190,21 @@ class Direct(Route):
 
     def time(self) -> float:
         draft = self.request.draft
-        return costs.gram_solve(self.request, self.shape.width, draft is not None and draft.route == self.name)
+        return costs.gram_solve(self.request, self.shape.n_features, draft is not None and draft.route == self.name)
 
     def memory(self) -> int:
         """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
         shape, search = self.shape, 0
         if self.request.searches:
             held = min(shape.local_rows, shape.folds * 2 * MOST_HELD_ROWS) if shape.rows_apart else shape.local_rows
-            search = (4 * held + (shape.folds + 6) * shape.width) * shape.width + 6 * held * shape.outputs
+            search = (4 * held + (shape.folds + 6) * shape.n_features) * shape.n_features + 6 * held * shape.outputs
         logits = shape.local_rows * (8 * shape.outputs + 16)
-        return ((6 * shape.width + 12 * shape.outputs + 2048) * shape.width + logits + search) * shape.itemsize
+        return (
+            (6 * shape.n_features + 12 * shape.outputs + 2048) * shape.n_features + logits + search
+        ) * shape.itemsize
 
     def reason(self) -> str:
-        return f"a squared loss on {self.shape.width:,} features is solved exactly, by their Gram matrix"
+        return f"a squared loss on {self.shape.n_features:,} features is solved exactly, by their Gram matrix"
 
     @staticmethod
     def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
@@ -228,4 +234,4 @@ class Direct(Route):
             estimate = replace(estimate, warning=warning)
             start.gathered.append((equations, []))  # they can still precondition passes in float64
         stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))
-        return Outcome(estimate=stored, plan=plan, l2=l2, passes=rows.passes, columns=rows.width, stalled=stalled)
+        return Outcome(estimate=stored, plan=plan, l2=l2, passes=rows.passes, columns=rows.n_columns, stalled=stalled)

@@ -29,4 +29,4 @@ class Estimator(SketchedRoute):
         else:
             estimate = iterative(run, objective, settings.tol, settings.max_rounds)
         stored, space = as_stored(problem, estimate, partial(run.revalued, objective, estimate)), run.space
-        return Outcome(estimate=stored, plan=plan, l2=problem.l2, passes=space.passes, columns=space.matrix.width)
+        return Outcome(estimate=stored, plan=plan, l2=problem.l2, passes=space.passes, columns=space.matrix.n_columns)

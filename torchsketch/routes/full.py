@@ -16,22 +16,22 @@ class Full(Route):
         shape = self.shape
         if shape.kernel or not self.may_skip_the_sketch:
             return False
-        if (shape.sparse or not shape.kept) and shape.width > max(NARROW, self.request.grown):
+        if (shape.sparse or not shape.kept) and shape.n_features > max(NARROW, self.request.grown):
             return False
         # With very many outputs the fused route has the same preconditioner, and keeps no logits.
         return shape.quadratic or shape.outputs <= MOST_BLOCKS or not Fused(self.request).serves()
 
     def time(self) -> float:
         copying, fetch = (4 * costs.one_pass(self.shape, 1), 0.0) if self.copies_features else (0, self.shape.fetch)
-        return copying + costs.fits(self.request) * costs.newton(self.request, self.shape.width, fetch=fetch)
+        return copying + costs.fits(self.request) * costs.newton(self.request, self.shape.n_features, fetch=fetch)
 
     def memory(self) -> int:
         shape = self.shape
-        copy = shape.local_rows * shape.width * shape.itemsize if self.copies_features else 0
-        return copy + self.footprint.logits() + self.footprint.newton(shape.width)
+        copy = shape.local_rows * shape.n_features * shape.itemsize if self.copies_features else 0
+        return copy + self.footprint.logits() + self.footprint.newton(shape.n_features)
 
     def reason(self) -> str:
-        return f"Newton steps on all {self.shape.width:,} features cost less than the rounds of a subspace"
+        return f"Newton steps on all {self.shape.n_features:,} features cost less than the rounds of a subspace"
 
     @staticmethod
     def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:

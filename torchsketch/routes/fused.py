@@ -90,7 +90,7 @@ class _Fit:
     ) -> tuple[Estimate, bool]:
         """Run rounds of L-BFGS and a certificate until the gap is within `tol`. Also say if progress ended first."""
         problem, rows, checkpoint = self.problem, self.problem.data.rows, self.start.checkpoint
-        stagnation, goal = Stagnation(4, self.shares.dtype), _AIM * tol
+        stagnation, target_gap = Stagnation(4, self.shares.dtype), _AIM * tol
         most_rounds = problem.settings.max_rounds or DEFAULT_ROUNDS
 
         def after_step(gap: float) -> None:
@@ -101,7 +101,7 @@ class _Fit:
         for rounds in range(1, most_rounds + 1):
             steps = solver.steps
             with rows.monitor.stage("solve"):
-                solver.minimise(goal, after_step)
+                solver.minimise(target_gap, after_step)
             with rows.monitor.stage("gradient"):
                 parameters, bound, certificate = solver.certify([held_out] if held_out else [])
             coef, bias = parameters[:, :-1].contiguous(), parameters[:, -1]
@@ -110,10 +110,10 @@ class _Fit:
                 Round(l2, self.projection.size, solver.steps - steps, bound.value, bound.gap, *totals)
             )
             rows.monitor.end_round(self.start.history[-1], coef, bias)
-            stuck = stagnation.reached(bound.value, bound.excess) or bound.is_rounding(tol)
+            stuck = stagnation.reached(bound.value, bound.absolute_gap) or bound.is_rounding(tol)
             if bound.gap <= tol or stuck:
                 break
-            goal /= 1 if rounds == 1 else 2  # the first miss is usually the bias's, which the next step mends
+            target_gap /= 1 if rounds == 1 else 2  # the first miss is usually the bias's, which the next step mends
         after_step(bound.gap)
         warning = None if bound.gap <= tol else stopped_short(problem, self.plan, rounds, bound.gap, stuck)
         estimate = Estimate(coef, bias, bound, warning=warning, row_gradients=certificate.row_gradients)
@@ -168,7 +168,7 @@ def _prepared(problem: Problem, plan: Plan, start: Start) -> _Fit:
     """Find the principal axes from a sample of rows, and take the pass that projects all rows on them."""
     rows, targets, data, dtype = problem.data.rows, problem.data.targets, problem.fused_loss(plan), problem.dtype(plan)
     with rows.monitor.stage("sketch"):
-        wanted = -(-sample_size(plan.capacity) * rows.count // targets.count)
+        wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
         source = rows.matrix if problem.shape.whole else rows
         assert source is not None
         sample = data.design.scaled(uniform_sample(source, wanted, problem.random(Stream.PRINCIPAL_AXES)).to(dtype))
@@ -176,7 +176,7 @@ def _prepared(problem: Problem, plan: Plan, start: Start) -> _Fit:
         del sample
     with rows.monitor.stage("project"):
         projection = project(data.design, axes, plan.sketch_size or 1)
-    shares = rows.group.host_sum(targets.shares()).to(dtype).to(rows.device)
+    shares = rows.group.host_all_reduce(targets.shares()).to(dtype).to(rows.device)
     return _Fit(problem, plan, start, data, projection, shares)
 
 
@@ -193,8 +193,8 @@ class Fused(Route):
     def _axes(self) -> tuple[int, int]:
         """The axes on which each output has its own Hessian, and those of the covariance. A tight budget gets fewer."""
         shape = self.shape
-        size = leading_size(shape.likely_rows, shape.width, shape.outputs)
-        rank = min(shape.width, MOST_AXES if shape.width <= MOST_AXES else MOST_AXES // 2)
+        size = leading_size(shape.likely_rows, shape.n_features, shape.outputs)
+        rank = min(shape.n_features, MOST_AXES if shape.n_features <= MOST_AXES else MOST_AXES // 2)
         while self._memory_with(size, rank) > self.request.limits.device and size > 16:
             size, rank = size * 3 // 4, min(rank, max(4 * size, 512))
         return size, rank
@@ -207,22 +207,22 @@ class Fused(Route):
             self.footprint,
             self.request.limits.host is None,
         )
-        tile = min(tile_rows(outputs, on_cpu), shape.local_rows) * (10 * outputs + 3 * shape.width)
+        tile = min(tile_rows(outputs, on_cpu), shape.local_rows) * (10 * outputs + 3 * shape.n_features)
         batch = 4 * min(BATCH_ENTRIES["cpu" if on_cpu else "gpu"], outputs * rows_per_output(size) * size)
-        vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.width
+        vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.n_features
         held_rows = (
             min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * MOST_HELD_ROWS) if self.request.searches else 0
         )
         solving = (max(tile, batch) + vectors + held_rows * outputs) * shape.itemsize
-        solving += footprint.class_hessians(shape.width, size)
-        return max(footprint.axes(shape.width, rank), solving) + 64 * shape.local_rows
+        solving += footprint.class_hessians(shape.n_features, size)
+        return max(footprint.axes(shape.n_features, rank), solving) + 64 * shape.local_rows
 
     def memory(self) -> int:
         return self._memory_with(*self._axes)
 
     def time(self) -> float:
         shape, prices, size = self.shape, self.shape.prices, self._axes[0]
-        rows, columns, outputs = shape.likely_rows, shape.width, shape.outputs
+        rows, columns, outputs = shape.likely_rows, shape.n_features, shape.outputs
         losses = prices.logit * rows * outputs / 2
         step = costs.one_pass(shape, 2 * outputs) + losses + prices.product(outputs, columns, 6 * columns)
         preparing = axes_price(prices, rows, columns, size) + 2 * (prices.product(rows, size, 2 * outputs) + losses)

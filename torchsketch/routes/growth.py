@@ -15,7 +15,7 @@ class Growth(SketchedRoute):
 
     def reason(self) -> str:
         if self.settings.automatic_sketch:
-            return f"{self._layout.size:,} of {self.shape.width:,} columns are enough to start from"
+            return f"{self._layout.size:,} of {self.shape.n_features:,} columns are enough to start from"
         return f"a sketch was asked for; it has {self._layout.size:,} columns"
 
     @staticmethod

@@ -22,19 +22,21 @@ class Interior(Route):
         shape = self.shape
         if shape.kernel or shape.rows is None or shape.ranks > 1 or not shape.has_float64:
             return False
-        if (shape.sparse or not shape.kept) and min(shape.rows, shape.width) > 2 * NARROW:
+        if (shape.sparse or not shape.kept) and min(shape.rows, shape.n_features) > 2 * NARROW:
             return False
-        return self.is_left_to_us and self.settings.loss.bend is not None
+        return self.is_left_to_us and self.settings.loss.conjugate_curvature is not None
 
     def time(self) -> float:
-        shape, prices, side = self.shape, self.shape.prices, min(self.shape.likely_rows, self.shape.width)
+        shape, prices, side = self.shape, self.shape.prices, min(self.shape.likely_rows, self.shape.n_features)
         rows = shape.likely_rows * (1 if self.settings.loss.separable else 2)
         step = prices.gram(rows, side) + prices.cholesky * side**3 + prices.launch
-        solve = _STEPS * shape.outputs * step + (8 * prices.gram(shape.width, side) if side < shape.width else 0)
+        solve = _STEPS * shape.outputs * step + (
+            8 * prices.gram(shape.n_features, side) if side < shape.n_features else 0
+        )
         return solve * max(shape.folds * costs.path_length(self.request), 1) * (8 // shape.itemsize)
 
     def memory(self) -> int:
-        return 8 * 10 * self.shape.local_rows * self.shape.width
+        return 8 * 10 * self.shape.local_rows * self.shape.n_features
 
     def reason(self) -> str:
         return "the loss is sharp, and an interior-point method's whole Hessians are cheap"

@@ -10,7 +10,7 @@ from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.growth import point_at
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.recovery.run import Run
-from torchsketch.recovery.state import Progress, joined_estimate
+from torchsketch.recovery.state import FitState, joined_estimate
 from torchsketch.routes.base import Outcome, Start, Switch, stopped_short
 from torchsketch.routes.certified import CertifiedLoop
 from torchsketch.routes.path import SharedPath
@@ -21,14 +21,14 @@ _TIGHTER = 10  # tol is divided by this if rounding the weights has used up what
 
 def _first_point(problem: Problem, start: Start, run: Run, objective: Objective) -> Point:
     """Return the given point unless zero weights are better, or else a checkpoint's, or else zero weights."""
-    checkpoint, like = start.checkpoint, objective.weights
+    checkpoint, like = start.checkpoint, objective.sample_weight
     if start.point is not None:
         warm, scratch = point_at(run, start.point[0].to(like.dtype), start.point[1]), objective.new_logits()
-        cold = objective.origin(run.space.matrix.width)
+        cold = objective.origin(run.space.matrix.n_columns)
         is_better = problem.shape.kernel or objective.value(warm, scratch) < objective.value(cold, scratch)
         return warm if is_better else cold
     if checkpoint is None or (saved := checkpoint.point()) is None:
-        return objective.origin(run.space.matrix.width)
+        return objective.origin(run.space.matrix.n_columns)
     with run.monitor.stage("checkpoint"):
         weights, directions = (part.to(like.dtype).to(like.device) for part in (saved[0], checkpoint.directions()))
         return point_at(run, weights, saved[1], directions)
@@ -43,7 +43,9 @@ def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
         estimate = replace(estimate, warning=warning)
     stored = as_stored(problem, estimate, partial(loop.run.revalued, problem.objective(plan).with_l2(l2), estimate))
     stalled = is_short and any(fit.stuck for fit in loop.fits)
-    return Outcome(estimate=stored, plan=plan, l2=l2, passes=space.passes, columns=space.matrix.width, stalled=stalled)
+    return Outcome(
+        estimate=stored, plan=plan, l2=l2, passes=space.passes, columns=space.matrix.n_columns, stalled=stalled
+    )
 
 
 def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch:
@@ -64,7 +66,7 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
     l2, is_warm = search.chosen or problem.l2, start.point is not None
     rounds = (settings.max_rounds or DEFAULT_ROUNDS) - start.rounds
     loop.fits = [
-        Progress(objective.part(outputs, value), point.part(outputs), tol, rounds, outputs, warm=is_warm)
+        FitState(objective.part(outputs, value), point.part(outputs), tol, rounds, outputs, warm=is_warm)
         for value, outputs in problem.parts(l2)
     ]
     del point  # its logits are large, and the fits will replace them

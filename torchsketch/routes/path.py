@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.run import Run
-from torchsketch.recovery.state import Progress
+from torchsketch.recovery.state import FitState
 from torchsketch.selection.holdout import folds_of, searcher_of
 from torchsketch.selection.search import PATH_TOL, Search
 from torchsketch.solvers.objective import Objective, Point
@@ -23,16 +23,16 @@ class SharedPath:
         self._held = [rows.to(point.logits.device) for rows in folds]
         self._objectives = [objective.without(rows) for rows in self._held] or [objective]
         self._starts = [point] * len(self._objectives)
-        self._fits: list[Progress] = []  # all whose coefficients must follow the subspace
-        self._hopeful: list[list[Progress]] = []  # by value and fold
-        self._weakest: list[Progress] = []
+        self._fits: list[FitState] = []  # all whose coefficients must follow the subspace
+        self._hopeful: list[list[FitState]] = []  # by value and fold
+        self._weakest: list[FitState] = []
 
     @property
-    def active(self) -> list[Progress]:
+    def active(self) -> list[FitState]:
         """The fits that the next round works on."""
         return [fit for fit in chain(*self._hopeful) if not fit.done]
 
-    def _leader(self) -> list[Progress]:
+    def _leader(self) -> list[FitState]:
         return [fit for fit in self._fits if fit.objective.l2 == self.searcher.search.leader][:1]
 
     def _latest(self) -> list[Point]:
@@ -42,14 +42,14 @@ class SharedPath:
         """Return a start for the final fit."""
         return next((fit.point for fit in self._leader()), self._latest()[0])
 
-    def begin(self, values: list[float]) -> list[Progress]:
+    def begin(self, values: list[float]) -> list[FitState]:
         """Start on the next values. Return their fits, with that of the best value so far."""
         settings, starts = self._problem.settings, self._latest()
         tol = max(PATH_TOL if len(starts) == 1 else _FOLDS_TOL, settings.tol)
         rounds = settings.max_rounds or DEFAULT_ROUNDS
         self._hopeful = [
             [
-                Progress(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, rounds, final=False)
+                FitState(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, rounds, final=False)
                 for fold, point in zip(self._objectives, starts, strict=True)
             ]
             for l2 in values
@@ -66,7 +66,7 @@ class SharedPath:
             models = [self._run.weights_and_bias(fits[0].point) for fits in values]
             return [[logits] for logits in validation.logits(models)]
 
-    def judge_round(self) -> list[Progress]:
+    def judge_round(self) -> list[FitState]:
         """Score each value as far as it is solved, and return the fits that are worth another round."""
         hopeful = []
         for fits, logits in zip(self._hopeful, self._held_out_logits(), strict=True):

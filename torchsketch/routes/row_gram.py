@@ -27,7 +27,7 @@ class RowGram(Route):
 
     @property
     def _rank(self) -> int:
-        return max(min(NYSTROM_RANK, self.shape.width), min(self.shape.width // 8, 2 * NYSTROM_RANK))
+        return max(min(NYSTROM_RANK, self.shape.n_features), min(self.shape.n_features // 8, 2 * NYSTROM_RANK))
 
     def serves(self) -> bool:
         shape = self.shape
@@ -35,7 +35,7 @@ class RowGram(Route):
             return False
         if shape.kernel:  # for several values of l2, a subspace is better, since they share it
             return not (self.request.searches or self.settings.l2_per_output)
-        return shape.rows is not None and shape.rows < shape.width and not shape.fetch and shape.ranks == 1
+        return shape.rows is not None and shape.rows < shape.n_features and not shape.fetch and shape.ranks == 1
 
     def time(self) -> float:
         shape = self.shape
@@ -47,8 +47,11 @@ class RowGram(Route):
     def memory(self) -> int:
         shape, rows, solutions = self.shape, self.shape.local_rows, self.footprint.solutions
         if shape.kernel:
-            return 3 * self._rank * (shape.width + self._rank) * shape.itemsize + 4 * self.footprint.logits()
-        copy, weights = rows * shape.width if self.copies_features else 0, 6 * solutions * shape.outputs * shape.width
+            return 3 * self._rank * (shape.n_features + self._rank) * shape.itemsize + 4 * self.footprint.logits()
+        copy, weights = (
+            rows * shape.n_features if self.copies_features else 0,
+            6 * solutions * shape.outputs * shape.n_features,
+        )
         return (copy + (2 + 2 * solutions) * rows**2 + weights) * shape.itemsize + self.footprint.logits()
 
     def reason(self) -> str:
@@ -67,19 +70,21 @@ class RowGram(Route):
             with monitor.stage("sketch"):
                 features = nystrom_features(model.matrix, plan.sketch_size or 1, problem.random(Stream.SKETCH))
             inverse = partial(nystrom_inverse, features, model.matrix.diagonal)
-            solver = DualRidge(model.matrix.times, inverse, combines=False)
+            solver = DualRidge(model.matrix.matmul, inverse, returns_primal=False)
             return solve_to_tol(problem, plan, start, start_run(problem, KernelSpace(model.matrix), start, solver))
         space, request = full_space(problem, plan), start.request(problem, plan)
         rows = space.matrix.values
         leaves_out = request.searches and costs.leaves_one_out(request, len(rows))
         with monitor.stage("gram"):
             # A weak l2 needs float64, which costs little beside the eigendecomposition unless the rows are very wide.
-            products = gram(rows.to(problem.data.wide) if leaves_out and rows.shape[1] < 16 * len(rows) else rows)
+            products = gram(
+                rows.to(problem.data.accumulation_dtype) if leaves_out and rows.shape[1] < 16 * len(rows) else rows
+            )
             space.matrix.passes += 1
         if leaves_out:
             with monitor.stage("solve"):
                 spectrum = partial(spectrum_by_rows, products)
                 start.search = search_leaving_one_out(problem, problem.objective(plan), spectrum)
         products = products.to(rows.dtype)
-        solver = DualRidge(lambda factors: factors @ products, partial(exact_inverse, products), combines=True)
+        solver = DualRidge(lambda factors: factors @ products, partial(exact_inverse, products), returns_primal=True)
         return solve_to_tol(problem, plan, start, start_run(problem, space, start, solver))

@@ -40,8 +40,8 @@ class SketchedRoute(Route):
         rounds = request.rounds_left
         if rounds is None:
             rounds = max(costs.expected_rounds(request, worth * size) - request.rounds_done, 1)
-        columns = int(min(size + rounds * shape.outputs / 2, shape.width))
-        sketching = 0 if request.grown else costs.one_pass(shape, size) + 4 * shape.prices.gram(shape.width, size)
+        columns = int(min(size + rounds * shape.outputs / 2, shape.n_features))
+        sketching = 0 if request.grown else costs.one_pass(shape, size) + 4 * shape.prices.gram(shape.n_features, size)
         passes = rounds * 2 * (costs.one_pass(shape, shape.outputs) + shape.prices.launch)
         solves = costs.newton(request, columns, rounds * _STEPS_PER_ROUND, reused=True)
         return sketching + costs.fits(request) * (passes + solves)
@@ -55,11 +55,11 @@ class SketchedRoute(Route):
         elif shape.sparse:
             size = SMALLEST_SKETCH
         elif not shape.kept:  # the projection may cost as much as three passes, since a larger sketch saves rounds
-            size = max(min(int(1.5 * shape.fetch) // 64 * 64, LARGEST_SKETCH, shape.width // 4), KEPT_SKETCH)
+            size = max(min(int(1.5 * shape.fetch) // 64 * 64, LARGEST_SKETCH, shape.n_features // 4), KEPT_SKETCH)
         else:
             size = min((KEPT_SKETCH, 2 * KEPT_SKETCH, 4 * KEPT_SKETCH), key=self._time_with)
         if settings.sketch.whitened:  # more columns than this add nothing to the range, but leave room for collisions
-            size = min(size, shape.width if shape.kernel else 2 * min(shape.width, shape.rows or size))
+            size = min(size, shape.n_features if shape.kernel else 2 * min(shape.n_features, shape.rows or size))
         if draft is not None and draft.sketch_size and not shape.whole:  # another sketch would cost a pass
             size = draft.sketch_size
         can_sample = settings.automatic_sketch and shape.whole and not (shape.kernel or self.request.float64)
@@ -76,7 +76,7 @@ class SketchedRoute(Route):
     def _fewest_columns(self) -> int:
         size = self._wanted[0]
         fewest = (size if self.settings.sketch_size else min(size, SMALLEST_SKETCH // 2)) + self._room
-        return min(fewest, max(self.shape.width, size) + self._room // 2)
+        return min(fewest, max(self.shape.n_features, size) + self._room // 2)
 
     def _fits_beside_projection(self, columns: int) -> bool:
         return self.footprint.subspace(columns) - self.footprint.projection(columns) <= self.request.limits.device

@@ -17,7 +17,9 @@ class Sparse(Route):
     def serves(self) -> bool:
         shape, settings = self.shape, self.settings
         is_automatic = settings.automatic_sketch and settings.automatic_solver
-        return shape.sparse and not shape.kernel and shape.width > NARROW and settings.loss.separable and is_automatic
+        return (
+            shape.sparse and not shape.kernel and shape.n_features > NARROW and settings.loss.separable and is_automatic
+        )
 
     def time(self) -> float:
         prices = self.shape.prices
@@ -27,8 +29,11 @@ class Sparse(Route):
     def memory(self) -> int:
         """The matrix with its transpose and their sorting, the vectors of conjugate gradients, and the weights."""
         shape = self.shape
-        vectors = 12 * min(shape.width, shape.entries or shape.width) + 3 * self.footprint.solutions * shape.width
-        matrix = 100 * shape.entries + 32 * shape.width
+        vectors = (
+            12 * min(shape.n_features, shape.entries or shape.n_features)
+            + 3 * self.footprint.solutions * shape.n_features
+        )
+        matrix = 100 * shape.entries + 32 * shape.n_features
         return matrix + shape.outputs * vectors * shape.itemsize + 2 * self.footprint.logits()
 
     def reason(self) -> str:

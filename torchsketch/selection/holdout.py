@@ -39,7 +39,7 @@ def searcher_of(problem: Problem, search: Search, folds: list[Tensor]) -> Search
         default=problem.l2,
         prefers_default=settings.l2 == "auto" and problem.validation is None and settings.metric is None,
         guards_probabilities=settings.metric is None and settings.loss.has_probabilities,
-        rows=problem.data.group_count or problem.data.targets.count,
+        rows=problem.data.group_count or problem.data.targets.n_rows,
         few_rows=problem.shape.folds > 1,
     )
     return Searcher(search, rules, scorer_of(problem, folds))
@@ -52,7 +52,7 @@ def search_leaving_one_out(
     if problem.data.targets.weighted_count < 3:
         raise too_few(problem.data.targets.weighted_count, "rows")
     left_out = LeaveOneOut(*spectrum(objective), objective, first_copies(problem.data.keys))
-    searcher = searcher_of(problem, Search(), [torch.arange(objective.count)])
+    searcher = searcher_of(problem, Search(), [torch.arange(objective.n_rows)])
     for (l2,) in searcher.batches():
         searcher.judge(l2, [left_out.logits(l2)])
     return searcher.search

@@ -19,23 +19,27 @@ class LeaveOneOut:
 
     def __init__(self, values: Tensor, vectors: Tensor, objective: Objective, copies: Tensor) -> None:
         """`copies` gives each row's first copy."""
-        dtype, weights = objective.weights.dtype, objective.weights.to(values.dtype)
-        weights, copied = weights / weights.sum(), not torch.equal(copies, torch.arange(len(copies)))
-        roots = weights.sqrt()
+        dtype, sample_weight = objective.sample_weight.dtype, objective.sample_weight.to(values.dtype)
+        sample_weight, copied = sample_weight / sample_weight.sum(), not torch.equal(copies, torch.arange(len(copies)))
+        roots = sample_weight.sqrt()
         inverse_roots = torch.where(roots > 0, 1 / roots, 0)
         self._values, self._squares = values, vectors.square()
-        self._outside = (1 - weights * objective.bias - self._squares.sum(1)).clamp_min(0)
+        self._outside = (1 - sample_weight * objective.bias - self._squares.sum(1)).clamp_min(0)
         targets = objective.targets.to(values.dtype if copied else dtype)  # a copy's part outside U does cancel
-        centred = targets - (targets @ weights.to(targets.dtype))[:, None] * objective.bias
+        centred = targets - (targets @ sample_weight.to(targets.dtype))[:, None] * objective.bias
         self._along = centred @ (vectors * roots[:, None]).to(targets.dtype)
         vectors = vectors * inverse_roots[:, None]
         unexplained = centred.addmm_(self._along, vectors.T.to(targets.dtype), alpha=-1).mul_(self._outside > _INSIDE)
         self._vectors, self._targets, self._unexplained = vectors.to(dtype), objective.targets, unexplained
         self._copies: Tensor | None = None
         if copied:
-            copies = copies.to(weights.device)
-            masses = torch.zeros_like(weights).index_add_(0, copies, weights)[copies].clamp_min(torch.finfo(dtype).tiny)
-            means = torch.zeros_like(targets).index_add_(1, copies, targets * weights)[:, copies] / masses
+            copies = copies.to(sample_weight.device)
+            masses = (
+                torch.zeros_like(sample_weight)
+                .index_add_(0, copies, sample_weight)[copies]
+                .clamp_min(torch.finfo(dtype).tiny)
+            )
+            means = torch.zeros_like(targets).index_add_(1, copies, targets * sample_weight)[:, copies] / masses
             self._copies, self._targets = masses * inverse_roots.square(), means.to(dtype)
             self._unexplained = (unexplained + means - targets).to(dtype)
         self._buffer = objective.new_logits()
@@ -57,14 +61,20 @@ def _significant(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
 
 def spectrum_by_columns(rows: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
     """Return λ and U for rows (n, d) that are more than their columns."""
-    weights = objective.weights.to(objective.wide)
-    weights, rows = weights / weights.sum(), rows.to(objective.wide, copy=True)
-    rows = rows.sub_((weights @ rows) * objective.bias).mul_(weights.sqrt()[:, None])
+    sample_weight = objective.sample_weight.to(objective.accumulation_dtype)
+    sample_weight, rows = sample_weight / sample_weight.sum(), rows.to(objective.accumulation_dtype, copy=True)
+    rows = rows.sub_((sample_weight @ rows) * objective.bias).mul_(sample_weight.sqrt()[:, None])
     values, vectors = _significant(*eigh(gram(rows.T)))
     return values, rows @ (vectors * values.rsqrt())
 
 
 def spectrum_by_rows(products: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
     """Return λ and U from AAᵀ."""
-    weights = objective.weights.to(objective.wide)
-    return _significant(*eigh(centred_products(products.to(objective.wide), weights / weights.sum(), objective.bias)))
+    sample_weight = objective.sample_weight.to(objective.accumulation_dtype)
+    return _significant(
+        *eigh(
+            centred_products(
+                products.to(objective.accumulation_dtype), sample_weight / sample_weight.sum(), objective.bias
+            )
+        )
+    )

@@ -5,23 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-from torchsketch.inputs.targets import Coding
+from torchsketch.inputs.targets import LabelEncoding
 
 
-def _known_mean(values: Tensor, weights: Tensor) -> Tensor:
+def _known_mean(values: Tensor, sample_weight: Tensor) -> Tensor:
     """Return each column's weighted mean over its entries that are not NaN."""
     missing = values.isnan()
     return (
-        weights @ values.nan_to_num(0, math.inf) / (weights @ (~missing).double())
+        sample_weight @ values.nan_to_num(0, math.inf) / (sample_weight @ (~missing).double())
         if missing.any()
-        else weights @ values
+        else sample_weight @ values
     )
 
 
-def variances(truth: Tensor, weights: Tensor) -> Tensor:
+def variances(truth: Tensor, sample_weight: Tensor) -> Tensor:
     """Return those of real targets (n, k), with 0 for an output that is constant up to rounding."""
-    means = _known_mean(truth, weights)
-    spreads = _known_mean((truth - means).square_(), weights)
+    means = _known_mean(truth, sample_weight)
+    spreads = _known_mean((truth - means).square_(), sample_weight)
     return spreads * (spreads > 1e-28 * means.square())
 
 
@@ -29,46 +29,52 @@ def explained(errors: Tensor, spreads: Tensor) -> Tensor:
     return torch.where(spreads == 0, (errors == 0).double(), 1 - errors / spreads)
 
 
-def score(coding: Coding, predictions: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+def score(encoding: LabelEncoding, predictions: Tensor, truth: Tensor, sample_weight: Tensor) -> tuple[float, float]:
     """Return the score of what `Coding.decide` gave, and its standard error. Missing targets are passed over."""
-    weights = weights / weights.sum()
-    predictions, inverse_count = predictions.cpu(), float(weights @ weights)
-    if coding.classes is not None:
-        hits = (predictions == truth) | (truth < 0) & (coding.kind == "multilabel")
-        accuracy = 1 - float(weights @ (~(hits if hits.ndim == 1 else hits.all(1))).double())
+    sample_weight = sample_weight / sample_weight.sum()
+    predictions, inverse_count = predictions.cpu(), float(sample_weight @ sample_weight)
+    if encoding.classes is not None:
+        hits = (predictions == truth) | (truth < 0) & (encoding.kind == "multilabel")
+        accuracy = 1 - float(sample_weight @ (~(hits if hits.ndim == 1 else hits.all(1))).double())
         accuracy = max(round(accuracy, 14), 0.0)
         return accuracy, math.sqrt(accuracy * (1 - accuracy) * inverse_count)
     errors = (predictions.double().view_as(truth) - truth).square()
-    share = float(explained(_known_mean(errors, weights), variances(truth, weights)).nanmean())
+    share = float(explained(_known_mean(errors, sample_weight), variances(truth, sample_weight)).nanmean())
     return share, abs(1 - share) * math.sqrt(2 * inverse_count)
 
 
-def balanced_accuracy(coding: Coding, predictions: Tensor, truth: Tensor, weights: Tensor) -> tuple[float, float]:
+def balanced_accuracy(
+    encoding: LabelEncoding, predictions: Tensor, truth: Tensor, sample_weight: Tensor
+) -> tuple[float, float]:
     """Return the mean recall of the classes in `truth`, or of each label's two answers, and its standard error."""
-    if coding.kind == "multilabel":
-        single = Coding("classes", 1, [0, 1])
+    if encoding.kind == "multilabel":
+        single = LabelEncoding("classes", 1, [0, 1])
         scores = [
-            balanced_accuracy(single, predictions[:, j], truth[:, j].long(), weights * (truth[:, j] >= 0))
-            for j in range(coding.outputs)
+            balanced_accuracy(single, predictions[:, j], truth[:, j].long(), sample_weight * (truth[:, j] >= 0))
+            for j in range(encoding.outputs)
             if (truth[:, j] >= 0).any()
         ] or [(math.nan, 0.0)]
         return sum(value for value, _ in scores) / len(scores), sum(noise for _, noise in scores) / len(scores) ** 1.5
-    shares = weights / torch.bincount(truth + 1, weights).clamp_min(1e-300)[truth + 1]
-    return score(coding, predictions, truth, shares / shares.sum())
+    shares = sample_weight / torch.bincount(truth + 1, sample_weight).clamp_min(1e-300)[truth + 1]
+    return score(encoding, predictions, truth, shares / shares.sum())
 
 
-def _area(scores: Tensor, positive: Tensor, weights: Tensor) -> float:
+def _area(scores: Tensor, positive: Tensor, sample_weight: Tensor) -> float:
     """Return the chance that a positive row scores above a negative one, ties counting half; NaN without both."""
     ranks = scores.unique(return_inverse=True)[1]
-    ones, zeros = (torch.bincount(ranks, weights * side) for side in (positive, ~positive))
+    ones, zeros = (torch.bincount(ranks, sample_weight * side) for side in (positive, ~positive))
     return float(ones @ (zeros.cumsum(0) - zeros / 2) / (ones.sum() * zeros.sum()))
 
 
-def roc_auc(coding: Coding, scores: Tensor, truth: Tensor, weights: Tensor) -> float:
+def roc_auc(encoding: LabelEncoding, scores: Tensor, truth: Tensor, sample_weight: Tensor) -> float:
     """Return the mean area under the ROC curve of each output (n, k) against the rest."""
     positive = (
-        truth > 0 if coding.kind == "multilabel" else truth[:, None] == torch.arange(coding.outputs, device="cpu")
+        truth > 0 if encoding.kind == "multilabel" else truth[:, None] == torch.arange(encoding.outputs, device="cpu")
     )
-    positive = ~positive if (coding.kind, coding.outputs) == ("classes", 1) else positive
-    shares = weights[:, None] * (truth >= 0) if coding.kind == "multilabel" else weights[:, None].expand_as(positive)
-    return float(weights.new_tensor(list(map(_area, scores.T, positive.T, shares.T))).nanmean())
+    positive = ~positive if (encoding.kind, encoding.outputs) == ("classes", 1) else positive
+    shares = (
+        sample_weight[:, None] * (truth >= 0)
+        if encoding.kind == "multilabel"
+        else sample_weight[:, None].expand_as(positive)
+    )
+    return float(sample_weight.new_tensor(list(map(_area, scores.T, positive.T, shares.T))).nanmean())

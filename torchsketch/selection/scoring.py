@@ -33,7 +33,7 @@ class Score(NamedTuple):
 def _joined(parts: list[Targets]) -> Targets:
     if len(parts) == 1:
         return parts[0]
-    columns = {name: [getattr(part, name) for part in parts] for name in ("truth", "weights", "soft")}
+    columns = {name: [getattr(part, name) for part in parts] for name in ("truth", "sample_weight", "soft")}
     return replace(parts[0], **{name: torch.cat(each) for name, each in columns.items() if each[0] is not None})  # type: ignore[arg-type]
 
 
@@ -50,10 +50,10 @@ class Scorer:
 
     def of_all_ranks(self) -> "Scorer":
         whole = [_joined(self.group.gather(fold)) for fold in self.folds]
-        mass = sum(float(fold.weights.sum()) for fold in whole)
+        mass = sum(float(fold.sample_weight.sum()) for fold in whole)
         if not mass > 0:
             raise ValueError("there are no validation rows of positive weight")
-        return replace(self, folds=[replace(fold, weights=fold.weights / mass) for fold in whole])
+        return replace(self, folds=[replace(fold, sample_weight=fold.sample_weight / mass) for fold in whole])
 
     @cached_property
     def _targets(self) -> Targets:
@@ -68,7 +68,7 @@ class Scorer:
 
     @cached_property
     def _variances(self) -> Tensor:
-        return variances(self._targets.truth, self._targets.weights)
+        return variances(self._targets.truth, self._targets.sample_weight)
 
     @cached_property
     def _centred(self) -> Callable[[torch.dtype], Tensor]:
@@ -77,53 +77,63 @@ class Scorer:
 
     def _of_squares(self, logits: Tensor) -> np.ndarray:
         """Score every output of a squared loss in one sweep, as there may be thousands."""
-        weights, step = self._targets.weights, max(_TILE // logits.shape[1], 1)
+        sample_weight, step = self._targets.sample_weight, max(_TILE // logits.shape[1], 1)
         pairs = zip(pieces(logits, step), pieces(self._centred(logits.dtype), step), strict=True)
-        errors = torch.cat([(found - truth).square_() @ weights.to(logits.dtype) for found, truth in pairs]).double()
+        errors = torch.cat(
+            [(found - truth).square_() @ sample_weight.to(logits.dtype) for found, truth in pairs]
+        ).double()
         scores = explained(errors, self._variances)
-        return torch.stack([scores, (1 - scores).abs() * (2 * weights @ weights).sqrt(), errors / 2]).numpy()
+        return torch.stack(
+            [scores, (1 - scores).abs() * (2 * sample_weight @ sample_weight).sqrt(), errors / 2]
+        ).numpy()
 
     def _losses_and_predictions(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's loss and prediction, given all logits (k, n). Only a tile of those is ever in float64."""
-        targets, weights = self._targets, self._weights_of_losses
-        if targets.coding.kind == "classes":
+        targets, sample_weight = self._targets, self._weights_of_losses
+        if targets.encoding.kind == "classes":
             targets = replace(targets, truth=targets.truth.clamp_min(0))
         loss, losses, predictions = self.loss if targets.known is None else Masked(self.loss), [], []
-        step = max(_TILE // len(logits) if loss.separable else len(weights), 1)
-        for start in range(0, len(weights), step):
+        step = max(_TILE // len(logits) if loss.separable else len(sample_weight), 1)
+        for start in range(0, len(sample_weight), step):
             rows = slice(start, start + step)
             tile = logits[:, rows].double() + self.centre[:, None]
             losses.append(
-                loss.evaluate(tile, targets.subset(rows).for_loss(loss.task, tile.dtype, tile.device), weights[rows])[0]
+                loss.evaluate(
+                    tile, targets.subset(rows).for_loss(loss.task, tile.dtype, tile.device), sample_weight[rows]
+                )[0]
             )
-            decided = targets.coding.decide(tile.T)
-            predictions.append(decided.to(torch.int8) if targets.coding.kind == "multilabel" else decided)
+            decided = targets.encoding.decide(tile.T)
+            predictions.append(decided.to(torch.int8) if targets.encoding.kind == "multilabel" else decided)
         return torch.cat(losses), torch.cat(predictions)
 
     @cached_property
     def _weights_of_losses(self) -> Tensor:
         """A class that training never saw has no loss."""
         targets = self._targets
-        return targets.weights * (targets.truth >= 0) if targets.coding.kind == "classes" else targets.weights
+        return (
+            targets.sample_weight * (targets.truth >= 0)
+            if targets.encoding.kind == "classes"
+            else targets.sample_weight
+        )
 
     def _of_fold(self, logits: Tensor, targets: Targets) -> float:
         logits = logits.T.double() + self.centre
         if callable(self.metric):
-            truth = targets.truth.long() if targets.coding.kind == "multilabel" else targets.truth
+            truth = targets.truth.long() if targets.encoding.kind == "multilabel" else targets.truth
             truth = truth if targets.known is None else torch.where(targets.known, truth, torch.nan)
-            return float(self.metric(logits, (truth[:, 0] if targets.coding.kind == "value" else truth).clone()))
+            return float(self.metric(logits, (truth[:, 0] if targets.encoding.kind == "value" else truth).clone()))
         scores = logits.log_softmax(1) if self.loss.shift_invariant else logits
-        return roc_auc(targets.coding, scores, targets.truth, targets.weights)
+        return roc_auc(targets.encoding, scores, targets.truth, targets.sample_weight)
 
     def _whole(self, parts: list[Tensor]) -> Score:
-        targets, weights = self._targets, self._weights_of_losses
+        targets, sample_weight = self._targets, self._weights_of_losses
         losses, predictions = self._losses_and_predictions(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
-        loss = float(losses @ weights)
+        loss = float(losses @ sample_weight)
         if self.metric == "loss":
-            return Score(-loss, float(((losses - loss) * weights).norm()), loss)
+            return Score(-loss, float(((losses - loss) * sample_weight).norm()), loss)
         if self.metric in (None, "accuracy", "balanced_accuracy"):
             measure = balanced_accuracy if self.metric == "balanced_accuracy" else score
-            return Score(*measure(targets.coding, predictions, targets.truth, targets.weights), loss)
+            return Score(*measure(targets.encoding, predictions, targets.truth, targets.sample_weight), loss)
         # These may rank the rows, and ranks compare badly between the folds' models. So the folds are pooled only if
         # one of them gives no score, as when it holds a single class.
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):

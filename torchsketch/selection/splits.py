@@ -16,12 +16,14 @@ def too_few(count: int, what: str) -> ValueError:
 
 def _strata(targets: Targets, group: Group) -> Tensor:
     """Return for each row the rank of its rarest class or label, from 0 for the rarest of all; 0 for real targets."""
-    truth, counted = targets.truth, targets.weights > 0
-    if targets.coding.classes is None:
+    truth, counted = targets.truth, targets.sample_weight > 0
+    if targets.encoding.classes is None:
         return torch.zeros(len(truth), dtype=torch.long, device="cpu")
-    is_table = targets.coding.kind == "multilabel"
-    counts = (truth[counted] > 0).sum(0) if is_table else truth[counted].bincount(minlength=len(targets.coding.classes))
-    ranks = group.host_sum(counts).argsort(stable=True).argsort()
+    is_table = targets.encoding.kind == "multilabel"
+    counts = (
+        (truth[counted] > 0).sum(0) if is_table else truth[counted].bincount(minlength=len(targets.encoding.classes))
+    )
+    ranks = group.host_all_reduce(counts).argsort(stable=True).argsort()
     return torch.where(truth > 0, ranks.int(), len(ranks)).amin(1).long() if is_table else ranks[truth]
 
 
@@ -47,16 +49,18 @@ def _hashed(keys: Tensor, parts: int, seed: int) -> Tensor:
 def _with_every_class(part: Tensor, keys: Tensor, targets: Targets, folds: list[int], group: Group) -> Tensor:
     """Give back to training each class that one fold would take whole, with the other rows of its groups."""
     for fold in folds:
-        left = torch.bincount(targets.truth, targets.weights * (part != fold), len(targets.coding.classes or ()))
-        lost = (group.host_sum(left.double())[targets.truth] == 0) & (targets.weights > 0)
+        left = torch.bincount(
+            targets.truth, targets.sample_weight * (part != fold), len(targets.encoding.classes or ())
+        )
+        lost = (group.host_all_reduce(left.double())[targets.truth] == 0) & (targets.sample_weight > 0)
         part = part.masked_fill(torch.isin(keys, torch.cat(group.gather(keys[lost]))), -1)
     return part
 
 
 def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, seed: int, group: Group) -> list[Tensor]:
     """Return this rank's rows of each fold. If `grouped`, the keys are groups' and may be few."""
-    parts, classes = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.coding.kind == "classes"
-    rows, counted = torch.arange(len(keys), device="cpu"), targets.weights > 0
+    parts, classes = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.encoding.kind == "classes"
+    rows, counted = torch.arange(len(keys), device="cpu"), targets.sample_weight > 0
     if grouped or group.size == 1:
         known = torch.cat(group.gather(torch.stack([keys, _strata(targets, group)], 1)[counted]))
         firsts = first_copies(known[:, 0])
@@ -72,7 +76,7 @@ def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, see
     part, chosen = part.masked_fill(~counted, -1), [(1 + fold) % parts for fold in range(min(folds, parts))]
     part = _with_every_class(part, keys, targets, chosen, group) if classes else part
     held = [rows[part == fold] for fold in chosen]
-    counts = group.host_sum(torch.tensor([len(fold) for fold in held], device="cpu"))
+    counts = group.host_all_reduce(torch.tensor([len(fold) for fold in held], device="cpu"))
     if counts.sum() < 2:
-        raise too_few(len(known), "groups, with these classes,") if grouped else too_few(targets.count, "rows")
+        raise too_few(len(known), "groups, with these classes,") if grouped else too_few(targets.n_rows, "rows")
     return [fold for fold, count in zip(held, counts, strict=True) if count]

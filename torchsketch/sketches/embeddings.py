@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.products import combinations
+from torchsketch.backend.products import rmatmul
 from torchsketch.backend.random import Random
 
 
 def zeros(size: int, rows: RowBlocks) -> Tensor:
-    return allocate((size, rows.width), rows.dtype, rows.device).zero_()
+    return allocate((size, rows.n_columns), rows.dtype, rows.device).zero_()
 
 
 class Sketch(ABC):
@@ -38,7 +38,7 @@ class Sketch(ABC):
         if block.layout == torch.strided:
             total.addmm_(factors, block)
         else:
-            total += combinations(block, factors)
+            total += rmatmul(block, factors)
 
     def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
         """Return this rank's part of Sᵀ from one pass. S̃ is never held whole."""
@@ -74,7 +74,7 @@ class SparseSign(Sketch):
                 halves.index_add_(0, random.integers(2 * size, len(block)), block)
             else:
                 self._add_dense(halves[:size], block, random)
-        return torch.sub(halves[:size], halves[size:], out=allocate((size, rows.width), rows.dtype, rows.device))
+        return torch.sub(halves[:size], halves[size:], out=allocate((size, rows.n_columns), rows.dtype, rows.device))
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Nystrom(Sketch):
                     kept[into] = block[picks]
                 else:
                     picker = kept.new_zeros(len(picks), block.shape[0]).scatter_(1, picks[:, None], 1.0)
-                    kept[into] = combinations(block, picker)
+                    kept[into] = rmatmul(block, picker)
         if rows.group.size == 1:
             return kept
         best = np.concatenate(rows.group.gather(keys)).argsort(kind="stable")[:size]
@@ -120,13 +120,13 @@ class Oblivious(Sketch):
         return self.base.draw(rows, size, generator)
 
     def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
-        drawn = self._dense(rows.width, size, rows.dtype, random).contiguous()
+        drawn = self._dense(rows.n_columns, size, rows.dtype, random).contiguous()
         return drawn.zero_() if rows.group.rank else drawn
 
 
 def take_sketch(sketch: Sketch, rows: RowBlocks, size: int, random: Random) -> Tensor:
     """Return Sᵀ over all ranks (Algorithm 1, step 1). `random` must differ from rank to rank."""
-    return rows.group.sum(sketch._apply(rows, size, random))
+    return rows.group.all_reduce(sketch._apply(rows, size, random))
 
 
 def draw_whole(sketch: Sketch, count: int, size: int, dtype: torch.dtype, random: Random) -> Tensor:

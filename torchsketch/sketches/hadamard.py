@@ -58,7 +58,7 @@ class SRHT(Sketch):
             padded, *parts = _parts(len(block), size, random.generator)
             signs, chosen, scales = (part.to(rows.device) for part in parts)
             step = max(_TILE.get(rows.device.type, 1 << 26) // padded, 16)
-            for start in range(0, rows.width, step):
+            for start in range(0, rows.n_columns, step):
                 tile = torch.nn.functional.pad(block[:, start : start + step] * signs, (0, 0, 0, padded - len(block)))
                 total[:, start : start + step] += walsh_hadamard(tile)[chosen] * scales
         return total

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchsketch.backend.group import ALONE
 from torchsketch.backend.linalg import cholesky, orthonormalise, solve_triangular, whitener
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
-from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
+from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 
 _JITTER = 4  # times the rounding of a sum over the sampled rows, on their kernel's diagonal
 _NOISE = 0.05  # of a new vector's squared length, that rounding may account for
@@ -22,13 +22,13 @@ _PROJECTED_ROWS = 4096  # at a time
 
 
 class KernelMatrix(Protocol):
-    count: int
+    n_rows: int
     passes: int
 
     @property
     def error(self) -> float: ...
 
-    def times(self, vectors: Tensor) -> Tensor: ...
+    def matmul(self, vectors: Tensor) -> Tensor: ...
 
     def rows(self, indices: Tensor) -> Tensor: ...
 
@@ -45,23 +45,23 @@ def sketched_kernel(
 ) -> "KernelSubspace":
     """Return the subspace of S = AᵀS̃, for `sketch` = S̃ᵀ."""
     for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
-        stepped = orthonormalise(kernel.times(sketch))
+        stepped = orthonormalise(kernel.matmul(sketch))
         sketch = stepped if len(stepped) else sketch
     support = sketch.any(0).nonzero()[:, 0]
     if len(support) <= len(sketch):  # as for Nyström: a few rows of K will do
         part, rows = sketch[:, support], kernel.rows(support)
         transform = _whitening(part @ rows[:, support] @ part.T) @ part
-        basis = sketch.new_zeros(len(transform), kernel.count)
+        basis = sketch.new_zeros(len(transform), kernel.n_rows)
         basis[:, support] = transform
     else:
-        rows = kernel.times(sketch)
+        rows = kernel.matmul(sketch)
         transform = _whitening(sketch @ rows.T)
         basis = transform @ sketch
     if not len(basis):  # K is zero on the sketch
         basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
     space = KernelSubspace(basis, kernel, capacity)
     projected = space.matrix.values
-    for start in range(0, kernel.count, _PROJECTED_ROWS):
+    for start in range(0, kernel.n_rows, _PROJECTED_ROWS):
         some = slice(start, start + _PROJECTED_ROWS)
         projected[some] = (rows[:, some].T @ transform.T).to(projected.device)
     return space
@@ -69,7 +69,7 @@ def sketched_kernel(
 
 def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
     """Return F (n, size), with FFᵀ the Nyström approximation of K on random rows."""
-    chosen = random.permutation(kernel.count)[:size]
+    chosen = random.permutation(kernel.n_rows)[:size]
     rows = kernel.rows(chosen)
     corner = rows[:, chosen]
     corner.diagonal().mul_(1 + _JITTER * len(corner) * torch.finfo(corner.dtype).eps)
@@ -83,20 +83,20 @@ class _KernelNorms(Space):
     def passes(self) -> int:
         return self._kernel.passes
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self._kernel.times(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self._kernel.matmul(vectors)
 
-    def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
-        assert images is not None
+    def norms(self, vectors: Tensor, logits: Tensor | None) -> Tensor:
+        assert logits is not None
         # Only rounding makes a norm negative, and then its size is the honest estimate.
-        return (vectors * images).sum(1, dtype=widest(vectors.device)).abs()
+        return (vectors * logits).sum(1, dtype=accumulation_dtype(vectors.device)).abs()
 
-    def _findings(
-        self, weights: Tensor, logits: Tensor, gradient: Tensor, images: Tensor
+    def _norms_and_errors(
+        self, weights: Tensor, logits: Tensor, gradient: Tensor, gradient_logits: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        error, wide = self._kernel.error, widest(weights.device)
-        norms = self.norms(gradient, images) + error * gradient.square().sum(1, dtype=wide)
-        return self.norms(weights, logits), norms, error * weights.square().sum(1, dtype=wide).sqrt()
+        error, sum_dtype = self._kernel.error, accumulation_dtype(weights.device)
+        norms = self.norms(gradient, gradient_logits) + error * gradient.square().sum(1, dtype=sum_dtype)
+        return self.norms(weights, logits), norms, error * weights.square().sum(1, dtype=sum_dtype).sqrt()
 
 
 class KernelSpace(_KernelNorms):
@@ -113,43 +113,49 @@ class KernelSpace(_KernelNorms):
     def coordinates(self, vectors: Tensor) -> Tensor:
         return vectors
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
         gradient = torch.addcmul(dual, weights, l2)
-        logits, images = pieces(self.images(torch.cat([weights, gradient])), len(weights))
-        found = self._findings(weights, logits, gradient, images)
-        return Probe(*found, weights[:, :0], torch.zeros_like(found[0]), logits)
+        logits, gradient_logits = pieces(self.matmul(torch.cat([weights, gradient])), len(weights))
+        found = self._norms_and_errors(weights, logits, gradient, gradient_logits)
+        return GradientPass(*found, weights[:, :0], torch.zeros_like(found[0]), logits)
 
 
 class KernelSubspace(_KernelNorms, Subspace):
     expensive = True  # the weights' own logits are always worth their columns in a pass
 
     def __init__(self, basis: Tensor, kernel: KernelMatrix, capacity: Capacity) -> None:
-        super().__init__(basis, kernel.count, capacity, ALONE)
+        super().__init__(basis, kernel.n_rows, capacity, ALONE)
         self._kernel = kernel
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return self.matrix.combine(vectors)
+        return self.matrix.rmatmul(vectors)
 
-    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
-        images = self.images(vectors) if images is None else images
-        before = self.norms(vectors, images)
+    def extend(self, vectors: Tensor, logits: Tensor | None = None) -> None:
+        logits = self.matmul(vectors) if logits is None else logits
+        before = self.norms(vectors, logits)
         for _ in range(2):
             inside = self.coordinates(vectors)
-            vectors, images = vectors - inside @ self.basis, images - self.matrix.times(inside)
-        new = (self.norms(vectors, images) > 1e-3 * before)[:, None]
-        transform = _whitening((vectors * new) @ (images * new).T)[: self._count - self.size]
+            vectors, logits = vectors - inside @ self.basis, logits - self.matrix.matmul(inside)
+        new = (self.norms(vectors, logits) > 1e-3 * before)[:, None]
+        transform = _whitening((vectors * new) @ (logits * new).T)[: self._n_rows - self.size]
         # Where K is singular, whitening can blow a vector of its null space up to a length that is all rounding.
         transform = transform[self._kernel.error * (transform @ vectors).square().sum(1) < _NOISE]
         if len(transform):
-            self._append(transform @ vectors).copy_((transform @ images).T.to(self.matrix.values.device))
+            self._append(transform @ vectors).copy_((transform @ logits).T.to(self.matrix.values.device))
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
         gradient = torch.addcmul(dual, weights, l2)
         inside = self.coordinates(gradient)
         outside = gradient - inside @ self.basis
-        logits, images = pieces(self.images(torch.cat([weights, outside])), len(weights))
+        logits, gradient_logits = pieces(self.matmul(torch.cat([weights, outside])), len(weights))
         preview = None
         if row_weights is not None:
-            preview = Preview(torch.arange(self._count, device=dual.device), images, images @ row_weights)
-        found = self._findings(weights, logits, gradient, images + self.matrix.times(inside))
-        return Probe(*found, outside, self.norms(outside, images), logits, images, preview)
+            preview = Preview(
+                torch.arange(self._n_rows, device=dual.device), gradient_logits, gradient_logits @ row_weights
+            )
+        found = self._norms_and_errors(weights, logits, gradient, gradient_logits + self.matrix.matmul(inside))
+        return GradientPass(*found, outside, self.norms(outside, gradient_logits), logits, gradient_logits, preview)

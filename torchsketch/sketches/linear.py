@@ -7,9 +7,9 @@ from torchsketch.backend.design import Design
 from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
-from torchsketch.sketches.subspace import Capacity, Preview, Probe, Space, Subspace
+from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 
 _PREVIEW_ROWS = 1024
 
@@ -22,8 +22,8 @@ def range_basis(sketch: Tensor, design: Design, power_iterations: int) -> Tensor
     rows = design.rows
     basis = orthonormalise(sketch, group=rows.group, overwrite=True)
     for _ in range(power_iterations if len(basis) else 0):
-        basis = orthonormalise(design.gram_times(basis), group=rows.group, overwrite=True)
-    return basis if len(basis) else torch.eye(1, rows.width, dtype=rows.dtype, device=rows.device)
+        basis = orthonormalise(design.gram_matmul(basis), group=rows.group, overwrite=True)
+    return basis if len(basis) else torch.eye(1, rows.n_columns, dtype=rows.dtype, device=rows.device)
 
 
 class LinearSubspace(Subspace):
@@ -32,7 +32,7 @@ class LinearSubspace(Subspace):
     def __init__(
         self, basis: Tensor, design: Design, capacity: Capacity, random: Random, *, expensive: bool, orthonormal: bool
     ) -> None:
-        super().__init__(basis, design.rows.count, capacity, design.rows.group)
+        super().__init__(basis, design.rows.n_rows, capacity, design.rows.group)
         self._design, self._rows, self._orthonormal, self._random = design, design.rows, orthonormal, random
         self.expensive, self.row_norm = expensive, design.row_norm
 
@@ -48,15 +48,15 @@ class LinearSubspace(Subspace):
         vectors = self._design.scaled(vectors)
         for rows, block in self._rows.blocks(len(vectors)):
             place = rows if isinstance(rows, slice) else rows.to(columns.device)
-            columns[place] = images(block, vectors).T.to(columns.device)
+            columns[place] = matmul(block, vectors).T.to(columns.device)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return images(self.basis, vectors)
+        return matmul(self.basis, vectors)
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self._design.times(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self._design.matmul(vectors)
 
-    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
+    def extend(self, vectors: Tensor, logits: Tensor | None = None) -> None:
         fresh = orthonormalise(vectors, self.basis, self._group)
         if len(fresh):
             self._fill(fresh, self._append(fresh))
@@ -65,29 +65,31 @@ class LinearSubspace(Subspace):
         places = torch.arange(rows.start, rows.stop, device=block.device) if isinstance(rows, slice) else rows
         if block.layout != torch.strided:  # sparse blocks are in memory anyway
             return places, block
-        picks = self._random.permutation(len(block))[: -(-_PREVIEW_ROWS * len(block) // self._count)]
+        picks = self._random.permutation(len(block))[: -(-_PREVIEW_ROWS * len(block) // self._n_rows)]
         return places[picks], block[picks]
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
         factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
         total, vectors = weights.new_zeros(len(factors), weights.shape[1]), self._design.scaled(weights)
         logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
         kept = [(torch.zeros(0, dtype=torch.long, device=dual.device), weights[:0])]
         for rows, block in self._rows.blocks():
-            total += combinations(block, factors[:, rows])
+            total += rmatmul(block, factors[:, rows])
             if logits is not None:
-                logits[:, rows] = images(block, vectors)
+                logits[:, rows] = matmul(block, vectors)
             if row_weights is not None:
                 kept.append(self._keep_some(rows, block))
-        total = self._design.scaled(self._group.sum(total))
+        total = self._design.scaled(self._group.all_reduce(total))
         gradient = torch.addcmul(total[: len(dual)], weights, l2)
         outside = gradient - self.coordinates(gradient) @ self.basis if self._orthonormal else gradient
         preview = None
         if row_weights is not None:
-            seen = torch.cat([images(block, self._design.scaled(outside)) for _, block in kept], 1)
+            seen = torch.cat([matmul(block, self._design.scaled(outside)) for _, block in kept], 1)
             preview = Preview(torch.cat([places for places, _ in kept]), seen, outside @ total[-1])
-        found = self.findings(weights, dual, gradient)
-        return Probe(*found, outside, self.norms(outside, None), logits, preview=preview)
+        found = self.norms_and_errors(weights, dual, gradient)
+        return GradientPass(*found, outside, self.norms(outside, None), logits, preview=preview)
 
 
 class FullSpace(Space):
@@ -108,13 +110,15 @@ class FullSpace(Space):
     def coordinates(self, vectors: Tensor) -> Tensor:
         return vectors
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self.matrix.times(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self.matrix.matmul(vectors)
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
-        found = self.findings(weights, dual, self.matrix.combine(dual).addcmul_(weights, l2))
-        logits = self.images(weights) if fresh else None
-        return Probe(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
+        found = self.norms_and_errors(weights, dual, self.matrix.rmatmul(dual).addcmul_(weights, l2))
+        logits = self.matmul(weights) if fresh else None
+        return GradientPass(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)
 
 
 class RowSpan(Space):
@@ -125,7 +129,7 @@ class RowSpan(Space):
     def __init__(self, whole: FullSpace) -> None:
         self._whole, self.row_norm = whole, whole.row_norm
         self._basis = range_basis(whole.matrix.gathered(), Design(whole.matrix), 0)
-        self.matrix = Matrix(whole.images(self._basis).T.contiguous())
+        self.matrix = Matrix(whole.matmul(self._basis).T.contiguous())
 
     @property
     def passes(self) -> int:
@@ -135,13 +139,15 @@ class RowSpan(Space):
         return coef @ self._basis
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return images(self._basis, vectors)
+        return matmul(self._basis, vectors)
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self._whole.images(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self._whole.matmul(vectors)
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
-        return self._whole.probe(weights, dual, l2, fresh)
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
+        return self._whole.gradient_pass(weights, dual, l2, fresh)
 
 
 class StreamedSpace(FullSpace):
@@ -151,5 +157,5 @@ class StreamedSpace(FullSpace):
         super().__init__(design.rows, 0, design.row_norm)  # type: ignore[arg-type]
         self._design = design
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self._design.times(vectors)
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self._design.matmul(vectors)

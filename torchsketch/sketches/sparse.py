@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsketch.backend.design import Design
 from torchsketch.backend.sparse import SparseMatrix, from_entries
 from torchsketch.sketches.linear import FullSpace
-from torchsketch.sketches.subspace import Probe
+from torchsketch.sketches.subspace import GradientPass
 
 
 class SparseSpace(FullSpace):
@@ -20,15 +20,19 @@ class SparseSpace(FullSpace):
         return coef.index_select(1, self._places).mul_(self._factors)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return vectors.new_zeros(len(vectors), self.matrix.width).index_add_(1, self._places, vectors * self._factors)
+        return vectors.new_zeros(len(vectors), self.matrix.n_columns).index_add_(
+            1, self._places, vectors * self._factors
+        )
 
-    def images(self, vectors: Tensor) -> Tensor:
-        return self.matrix.times(self.coordinates(vectors))
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self.matrix.matmul(self.coordinates(vectors))
 
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
         coef = self.coordinates(weights)
-        found = self.findings(weights, dual, self.matrix.combine(dual).addcmul_(coef, l2))
-        return Probe(*found, weights[:, :0], torch.zeros_like(found[0]), self.matrix.times(coef))
+        found = self.norms_and_errors(weights, dual, self.matrix.rmatmul(dual).addcmul_(coef, l2))
+        return GradientPass(*found, weights[:, :0], torch.zeros_like(found[0]), self.matrix.matmul(coef))
 
 
 def sparse_space(design: Design) -> SparseSpace:
@@ -44,22 +48,22 @@ def sparse_space(design: Design) -> SparseSpace:
     column = torch.cat([whole, *(block.col_indices() for block in blocks)])
     value = torch.cat([whole.to(rows.dtype), *(block.values() for block in blocks)])
     value, row = value if scale is None else value.mul_(scale[column]), torch.repeat_interleave(lengths)
-    uses = rows.group.sum(torch.bincount(column, minlength=rows.width))
+    uses = rows.group.all_reduce(torch.bincount(column, minlength=rows.n_columns))
     shared = uses > (rows.group.size == 1)  # ranks do not merge, as they would have to agree on the rows' places
     places, factors = shared.cumsum(0).sub_(1).clamp_min_(0), shared.to(value.dtype)
-    width, stays = int(shared.sum()), shared.index_select(0, column)
+    n_columns, stays = int(shared.sum()), shared.index_select(0, column)
 
     # A row's first lone entry stays, and stands for them all.
     lone = stays.logical_not().nonzero()[:, 0]
     lone_row, lone_column, lone_value = (part.index_select(0, lone) for part in (row, column, value))
-    norms = value.new_zeros(rows.count).index_add_(0, lone_row, lone_value.square()).sqrt_().index_select(0, lone_row)
+    norms = value.new_zeros(rows.n_rows).index_add_(0, lone_row, lone_value.square()).sqrt_().index_select(0, lone_row)
     firsts = lone_row.diff(prepend=lone_row[:1] - 1) != 0
     places[lone_column], factors[lone_column] = (
-        firsts.cumsum(0) + (width - 1),
+        firsts.cumsum(0) + (n_columns - 1),
         (lone_value / norms).nan_to_num_(0, 0, 0),
     )
     value[lone], stays[lone] = norms, firsts
-    kept, width = stays.nonzero()[:, 0], max(width + int(firsts.sum()), 1)
+    kept, n_columns = stays.nonzero()[:, 0], max(n_columns + int(firsts.sum()), 1)
     row, column, value = (part.index_select(0, kept) for part in (row, column, value))
-    matrix = from_entries(row, places.index_select(0, column), value, (rows.count, width), rows.group)
+    matrix = from_entries(row, places.index_select(0, column), value, (rows.n_rows, n_columns), rows.group)
     return SparseSpace(matrix, places, factors, rows.passes, design.row_norm)

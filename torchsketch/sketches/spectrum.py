@@ -40,17 +40,17 @@ def measure_spectrum(rows: RowBlocks, basis: Tensor, steps: int, random: Random)
     The first gives the Nyström approximation of AᵀA on `basis`. The others run block Lanczos on the part of
     A outside `basis`, whose largest singular value is the residual norm.
     """
-    product = rows.gram_times(basis).cpu().double()
+    product = rows.gram_matmul(basis).cpu().double()
     values, vectors = eigh(product @ basis.cpu().double().T)
     usable = values > 10 * torch.finfo(rows.dtype).eps * values[-1]
     half = (vectors[:, usable] / values[usable].sqrt()).T @ product
     leading = eigh(half @ half.T)[0].flip(0).clamp_min(0) if len(half) else values[:0]
-    known, block, products = basis, random.normal(_PROBES, rows.width, dtype=rows.dtype), [basis[:0]]
+    known, block, products = basis, random.normal(_PROBES, rows.n_columns, dtype=rows.dtype), [basis[:0]]
     for _ in range(steps):
         block = orthonormalise(block, known)
         if not len(block):
             break
-        known, block = torch.cat([known, block]), rows.gram_times(block)
+        known, block = torch.cat([known, block]), rows.gram_matmul(block)
         products.append(block)
     outside = (torch.cat(products) @ known[len(basis) :].T).cpu().double()
     return Spectrum(leading, float(eigh(outside)[0][-1].clamp_min(0).sqrt()) if len(outside) else 0.0)

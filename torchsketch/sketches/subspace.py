@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,12 @@ class Preview:
     """What the gradient's outside part does to the logits: on some `rows`, and on average over all."""
 
     rows: Tensor
-    images: Tensor
+    logits: Tensor
     mean: Tensor
 
 
 @dataclass(frozen=True)
-class Probe:
+class GradientPass:
     """One pass's findings about the gradient l2·W + Aᵀz. Norms are squared, one for each row of W."""
 
     weight_norms: Tensor
@@ -33,13 +33,13 @@ class Probe:
     outside: Tensor  # (I − QQᵀ) of the gradient, which is l2·(x̂⁽⁰⁾ − x̂⁽¹⁾)
     outside_norms: Tensor
     logits: Tensor | None = None  # the images of W, computed afresh
-    outside_images: Tensor | None = None
+    outside_logits: Tensor | None = None
     preview: Preview | None = None
 
-    def part(self, rows: slice) -> "Probe":
+    def part(self, rows: slice) -> "GradientPass":
         """Return the findings for some rows of W."""
         parts: dict[str, Any] = {name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return Probe(**parts)
+        return GradientPass(**parts)
 
 
 @dataclass(frozen=True)
@@ -70,20 +70,22 @@ class Space(ABC):
         """Return the inner products (c, m) with the basis."""
 
     @abstractmethod
-    def images(self, vectors: Tensor) -> Tensor:
+    def matmul(self, vectors: Tensor) -> Tensor:
         """Return the logits (c, n) that `vectors` give, in one pass."""
 
-    def norms(self, vectors: Tensor, images: Tensor | None) -> Tensor:
-        return vectors.to(widest(vectors.device)).square().sum(1)
+    def norms(self, vectors: Tensor, logits: Tensor | None) -> Tensor:
+        return vectors.to(accumulation_dtype(vectors.device)).square().sum(1)
 
-    def findings(self, weights: Tensor, dual: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def norms_and_errors(self, weights: Tensor, dual: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return a probe's first three fields. The error of a sum is taken as eps times the sizes of its terms."""
         unit, sizes = torch.finfo(weights.dtype).eps * self.row_norm, self.norms(weights, None)
-        terms = self.matrix.group.sum(torch.linalg.vector_norm(dual, 1, 1).to(sizes.dtype))
+        terms = self.matrix.group.all_reduce(torch.linalg.vector_norm(dual, 1, 1).to(sizes.dtype))
         return sizes, (self.norms(gradient, None).sqrt() + 2 * unit * terms).square(), unit * sizes.sqrt()
 
     @abstractmethod
-    def probe(self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None) -> Probe:
+    def gradient_pass(
+        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
+    ) -> GradientPass:
         """Take the gradient pass for a weighted `dual` (c, n) and `l2` (c, 1).
 
         `fresh` asks for the weights' own logits as well, and `row_weights` for a preview.
@@ -93,26 +95,26 @@ class Space(ABC):
 class Subspace(Space):
     basis: Tensor
 
-    def __init__(self, basis: Tensor, count: int, capacity: Capacity, group: Group) -> None:
+    def __init__(self, basis: Tensor, n_rows: int, capacity: Capacity, group: Group) -> None:
         """Reserve memory for `basis` (m, D) and its images, which the subclass fills in."""
         self.limit, self.seeds = capacity.limit, len(basis)  # `seeds` rows came from the sketch
-        self._capacity, self._count, self._group = capacity, count, group
-        self._basis, self._images = basis, capacity.allocate((count, self._reserved(len(basis))))
+        self._capacity, self._n_rows, self._group = capacity, n_rows, group
+        self._basis, self._projected = basis, capacity.allocate((n_rows, self._reserved(len(basis))))
         self._resize(len(basis))
 
     def _reserved(self, size: int) -> int:
         return max(min(-(-max(size + 128, size * 5 // 4) // 16) * 16, self.limit), size)
 
     def _resize(self, size: int) -> None:
-        if size > self._images.shape[1]:
-            old, self._images = self.matrix.values, self._capacity.allocate((self._count, self._reserved(size)))
-            self._images[:, : old.shape[1]] = old
+        if size > self._projected.shape[1]:
+            old, self._projected = self.matrix.values, self._capacity.allocate((self._n_rows, self._reserved(size)))
+            self._projected[:, : old.shape[1]] = old
         if size > len(self._basis):
             old = self.basis
-            self._basis = allocate((self._images.shape[1], old.shape[1]), old.dtype, old.device)
+            self._basis = allocate((self._projected.shape[1], old.shape[1]), old.dtype, old.device)
             self._basis[: len(old)] = old
         self.size, self.basis = size, self._basis[:size]
-        self.matrix = Matrix(self._images[:, :size], self._basis.device, self._group)
+        self.matrix = Matrix(self._projected[:, :size], self._basis.device, self._group)
 
     def _append(self, vectors: Tensor) -> Tensor:
         """Add orthonormal rows, and return the columns (n, c) where their images belong."""
@@ -125,7 +127,7 @@ class Subspace(Space):
         return coef @ self.basis
 
     @abstractmethod
-    def extend(self, vectors: Tensor, images: Tensor | None = None) -> None:
+    def extend(self, vectors: Tensor, logits: Tensor | None = None) -> None:
         """Append what `vectors` add to the span; `images` are theirs, if a pass has given them already."""
 
     def compress(self, head: int, rotation: Tensor) -> None:
@@ -133,6 +135,6 @@ class Subspace(Space):
         size = head + len(rotation)
         self.basis[head:size] = rotation @ self.basis[head:]
         for rows, block in self.matrix.blocks(self.size):
-            self._images[rows, head:size] = send(block[:, head:] @ rotation.T, self._images.device)
+            self._projected[rows, head:size] = send(block[:, head:] @ rotation.T, self._projected.device)
         self.seeds = min(self.seeds, head)
         self._resize(size)

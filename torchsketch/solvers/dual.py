@@ -9,10 +9,10 @@ from torch import Tensor
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.losses.nonsmooth import Smoothed
-from torchsketch.solvers.duality import dual_point, loss_and_slack
+from torchsketch.solvers.duality import dual_point, loss_and_fenchel_gap
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal, Stagnation
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _UPDATES = 200
 
@@ -20,12 +20,12 @@ _UPDATES = 200
 def _measure(objective: Objective, matrix: Matrix, point: Point) -> tuple[float, float, float]:
     """Return F, the slack and the rest of the sketched problem's duality gap."""
     dual = dual_point(objective, point)
-    gradient = matrix.combine(dual.weighted).add_(point.coef, alpha=objective.l2).to(objective.wide)
-    loss, unmatched = loss_and_slack(objective, point.logits, dual)
-    value, slack, rest = objective.group.read(
+    gradient = matrix.rmatmul(dual.weighted).add_(point.coef, alpha=objective.l2).to(objective.accumulation_dtype)
+    loss, unmatched = loss_and_fenchel_gap(objective, point.logits, dual)
+    value, fenchel_gap, rest = objective.group.read(
         loss + objective.penalty(point.coef), unmatched, gradient.square().sum() / (2 * objective.l2)
     )
-    return value, slack, rest
+    return value, fenchel_gap, rest
 
 
 @dataclass(frozen=True)
@@ -40,13 +40,17 @@ class Dual(Solver):
     restricted: bool = False
     newton: Solver = field(default_factory=Newton)
 
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
         if not self.restricted:
-            return self._plain(objective, matrix, start, goal, random)
-        solution = self._plain(objective, matrix, start, replace(goal, relative=max(goal.relative, 1e-2)), random)
-        steps, free = solution.steps, 3 * (matrix.width + 1)
-        while solution.residual > goal.allows(solution.value) and free < matrix.count:
-            each = Goal(0, goal.allows(solution.value) / (2 * objective.outputs))
+            return self._plain(objective, matrix, start, criterion, random)
+        solution = self._plain(
+            objective, matrix, start, replace(criterion, relative=max(criterion.relative, 1e-2)), random
+        )
+        steps, free = solution.steps, 3 * (matrix.n_columns + 1)
+        while solution.residual > criterion.allows(solution.value) and free < matrix.n_rows:
+            each = StoppingCriterion(0, criterion.allows(solution.value) / (2 * objective.outputs))
             parts = [
                 self._restricted(objective, matrix, solution.point, output, free, each, random)
                 for output in range(objective.outputs)
@@ -56,95 +60,111 @@ class Dual(Solver):
                 name: torch.cat([getattr(p, name) for p in points]) for name in ("coef", "bias", "logits", "dual")
             }
             point = replace(solution.point, hessian=None, centre=joined["dual"], **joined)
-            value, slack, rest = _measure(objective, matrix, point)
+            value, fenchel_gap, rest = _measure(objective, matrix, point)
             steps, free = steps + sum(part.steps for part in parts), 2 * free
-            if slack + rest < solution.residual:
-                solution = Solution(point, value, slack + rest, steps)
-        if solution.residual > goal.allows(solution.value):  # nothing could be fixed: the routes coincide
-            return self._plain(objective, matrix, solution.point, goal, random)
+            if fenchel_gap + rest < solution.residual:
+                solution = Solution(point, value, fenchel_gap + rest, steps)
+        if solution.residual > criterion.allows(solution.value):  # nothing could be fixed: the routes coincide
+            return self._plain(objective, matrix, solution.point, criterion, random)
         return solution
 
-    def _plain(self, objective: Objective, matrix: Matrix, point: Point, goal: Goal, random: Random) -> Solution:
-        loss, weights = objective.loss, objective.weights
-        centre, width = point.centre, point.width
-        if centre is None or width is None:
-            subgradient = loss.evaluate(point.logits, objective.targets, weights)[1]
+    def _plain(
+        self, objective: Objective, matrix: Matrix, point: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
+        loss, sample_weight = objective.loss, objective.sample_weight
+        centre, smoothing = point.centre, point.smoothing
+        if centre is None or smoothing is None:
+            subgradient = loss.evaluate(point.logits, objective.targets, sample_weight)[1]
             size, reach = objective.group.read(
-                (loss.residual(point.logits, objective.targets).abs() @ weights).mean(),
-                (subgradient.square() @ weights).mean(),
+                (loss.residual(point.logits, objective.targets).abs() @ sample_weight).mean(),
+                (subgradient.square() @ sample_weight).mean(),
             )
-            centre, width = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
+            centre, smoothing = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
-        slack = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
+        fenchel_gap = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
         stagnation, steps, inner_tol = Stagnation(10, matrix.dtype), 0, 0.3
         for _ in range(_UPDATES):
             targets = torch.stack([objective.targets, centre])
-            smoothed = replace(objective, loss=Smoothed(loss, width), targets=targets, precise_targets=None)
-            accuracy = Goal(
-                0, inner_tol * max(goal.allows(value), 0.3 * slack * (slack > goal.slack)), limit=goal.limit
+            smoothed = replace(objective, loss=Smoothed(loss, smoothing), targets=targets, precise_targets=None)
+            accuracy = StoppingCriterion(
+                0,
+                inner_tol * max(criterion.allows(value), 0.3 * fenchel_gap * (fenchel_gap > criterion.smoothing_gap)),
+                limit=criterion.limit,
             )
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
-            dual = smoothed.loss.evaluate(solution.point.logits, targets, weights)[1]
-            point, before = replace(solution.point, dual=dual, centre=centre, width=width), slack
+            dual = smoothed.loss.evaluate(solution.point.logits, targets, sample_weight)[1]
+            point, before = replace(solution.point, dual=dual, centre=centre, smoothing=smoothing), fenchel_gap
             steps += solution.steps
-            value, slack, rest = _measure(objective, matrix, point)
-            left = rest + max(slack - goal.slack, 0)
-            if goal.is_met(value, left) or stagnation.reached(value, left):
+            value, fenchel_gap, rest = _measure(objective, matrix, point)
+            left = rest + max(fenchel_gap - criterion.smoothing_gap, 0)
+            if criterion.is_met(value, left) or stagnation.reached(value, left):
                 break
             # Of the slack, only this much is the smoothing's doing. The rest paid for a bias that is not optimal yet.
-            (smoothing,) = objective.group.read(
+            (from_smoothing,) = objective.group.read(
                 (
-                    loss.evaluate(point.logits, objective.targets, weights)[0]
+                    loss.evaluate(point.logits, objective.targets, sample_weight)[0]
                     - (dual * loss.residual(point.logits, objective.targets)).sum(0)
                 )
-                @ weights
+                @ sample_weight
             )
             if solution.residual > 10 * accuracy.absolute:  # too sharp for Newton, or for the precision
-                width *= 2
-            elif slack - smoothing > max(rest, smoothing, goal.slack):
+                smoothing *= 2
+            elif fenchel_gap - from_smoothing > max(rest, from_smoothing, criterion.smoothing_gap):
                 inner_tol *= min(solution.residual / accuracy.absolute, 1) / 4 if solution.residual else 1
-            elif rest > slack - goal.slack:
-                inner_tol /= 2 if slack < 2 * before else 1
-            elif slack > 0.7 * before:
-                width /= 2
+            elif rest > fenchel_gap - criterion.smoothing_gap:
+                inner_tol /= 2 if fenchel_gap < 2 * before else 1
+            elif fenchel_gap > 0.7 * before:
+                smoothing /= 2
             centre = dual
         return Solution(point, value, left, steps)
 
     def _restricted(
-        self, objective: Objective, matrix: Matrix, point: Point, output: int, free: int, goal: Goal, random: Random
+        self,
+        objective: Objective,
+        matrix: Matrix,
+        point: Point,
+        output: int,
+        free: int,
+        criterion: StoppingCriterion,
+        random: Random,
     ) -> Solution:
         """Solve for one output's `free` rows that are nearest to where the loss bends.
 
         The other rows lie on at most four linear pieces of the loss. The rows of one piece act as their
         weighted mean, so each piece enters as a single row.
         """
-        assert point.dual is not None and point.width is not None
+        assert point.dual is not None and point.smoothing is not None
         one = slice(output, output + 1)
-        logits, targets, dual, weights = (point.logits[one], objective.targets[one], point.dual[one], objective.weights)
-        kept = objective.loss.bend_distance(logits, targets, weights)[0].topk(free, largest=False).indices
-        subgradient = objective.loss.evaluate(logits, targets, weights)[1]
+        logits, targets, dual, sample_weight = (
+            point.logits[one],
+            objective.targets[one],
+            point.dual[one],
+            objective.sample_weight,
+        )
+        kept = objective.loss.kink_distance(logits, targets, sample_weight)[0].topk(free, largest=False).indices
+        subgradient = objective.loss.evaluate(logits, targets, sample_weight)[1]
         pieces = (2 * (logits > targets) + (subgradient == 0))[0].index_fill(0, kept, 4)
-        members = (pieces == torch.arange(4, device=pieces.device)[:, None]) * weights
+        members = (pieces == torch.arange(4, device=pieces.device)[:, None]) * sample_weight
         masses = members.sum(1)
         means = members / masses.clamp_min(torch.finfo(masses.dtype).tiny)[:, None]
 
         def reduce(values: Tensor) -> Tensor:
             return torch.cat([values[:, kept], values @ means.T], 1)
 
-        rows = Matrix(torch.cat([matrix.take(kept), matrix.combine(means)]))
+        rows = Matrix(torch.cat([matrix.take(kept), matrix.rmatmul(means)]))
         merged = reduce(targets) if objective.loss.task == "regression" else reduce(targets).sign()
         small = replace(
             objective,
             targets=merged,
-            weights=torch.cat([weights[kept], masses]),
+            sample_weight=torch.cat([sample_weight[kept], masses]),
             outputs=1,
-            count=free + 4,
+            n_rows=free + 4,
             precise_targets=None,
         )
-        begin = Point(point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.width)
-        solution = self._plain(small, rows, begin, goal, random)
+        begin = Point(point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.smoothing)
+        solution = self._plain(small, rows, begin, criterion, random)
         end = solution.point
         assert end.dual is not None
-        logits = logits + matrix.times(end.coef - begin.coef) + (end.bias - begin.bias)
+        logits = logits + matrix.matmul(end.coef - begin.coef) + (end.bias - begin.bias)
         dual = end.dual[:, free:][:, pieces.clamp_max(3)].scatter(1, kept[None], end.dual[:, :free])
         return replace(solution, point=Point(end.coef, end.bias, logits, dual))

@@ -11,25 +11,25 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import cholesky, cholesky_solve, gram
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal, Stagnation
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _STEPS, _PATIENCE = 500, 20
 _TAIL = 4  # times the mean of what Nyström leaves on K's diagonal stands in for the eigenvalues that it misses
 
 
-def centred_products(products: Tensor, weights: Tensor, bias: bool) -> Tensor:
+def centred_products(products: Tensor, sample_weight: Tensor, bias: bool) -> Tensor:
     """Return √w·K·√w, with K centred first if there is a bias."""
-    roots, means = weights.sqrt(), (products @ weights) * bias
-    means = means - means @ weights / 2
+    roots, means = sample_weight.sqrt(), (products @ sample_weight) * bias
+    means = means - means @ sample_weight / 2
     return (products - means).sub_(means[:, None]).mul_(roots).mul_(roots[:, None])
 
 
 def exact_inverse(products: Tensor, objective: Objective) -> Operator:
-    system = centred_products(products, objective.weights, objective.bias)
+    system = centred_products(products, objective.sample_weight, objective.bias)
     system.diagonal().add_(objective.l2)
     factor = cholesky(system.T)
     return lambda rows: cholesky_solve(factor, rows)
@@ -37,14 +37,14 @@ def exact_inverse(products: Tensor, objective: Objective) -> Operator:
 
 def nystrom_inverse(features: Tensor, diagonal: Tensor, objective: Objective) -> Operator:
     """K is about `features` (n, m) times their transpose, and Woodbury's identity inverts that."""
-    weights = objective.weights
-    missed = (diagonal - torch.linalg.vector_norm(features, dim=1).square()).clamp_min(0) @ weights.square()
-    scaled = (features - (weights @ features) * objective.bias).mul_(weights.sqrt()[:, None])
+    sample_weight = objective.sample_weight
+    missed = (diagonal - torch.linalg.vector_norm(features, dim=1).square()).clamp_min(0) @ sample_weight.square()
+    scaled = (features - (sample_weight @ features) * objective.bias).mul_(sample_weight.sqrt()[:, None])
     inner = gram(scaled.T)
     level = (_TAIL * missed + objective.l2).clamp_min(30 * torch.finfo(inner.dtype).eps * inner.trace())
     inner.diagonal().add_(level)
     factor = cholesky(inner)
-    return lambda rows: rows - images(scaled, cholesky_solve(factor, combinations(scaled, rows)))
+    return lambda rows: rows - matmul(scaled, cholesky_solve(factor, rmatmul(scaled, rows)))
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,14 @@ class DualRidge(Solver):
     A kernel head's weights are c itself; for a linear head, set `combines`.
     """
 
-    times: Operator
+    matmul: Operator
     inverse: Callable[[Objective], Operator]
-    combines: bool
+    returns_primal: bool
 
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
-        weights, roots, l2 = objective.weights, objective.weights.sqrt(), objective.l2
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
+        sample_weight, roots, l2 = objective.sample_weight, objective.sample_weight.sqrt(), objective.l2
         resumes = start.hessian is not None and start.hessian[0] is objective  # and not another fold's or l2's
         inverse, tiny = start.hessian[1] if resumes else self.inverse(objective), torch.finfo(roots.dtype).tiny
 
@@ -67,15 +69,15 @@ class DualRidge(Solver):
             return rows - (rows @ roots)[:, None] * roots * objective.bias
 
         def system(rows: Tensor) -> tuple[Tensor, Tensor]:
-            logits = self.times(rows * roots)
+            logits = self.matmul(rows * roots)
             return centred(logits * roots).add_(rows, alpha=l2), logits
 
         # The dual point is −l2·c/w. Its gap is half the squared residual of the system.
         solution = start.dual * roots / -l2 if resumes and start.dual is not None else torch.zeros_like(start.logits)
         logits = start.logits - start.bias[:, None] if resumes else torch.zeros_like(solution)
-        if not (resumes or self.combines) and objective.group.read(start.coef.abs().sum())[0]:  # a warm start
+        if not (resumes or self.returns_primal) and objective.group.read(start.coef.abs().sum())[0]:  # a warm start
             solution = centred(torch.where(roots > 0, start.coef / roots, 0))
-            logits = self.times(solution * roots)
+            logits = self.matmul(solution * roots)
         residual = centred((objective.targets - logits) * roots).sub_(solution, alpha=l2)
         first, iteration = solution.clone(), ConjugateGradients(solution, residual, lambda rows: centred(inverse(rows)))
         stagnation = Stagnation(_PATIENCE, solution.dtype)
@@ -84,14 +86,14 @@ class DualRidge(Solver):
             value, gap = objective.group.read(
                 (errors.square().sum() + l2 * (solution * roots * logits).sum()) / 2, residual.square().sum() / 2
             )
-            if goal.is_met(value, gap) or stagnation.reached(value, gap) or steps == _STEPS:
+            if criterion.is_met(value, gap) or stagnation.reached(value, gap) or steps == _STEPS:
                 break
             product, change = system(iteration.direction)
             logits.addcmul_(change, iteration.step(product))
         coef = solution * roots
-        if self.combines:  # adding only the change lets a later call mend this product's rounding
-            coef = matrix.combine((solution - first) * roots).add_(start.coef, alpha=int(resumes))
-        bias = (objective.targets - logits) @ weights * objective.bias
+        if self.returns_primal:  # adding only the change lets a later call mend this product's rounding
+            coef = matrix.rmatmul((solution - first) * roots).add_(start.coef, alpha=int(resumes))
+        bias = (objective.targets - logits) @ sample_weight * objective.bias
         dual = solution * -l2 / roots.clamp_min(tiny)
         return Solution(
             Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=(objective, inverse)), value, gap, steps

@@ -45,9 +45,9 @@ _ANCHOR_ROWS = 64
 MOST_BLOCKS = 64
 
 
-def block_count(outputs: int, width: int) -> int:
+def block_count(outputs: int, n_columns: int) -> int:
     """Return how many factors a Hessian of this shape has at most."""
-    return outputs if outputs <= MOST_BLOCKS and outputs * width**2 <= MOST_FACTOR_ENTRIES else 1
+    return outputs if outputs <= MOST_BLOCKS and outputs * n_columns**2 <= MOST_FACTOR_ENTRIES else 1
 
 
 @dataclass(frozen=True)
@@ -55,46 +55,46 @@ class Work:
     """Newton's work on a matrix of `count` rows and `width` columns. The solver and the planner both price it here."""
 
     prices: Prices
-    count: int
+    n_rows: int
     outputs: int
-    width: int
+    n_columns: int
     quadratic: bool
     reused: bool  # will later solves keep the Hessian?
 
     @property
     def blocks(self) -> int:
-        return 1 if self.quadratic else block_count(self.outputs, self.width)
+        return 1 if self.quadratic else block_count(self.outputs, self.n_columns)
 
     @property
     def leading(self) -> int:
         """The principal axes on which each output has a block of its own, if whole blocks are too many; else 0."""
         shared = self.blocks < self.outputs and not self.quadratic
-        size = leading_size(self.count, self.width, self.outputs) if shared else 0
+        size = leading_size(self.n_rows, self.n_columns, self.outputs) if shared else 0
         return rough_size(size) if self.reused else size
 
     @property
     def step(self) -> float:
         prices = self.prices
         return (
-            2 * prices.product(self.count, self.width, self.outputs)
-            + prices.logit * self.count * self.outputs
+            2 * prices.product(self.n_rows, self.n_columns, self.outputs)
+            + prices.logit * self.n_rows * self.outputs
             + prices.launch
         )
 
     def hessian(self, rows: int) -> float:
-        prices, count, width = self.prices, self.count, self.width
+        prices, n_rows, n_columns = self.prices, self.n_rows, self.n_columns
         if self.leading:
-            preparing = axes_price(prices, count, width, self.leading)
-            return preparing + hessian_price(prices, count, width, self.outputs, self.leading)
-        ranking = prices.logit * count / 2
-        return self.blocks * (prices.gram(min(rows, count), width) + prices.cholesky * width**3 + ranking)
+            preparing = axes_price(prices, n_rows, n_columns, self.leading)
+            return preparing + hessian_price(prices, n_rows, n_columns, self.outputs, self.leading)
+        ranking = prices.logit * n_rows / 2
+        return self.blocks * (prices.gram(min(rows, n_rows), n_columns) + prices.cholesky * n_columns**3 + ranking)
 
     @property
     def hessian_rows(self) -> int:
         """With all rows, a quadratic loss is solved in one step."""
         if self.quadratic and self.reused:
-            return self.count
-        return max(_ROWS_A_COLUMN * self.width * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
+            return self.n_rows
+        return max(_ROWS_A_COLUMN * self.n_columns * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
 
 
 @dataclass(frozen=True)
@@ -144,11 +144,11 @@ class Hessian:
         """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
         centred, bias = self._centred(gradient)
         whole = torch.cat([centred.mul_((2 * objective.l2) ** -0.5), bias * self.bias_scale], 1)
-        return torch.linalg.vector_norm(whole, dtype=objective.wide).square_()
+        return torch.linalg.vector_norm(whole, dtype=objective.accumulation_dtype).square_()
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
-        sums = objective.group.sum(
+        sums = objective.group.all_reduce(
             torch.stack([(curvature - self.curvature).abs_().sum(), (curvature + self.curvature).sum()])
         )
         return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
@@ -156,56 +156,58 @@ class Hessian:
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
         """Border the factors with the columns that `matrix` has gained, from the same sampled rows."""
         known = self.centres.shape[1]
-        if known == matrix.width:
+        if known == matrix.n_columns:
             return self
         products, centres = self._moments(objective, matrix, known)
         products.diagonal(known, 1, 2).abs_().add_(self.l2)
         if not known:
-            factors = objective.group.share(cholesky(products).mT).mT  # column-major, as LAPACK leaves and takes them
+            factors = objective.group.broadcast(
+                cholesky(products).mT
+            ).mT  # column-major, as LAPACK leaves and takes them
             return replace(self, centres=centres, factors=factors)
         border = solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
         corner = products[:, :, known:] - border @ border.mT
         floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2
         corner.diagonal(0, 1, 2).clamp_(min=floor)
-        factors = allocate((len(corner), matrix.width, matrix.width), corner.dtype, corner.device).mT
+        factors = allocate((len(corner), matrix.n_columns, matrix.n_columns), corner.dtype, corner.device).mT
         factors[:, :known, :known], factors[:, :known, known:] = self.factors, 0
-        factors[:, known:] = objective.group.share(torch.cat([border, cholesky(corner)], 2))
+        factors[:, known:] = objective.group.broadcast(torch.cat([border, cholesky(corner)], 2))
         return replace(self, centres=centres, factors=factors)
 
     def at_l2(self, l2: float, group: Group) -> "Hessian":
         """Return the same sampled rows' Hessian for another l2."""
         products = gram(self.factors)
         products.diagonal(0, 1, 2).sub_(self.l2).abs_().add_(l2)
-        return replace(self, factors=group.share(cholesky(products).mT).mT, l2=l2)
+        return replace(self, factors=group.broadcast(cholesky(products).mT).mT, l2=l2)
 
     def _near_the_centre(self, objective: Objective, matrix: Matrix) -> Tensor:
         top, places = self.shares[0].topk(min(self.shares.shape[1], _ANCHOR_ROWS))
-        total = objective.group.sum(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
+        total = objective.group.all_reduce(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
         return total[:-1] / total[-1].clamp_min(torch.finfo(total.dtype).tiny) * objective.bias
 
     def _moments(self, objective: Objective, matrix: Matrix, first: int) -> tuple[Tensor, Tensor]:
         """Return rows `first` onwards of each block's centred product, and the centres."""
-        group, width, (blocks, count) = objective.group, matrix.width, self.indices.shape
-        if first and blocks == 1 and self.rows >= objective.count:  # all rows, in order: one product, and no copy
+        group, n_columns, (blocks, count) = objective.group, matrix.n_columns, self.indices.shape
+        if first and blocks == 1 and self.rows >= objective.n_rows:  # all rows, in order: one product, and no copy
             fresh = send(matrix.values[:, first:].T, matrix.device)
-            means = group.sum(fresh @ self.shares.T) * objective.bias
-            products = matrix.combine((fresh - means) * (self.shares * self.masses))
+            means = group.all_reduce(fresh @ self.shares.T) * objective.bias
+            products = matrix.rmatmul((fresh - means) * (self.shares * self.masses))
             return products[None], torch.cat([self.centres, means.T], 1)
-        products = allocate((blocks, width - first, width), matrix.dtype, matrix.device).zero_()
-        means = self.shares.new_zeros(blocks, width)
+        products = allocate((blocks, n_columns - first, n_columns), matrix.dtype, matrix.device).zero_()
+        means = self.shares.new_zeros(blocks, n_columns)
         # A point among the rows is taken off first, so that a large offset does not cancel.
         anchor = self._near_the_centre(objective, matrix)
-        run = max(min(count, _GATHER // width), 1)
-        batch = max(_GATHER // (run * width), 1)
+        run = max(min(count, _GATHER // n_columns), 1)
+        batch = max(_GATHER // (run * n_columns), 1)
         for block in range(0, blocks, batch):
             for start in range(0, count, run):
                 which = (slice(block, block + batch), slice(start, start + run))
                 roots = self.shares[which].sqrt()
-                sample = matrix.take(self.indices[which].flatten()).view(*roots.shape, width)
+                sample = matrix.take(self.indices[which].flatten()).view(*roots.shape, n_columns)
                 sample = sample.sub_(anchor).mul_(roots[:, :, None])
                 products[which[0]].add_(sample[:, :, first:].mT @ sample if first else gram(sample.mT))
                 means[which[0]].add_((roots[:, None] @ sample)[:, 0])
-        products, means = group.sum(products), group.sum(means) * objective.bias
+        products, means = group.all_reduce(products), group.all_reduce(means) * objective.bias
         products.baddbmm_(means[:, first:, None], means[:, None], alpha=-1).mul_(self.masses[:, :, None])
         return products, means + anchor
 
@@ -232,9 +234,9 @@ def sample_hessian(
 ) -> Hessian:
     """Factor one block for each row of `curvature`, from about `rows` rows over all ranks."""
     group = objective.group
-    mine = -(-rows * matrix.count // objective.count)
+    mine = -(-rows * matrix.n_rows // objective.n_rows)
     indices, weights = sample_rows(curvature, mine, random, uniform)
-    masses = group.sum(weights.sum(1, keepdim=True))
+    masses = group.all_reduce(weights.sum(1, keepdim=True))
     masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
     nothing = curvature.new_zeros(len(curvature), 0)
     empty = Hessian(
@@ -252,18 +254,18 @@ def sample_hessian(
 
 def many_output_hessian(objective: Objective, matrix: Matrix, logits: Tensor, size: int, random: Random) -> Hessian:
     """Return the fused route's preconditioner, on `size` principal axes of the matrix, from cached logits."""
-    group, loss, rank = objective.group, objective.loss, min(matrix.width, MOST_AXES)
-    sample = uniform_sample(matrix, -(-sample_size(rank) * matrix.count // objective.count), random)
+    group, loss, rank = objective.group, objective.loss, min(matrix.n_columns, MOST_AXES)
+    sample = uniform_sample(matrix, -(-sample_size(rank) * matrix.n_rows // objective.n_rows), random)
     projection = project(Design(matrix), principal_axes(sample, rank, objective.bias, group), size)
     curvature = objective.curvature(logits, pooled=False)
     sums = CurvatureSums(
-        loss, group.sum(curvature.sum(1)), matrix.width, rows_per_output(size), objective.count, random
+        loss, group.all_reduce(curvature.sum(1)), matrix.n_columns, rows_per_output(size), objective.n_rows, random
     )
-    for rows in objective.chunks() if matrix.count else ():
-        part = logits[:, rows], objective.targets[..., rows], objective.weights[rows]
+    for rows in objective.chunks() if matrix.n_rows else ():
+        part = logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
         sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
     found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
     none = curvature[:1, :0]
     return Hessian(
-        curvature, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.count, found
+        curvature, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.n_rows, found
     )

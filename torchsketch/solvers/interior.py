@@ -15,7 +15,7 @@ from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, orthonorm
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal
+from torchsketch.solvers.stopping import StoppingCriterion
 
 _STEPS = 60
 _TO_THE_BOUNDARY = 0.995
@@ -28,67 +28,85 @@ class _Program:
 
     rows: Tensor
     targets: Tensor
-    weights: Tensor
-    ends: Tensor  # (2, n): lower and upper, which may be infinite
-    bend: float
+    sample_weight: Tensor
+    bounds: Tensor  # (2, n): lower and upper, which may be infinite
+    conjugate_curvature: float
     ridge: Tensor
     cost: Tensor
 
     def with_a_budget(self) -> "_Program":
         """Add Σ weights·|v| ≤ 1. Each v splits into two positive parts, and one more row takes what is not spent."""
         rows = F.pad(F.pad(torch.cat([self.rows, -self.rows]), (0, 0, 0, 1)), (0, 1), value=-1.0)
-        upper = F.pad(self.ends[1].repeat(2), (0, 1), value=math.inf)
-        targets, weights = (
+        upper = F.pad(self.bounds[1].repeat(2), (0, 1), value=math.inf)
+        targets, sample_weight = (
             F.pad(torch.cat([self.targets, -self.targets]), (0, 1)),
-            F.pad(self.weights.repeat(2), (0, 1), value=0.1),
+            F.pad(self.sample_weight.repeat(2), (0, 1), value=0.1),
         )
-        ends = torch.stack([torch.zeros_like(upper), upper])
+        bounds = torch.stack([torch.zeros_like(upper), upper])
         return _Program(
-            rows, targets, weights, ends, self.bend, F.pad(self.ridge, (0, 1)), F.pad(self.cost, (0, 1), value=1.0)
+            rows,
+            targets,
+            sample_weight,
+            bounds,
+            self.conjugate_curvature,
+            F.pad(self.ridge, (0, 1)),
+            F.pad(self.cost, (0, 1), value=1.0),
         )
 
     def solve(self, relative: float) -> tuple[Tensor, Tensor, float, int]:
         """Return θ, v, the duality gap, and the steps taken."""
-        rows, weights, finite = self.rows, self.weights, self.ends.isfinite()
-        size = float(self.targets.abs() @ weights / weights.sum()) or 1.0
-        sides, ends = rows.new_tensor([[1], [-1]]), self.ends.nan_to_num(0, 0, 0)
-        dual = torch.where(finite.all(0), ends.mean(0), ((ends + sides * (size if self.bend else 0.5)) * finite).sum(0))
-        rooms, pushes = torch.where(finite, sides * (dual - ends), 1), size * finite.to(rows.dtype)
+        rows, sample_weight, finite = self.rows, self.sample_weight, self.bounds.isfinite()
+        size = float(self.targets.abs() @ sample_weight / sample_weight.sum()) or 1.0
+        sides, bounds = rows.new_tensor([[1], [-1]]), self.bounds.nan_to_num(0, 0, 0)
+        dual = torch.where(
+            finite.all(0),
+            bounds.mean(0),
+            ((bounds + sides * (size if self.conjugate_curvature else 0.5)) * finite).sum(0),
+        )
+        slacks, multipliers = torch.where(finite, sides * (dual - bounds), 1), size * finite.to(rows.dtype)
         theta, infeasible, mass = (
             torch.zeros_like(self.ridge),
             1.0,
-            (finite.sum(0).to(rows.dtype) @ weights).clamp_min(1e-300),
+            (finite.sum(0).to(rows.dtype) @ sample_weight).clamp_min(1e-300),
         )
         for steps in range(_STEPS + 1):
-            residual, products = rows @ theta - self.targets - self.bend * dual, rooms * pushes
-            gradient = self.ridge * theta + self.cost + (weights * dual) @ rows
-            value = (dual * (residual + self.bend * dual / 2)) @ weights + theta @ (self.ridge * theta / 2 + self.cost)
-            gap, value = torch.stack([products.sum(0) @ weights, value.abs()]).tolist()
+            residual, products = rows @ theta - self.targets - self.conjugate_curvature * dual, slacks * multipliers
+            gradient = self.ridge * theta + self.cost + (sample_weight * dual) @ rows
+            value = (dual * (residual + self.conjugate_curvature * dual / 2)) @ sample_weight + theta @ (
+                self.ridge * theta / 2 + self.cost
+            )
+            gap, value = torch.stack([products.sum(0) @ sample_weight, value.abs()]).tolist()
             if (
                 (gap <= relative * value and infeasible < 1e-10)
                 or max(infeasible, gap / size) < 1e-18
                 or steps == _STEPS
             ):
                 break
-            softness = 1 / (self.bend + (pushes / rooms).sum(0))
-            hessian = gram(rows.T * (weights * softness).sqrt())
+            row_curvature = 1 / (self.conjugate_curvature + (multipliers / slacks).sum(0))
+            hessian = gram(rows.T * (sample_weight * row_curvature).sqrt())
             hessian.diagonal().add_(self.ridge)
-            factor, wanted = cholesky(hessian), -products
-            for corrects in (False, True):
-                pull = residual + (sides * (pushes + wanted / rooms)).sum(0)
-                move = -cholesky_solve(factor, (gradient + (weights * softness * pull) @ rows)[None])[0]
-                change = softness * (rows @ move + pull)
-                widened = sides * change * finite
-                pushed = (wanted - pushes * widened) / rooms
-                speed = torch.maximum(-widened / rooms, -pushed / pushes.clamp_min(1e-300)).max()
-                step = (_TO_THE_BOUNDARY / speed.clamp_min(1e-300)).clamp_max(1)
-                if not corrects:
-                    reached = ((rooms + step * widened) * (pushes + step * pushed)).sum(0) @ weights
-                    wanted = ((reached / max(gap, 1e-300)) ** 3 * gap / mass - products - widened * pushed) * finite
-            if not math.isfinite(length := float(step + 0 * move.sum())):
+            factor, product_step = cholesky(hessian), -products
+            for is_corrector in (False, True):
+                rhs = residual + (sides * (multipliers + product_step / slacks)).sum(0)
+                theta_step = -cholesky_solve(factor, (gradient + (sample_weight * row_curvature * rhs) @ rows)[None])[0]
+                dual_step = row_curvature * (rows @ theta_step + rhs)
+                slack_step = sides * dual_step * finite
+                multiplier_step = (product_step - multipliers * slack_step) / slacks
+                boundary_rate = torch.maximum(
+                    -slack_step / slacks, -multiplier_step / multipliers.clamp_min(1e-300)
+                ).max()
+                step = (_TO_THE_BOUNDARY / boundary_rate.clamp_min(1e-300)).clamp_max(1)
+                if not is_corrector:
+                    reached = ((slacks + step * slack_step) * (multipliers + step * multiplier_step)).sum(
+                        0
+                    ) @ sample_weight
+                    product_step = (
+                        (reached / max(gap, 1e-300)) ** 3 * gap / mass - products - slack_step * multiplier_step
+                    ) * finite
+            if not math.isfinite(length := float(step + 0 * theta_step.sum())):
                 break
-            theta, dual, infeasible = theta + length * move, dual + length * change, infeasible * (1 - length)
-            rooms, pushes = rooms + length * widened, pushes + length * pushed
+            theta, dual, infeasible = theta + length * theta_step, dual + length * dual_step, infeasible * (1 - length)
+            slacks, multipliers = slacks + length * slack_step, multipliers + length * multiplier_step
         return theta, dual, gap, steps
 
 
@@ -96,29 +114,37 @@ class _Program:
 class InteriorPoint(Solver):
     """Solves each output apart, on the rows that count for it."""
 
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
         loss, rows, basis = objective.loss, matrix.gathered(), None
-        if matrix.count < matrix.width:  # the weights lie in the rows' span
+        if matrix.n_rows < matrix.n_columns:  # the weights lie in the rows' span
             basis = orthonormalise(rows)
             rows = rows @ basis.T
-        width, ends = rows.shape[1], torch.stack(loss.bounds(objective.targets), 1)
+        n_columns, bounds = rows.shape[1], torch.stack(loss.bounds(objective.targets), 1)
         rows = F.pad(rows, (0, int(objective.bias)), value=1.0)
-        ridge = F.pad(rows.new_full((width,), objective.l2), (0, int(objective.bias)))
+        ridge = F.pad(rows.new_full((n_columns,), objective.l2), (0, int(objective.bias)))
         thetas, dual, gap, steps = [], torch.zeros_like(start.logits), 0.0, 0
         for output, targets in enumerate(objective.targets):
-            own = ((objective.weights > 0) & ~targets.isnan()).nonzero()[:, 0]
+            counted = ((objective.sample_weight > 0) & ~targets.isnan()).nonzero()[:, 0]
             program = _Program(
-                rows[own], targets[own], objective.weights[own], ends[output][:, own], loss.bend, ridge, 0 * ridge
+                rows[counted],
+                targets[counted],
+                objective.sample_weight[counted],
+                bounds[output][:, counted],
+                loss.conjugate_curvature,
+                ridge,
+                0 * ridge,
             )
             theta, found, left, taken = (program if loss.separable else program.with_a_budget()).solve(
-                _SHARE * goal.relative
+                _SHARE * criterion.relative
             )
-            dual[output, own] = found if loss.separable else found[: len(own)] - found[len(own) : -1]
+            dual[output, counted] = found if loss.separable else found[: len(counted)] - found[len(counted) : -1]
             thetas.append(theta)
             gap, steps = gap + left, max(steps, taken)
         every = torch.stack(thetas)
-        coef = every[:, :width] if basis is None else every[:, :width] @ basis
-        bias = every[:, width] if objective.bias else torch.zeros_like(start.bias)
-        point = Point(coef, bias, matrix.times(coef).add_(bias[:, None]), dual)
+        coef = every[:, :n_columns] if basis is None else every[:, :n_columns] @ basis
+        bias = every[:, n_columns] if objective.bias else torch.zeros_like(start.bias)
+        point = Point(coef, bias, matrix.matmul(coef).add_(bias[:, None]), dual)
         matrix.passes += 3 * steps  # a Hessian, and two products for the step
         return Solution(point, objective.value(point, objective.new_logits()), gap, steps)

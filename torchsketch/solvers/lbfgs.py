@@ -9,48 +9,50 @@ from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.memory import allocate
 
 
-class Pairs:
+class LBFGSHistory:
     """The last `memory` moves and the gradient's changes along them, in a ring. `like` is a gradient."""
 
     def __init__(self, memory: int, like: Tensor) -> None:
-        self._moves, self._turns = (allocate((memory, like.numel()), like.dtype, like.device) for _ in range(2))
+        self._s, self._y = (allocate((memory, like.numel()), like.dtype, like.device) for _ in range(2))
         self._products = like.new_zeros(memory, memory)  # moves @ turnsᵀ, oldest first; the upper triangle counts
         self._added = 0
 
     def __len__(self) -> int:
-        return min(self._added, len(self._moves))
+        return min(self._added, len(self._s))
 
     def clear(self) -> None:
         self._added = 0
 
     def _by_age(self, values: Tensor, sign: int = -1) -> Tensor:
         """Reorder from the ring's slots to oldest first, or with `sign` 1 back."""
-        return values.roll(sign * self._added, 0) if self._added > len(self._moves) else values
+        return values.roll(sign * self._added, 0) if self._added > len(self._s) else values
 
     def pairs(self) -> tuple[Tensor, Tensor]:
         """Return the steps and the gradient's changes as flat rows, in no particular order."""
-        return self._moves[: len(self)], self._turns[: len(self)]
+        return self._s[: len(self)], self._y[: len(self)]
 
-    def add(self, move: Tensor, turn: Tensor) -> None:
-        if not len(self._moves):
+    def add(self, s: Tensor, y: Tensor) -> None:
+        if not len(self._s):
             return
-        if self._added >= len(self._moves):
+        if self._added >= len(self._s):
             self._products = self._products.roll((-1, -1), (0, 1))
-        slot, self._added = self._added % len(self._moves), self._added + 1
-        self._moves[slot], self._turns[slot] = move.view(-1), turn.view(-1)
-        self._newest = turn
-        self._products[: len(self), len(self) - 1] = self._by_age(self._moves[: len(self)] @ turn.view(-1))
+        slot, self._added = self._added % len(self._s), self._added + 1
+        self._s[slot], self._y[slot] = s.view(-1), y.view(-1)
+        self._newest_y = y
+        self._products[: len(self), len(self) - 1] = self._by_age(self._s[: len(self)] @ y.view(-1))
 
     def solve(self, gradient: Tensor, base: Callable[[Tensor], Tensor]) -> Tensor:
         """Return H⁻¹ gradient. `base` applies the first estimate of H⁻¹ to a stack of gradients."""
         if not (count := len(self)):
             return base(gradient[None])[0]
-        moves, turns, products = self._moves[:count], self._turns[:count], self._products[:count, :count]
-        flat, sizes = gradient.view(-1, 1), products.diagonal()[:, None]
-        shares = solve_triangular(products, self._by_age(moves @ flat), upper=True)
-        rest = torch.addmm(flat.T, self._by_age(shares, 1).T, turns, alpha=-1)
-        both = base(torch.stack([rest.view_as(gradient), self._newest])).reshape(2, -1)
-        seen = self._by_age(turns @ both.T)
-        scale = sizes[-1] / seen[-1, 1]  # makes the base right along the newest pair
-        back = solve_triangular(products.T, torch.addcmul(sizes * shares, seen[:, :1], scale, value=-1), upper=False)
-        return torch.addmm(both[:1] * scale, self._by_age(back, 1).T, moves).view_as(gradient)
+        s, y, products = self._s[:count], self._y[:count], self._products[:count, :count]
+        flat, curvatures = gradient.view(-1, 1), products.diagonal()[:, None]
+        alphas = solve_triangular(products, self._by_age(s @ flat), upper=True)
+        rest = torch.addmm(flat.T, self._by_age(alphas, 1).T, y, alpha=-1)
+        both = base(torch.stack([rest.view_as(gradient), self._newest_y])).reshape(2, -1)
+        y_products = self._by_age(y @ both.T)
+        scale = curvatures[-1] / y_products[-1, 1]  # makes the base right along the newest pair
+        corrections = solve_triangular(
+            products.T, torch.addcmul(curvatures * alphas, y_products[:, :1], scale, value=-1), upper=False
+        )
+        return torch.addmm(both[:1] * scale, self._by_age(corrections, 1).T, s).view_as(gradient)

@@ -35,21 +35,21 @@ class Line:
     def along(
         cls, objective: Objective, matrix: RowBlocks, point: Point, direction: Tensor, gradient: Tensor
     ) -> "Line":
-        along, slope = direction[:, :-1], (direction * gradient).sum(dtype=objective.wide)
-        both = torch.stack([point.coef, along]).view(2, -1).to(objective.wide)
-        change = matrix.times(along).add_(direction[:, -1:])
+        along, slope = direction[:, :-1], (direction * gradient).sum(dtype=objective.accumulation_dtype)
+        both = torch.stack([point.coef, along]).view(2, -1).to(objective.accumulation_dtype)
+        change = matrix.matmul(along).add_(direction[:, -1:])
         return cls(objective, point, direction, change, slope.clamp_max_(-0.0), both @ both.T)
 
-    def at(self, step: float, slopes: Tensor) -> Trial:
+    def at(self, step: float, logit_gradient: Tensor) -> Trial:
         """Evaluate a step, leaving ∇f there in `slopes`."""
         objective = self.objective
-        totals = objective.sweep(self.point.logits, slopes, self.change, step)
+        totals = objective.sweep(self.point.logits, logit_gradient, self.change, step)
         moved = torch.add(self.products[0], self.products[1], alpha=step)  # the new coefficients' products with both
         moved[0].add_(moved[1], alpha=step).div_(2)
         totals.add_(moved, alpha=objective.l2)[1].div_(self.start)
         return Trial(step, *objective.group.read(totals))
 
-    def search(self, value: float, slopes: Tensor) -> Trial:
+    def search(self, value: float, logit_gradient: Tensor) -> Trial:
         """Return a step that flattens the slope; 0 if there is none.
 
         F is convex, so a step of negative slope has gone down even when rounding hides it in F.
@@ -57,7 +57,7 @@ class Line:
         noise = 4 * torch.finfo(self.point.logits.dtype).eps * abs(value)
         low, low_slope, high, high_slope, step = 0.0, 1.0, math.inf, -math.inf, 1.0
         for _ in range(_TRIALS):
-            trial = self.at(step, slopes)
+            trial = self.at(step, logit_gradient)
             if not math.isfinite(trial.slope) and math.isfinite(trial.value):
                 break
             if abs(trial.slope) <= _FLAT and (trial.slope >= 0 or trial.value <= value + noise):
@@ -72,8 +72,8 @@ class Line:
                 share = min(max(low_slope / (low_slope - high_slope), 0.1), 0.9)
                 step = low + share * (high - low)
         if low:
-            return self.at(low, slopes)
-        self.objective.sweep(self.point.logits, slopes)
+            return self.at(low, logit_gradient)
+        self.objective.sweep(self.point.logits, logit_gradient)
         return Trial(0.0, value, 1.0)
 
     def advance(self, step: float) -> tuple[Point, Tensor]:

@@ -17,10 +17,10 @@ from torchsketch.solvers.hessian import (
     many_output_hessian,
     sample_hessian,
 )
-from torchsketch.solvers.lbfgs import Pairs
+from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import RATE_STEPS, Goal, Stagnation, steps_left
+from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
 
 _CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
 _PATIENCE = 8  # steps without progress
@@ -67,7 +67,7 @@ class Newton(Solver):
         old, rows = point.hessian, self.hessian_rows or work.hessian_rows
         if old is None or (len(old.factors), old.l2) != (work.blocks, objective.l2):
             return rows
-        if old.classes is not None and old.centres.shape[1] != work.width:  # bordering these would cost steps
+        if old.classes is not None and old.centres.shape[1] != work.n_columns:  # bordering these would cost steps
             return rows
         if self.refresh_every is not None:
             return None if 0 < age < self.refresh_every else rows
@@ -93,18 +93,20 @@ class Newton(Solver):
         curvature, uniform = objective.curvature(point.logits, work.blocks == 1), self.sampling == "uniform"
         return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1
 
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
-        point, slopes = start, objective.new_logits()
-        value = objective.value(point, slopes)
-        gradient = objective.gradient(matrix, point.coef, slopes)
-        pairs, stagnation, age = Pairs(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
+        point, logit_gradient = start, objective.new_logits()
+        value = objective.value(point, logit_gradient)
+        gradient = objective.gradient(matrix, point.coef, logit_gradient)
+        history, stagnation, age = LBFGSHistory(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
         work = Work(
             prices_on(matrix.device),
-            objective.count,
+            objective.n_rows,
             objective.outputs,
-            matrix.width,
+            matrix.n_columns,
             objective.loss.quadratic,
-            not goal.last,
+            not criterion.last,
         )
         residuals: list[float] = []
         latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
@@ -113,31 +115,31 @@ class Newton(Solver):
                 point, age = self._refreshed(objective, matrix, work, point, age, USUAL_STEPS, random)
             # The last Hessian is good enough to tell whether another is needed.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
-            if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
+            if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
             residuals.append(residual)
-            goal.limit.spent += work.step
+            criterion.limit.spent += work.step
             if steps:
-                left = steps_left(residuals, goal.allows(value)) or math.inf
-                if goal.last and goal.relative and left < math.inf:  # this solve is the whole fit
-                    goal.limit.forecast(left * work.step)
+                left = steps_left(residuals, criterion.allows(value)) or math.inf
+                if criterion.last and criterion.relative and left < math.inf:  # this solve is the whole fit
+                    criterion.limit.forecast(left * work.step)
                 point, age = self._refreshed(objective, matrix, work, point, age, left, random)
             if age == 1:
-                goal.limit.spent += work.hessian(point.hessian.rows)
+                criterion.limit.spent += work.hessian(point.hessian.rows)
             if latest is not None:
-                pairs.add(latest[0], gradient - latest[1])
+                history.add(latest[0], gradient - latest[1])
             elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature
-                pairs.clear()
-            direction = pairs.solve(gradient, partial(point.hessian.solve, objective)).neg_()
+                history.clear()
+            direction = history.solve(gradient, partial(point.hessian.solve, objective)).neg_()
             line = Line.along(objective, matrix, point, direction, gradient)
             if self.step_sizes:
-                found = line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], slopes)
+                found = line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], logit_gradient)
             else:
-                found = line.search(value, slopes)
+                found = line.search(value, logit_gradient)
             latest = None
             if found.step:
                 (point, move), value = line.advance(found.step), found.value
                 del line  # its logits are as large as anything held here
                 latest = (move, gradient) if found.slope < _CURVED else None
-                gradient = objective.gradient(matrix, point.coef, slopes)
+                gradient = objective.gradient(matrix, point.coef, logit_gradient)
         return Solution(point, value, residual, steps)

@@ -15,7 +15,7 @@ from torchsketch.backend.sparse import SparseMatrix, product, with_values
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal, Stagnation
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _FORCING = 0.3  # of the gradient's norm, that a step may leave
 _JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
@@ -43,19 +43,19 @@ class NewtonCG(Solver):
     ) -> Tensor:
         # Of two classes under a softmax, only the difference meets the loss; their sum meets l2 alone.
         opposed = objective.loss.shift_invariant and objective.outputs == 2
-        bend: Callable[[Tensor], Tensor]
+        hessian_product: Callable[[Tensor], Tensor]
         if opposed:
             gradient, common = (gradient[:1] - gradient[1:]) / 2, F.pad(gradient[:, :-1].mean(0) / objective.l2, (0, 1))
-            bend = partial(torch.mul, 2 * objective.curvature(logits, pooled=True).T)
+            hessian_product = partial(torch.mul, 2 * objective.curvature(logits, pooled=True).T)
         else:
-            bend = objective.loss.hessian(logits, objective.targets, objective.weights)
+            hessian_product = objective.loss.hessian(logits, objective.targets, objective.sample_weight)
 
         residual, read = gradient.T.neg().contiguous(), objective.group.read
         iteration = ConjugateGradients(torch.zeros_like(residual), residual, scaling.mul, _dot)
         (first,) = read(iteration.squared_norm)
         for products in range(_PRODUCTS if first > 0 else 0):
             columns = iteration.direction
-            length = iteration.step(matrix.backward(bend(matrix.forward(columns))).addcmul_(columns, ridge))
+            length = iteration.step(matrix.backward(hessian_product(matrix.forward(columns))).addcmul_(columns, ridge))
             moved, left = read(length, iteration.squared_norm)
             if not (moved > 0 or products):  # F is flat along the gradient, so the line search must size the step
                 iteration.solution.copy_(columns)
@@ -64,28 +64,30 @@ class NewtonCG(Solver):
         direction = iteration.solution.T
         return torch.cat([direction, -direction]).sub_(common) if opposed else direction
 
-    def minimise(self, objective: Objective, matrix: Any, start: Point, goal: Goal, random: Random) -> Solution:
-        point, slopes, group = start, objective.new_logits(), objective.group
-        value, stagnation = objective.value(point, slopes), Stagnation(_PATIENCE, matrix.dtype)
+    def minimise(
+        self, objective: Objective, matrix: Any, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
+        point, logit_gradient, group = start, objective.new_logits(), objective.group
+        value, stagnation = objective.value(point, logit_gradient), Stagnation(_PATIENCE, matrix.dtype)
         squares = with_values(matrix.transposed, matrix.transposed.values().square())
         prices, entries = prices_on(matrix.device), sum(group.gather(len(matrix.values.values())))
         pass_price = prices.sparse_product(entries, objective.outputs)
         for steps in range(_STEPS + 1):
             passes = matrix.passes
-            gradient = objective.gradient(matrix, point.coef, slopes)
-            diagonal = group.sum(product(squares, objective.curvature(point.logits, pooled=True).T))
+            gradient = objective.gradient(matrix, point.coef, logit_gradient)
+            diagonal = group.all_reduce(product(squares, objective.curvature(point.logits, pooled=True).T))
             sizes, ridge = gradient.square().sum(0), torch.full_like(diagonal, objective.l2)
             ridge[-1] = _BIAS_DAMPING * (diagonal[-1] + _BIAS_DAMPING)  # under a softmax nothing else curves their sum
             (residual,) = group.read((sizes[:-1].sum() / objective.l2 + sizes[-1] / (diagonal + ridge)[-1, 0]) / 2)
-            if goal.is_met(value, residual) or stagnation.reached(value, residual) or steps == _STEPS:
+            if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == _STEPS:
                 break
             scaling = diagonal.mul_(_JACOBI).add_(ridge).reciprocal_()
             scaling[-1] *= objective.bias
-            share = max(_FORCING**2, min(goal.allows(value) / residual / 2, 0.25))
+            share = max(_FORCING**2, min(criterion.allows(value) / residual / 2, 0.25))
             direction = self._direction(objective, matrix, point.logits, gradient, scaling, ridge, share)
             line = Line.along(objective, matrix, point, direction, gradient)
-            found = line.search(value, slopes)
-            goal.limit.spent += (matrix.passes - passes) * pass_price + prices.launch
+            found = line.search(value, logit_gradient)
+            criterion.limit.spent += (matrix.passes - passes) * pass_price + prices.launch
             if not found.step:
                 break
             point, value = line.advance(found.step)[0], found.value

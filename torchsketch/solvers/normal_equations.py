@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve, try_cholesky
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.solvers.conjugate_gradients import Operator
 
 _TILE_ROWS = {"cpu": 2048}
@@ -34,16 +34,19 @@ class NormalEquations:
             self, gram=self.gram.mul_(scale).mul_(scale[:, None]), cross=self.cross * scale, mean=self.mean * scale
         )
 
-    def without(self, rows: Tensor, targets: Tensor, weights: Tensor, group: Group) -> "NormalEquations":
+    def without(self, rows: Tensor, targets: Tensor, sample_weight: Tensor, group: Group) -> "NormalEquations":
         """Return the equations of the other rows. `weights` are the shares of these, and `targets` (k, rows)."""
-        roots = weights.sqrt().to(self.gram.dtype)
+        roots = sample_weight.sqrt().to(self.gram.dtype)
         rows, targets = (
             (rows - self.mean).mul_(roots[:, None]),
             (targets - self.target_mean[:, None]).to(roots.dtype) * roots,
         )
-        products, cross = group.sum(add_lower_gram(torch.zeros_like(self.gram), rows.T)), group.sum(targets @ rows)
-        rest = 1 - group.sum((roots @ roots)[None])
-        moved, level = (group.sum(part) * self.has_bias / -rest for part in (roots @ rows, targets @ roots))
+        products, cross = (
+            group.all_reduce(add_lower_gram(torch.zeros_like(self.gram), rows.T)),
+            group.all_reduce(targets @ rows),
+        )
+        rest = 1 - group.all_reduce((roots @ roots)[None])
+        moved, level = (group.all_reduce(part) * self.has_bias / -rest for part in (roots @ rows, targets @ roots))
         gram = products.neg_().add_(self.gram).div_(rest).addmm_(moved[:, None], moved[None], alpha=-1)
         cross = (self.cross - cross) / rest - level[:, None] * moved
         return replace(self, gram=gram, cross=cross, mean=self.mean + moved, target_mean=self.target_mean + level)
@@ -74,59 +77,62 @@ class NormalEquations:
         """Return the product of rows with (gram + l2·I)⁻¹, for one l2 or one for each row."""
         factor = lru_cache(1)(self._factor)
 
-        def times(rows: Tensor) -> Tensor:
+        def matmul(rows: Tensor) -> Tensor:
             result = torch.empty_like(rows)
             for value in set(l2):
                 which: Any = ... if len(l2) == 1 else [row for row, own in enumerate(l2) if own == value]
                 result[which] = cholesky_solve(factor(value), rows[which].to(self.gram.dtype)).to(rows.dtype)
             return result
 
-        return times
+        return matmul
 
 
 class ProductSums:
     """Gathers the equations block by block, about a row of the first so that offsets do not cancel."""
 
-    def __init__(self, width: int, dtype: torch.dtype, device: torch.device, bias: bool) -> None:
-        self._width, self._dtype, self._device, self._bias = width, dtype, device, bias
+    def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, bias: bool) -> None:
+        self._n_features, self._dtype, self._device, self._bias = n_features, dtype, device, bias
         self._recent: Tensor | None = None
         self._earlier: Tensor | None = None
         self._rows = 0
         self._by_label: dict[Any, Tensor] = {}  # weighted sums of the rows about the origin, and then of the weights
 
     def _begin(self, origin: Tensor, target_origin: Tensor) -> Tensor:
-        side = self._width + len(target_origin) + 1
+        side = self._n_features + len(target_origin) + 1
         self._origin, self._target_origin = origin.to(self._dtype) * self._bias, target_origin * self._bias
         self._tile = allocate((_TILE_ROWS.get(self._device.type, 1 << 14), side), self._dtype, self._device)
         self._last = target_origin.new_zeros(len(target_origin) + 1)  # the sums of the targets, and of the weights
-        return allocate((side, self._width), self._dtype, self._device).zero_()
+        return allocate((side, self._n_features), self._dtype, self._device).zero_()
 
-    def add(self, block: Tensor, targets: Tensor, weights: Tensor | None) -> None:
+    def add(self, block: Tensor, targets: Tensor, sample_weight: Tensor | None) -> None:
         """`targets` are (rows, k), in the widest type. No `weights` stand for equal ones."""
         if self._recent is None:
             self._recent = self._begin(block[:64].mean(0), targets[:64].mean(0))
         for start in range(0, len(block), len(self._tile)):
             some = slice(start, start + len(self._tile))
             tile = self._tile[: len(block[some])]
-            torch.sub(block[some], self._origin, out=tile[:, : self._width])
-            tile[:, self._width : -1], tile[:, -1] = targets[some] - self._target_origin, 1
-            tile = tile if weights is None else tile.mul_(weights[some, None].sqrt().to(tile.dtype))
-            add_lower_gram(self._recent[: self._width], tile[:, : self._width].T)
-            self._recent[self._width :] += tile[:, self._width :].T @ tile[:, : self._width]
-            self._last += (tile[:, -1] @ tile[:, self._width :]).to(self._last.dtype)
+            torch.sub(block[some], self._origin, out=tile[:, : self._n_features])
+            tile[:, self._n_features : -1], tile[:, -1] = targets[some] - self._target_origin, 1
+            tile = tile if sample_weight is None else tile.mul_(sample_weight[some, None].sqrt().to(tile.dtype))
+            add_lower_gram(self._recent[: self._n_features], tile[:, : self._n_features].T)
+            self._recent[self._n_features :] += tile[:, self._n_features :].T @ tile[:, : self._n_features]
+            self._last += (tile[:, -1] @ tile[:, self._n_features :]).to(self._last.dtype)
             self._rows += len(tile)
             if self._rows >= _FLUSH_ROWS:
-                recent = self._recent.to(widest(self._device), copy=True)
+                recent = self._recent.to(accumulation_dtype(self._device), copy=True)
                 self._earlier, self._rows = recent if self._earlier is None else self._earlier.add_(recent), 0
                 self._recent.zero_()
 
-    def add_labelled(self, block: Tensor, labels: np.ndarray, weights: Tensor) -> None:
+    def add_labelled(self, block: Tensor, labels: np.ndarray, sample_weight: Tensor) -> None:
         """Add rows with one-hot targets, whose classes are not all known yet."""
-        self.add(block, weights.new_zeros(len(block), 0), weights)
+        self.add(block, sample_weight.new_zeros(len(block), 0), sample_weight)
         names, places = np.unique(labels, return_inverse=True)
-        members = (torch.from_numpy(places) == torch.arange(len(names))[:, None]).to(weights.device) * weights
+        members = (torch.from_numpy(places) == torch.arange(len(names))[:, None]).to(
+            sample_weight.device
+        ) * sample_weight
         sums = torch.cat(
-            [(members.to(block.dtype) @ (block - self._origin)).to(weights.dtype), members.sum(1, keepdim=True)], 1
+            [(members.to(block.dtype) @ (block - self._origin)).to(sample_weight.dtype), members.sum(1, keepdim=True)],
+            1,
         )
         for place, name in enumerate(names.tolist()):
             self._by_label[name] = sums[place] + self._by_label.get(name, 0)
@@ -134,27 +140,31 @@ class ProductSums:
     def total(self, outputs: int, classes: list[Any] | None, group: Group) -> NormalEquations:
         if classes is None or not any(group.gather(bool(self._by_label))):
             return self._total(outputs, group)
-        found, width = self._total(0, group), self._width
-        sums = torch.stack([self._by_label.get(name, found.target_mean.new_zeros(width + 1)) for name in classes])
-        sums[:, :width] += sums[:, width:] * (self._origin - found.mean)
-        sums = group.sum(sums)
-        sums = sums / sums[:, width].sum()
-        return replace(found, cross=sums[:, :width].to(self._dtype), target_mean=sums[:, width] * self._bias)
+        found, n_features = self._total(0, group), self._n_features
+        sums = torch.stack([self._by_label.get(name, found.target_mean.new_zeros(n_features + 1)) for name in classes])
+        sums[:, :n_features] += sums[:, n_features:] * (self._origin - found.mean)
+        sums = group.all_reduce(sums)
+        sums = sums / sums[:, n_features].sum()
+        return replace(found, cross=sums[:, :n_features].to(self._dtype), target_mean=sums[:, n_features] * self._bias)
 
     def _total(self, outputs: int, group: Group) -> NormalEquations:
-        wide, width = widest(self._device), self._width
+        sum_dtype, n_features = accumulation_dtype(self._device), self._n_features
         if self._recent is None:  # a rank without rows
-            zeros = torch.zeros(width + outputs, dtype=wide, device=self._device)
-            self._recent = self._begin(zeros[:width].to(self._dtype), zeros[width:])
+            zeros = torch.zeros(n_features + outputs, dtype=sum_dtype, device=self._device)
+            self._recent = self._begin(zeros[:n_features].to(self._dtype), zeros[n_features:])
         sums = self._recent if self._earlier is None else self._earlier.add_(self._recent)
-        origin = torch.cat([self._origin.to(wide), self._target_origin])
-        first, own = torch.cat([sums[-1].to(wide), self._last[:-1]]), self._last[-1:]
-        mass = group.sum(own.clone())
-        mean = group.sum(first + own * origin) / mass * self._bias
+        origin = torch.cat([self._origin.to(sum_dtype), self._target_origin])
+        first, own = torch.cat([sums[-1].to(sum_dtype), self._last[:-1]]), self._last[-1:]
+        mass = group.all_reduce(own.clone())
+        mean = group.all_reduce(first + own * origin) / mass * self._bias
         moved = mean - origin
         left, right = torch.stack([moved, first], 1), torch.stack([first - own * moved, moved])
-        products = sums[:-1].addmm_(left.to(sums.dtype), right[:, :width].to(sums.dtype), alpha=-1)
-        products = group.sum(products.div_(mass).to(self._dtype))
+        products = sums[:-1].addmm_(left.to(sums.dtype), right[:, :n_features].to(sums.dtype), alpha=-1)
+        products = group.all_reduce(products.div_(mass).to(self._dtype))
         return NormalEquations(
-            products[:width], products[width:], mean[:width].to(self._dtype), mean[width:], self._bias
+            products[:n_features],
+            products[n_features:],
+            mean[:n_features].to(self._dtype),
+            mean[n_features:],
+            self._bias,
         )

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random
-from torchsketch.solvers.stopping import Goal
+from torchsketch.solvers.stopping import StoppingCriterion
 
 _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
 
@@ -37,7 +37,7 @@ class Point:
     logits: Tensor
     dual: Tensor | None = None
     centre: Tensor | None = None
-    width: float | None = None
+    smoothing: float | None = None
     hessian: Any = None
 
     def part(self, outputs: Tensor | None) -> "Point":
@@ -57,9 +57,9 @@ class Solution:
 class Objective:
     loss: Any  # a `Loss`, or just `Convex` inside a solver
     targets: Tensor
-    weights: Tensor
+    sample_weight: Tensor
     outputs: int
-    count: int  # rows on all ranks
+    n_rows: int  # rows on all ranks
     l2: float
     bias: bool
     group: Group = ALONE
@@ -67,7 +67,7 @@ class Objective:
     l2_by_output: Tensor | None = None  # for the certificate too: a solver takes a `part` that has one l2
 
     def with_l2(self, values: Sequence[float]) -> "Objective":
-        each = None if len(values) == 1 else self.weights.new_tensor(values, dtype=self.wide)
+        each = None if len(values) == 1 else self.sample_weight.new_tensor(values, dtype=self.accumulation_dtype)
         return replace(self, l2=typical_l2(values), l2_by_output=each)
 
     def part(self, outputs: Tensor | None, l2: float) -> "Objective":
@@ -79,64 +79,72 @@ class Objective:
 
     def without(self, rows: Tensor) -> "Objective":
         """Give these rows no weight. They stay in the matrix, so their logits are free."""
-        weights = self.weights.index_fill(0, rows, 0)
-        return replace(self, weights=weights / self.group.sum(weights.sum(dtype=self.wide)[None]).to(weights.dtype))
+        sample_weight = self.sample_weight.index_fill(0, rows, 0)
+        return replace(
+            self,
+            sample_weight=sample_weight
+            / self.group.all_reduce(sample_weight.sum(dtype=self.accumulation_dtype)[None]).to(sample_weight.dtype),
+        )
 
     @property
-    def wide(self) -> torch.dtype:
-        return widest(self.weights.device)
+    def accumulation_dtype(self) -> torch.dtype:
+        return accumulation_dtype(self.sample_weight.device)
 
     def chunks(self) -> list[slice]:
-        count = len(self.weights)
-        step = _CHUNK.get(self.weights.device.type, 1 << 26) // self.outputs if self.loss.separable else count
+        count = len(self.sample_weight)
+        step = _CHUNK.get(self.sample_weight.device.type, 1 << 26) // self.outputs if self.loss.separable else count
         return [slice(start, start + max(step, 1)) for start in range(0, max(count, 1), max(step, 1))]
 
     def new_logits(self) -> Tensor:
-        return allocate((self.outputs, len(self.weights)), self.weights.dtype, self.weights.device)
+        return allocate((self.outputs, len(self.sample_weight)), self.sample_weight.dtype, self.sample_weight.device)
 
-    def origin(self, width: int) -> Point:
+    def origin(self, n_columns: int) -> Point:
         """Return zero weights, with the bias at the mean of real targets."""
-        bias = self.weights.new_zeros(self.outputs)
+        bias = self.sample_weight.new_zeros(self.outputs)
         for _ in range(2 if self.bias and self.loss.task == "regression" else 0):  # twice, to be exact
-            bias = bias - self.group.sum(self.loss.residual(bias[:, None], self.targets) @ self.weights)
-        return Point(bias.new_zeros(self.outputs, width), bias, self.new_logits().copy_(bias[:, None]))
+            bias = bias - self.group.all_reduce(self.loss.residual(bias[:, None], self.targets) @ self.sample_weight)
+        return Point(bias.new_zeros(self.outputs, n_columns), bias, self.new_logits().copy_(bias[:, None]))
 
     @cached_property
     def _parts(self) -> list[tuple[slice, Tensor, Tensor]]:
-        return [(rows, self.targets[..., rows], self.weights[rows]) for rows in self.chunks()]
+        return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in self.chunks()]
 
-    def sweep(self, logits: Tensor, slopes: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
+    def sweep(self, logits: Tensor, logit_gradient: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
         """Write ∇f at logits + step·change into `slopes`. Return f, or with a `change` f and its slope along that."""
         sums, whole = [], len(self._parts) == 1
-        for rows, targets, weights in self._parts:
-            at, out = (logits, slopes) if whole else (logits[:, rows], slopes[:, rows])
+        for rows, targets, sample_weight in self._parts:
+            at, out = (logits, logit_gradient) if whole else (logits[:, rows], logit_gradient[:, rows])
             along = change if whole or change is None else change[:, rows]
-            values, gradient = self.loss.evaluate(at if along is None else at.add(along, alpha=step), targets, weights)
-            weighted, terms = torch.mul(gradient, weights, out=out), values.mul_(weights)
+            values, gradient = self.loss.evaluate(
+                at if along is None else at.add(along, alpha=step), targets, sample_weight
+            )
+            weighted, terms = torch.mul(gradient, sample_weight, out=out), values.mul_(sample_weight)
             if along is not None:
                 terms = torch.stack([terms, (weighted * along).sum(0)])
-            sums.append(terms.sum(-1, dtype=self.wide))
-        return self.group.sum(sums[0] if whole else torch.stack(sums).sum(0))
+            sums.append(terms.sum(-1, dtype=self.accumulation_dtype))
+        return self.group.all_reduce(sums[0] if whole else torch.stack(sums).sum(0))
 
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
         parts = []
-        for rows, targets, weights in self._parts:
-            part = self.loss.curvature(logits if len(self._parts) == 1 else logits[:, rows], targets, weights)
-            parts.append((part.mean(0, keepdim=True) if pooled else part).mul_(weights))
+        for rows, targets, sample_weight in self._parts:
+            part = self.loss.curvature(logits if len(self._parts) == 1 else logits[:, rows], targets, sample_weight)
+            parts.append((part.mean(0, keepdim=True) if pooled else part).mul_(sample_weight))
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def penalty(self, coef: Tensor) -> Tensor:
-        return self.l2 / 2 * coef.square().sum(dtype=self.wide)
+        return self.l2 / 2 * coef.square().sum(dtype=self.accumulation_dtype)
 
-    def value(self, point: Point, slopes: Tensor) -> float:
+    def value(self, point: Point, logit_gradient: Tensor) -> float:
         """Return F, leaving ∇f in `slopes`."""
-        return self.group.read(self.sweep(point.logits, slopes) + self.penalty(point.coef))[0]
+        return self.group.read(self.sweep(point.logits, logit_gradient) + self.penalty(point.coef))[0]
 
-    def gradient(self, matrix: RowBlocks, coef: Tensor, slopes: Tensor) -> Tensor:
+    def gradient(self, matrix: RowBlocks, coef: Tensor, logit_gradient: Tensor) -> Tensor:
         """Return ∇F as (k, m + 1), the bias last, from `slopes` = ∇f."""
-        shift = self.group.sum(slopes.sum(1, keepdim=True))
-        return torch.cat([matrix.combine(slopes).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1)
+        shift = self.group.all_reduce(logit_gradient.sum(1, keepdim=True))
+        return torch.cat(
+            [matrix.rmatmul(logit_gradient).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1
+        )
 
 
 def typical_l2(values: Sequence[float]) -> float:
@@ -147,5 +155,7 @@ class Solver(ABC):
     """Settings only: a run's state lives in its locals and its result."""
 
     @abstractmethod
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
         """Improve `start`, whose logits may be overwritten, until `goal` is met or progress ends."""

@@ -13,13 +13,13 @@ from torch import Tensor
 from torchsketch.backend.checks import optional_whole, positive, whole
 from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import STALE, Hessian, sample_hessian, sample_rows
-from torchsketch.solvers.lbfgs import Pairs
+from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Goal, Stagnation
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # lengths that the line search gives a period's move
 _MEMORY = 20  # L-BFGS pairs, once the batch is all rows
@@ -50,18 +50,20 @@ def descend(
     decay, move, sums = torch.full_like(move[:1], objective.l2), move.clone(), torch.zeros_like(move)
     decay[:, -1] = 0
     # One gather gives a batch's logits, weights and old slopes.
-    table = torch.cat([anchor.logits, objective.weights[None], *(() if snapshot is None else snapshot[:1])])
+    table = torch.cat([anchor.logits, objective.sample_weight[None], *(() if snapshot is None else snapshot[:1])])
     outputs = objective.outputs
     for rows in batches:
         block, part = matrix.take(rows), table.index_select(1, rows)
-        logits, weights = images(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:]), part[outputs]
-        slopes = objective.loss.slopes(logits, objective.targets.index_select(-1, rows), weights).mul_(weights)
+        logits, sample_weight = matmul(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:]), part[outputs]
+        logit_gradient = objective.loss.gradient(logits, objective.targets.index_select(-1, rows), sample_weight).mul_(
+            sample_weight
+        )
         if snapshot is not None:
-            slopes -= part[outputs + 1 :]
-        sums[:, :-1] = combinations(block, slopes)
+            logit_gradient -= part[outputs + 1 :]
+        sums[:, :-1] = rmatmul(block, logit_gradient)
         if objective.bias:
-            sums[:, -1] = slopes.sum(1)
-        gradient = torch.addcmul(pull, move, decay).add_(objective.group.sum(sums), alpha=parts)
+            sums[:, -1] = logit_gradient.sum(1)
+        gradient = torch.addcmul(pull, move, decay).add_(objective.group.all_reduce(sums), alpha=parts)
         if inverse is None:
             move.sub_(gradient, alpha=step)
         else:
@@ -72,12 +74,12 @@ def descend(
 def _noise(objective: Objective, matrix: Matrix, logits: Tensor, metric: Hessian, random: Random) -> float:
     """Estimate the smoothness of one row's term, in the metric: its curvature times its leverage."""
     indices, masses = sample_rows(metric.curvature, 256, random)
-    rows, weights = indices[0], objective.weights[indices[0]]
+    rows, sample_weight = indices[0], objective.sample_weight[indices[0]]
     centred = matrix.take(rows) - metric.centres
     leverage = solve_triangular(metric.factors[0], centred.T, upper=False).square().sum(0)
-    peak = objective.loss.curvature(logits[:, rows], objective.targets[..., rows], weights).amax(0)
-    terms = masses[0] * peak * weights * objective.count * (leverage + objective.bias / metric.masses[0])
-    return objective.group.read(objective.group.sum(terms.sum()[None])[0] / metric.masses[0, 0])[0]
+    peak = objective.loss.curvature(logits[:, rows], objective.targets[..., rows], sample_weight).amax(0)
+    terms = masses[0] * peak * sample_weight * objective.n_rows * (leverage + objective.bias / metric.masses[0])
+    return objective.group.read(objective.group.all_reduce(terms.sum()[None])[0] / metric.masses[0, 0])[0]
 
 
 @dataclass(frozen=True)
@@ -97,18 +99,20 @@ class _Stochastic(Solver):
     def _period(self, parts: int) -> int:
         return parts
 
-    def minimise(self, objective: Objective, matrix: Matrix, start: Point, goal: Goal, random: Random) -> Solution:
-        point, slopes, read = start, objective.new_logits(), objective.group.read
-        value, stagnation = objective.value(point, slopes), Stagnation(12, matrix.dtype)
-        batch = self.batch_size or max(min(matrix.width, objective.count // 16), objective.count // 200, 16)
+    def minimise(
+        self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
+    ) -> Solution:
+        point, logit_gradient, read = start, objective.new_logits(), objective.group.read
+        value, stagnation = objective.value(point, logit_gradient), Stagnation(12, matrix.dtype)
+        batch = self.batch_size or max(min(matrix.n_columns, objective.n_rows // 16), objective.n_rows // 200, 16)
         metric: Hessian | None = None
-        inverse, pairs, previous, epochs, steps, boost = None, None, None, 0.0, 0, 1.0
+        inverse, history, previous, epochs, steps, boost = None, None, None, 0.0, 0, 1.0
         while True:
-            gradient = objective.gradient(matrix, point.coef, slopes)
+            gradient = objective.gradient(matrix, point.coef, logit_gradient)
             if self.step_size is None:
                 curvature = objective.curvature(point.logits, pooled=True)
                 if metric is None or metric.drift(objective, curvature) > STALE:
-                    metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.width, 2000), random)
+                    metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.n_columns, 2000), random)
                     noise = _noise(objective, matrix, point.logits, metric, random)
                     inverse = metric.inverse()
                     inverse[:, -1] *= objective.bias
@@ -116,21 +120,21 @@ class _Stochastic(Solver):
             (residual,) = read(plain if metric is None else metric.residual(objective, gradient))
             if not math.isfinite(value + residual):
                 raise FloatingPointError(f"{self!r} diverged; lower step_size, or leave it out")
-            if goal.is_met(value, residual) or epochs >= self.epochs:
+            if criterion.is_met(value, residual) or epochs >= self.epochs:
                 break
             if metric is not None and stagnation.reached(value, residual):
                 break
-            parts = max(round(objective.count / batch), 1)
+            parts = max(round(objective.n_rows / batch), 1)
             period = self._period(parts)
-            step = self.step_size or boost / (2 + noise * (parts - 1) / objective.count)
+            step = self.step_size or boost / (2 + noise * (parts - 1) / objective.n_rows)
             if metric is not None and parts == 1:  # the batch has grown to all rows, so there is no noise left
-                pairs = Pairs(_MEMORY, gradient) if pairs is None else pairs
+                history = LBFGSHistory(_MEMORY, gradient) if history is None else history
                 if previous is not None:
-                    pairs.add(previous[0], gradient - previous[1])
-                move = pairs.solve(gradient, partial(metric.solve, objective)).neg_()
+                    history.add(previous[0], gradient - previous[1])
+                move = history.solve(gradient, partial(metric.solve, objective)).neg_()
             else:
-                batches = islice(minibatches(matrix.count, parts, random), period)
-                snapshot = (slopes, gradient) if self.reduces_variance else None
+                batches = islice(minibatches(matrix.n_rows, parts, random), period)
+                snapshot = (logit_gradient, gradient) if self.reduces_variance else None
                 move = descend(
                     objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, inverse
                 )
@@ -138,7 +142,7 @@ class _Stochastic(Solver):
                 move -= move.mean(0)
             epochs, steps = epochs + period / parts, steps + period
             line = Line.along(objective, matrix, point, move, gradient)
-            found = line.at(1.0, slopes) if metric is None else line.search(value, slopes)
+            found = line.at(1.0, logit_gradient) if metric is None else line.search(value, logit_gradient)
             if metric is not None and found.step < _NOISY and parts > 1:  # the move was mostly noise, or overshot
                 batch, boost = 2 * batch, boost * (0.5 if self.reduces_variance else 0.7)
             elif metric is not None and not _SHORT <= found.step <= _LONG:
@@ -147,8 +151,8 @@ class _Stochastic(Solver):
             if found.step:
                 point, move = line.advance(found.step)
                 previous = (move, gradient) if found.slope < 0.999 else None
-            elif pairs is not None:
-                pairs.clear()
+            elif history is not None:
+                history.clear()
         return Solution(point, value, residual, steps)
 
 

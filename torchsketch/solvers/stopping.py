@@ -35,12 +35,12 @@ class WorkLimit:
 
 
 @dataclass(frozen=True)
-class Goal:
+class StoppingCriterion:
     """Stop when the duality gap of the solver's own problem is within `absolute`, or within `relative`·|F|."""
 
     relative: float
     absolute: float = 0.0
-    slack: float = 0.0  # what the smoothing of a non-smooth loss may add to the gap besides
+    smoothing_gap: float = 0.0  # what the smoothing of a non-smooth loss may add to the gap besides
     show: Callable[[float], None] | None = None  # the progress bar, which is given each estimate of the relative gap
     last: bool = True  # False if the matrix will gain columns and be solved on again
     limit: WorkLimit = field(default_factory=WorkLimit)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import working
+from torchsketch.backend.precision import working_dtype
 from torchsketch.backend.sparse import shifted, with_values
 from torchsketch.features.bundle import Inputs
 from torchsketch.features.frozen import Frozen, send_inputs
@@ -60,7 +60,7 @@ class FeatureBlocks:
     features: Frozen | None
     device: torch.device
     dtype: torch.dtype
-    width: int = 0
+    n_features: int = 0
     native: torch.dtype = torch.float32  # the type that the features come in
     sparse: bool = False
     offset: Tensor | None = None
@@ -86,10 +86,10 @@ class FeatureBlocks:
             raise ValueError("the data is empty: it gave no rows (with drop_last=True, is a batch larger than it?)")
         if len({part[0] for part in seen}) > 1:
             raise ValueError(f"the ranks' rows differ in width: {[part[0] for part in seen]}")
-        self.width, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
+        self.n_features, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
         blurred = group.present(None if first is None or self.dtype == torch.float64 else _blurred_column(first))
         if follows_data and (blurred or any(part[1] == torch.float64 for part in seen)):
-            self.dtype = working(torch.float64, self.device)
+            self.dtype = working_dtype(torch.float64, self.device)
         if blurred and self.dtype != torch.float64:
             warnings.warn(
                 f"feature {blurred[0]} is so large for its spread that float32 blurs its values; subtract a typical "
@@ -132,7 +132,7 @@ class FeatureBlocks:
 
     def scratch(self, count: int) -> Tensor:
         if self._buffer is None:
-            self._buffer = allocate((max(self.block_rows, OPENING_ROWS), self.width), self.dtype, self.device)
+            self._buffer = allocate((max(self.block_rows, OPENING_ROWS), self.n_features), self.dtype, self.device)
         return self._buffer[:count]
 
     def release(self) -> None:
@@ -152,9 +152,9 @@ class FeatureBlocks:
         block = features_of(raw, self.features, self.source, self.device, out)
         if self.kept_dtype not in (self.dtype, block.dtype):
             self.native = self.dtype  # a later batch is more precise than the first
-        if block.shape[1] != self.width:
+        if block.shape[1] != self.n_features:
             raise ValueError(
-                f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.width}"
+                f"{self.source.locate(start)} has {block.shape[1]} features, and those before it {self.n_features}"
                 "; for a label at each token or pixel, set feature_axis"
             )
         return self._cast(as_sparse(block) if self.sparse else block.to_dense() if is_sparse(block) else block, out)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.products import combinations, images, pieces
+from torchsketch.backend.products import matmul, pieces, rmatmul
 from torchsketch.features.kernels import Kernel
 
 _TILE_SIDE = {"cpu": 2048}
@@ -32,18 +32,18 @@ def open_kernel(
     points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
 ) -> "KernelRows":
     """Check the kernel, size its tiles, and reserve memory for them if they are to be kept and fit."""
-    count, itemsize, diagonal = len(points), points.dtype.itemsize, _checked_diagonal(points, kernel, gamma)
+    n_rows, itemsize, diagonal = len(points), points.dtype.itemsize, _checked_diagonal(points, kernel, gamma)
     side = max(
         min(
             _TILE_SIDE.get(points.device.type, 8192),
-            count,
+            n_rows,
             int((budget.on_device / _TILES_IN_BUDGET / itemsize) ** 0.5),
         ),
         1,
     )
-    spans = [slice(start, min(start + side, count)) for start in range(0, count, side)]
+    spans = [slice(start, min(start + side, n_rows)) for start in range(0, n_rows, side)]
     budget.require(3 * side**2 * itemsize, "a tile of the kernel", "use fewer rows")
-    entries = (count**2 + sum((span.stop - span.start) ** 2 for span in spans)) // 2
+    entries = (n_rows**2 + sum((span.stop - span.start) ** 2 for span in spans)) // 2
     place = budget.place(entries * itemsize, CACHE_SHARE) if keep else None
     store = None if place is None else allocate((entries,), points.dtype, place)
     return KernelRows(points, kernel, gamma, diagonal=diagonal, spans=spans, store=store, monitor=monitor)
@@ -64,8 +64,8 @@ class KernelRows:
         monitor: Monitor,
     ) -> None:
         self._points, self._kernel, self._gamma, self.monitor = points, kernel, gamma, monitor
-        self.count, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
-        self.width = self.count
+        self.n_rows, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
+        self.n_columns = self.n_rows
         self.diagonal, self._spans, self._store, self._filled = diagonal, spans, store, False
         self.cache = "none" if store is None else "memory" if store.device == self.device else "host"
 
@@ -85,7 +85,7 @@ class KernelRows:
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         self.passes += 1
-        self.monitor.start_pass(self.passes, self.count)
+        self.monitor.start_pass(self.passes, self.n_rows)
         offset = 0
         for number, rows in enumerate(self._spans):
             left = self._points[rows]
@@ -104,18 +104,18 @@ class KernelRows:
             self.monitor.advance(len(left))
         self._filled = True
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ K, (c, n), in one pass."""
-        result = allocate((len(vectors), self.count), self.dtype, self.device).zero_()
+        result = allocate((len(vectors), self.n_rows), self.dtype, self.device).zero_()
         for rows, columns, tile in self._tiles():
-            result[:, rows] += images(tile, vectors[:, columns])
+            result[:, rows] += matmul(tile, vectors[:, columns])
             if rows != columns:
-                result[:, columns] += combinations(tile, vectors[:, rows])
+                result[:, columns] += rmatmul(tile, vectors[:, rows])
         return result
 
     def rows(self, indices: Tensor) -> Tensor:
         """Return some rows of K, which takes no pass."""
-        result = allocate((len(indices), self.count), self.dtype, self.device)
+        result = allocate((len(indices), self.n_rows), self.dtype, self.device)
         side = self._spans[0].stop
         for start in range(0, len(indices), side):
             left = self._points[indices[start : start + side]]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.sparse import entry_rows
 from torchsketch.backend.spread import typical_row
 from torchsketch.inputs.arrays import is_sparse, row_norms
@@ -54,11 +54,11 @@ class MomentSums:
     If `sampled`, it keeps evenly spaced dense rows too.
     """
 
-    def __init__(self, width: int, dtype: torch.dtype, device: torch.device, sampled: bool = False) -> None:
-        self._sums = torch.zeros(2, width, dtype=widest(device), device=device)
+    def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, sampled: bool = False) -> None:
+        self._sums = torch.zeros(2, n_features, dtype=accumulation_dtype(device), device=device)
         self._mass = self._sums.new_zeros(1)
         self._origin: Tensor | None = None
-        self._eps, self._count = torch.finfo(dtype).eps, 0
+        self._eps, self._n_rows = torch.finfo(dtype).eps, 0
         self._squares = [torch.zeros(0, dtype=dtype, device=device)]
         self._sampled, self._stride = sampled, 1
         self._kept: list[Tensor] = []  # rows with their weight last
@@ -72,34 +72,34 @@ class MomentSums:
         kept = torch.cat(self._kept).cpu() if self._kept else None
         return None if kept is None or not kept[:, -1].any() else kept[kept[:, -1] > 0, :-1]
 
-    def _keep(self, block: Tensor, weights: Tensor) -> None:
-        while (self._count + len(block)) // self._stride > 2 * _SAMPLE_ROWS:
+    def _keep(self, block: Tensor, sample_weight: Tensor) -> None:
+        while (self._n_rows + len(block)) // self._stride > 2 * _SAMPLE_ROWS:
             self._kept, self._stride = [torch.cat(self._kept)[::2]] if self._kept else [], 2 * self._stride
-        some = slice(-self._count % self._stride, None, self._stride)
-        self._kept.append(torch.cat([block[some], (weights[some, None] > 0).to(block.dtype)], 1))
+        some = slice(-self._n_rows % self._stride, None, self._stride)
+        self._kept.append(torch.cat([block[some], (sample_weight[some, None] > 0).to(block.dtype)], 1))
 
-    def add(self, block: Tensor, weights: Tensor) -> None:
+    def add(self, block: Tensor, sample_weight: Tensor) -> None:
         """`weights` (rows,) are in the widest type, on the block's device."""
         if self._origin is None and is_sparse(block):
             self._origin = self._sums.new_zeros(block.shape[1])
-        elif self._origin is None and (counted := (weights > 0).cpu().nonzero()[:, 0]).numel():
+        elif self._origin is None and (counted := (sample_weight > 0).cpu().nonzero()[:, 0]).numel():
             self._origin = typical_row(block[counted[:: max(len(counted) // 7, 1)].to(block.device)])
         if self._sampled and not is_sparse(block):
-            self._keep(block, weights)
-        self._count += block.shape[0]
+            self._keep(block, sample_weight)
+        self._n_rows += block.shape[0]
         if self._origin is None:  # no row has counted yet
             self._squares.append(block.new_zeros(len(block)))
             return
-        self._mass += weights.sum()
+        self._mass += sample_weight.sum()
         if is_sparse(block) and not self._origin.any():
-            values, columns = block.values().to(weights.dtype), block.col_indices()
-            weighted = values * weights[entry_rows(block)]
+            values, columns = block.values().to(sample_weight.dtype), block.col_indices()
+            weighted = values * sample_weight[entry_rows(block)]
             self._sums[0].index_add_(0, columns, weighted)
             self._sums[1].index_add_(0, columns, weighted * values)
             self._squares.append(row_norms(block).square())
             return
-        block, largest = block.to_dense() if is_sparse(block) else block, weights.max().clamp_min(1e-30)
-        factors, origin = (weights / largest).to(block.dtype), self._origin.to(block.dtype)
+        block, largest = block.to_dense() if is_sparse(block) else block, sample_weight.max().clamp_min(1e-30)
+        factors, origin = (sample_weight / largest).to(block.dtype), self._origin.to(block.dtype)
         step = max(_TILE.get(block.device.type, 1 << 26) // block.shape[1], 16)
         first, second = (block.new_zeros(block.shape[1]) for _ in range(2))
         for start in range(0, len(block), step):
@@ -111,23 +111,23 @@ class MomentSums:
 
     def total(self, group: Group) -> Moments:
         origin = self._sums.new_zeros(1) if self._origin is None else self._origin.to(self._sums.dtype)
-        mass, first, second = group.sum(self._mass.clone()), self._sums[0], self._sums[1]
-        mean = group.sum(first + self._mass * origin) / mass
+        mass, first, second = group.all_reduce(self._mass.clone()), self._sums[0], self._sums[1]
+        mean = group.all_reduce(first + self._mass * origin) / mass
         moved = mean - origin
-        variance = group.sum(second - 2 * moved * first + self._mass * moved.square()) / mass
+        variance = group.all_reduce(second - 2 * moved * first + self._mass * moved.square()) / mass
         # Sparse entries are added one by one about zero, so their rounding grows with the rows.
-        one_by_one = self._count if mean.dtype == torch.float64 and not origin.any() else 0
-        cancelled = torch.finfo(mean.dtype).eps * group.sum(second * max(2 * one_by_one, 1000)) / mass
+        one_by_one = self._n_rows if mean.dtype == torch.float64 and not origin.any() else 0
+        cancelled = torch.finfo(mean.dtype).eps * group.all_reduce(second * max(2 * one_by_one, 1000)) / mass
         return Moments(mean, variance * (variance > cancelled + (10 * self._eps * mean).square()))
 
 
-def moment_sums(rows: RowBlocks, weights: Tensor, sampled: bool) -> MomentSums:
+def moment_sums(rows: RowBlocks, sample_weight: Tensor, sampled: bool) -> MomentSums:
     """Take a pass for the sums under `weights` (n,). Its blocks may come in any order."""
-    sums = MomentSums(rows.width, rows.dtype, rows.device, sampled)
-    places, order = torch.arange(rows.count, device=rows.device), [torch.arange(0, device=rows.device)]
-    weights = weights.to(widest(rows.device)).to(rows.device)
-    for which, block in rows.blocks(rows.width):
-        sums.add(block, weights[which])
+    sums = MomentSums(rows.n_columns, rows.dtype, rows.device, sampled)
+    places, order = torch.arange(rows.n_rows, device=rows.device), [torch.arange(0, device=rows.device)]
+    sample_weight = sample_weight.to(accumulation_dtype(rows.device)).to(rows.device)
+    for which, block in rows.blocks(rows.n_columns):
+        sums.add(block, sample_weight[which])
         order.append(places[which])
     sums._squares = [torch.cat(sums._squares)[torch.cat(order).argsort()]]
     return sums

@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.precision import widest
-from torchsketch.backend.spread import FAR_ENTRY, FEW, column_reach, huge_rows
+from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.spread import FAR_ENTRY, FEW, column_reach, outlier_rows
 from torchsketch.stream.moments import Moments, MomentSums
 
 
 @dataclass(frozen=True)
-class Ordinary:
+class Inliers:
     """`huge` marks this rank's other rows, on the host; it is None if no rank has any."""
 
     moments: Moments
-    huge: Tensor | None = None
+    outliers: Tensor | None = None
 
 
 def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tensor, Tensor] | None:
@@ -30,31 +30,37 @@ def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tenso
     return (centre, torch.where(swamped, FAR_ENTRY * reach, torch.inf)) if group.read(swamped.sum())[0] else None
 
 
-def ordinary_rows(rows: RowBlocks, weights: Tensor, sums: MomentSums, whole: Moments) -> Ordinary:
+def find_inliers(rows: RowBlocks, sample_weight: Tensor, sums: MomentSums, whole: Moments) -> Inliers:
     """`whole` are the moments that `sums` gathered under `weights`. Only data that has huge rows takes a pass.
 
     If `sums` kept a sample, each column is judged by its own spread as well, as standardising needs.
     """
     group = rows.group
-    huge, limits = huge_rows(sums.distances(), weights, group), _entry_limits(sums, whole, group)
-    if huge is None and limits is None:
-        return Ordinary(whole)
-    found = _without(rows, weights, huge, limits)
-    if limits is not None and found.huge is not None:
-        n_outliers, n_rows = group.host_sum(torch.stack([found.huge.sum(), (weights > 0).sum()]))
+    outliers, limits = outlier_rows(sums.distances(), sample_weight, group), _entry_limits(sums, whole, group)
+    if outliers is None and limits is None:
+        return Inliers(whole)
+    found = _without(rows, sample_weight, outliers, limits)
+    if limits is not None and found.outliers is not None:
+        n_outliers, n_rows = group.host_all_reduce(torch.stack([found.outliers.sum(), (sample_weight > 0).sum()]))
         if FEW * n_outliers > n_rows:  # so many cannot be outliers: the columns simply have long tails
-            return Ordinary(whole) if huge is None else _without(rows, weights, huge, None)
+            return Inliers(whole) if outliers is None else _without(rows, sample_weight, outliers, None)
     return found
 
 
-def _without(rows: RowBlocks, weights: Tensor, huge: Tensor | None, limits: tuple[Tensor, Tensor] | None) -> Ordinary:
+def _without(
+    rows: RowBlocks, sample_weight: Tensor, outliers: Tensor | None, limits: tuple[Tensor, Tensor] | None
+) -> Inliers:
     """Take a pass for the moments without the `huge` rows, and with entries beyond the `limits` at their medians."""
-    kept = (weights if huge is None else weights * ~huge).to(widest(rows.device)).to(rows.device)
-    rest, marked = MomentSums(rows.width, rows.dtype, rows.device), torch.zeros_like(kept, dtype=torch.bool)
-    for which, block in rows.blocks(rows.width):
+    kept = (
+        (sample_weight if outliers is None else sample_weight * ~outliers)
+        .to(accumulation_dtype(rows.device))
+        .to(rows.device)
+    )
+    rest, marked = MomentSums(rows.n_columns, rows.dtype, rows.device), torch.zeros_like(kept, dtype=torch.bool)
+    for which, block in rows.blocks(rows.n_columns):
         if limits is not None:
             far = (block - limits[0]).abs_() > limits[1]
             block, marked[which] = torch.where(far, limits[0], block), far.any(1)
         rest.add(block, kept[which])
-    huge = marked.cpu() & (weights > 0) | (False if huge is None else huge)
-    return Ordinary(rest.total(rows.group), huge if any(rows.group.gather(bool(huge.any()))) else None)
+    outliers = marked.cpu() & (sample_weight > 0) | (False if outliers is None else outliers)
+    return Inliers(rest.total(rows.group), outliers if any(rows.group.gather(bool(outliers.any()))) else None)

@@ -25,7 +25,7 @@ class Rows(RowBlocks):
 
     def __init__(self, computed: FeatureBlocks, store: Store, group: Group, monitor: Monitor) -> None:
         self.computed, self.store, self.group, self.monitor = computed, store, group, monitor
-        self.count, self.width, self.dtype, self.device = 0, computed.width, computed.dtype, computed.device
+        self.n_rows, self.n_columns, self.dtype, self.device = 0, computed.n_features, computed.dtype, computed.device
         self.observers: list[Observer] = []
 
     @property
@@ -53,8 +53,8 @@ class Rows(RowBlocks):
         offset, norms = self.computed.offset, [torch.empty(0, dtype=self.dtype, device=self.device)]
         raw_norms = norms if offset is None else norms.copy()
         for raw in self.computed.inputs():
-            rows = slice(self.count, self.count + raw.shape[0])
-            block, self.count = self.store.add(raw, rows.start), rows.stop
+            rows = slice(self.n_rows, self.n_rows + raw.shape[0])
+            block, self.n_rows = self.store.add(raw, rows.start), rows.stop
             norms.append(row_norms(block))
             if offset is not None:
                 raw_norms.append(row_norms(shifted(block, offset)))
@@ -69,7 +69,7 @@ class Rows(RowBlocks):
 
     def blocks(self, vectors: int = 1) -> Blocks:
         self.passes += 1
-        self.monitor.start_pass(self.passes, self.count or self.computed.source.length)
+        self.monitor.start_pass(self.passes, self.n_rows or self.computed.source.length)
         with self.group.together():
             for rows, block in self._first_pass() if self.passes == 1 else self.store.blocks(vectors):
                 yield rows, block

@@ -44,8 +44,10 @@ def trial(x, y, loss, rows, scaled, seed):
             head = SketchedLinearHead(loss=loss, seed=seed, **keywords).fit(x[train], y[train], progress=False)
         if loss == "squared":
             return head.score(x[test], y[test]), np.nan, head.report.l2
-        chances = head.predict_proba(x[test]).numpy()[np.arange(len(test)), np.searchsorted(head.classes, y[test])]
-        return head.score(x[test], y[test]), -np.log(chances.clip(1e-30)).mean(), head.report.l2
+        probabilities = head.predict_proba(x[test]).numpy()[
+            np.arange(len(test)), np.searchsorted(head.classes, y[test])
+        ]
+        return head.score(x[test], y[test]), -np.log(probabilities.clip(1e-30)).mean(), head.report.l2
 
     ours = np.array([fit(), fit(l2="auto")])
     grid = np.array([fit(l2=ours[0, 2] * factor, tol=1e-2) for factor in GRID])

@@ -12,7 +12,7 @@ from bench.race import Clock, Finished
 from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.products import combinations, images
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.losses import LOSSES
 from torchsketch.solvers.objective import Objective
@@ -71,20 +71,20 @@ def _stochastic(problem, clock, step, reduces_variance, periods):
     objective = Objective(
         loss=loss,
         targets=targets,
-        weights=a.new_full((n,), 1 / n),
+        sample_weight=a.new_full((n,), 1 / n),
         outputs=problem.classes,
-        count=n,
+        n_rows=n,
         l2=problem.l2,
         bias=problem.bias,
     )
     matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(n // BATCH, 1)
-    batches, slopes = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
+    batches, logit_gradient = minibatches(n, parts, Random(0, device=a.device)), objective.new_logits()
     anchor, total = origin, a.new_zeros(problem.classes, a.shape[1] + 1)
     steps = SNAPSHOT_EVERY if reduces_variance else max(parts // (4 if problem.finish == "error" else 1), 1)
     while periods > 0:
         if reduces_variance:
-            objective.sweep(anchor.logits, slopes)
-            snapshot = slopes, objective.gradient(matrix, anchor.coef, slopes)
+            objective.sweep(anchor.logits, logit_gradient)
+            snapshot = logit_gradient, objective.gradient(matrix, anchor.coef, logit_gradient)
             total += descend(
                 objective, matrix, anchor, torch.zeros_like(total), islice(batches, steps), parts, step, snapshot
             )
@@ -93,7 +93,7 @@ def _stochastic(problem, clock, step, reduces_variance, periods):
         clock.passes += steps / parts + reduces_variance
         clock.note(total[:, :-1], total[:, -1])
         if reduces_variance:
-            anchor = type(origin)(total[:, :-1], total[:, -1], matrix.times(total[:, :-1]).add_(total[:, -1:]))
+            anchor = type(origin)(total[:, :-1], total[:, -1], matrix.matmul(total[:, :-1]).add_(total[:, -1:]))
         periods -= 1
 
 
@@ -135,9 +135,9 @@ def torch_lbfgs(problem, clock):
         value, gradient, shift = problem.l2 / 2 * weight.double().square().sum(), problem.l2 * weight, 0
         for rows, labels in zip(x.split(step), y.split(step), strict=True):
             block = features.write(rows.to(device), buffer[: len(rows)]) if features else rows
-            values, slopes = loss.evaluate(images(block, weight).contiguous() + bias, labels, None)
-            value, shift = value + values.double().sum() / n, shift + slopes.sum(1, keepdim=True) / n
-            gradient += combinations(block, slopes) / n
+            values, logit_gradient = loss.evaluate(matmul(block, weight).contiguous() + bias, labels, None)
+            value, shift = value + values.double().sum() / n, shift + logit_gradient.sum(1, keepdim=True) / n
+            gradient += rmatmul(block, logit_gradient) / n
         theta.grad = torch.cat([gradient, shift * problem.bias], 1)
         clock.passes += 1 if features else 2
         clock.note(weight, bias[:, 0], float(value))

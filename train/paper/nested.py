@@ -26,9 +26,9 @@ def one_vs_all(a, signs, l2):
     return Objective(
         loss=LOSSES["logistic"],
         targets=signs.to(a),
-        weights=a.new_full((len(a),), 1 / len(a)),
+        sample_weight=a.new_full((len(a),), 1 / len(a)),
         outputs=len(signs),
-        count=len(a),
+        n_rows=len(a),
         l2=l2,
         bias=False,
     )
@@ -57,4 +57,4 @@ def growing(a, sketch, sizes):
 
 def power_step(a, sketch):
     """Multiply by AᵀA. QR keeps every leading set of rows spanning what it should."""
-    return Matrix(a).gram_times(torch.linalg.qr(sketch.T).Q.T.contiguous())
+    return Matrix(a).gram_matmul(torch.linalg.qr(sketch.T).Q.T.contiguous())

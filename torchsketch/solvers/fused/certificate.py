@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsketch.backend.precision import widest
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.fused.curvature import BiasHessian, BiasHessianSums
 from torchsketch.solvers.fused.passes import FusedLoss, Tile
@@ -23,17 +23,17 @@ class Certificate:
 
     def __init__(self, data: FusedLoss, projection: Projection, like: Tensor) -> None:
         """`like` has the parameters' shape and type."""
-        self._data, self._projection, self._wide = data, projection, widest(like.device)
+        self._data, self._projection, self._sum_dtype = data, projection, accumulation_dtype(like.device)
         self._bias_hessian = BiasHessianSums(data.loss, like)
-        self._sums = like.new_zeros(5, data.outputs, dtype=self._wide)
+        self._sums = like.new_zeros(5, data.outputs, dtype=self._sum_dtype)
         self._logit_range = like.new_zeros(())
         self.row_gradients = torch.zeros_like(data.sample_weight)
         self.bias_hessian: BiasHessian | None = None
 
     def __call__(self, tile: Tile) -> None:
-        weights, squares = tile.sample_weight, tile.gradient.abs()
-        self._sums[0] += squares @ weights
-        self._sums[1] += squares.clamp_min_(1e-13).square_() @ weights.square()
+        sample_weight, squares = tile.sample_weight, tile.gradient.abs()
+        self._sums[0] += squares @ sample_weight
+        self._sums[1] += squares.clamp_min_(1e-13).square_() @ sample_weight.square()
         self.row_gradients[tile.rows] = squares.sum(0)
         if not self._data.bias:
             return
@@ -43,9 +43,9 @@ class Certificate:
             self._logit_range = torch.maximum(self._logit_range, tile.logits.max() - tile.logits.min())
         else:
             movable = tile.loss.distances_to_bounds(tile.gradient, tile.targets)[0]
-            self._sums[3] += movable @ weights
-            self._sums[4] += (movable * (movable / tile.curvature.clamp_min(1e-30))) @ weights
-        self._sums[2] += movable @ (weights * self._projection.squared_norms[tile.rows])
+            self._sums[3] += movable @ sample_weight
+            self._sums[4] += (movable * (movable / tile.curvature.clamp_min(1e-30))) @ sample_weight
+        self._sums[2] += movable @ (sample_weight * self._projection.squared_norms[tile.rows])
 
     def _balance_softmax(self, imbalance: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Bound the Fenchel–Young gap of z′, and its change to Aᵀz: for each class, and a rest in Frobenius norm.
@@ -63,7 +63,7 @@ class Certificate:
         energies, left = (flows * differences).sum(1), (imbalance + flows.sum(1)).abs().sum() / 2
         norms = self._projection.squared_norms
         largest = torch.stack([self._logit_range, norms.max().sqrt() if len(norms) else norms.new_zeros(())])
-        largest = group.sum(largest.to(self._wide))  # the sum over ranks bounds their largest
+        largest = group.all_reduce(largest.to(self._sum_dtype))  # the sum over ranks bounds their largest
         divergence = energies.sum() / 2 + left * (largest[0] + math.log(len(step)) + 2)
         return divergence, (spreads * energies).sqrt(), left * math.sqrt(2) * largest[1]
 
@@ -81,13 +81,13 @@ class Certificate:
         The margins for rounding are those of `Space.findings` and `certify`.
         """
         data, group, row_norm = self._data, self._data.rows.group, self._data.design.row_norm
-        sums, eps = group.sum(self._sums), torch.finfo(parameters.dtype).eps
-        coef, gradient = parameters[:, :-1].to(self._wide), gradient.to(self._wide)
+        sums, eps = group.all_reduce(self._sums), torch.finfo(parameters.dtype).eps
+        coef, gradient = parameters[:, :-1].to(self._sum_dtype), gradient.to(self._sum_dtype)
         imbalance = gradient[:, -1]
         centred = gradient[:, :-1] - imbalance[:, None] * self._projection.axes.mean
         norms, divergence, rest = centred.norm(dim=1), coef.new_zeros(()), coef.new_zeros(())
         if data.bias:
-            self.bias_hessian = self._bias_hessian.total(group, self._wide)
+            self.bias_hessian = self._bias_hessian.total(group, self._sum_dtype)
             if data.loss.shift_invariant:
                 divergence, changes, rest = self._balance_softmax(imbalance, sums[2])
             else:

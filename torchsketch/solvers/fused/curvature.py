@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve
-from torchsketch.backend.products import combinations
+from torchsketch.backend.products import rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.fused.passes import Tile
 
@@ -52,7 +52,7 @@ class BiasHessianSums:
             self._total.addmv_(tile.curvature, tile.sample_weight)
 
     def total(self, group: Group, dtype: torch.dtype) -> BiasHessian:
-        total = group.sum(self._total).to(dtype)
+        total = group.all_reduce(self._total).to(dtype)
         if not self._is_softmax:
             return BiasHessian(total, None)
         lower = total.tril(-1)
@@ -79,7 +79,7 @@ class CurvatureSums:
     """
 
     def __init__(
-        self, loss: Any, expected_masses: Tensor, width: int, per_output: int, count: int, random: Random
+        self, loss: Any, expected_masses: Tensor, n_columns: int, per_output: int, count: int, random: Random
     ) -> None:
         """`count` is the number of rows on all ranks."""
         self._thresholds = (expected_masses / per_output).clamp_min(1e-30)[:, None]  # above which a draw is certain
@@ -87,7 +87,7 @@ class CurvatureSums:
         self._random, self._bias_hessian = random, BiasHessianSums(loss, expected_masses)
         self._masses, self._sums = (
             torch.zeros_like(expected_masses),
-            expected_masses.new_zeros(len(expected_masses), width),
+            expected_masses.new_zeros(len(expected_masses), n_columns),
         )
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
         self._drawn = [(nothing, nothing, expected_masses[:0])]
@@ -100,7 +100,7 @@ class CurvatureSums:
         else:
             curvature = tile.curvature * tile.sample_weight
         self._masses += curvature.sum(1)
-        self._sums += combinations(tile.block, curvature)
+        self._sums += rmatmul(tile.block, curvature)
         self._draw(tile.rows, curvature)
 
     def _draw(self, rows: slice | Tensor, curvature: Tensor) -> None:
@@ -117,8 +117,8 @@ class CurvatureSums:
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
-        masses = group.sum(self._masses).clamp_min(1e-20)
-        centres = group.sum(self._sums) / masses[:, None]
+        masses = group.all_reduce(self._masses).clamp_min(1e-20)
+        centres = group.all_reduce(self._sums) / masses[:, None]
         rows, outputs, weights = (torch.cat(part) for part in zip(*self._drawn, strict=True))
         drawn = weights.nonzero()[:, 0]
         return Curvature(

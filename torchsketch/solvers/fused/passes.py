@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchsketch.backend.design import Design
 from torchsketch.backend.matrix import RowBlocks, subdivided
-from torchsketch.backend.precision import widest
-from torchsketch.backend.products import combinations, half_matmul, images, to_half
+from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import half_matmul, matmul, rmatmul, to_half
 from torchsketch.losses.softmax import softmax
 
 _TILE_LOGITS = {"cpu": 1 << 18, "gpu": 1 << 24}
@@ -65,7 +65,7 @@ class FusedLoss:
     targets: Callable[[slice | Tensor], Tensor]  # of some rows, as the loss takes them
     sample_weight: Tensor  # (n,), summing to one over all ranks
     outputs: int
-    count: int  # rows on all ranks
+    n_rows: int  # rows on all ranks
     bias: bool
 
     @property
@@ -75,7 +75,7 @@ class FusedLoss:
     def without(self, rows: Tensor) -> "FusedLoss":
         """Return the same with no weight on these rows."""
         weights = self.sample_weight.index_fill(0, rows, 0)
-        total = self.rows.group.sum(weights.sum(dtype=widest(weights.device))[None])
+        total = self.rows.group.all_reduce(weights.sum(dtype=accumulation_dtype(weights.device))[None])
         return replace(self, sample_weight=weights / total.to(weights.dtype))
 
     def evaluate(
@@ -86,14 +86,14 @@ class FusedLoss:
         With `half`, the operands of both products are rounded to float16, as tensor cores take them. Without
         `gradient`, the second product is left out and zeros are returned for it.
         """
-        rows, wide = self.rows, widest(self.rows.device)
+        rows, sum_dtype = self.rows, accumulation_dtype(self.rows.device)
         coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
         half_coef, coef_scale = to_half(coef) if half else (coef, None)
-        value, total = parameters.new_zeros(1, dtype=wide), torch.zeros_like(coef, dtype=wide)
+        value, total = parameters.new_zeros(1, dtype=sum_dtype), torch.zeros_like(coef, dtype=sum_dtype)
         bias_gradient = total.new_zeros(self.outputs)
         for which, block in subdivided(rows.blocks(self.outputs), tile_rows(self.outputs, coef.is_cpu)):
             if coef_scale is None:
-                logits = images(block, coef).contiguous().add_(bias)
+                logits = matmul(block, coef).contiguous().add_(bias)
             else:
                 half_block, block_scale = to_half(block)
                 logits = torch.addcmul(bias, half_matmul(half_coef, half_block.T), coef_scale * block_scale)
@@ -102,24 +102,24 @@ class FusedLoss:
             tile = Tile(self.loss, which, block, logits, targets, sample_weight, values, residuals)
             for observer in observers:
                 observer(tile)
-            value += (values * sample_weight).sum(dtype=wide)
+            value += (values * sample_weight).sum(dtype=sum_dtype)
             if not gradient:
                 continue
             bias_gradient += residuals.mul_(sample_weight).sum(1)
             if coef_scale is None:
-                total += combinations(block, residuals)
+                total += rmatmul(block, residuals)
             else:
                 half_residuals, residual_scale = to_half(residuals)
                 total += half_matmul(half_residuals, half_block).mul_(residual_scale * block_scale)
         sums = torch.cat([self.design.scaled(total), bias_gradient[:, None] * self.bias], 1)
-        return rows.group.sum(value)[0], rows.group.sum(sums).to(parameters.dtype)
+        return rows.group.all_reduce(value)[0], rows.group.all_reduce(sums).to(parameters.dtype)
 
 
 class RowLogits:
     """Observes a pass, and keeps the logits of some rows, such as those that are held out."""
 
     def __init__(self, rows: Tensor, data: FusedLoss) -> None:
-        self._slots = rows.new_full((data.rows.count,), len(rows))  # all other rows land in a last, spare slot
+        self._slots = rows.new_full((data.rows.n_rows,), len(rows))  # all other rows land in a last, spare slot
         self._slots[rows] = torch.arange(len(rows), device=rows.device)
         self._kept = data.sample_weight.new_empty(len(rows) + 1, data.outputs)
 

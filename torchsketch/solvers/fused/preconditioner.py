@@ -95,7 +95,7 @@ def class_hessians(
     """Return the preconditioner at the point where `curvature` was gathered, with blocks on `size` axes."""
     axes, masses, centres = projection.axes, curvature.masses[:, None], curvature.centres * bias
     leading = replace(projection, coordinates=projection.coordinates[:, :size])
-    blocks = group.sum(_sampled_blocks(curvature, leading, (centres - axes.mean) @ axes.vectors[:size].T))
+    blocks = group.all_reduce(_sampled_blocks(curvature, leading, (centres - axes.mean) @ axes.vectors[:size].T))
     blocks.mul_(1 - _SHRINKAGE).diagonal(0, 1, 2).add_(_SHRINKAGE * masses * axes.variances[:size] + l2)
     step = max(BATCH_ENTRIES["cpu" if blocks.is_cpu else "gpu"] // size**2, 1)
     for start in range(0, len(blocks), step):

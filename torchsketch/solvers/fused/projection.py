@@ -11,7 +11,7 @@ from torchsketch.backend.linalg import eigh, gram, orthonormalise
 from torchsketch.backend.matrix import Matrix, RowBlocks, subdivided
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.prices import Prices
-from torchsketch.backend.products import images
+from torchsketch.backend.products import matmul
 from torchsketch.backend.random import Random
 
 PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
@@ -34,13 +34,13 @@ def axes_price(prices: Prices, n_rows: int, n_features: int, size: int) -> float
 
 def uniform_sample(rows: RowBlocks, count: int, random: Random) -> Tensor:
     """Return `count` random rows of this rank's. Unless they are one tensor, that takes a pass."""
-    places = random.permutation(rows.count)[:count]
+    places = random.permutation(rows.n_rows)[:count]
     if isinstance(rows, Matrix):
         return rows.take(places)
-    sample = allocate((len(places) + 1, rows.width), rows.dtype, rows.device)  # all other rows land in the last
-    slots = places.new_full((rows.count,), len(places))
+    sample = allocate((len(places) + 1, rows.n_columns), rows.dtype, rows.device)  # all other rows land in the last
+    slots = places.new_full((rows.n_rows,), len(places))
     slots[places] = torch.arange(len(places), device=places.device)
-    for which, block in rows.blocks(rows.width):
+    for which, block in rows.blocks(rows.n_columns):
         sample.index_copy_(0, slots[which], block)
     return sample[:-1]
 
@@ -62,16 +62,18 @@ def principal_axes(sample: Tensor, rank: int, centred: bool, group: Group) -> Pr
     Wider rows are first reduced by the paper's adaptive sketch, with one power iteration.
     """
     count = max(sum(group.gather(len(sample))), 1)
-    mean = group.sum(sample.sum(0)) / count * centred
+    mean = group.all_reduce(sample.sum(0)) / count * centred
     sample -= mean
     basis = None
     if sample.shape[1] > rank:
         sketch = sample.new_zeros(rank, sample.shape[1])
         sketch[: len(sample)] = sample[:rank]
-        basis = orthonormalise(group.sum(group.sum(sketch) @ sample.T @ sample), group=group, overwrite=True)
+        basis = orthonormalise(
+            group.all_reduce(group.all_reduce(sketch) @ sample.T @ sample), group=group, overwrite=True
+        )
         basis = basis if len(basis) else torch.eye(1, len(mean), dtype=mean.dtype, device=mean.device)
         sample = sample @ basis.T
-    variances, vectors = (group.share(part.flip(-1)) for part in eigh(group.sum(gram(sample.T)) / count))
+    variances, vectors = (group.broadcast(part.flip(-1)) for part in eigh(group.all_reduce(gram(sample.T)) / count))
     variances = variances.clamp_min(torch.finfo(variances.dtype).eps * variances[0].abs())  # below lies rounding
     return PrincipalAxes(mean, vectors.T.contiguous() if basis is None else vectors.T @ basis, variances)
 
@@ -93,11 +95,11 @@ class Projection:
 def project(design: Design, axes: PrincipalAxes, size: int) -> Projection:
     """Return the coordinates of A's rows on the first `size` axes, from one pass."""
     rows, scale, vectors = design.rows, design.scale, axes.vectors[:size]
-    coordinates = allocate((rows.count, len(vectors)), PROJECTION_DTYPE, rows.device)
-    norms = vectors.new_empty(rows.count)
-    step = max(_TILE.get(rows.device.type, 1 << 25) // rows.width, 256)
+    coordinates = allocate((rows.n_rows, len(vectors)), PROJECTION_DTYPE, rows.device)
+    norms = vectors.new_empty(rows.n_rows)
+    step = max(_TILE.get(rows.device.type, 1 << 25) // rows.n_columns, 256)
     for which, block in subdivided(rows.blocks(len(vectors)), step):
         centred = block - axes.mean if scale is None else torch.addcmul(-axes.mean, block, scale)
-        coordinates[which] = images(centred, vectors).T.to(PROJECTION_DTYPE)
+        coordinates[which] = matmul(centred, vectors).T.to(PROJECTION_DTYPE)
         norms[which] = torch.linalg.vector_norm(centred, dim=1)
     return Projection(axes, coordinates, norms.square_())

@@ -16,7 +16,7 @@ from torchsketch.solvers.fused.curvature import BiasHessian, BiasHessianSums, Cu
 from torchsketch.solvers.fused.passes import FusedLoss, Observer
 from torchsketch.solvers.fused.preconditioner import ClassHessians, class_hessians, rough_size, rows_per_output
 from torchsketch.solvers.fused.projection import Projection
-from torchsketch.solvers.lbfgs import Pairs
+from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.stopping import Stagnation
 
 MEMORY = 12  # L-BFGS pairs
@@ -53,7 +53,7 @@ class FusedLBFGS:
         """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`."""
         self._data, self._projection, self._l2, self._random = data, projection, l2, random
         self._half = has_tensor_cores(start.device) and start.dtype == torch.float32
-        self._history, self.masses, self.steps = Pairs(MEMORY, start), masses, 0
+        self._history, self.masses, self.steps = LBFGSHistory(MEMORY, start), masses, 0
         self._bias_hessian: BiasHessian | None = None
         self._hessians: ClassHessians | None = None
         self._last_fall, self._steps_at_certificate = math.inf, 0
@@ -71,7 +71,9 @@ class FusedLBFGS:
 
     def _curvature_sums(self, size: int) -> CurvatureSums:
         data = self._data
-        return CurvatureSums(data.loss, self.masses, data.rows.width, rows_per_output(size), data.count, self._random)
+        return CurvatureSums(
+            data.loss, self.masses, data.rows.n_columns, rows_per_output(size), data.n_rows, self._random
+        )
 
     def _refactor(self, sums: CurvatureSums, size: int) -> None:
         """Build the preconditioner from the pass that gave the current iterate."""
@@ -96,7 +98,7 @@ class FusedLBFGS:
         assert self._hessians is not None
         here, group = self.iterate, self._data.rows.group
         step = self._history.solve(here.gradient, self._hessians.solve)
-        step = group.share(step.mul_(-1 if len(self._history) else -_FIRST_STEP))
+        step = group.broadcast(step.mul_(-1 if len(self._history) else -_FIRST_STEP))
         for _ in range(_TRIALS):
             sums = None if size is None else self._curvature_sums(size)
             bias_sums = BiasHessianSums(self._data.loss, step) if is_near and sums is None else None
@@ -141,16 +143,18 @@ class FusedLBFGS:
         least = float(products[0, 0] + products[0, 1:] @ shares)
         return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
-    def minimise(self, goal: float, after_step: Callable[[float], None]) -> None:
+    def minimise(self, target_gap: float, after_step: Callable[[float], None]) -> None:
         """Step until the expected relative gap is within `goal`, or progress ends. `after_step` is told that gap."""
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
         for _ in range(_MOST_STEPS):
             gap = self._extrapolation()[1]
             after_step(gap)
-            if gap <= goal:
+            if gap <= target_gap:
                 return
-            is_near, was_near = gap <= _NEAR * goal and not was_near, gap <= _NEAR * goal
-            if stagnation.reached(self.iterate.value, gap) or not self._step(self._size_due(gap > 100 * goal), is_near):
+            is_near, was_near = gap <= _NEAR * target_gap and not was_near, gap <= _NEAR * target_gap
+            if stagnation.reached(self.iterate.value, gap) or not self._step(
+                self._size_due(gap > 100 * target_gap), is_near
+            ):
                 self._history.clear()
                 if not self._half:
                     return
@@ -167,10 +171,10 @@ class FusedLBFGS:
         step = self._bias_hessian.newton_step(imbalance, 1.0).to(parameters.dtype) * data.bias
         parameters[:, -1] += step - step.mean() if data.loss.shift_invariant else step
         certificate = Certificate(data, self._projection, parameters)
-        trial = self._evaluate(data.rows.group.share(parameters), [certificate, *observers])
+        trial = self._evaluate(data.rows.group.broadcast(parameters), [certificate, *observers])
         bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2)
         self._bias_hessian, self._steps_at_certificate = certificate.bias_hessian or self._bias_hessian, self.steps
-        if trial.value <= here.value + bound.excess / 2 or was_half:
+        if trial.value <= here.value + bound.absolute_gap / 2 or was_half:
             self.iterate = trial
         if not trial.value <= here.value + bound.rounding:  # the gradient was far from linear along the steps
             self._history.clear()

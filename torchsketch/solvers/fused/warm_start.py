@@ -33,13 +33,13 @@ def _batch_value(data: FusedLoss, rows: Tensor, logits: Tensor) -> Tensor:
     """Return the mean loss of these rows on all ranks."""
     sample_weight = data.sample_weight[rows]
     values = data.loss.evaluate(logits, data.targets(rows), sample_weight)[0]
-    sums = data.rows.group.sum(torch.stack([values @ sample_weight, sample_weight.sum()]))
+    sums = data.rows.group.all_reduce(torch.stack([values @ sample_weight, sample_weight.sum()]))
     return sums[0] / sums[1]
 
 
 def constant_value(data: FusedLoss, shares: Tensor, random: Random) -> float:
     """Estimate F at zero weights from one batch."""
-    rows = random.permutation(data.rows.count)[: batch_rows(data.outputs)]
+    rows = random.permutation(data.rows.n_rows)[: batch_rows(data.outputs)]
     logits = constant_fit(data, shares)[:, None].repeat(1, len(rows))
     return data.rows.group.read(_batch_value(data, rows, logits))[0]
 
@@ -52,7 +52,7 @@ def warm_start(
     Steps are whitened only down to about the k-th variance, since whitening further makes them overshoot.
     """
     axes, group, loss, outputs = projection.axes, data.rows.group, data.loss, data.outputs
-    parts = -(-data.count // batch_rows(outputs))
+    parts = -(-data.n_rows // batch_rows(outputs))
     steps = min(max(_EPOCHS * parts, _FEWEST_STEPS), _MOST_STEPS)
     coef, bias, masses = shares.new_zeros(outputs, projection.size), constant_fit(data, shares), shares
     curvatures = shares.clamp_min(1 / outputs) if loss.saturates else torch.full_like(shares, loss.smoothness / 2)
@@ -60,14 +60,16 @@ def warm_start(
     metric = curvatures[:, None] * (axes.variances[: projection.size] + floor) + l2
     for step in range(steps):
         if not step % parts:
-            batches = random.permutation(data.rows.count).tensor_split(parts)
+            batches = random.permutation(data.rows.n_rows).tensor_split(parts)
         rows = batches[step % parts]
         block, targets, sample_weight = projection.take(rows), data.targets(rows), data.sample_weight[rows] * parts
         logits = torch.addmm(bias[:, None], coef, block.T)
         residuals = loss.evaluate(logits, targets, sample_weight)[1].mul_(sample_weight)
-        gradient = group.sum(torch.cat([residuals @ block, residuals.sum(1, keepdim=True)], 1))
+        gradient = group.all_reduce(torch.cat([residuals @ block, residuals.sum(1, keepdim=True)], 1))
         if (late := step - steps + 5) > 0:  # the mean of the last four batches
-            masses = masses.lerp(group.sum(loss.curvature(logits, targets, sample_weight) @ sample_weight), 1 / late)
+            masses = masses.lerp(
+                group.all_reduce(loss.curvature(logits, targets, sample_weight) @ sample_weight), 1 / late
+            )
         rate = _RATE * min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / steps)
         coef.addcdiv_(gradient[:, :-1].add_(coef, alpha=l2), metric, value=-rate)
         bias.addcdiv_(gradient[:, -1], curvatures, value=-rate * data.bias)
@@ -76,4 +78,4 @@ def warm_start(
         coef, bias, masses = torch.zeros_like(coef), constant_fit(data, shares), shares
     coef = coef @ axes.vectors[: projection.size]
     parameters = torch.cat([coef, (bias - coef @ axes.mean)[:, None]], 1)
-    return group.share(parameters - parameters.mean(0) if loss.shift_invariant else parameters), masses
+    return group.broadcast(parameters - parameters.mean(0) if loss.shift_invariant else parameters), masses

@@ -68,13 +68,13 @@ class DiskStore(Store):
         self._files: list[tuple[Path, int]] = []
 
     def _is_whole(self, path: Path, count: int) -> bool:
-        return path.is_file() and path.stat().st_size == count * self._computed.width * self._stored.itemsize
+        return path.is_file() and path.stat().st_size == count * self._computed.n_features * self._stored.itemsize
 
     def _read(self, path: Path, count: int) -> Tensor:
         if not self._is_whole(path, count):
             raise OSError(f"{path} was removed or cut short during the fit; fit again to rebuild it")
         computed = self._computed
-        mapped = torch.from_numpy(np.memmap(path, np.uint8, "c")).view(self._stored).view(count, computed.width)
+        mapped = torch.from_numpy(np.memmap(path, np.uint8, "c")).view(self._stored).view(count, computed.n_features)
         block = send(mapped, computed.device)
         return computed.centred(block if block.dtype == computed.dtype else computed.scratch(count).copy_(block))
 

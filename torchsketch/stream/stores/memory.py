@@ -43,9 +43,12 @@ class MemoryStore(Store):
     _cache: Tensor | None = None
 
     def reserve(self, rows: int, filled: int = 0) -> None:
-        old, width, dtype = self._cache, self.computed.width, self.computed.kept_dtype
-        place = self.budget.place(rows * width * dtype.itemsize, CACHE_SHARE)
-        self._cache, self.kept = None if place is None else allocate((rows, width), dtype, place), place is not None
+        old, n_features, dtype = self._cache, self.computed.n_features, self.computed.kept_dtype
+        place = self.budget.place(rows * n_features * dtype.itemsize, CACHE_SHARE)
+        self._cache, self.kept = (
+            None if place is None else allocate((rows, n_features), dtype, place),
+            place is not None,
+        )
         if old is not None:
             if self._cache is not None:
                 self._cache[:filled] = old[:filled]

@@ -10,21 +10,21 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Lesson:
+class CalibrationTargets:
     """All tensors are on the host."""
 
     values: Tensor  # (n, k) real, with NaN where one is missing
-    weights: Tensor  # (n,) positive
+    sample_weight: Tensor  # (n,) positive
     groups: Tensor | None = None  # (n,) a key that the rows of one group share
     progress: Callable[[int], Callable[[], None]] = lambda steps: lambda: None  # gives what to call after each step
     is_basic: bool = False  # learn from one start and from each row's first copy, to resume an old checkpoint
 
-    def take(self, places: Tensor) -> "Lesson":
+    def take(self, places: Tensor) -> "CalibrationTargets":
         places = places.cpu()
         groups = None if self.groups is None else self.groups[places]
-        return replace(self, values=self.values[places], weights=self.weights[places], groups=groups)
+        return replace(self, values=self.values[places], sample_weight=self.sample_weight[places], groups=groups)
 
-    def pooled(self, first_copies: Tensor) -> "Lesson":
+    def pooled(self, first_copies: Tensor) -> "CalibrationTargets":
         """Give each row the mean target of all rows with its inputs, whose first is at `first_copies` (n,).
 
         Replicates, whose targets differ, add up their weights. Exact copies tell nothing new, and do not.
@@ -37,12 +37,16 @@ class Lesson:
         differs = totals((values != values[first_copies]).any(1).double()) > 0
         if self.is_basic or not differs.any():
             return self
-        shares = self.weights[:, None] * known
+        shares = self.sample_weight[:, None] * known
         means = torch.where(differs[:, None], totals(shares * values) / totals(shares), self.values)
-        return replace(self, values=means, weights=torch.where(differs, totals(self.weights), self.weights))
+        return replace(
+            self, values=means, sample_weight=torch.where(differs, totals(self.sample_weight), self.sample_weight)
+        )
 
 
-def lesson_of(targets: Any, count: int, classes: bool | None = None, weights: Tensor | None = None) -> Lesson:
+def calibration_targets(
+    targets: Any, count: int, classes: bool | None = None, sample_weight: Tensor | None = None
+) -> CalibrationTargets:
     """Classes become one-hot rows. Unless `classes` says, one column of integers or text is taken for classes."""
     if isinstance(targets, Tensor):
         targets = (targets.double() if targets.is_floating_point() else targets).detach().cpu()
@@ -55,4 +59,4 @@ def lesson_of(targets: Any, count: int, classes: bool | None = None, weights: Te
         values = places[:, None] == np.arange(places.max() + 1)
     table = torch.from_numpy(values.astype(np.float64))
     table = table.masked_fill(table.isinf(), torch.nan)
-    return Lesson(table, torch.ones_like(table[:, 0]) if weights is None else weights)
+    return CalibrationTargets(table, torch.ones_like(table[:, 0]) if sample_weight is None else sample_weight)
