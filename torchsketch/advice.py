@@ -1,4 +1,4 @@
-"""Warnings for a fit that found the optimum of a badly posed problem: huge rows, narrow columns, unlike outputs."""
+"""Warnings for a fit that found the optimum of a badly posed problem: outliers, narrow columns, unlike outputs."""
 
 from itertools import chain
 
@@ -23,7 +23,8 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
     """
     model, estimate, group, device = problem.linear, outcome.estimate, problem.data.rows.group, problem.data.rows.device
     inliers = problem.fused_loss(outcome.plan).without(outliers.nonzero()[:, 0].to(device))
-    dtype, moments, offset = problem.dtype(outcome.plan), problem.data.inliers.moments, model.rows.computed.offset
+    dtype = problem.dtype(outcome.plan)
+    moments, offset = problem.data.inliers.moments, model.rows.computed.offset
     mean = model.design.scaled(moments.mean if offset is None else moments.mean - offset).to(dtype) * inliers.bias
     variance = model.design.scaled(model.design.scaled(moments.variance)).to(dtype)
     coef, l2 = estimate.weights.to(dtype), variance.new_tensor(outcome.l2)[:, None]
@@ -68,7 +69,9 @@ def _suppressed_columns(problem: Problem, outcome: Outcome) -> str | None:
     settings = problem.settings
     if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto"):
         return None
-    variances, l2, group = problem.data.inliers.moments.variance, typical_l2(outcome.l2), problem.data.rows.group
+    variances = problem.data.inliers.moments.variance
+    l2 = typical_l2(outcome.l2)
+    group = problem.data.rows.group
     varying = variances > 0
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
     if not group.read(narrow.sum())[0]:
@@ -98,7 +101,10 @@ _UNLIKE_UNITS = 30  # times the spread of another output
 
 
 def _unlike_outputs(problem: Problem, outcome: Outcome) -> str | None:
-    """The largest output sets the default l2 and what tol allows. Only an exact solve of a squared loss is immune."""
+    """Warn if one output's scale is so large that it decides the default l2 and when to stop.
+
+    Only an exact solve of a squared loss is unaffected by that.
+    """
     exact = ROUTES[outcome.plan.route].is_exact and problem.shape.quadratic and not problem.shape.kernel
     if problem.settings.loss.task != "regression" or problem.settings.l2_per_output or exact:
         return None

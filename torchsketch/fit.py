@@ -92,7 +92,9 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
 
 def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
     estimate, targets, group = outcome.estimate, problem.data.targets, problem.data.rows.group
-    weights, bias, encoding = group.broadcast(estimate.weights), group.gather(estimate.bias)[0], targets.encoding
+    weights = group.broadcast(estimate.weights)
+    bias = group.gather(estimate.bias)[0]
+    encoding = targets.encoding
     if not (torch.isfinite(weights).all() and torch.isfinite(bias).all()):
         raise FloatingPointError(f"the weights overflowed {problem.stored_dtype}: {estimate.warning or 'raise l2'}")
     gap, path = estimate.bound.gap if estimate.certified else None, start.search.path

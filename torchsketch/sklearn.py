@@ -64,7 +64,9 @@ class _Sketched(BaseEstimator):
     ) -> Any:
         """A module may take images and integers. Between fits, it is the fitted one that counts."""
         mapped = (self.head_.features if fitted else self.features) is not None
-        X, y, dtype = _from_torch(X), _from_torch(y), "numeric" if mapped else [np.float64, np.float32]
+        X = _from_torch(X)
+        y = _from_torch(y)
+        dtype = "numeric" if mapped else [np.float64, np.float32]
         return validate_data(self, X, y, reset, accept_sparse="csr", dtype=dtype, allow_nd=mapped, **options)
 
     def _checked_pair(self, X: Any, y: Any, sample_weight: Any, groups: Any, **options: Any) -> tuple[Any, Any, Any]:

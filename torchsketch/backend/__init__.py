@@ -1,1 +1,1 @@
-"""What every other part stands on: memory, products, factorisations, randomness, files and ranks."""
+"""The basic tools: memory, matrix products, factorisations, random numbers, files and distributed ranks."""

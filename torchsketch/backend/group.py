@@ -1,4 +1,4 @@
-"""The ranks of a fit. One process is a group of one, so that there is one code path."""
+"""The ranks of a distributed fit. A single process is a group of one, so that there is only one code path."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,9 +17,10 @@ _patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def _patient_group(handle: Any) -> Any:
-    """Return a gloo group of the same ranks. In NCCL's, a rank that waits for a download or a slow shard times out.
+    """Return a gloo group of the same ranks, with a long timeout.
 
-    Only a fit on every rank can have one, as all ranks must join in making a group. It lasts as long as the world.
+    In an NCCL group, a rank that waits for a download or a slow shard would time out. All ranks must join in making a
+    group, so a fit on only some of them keeps its own.
     """
     world = dist.group.WORLD
     everyone = dist.get_process_group_ranks(handle) == list(range(dist.get_world_size()))
@@ -31,7 +32,7 @@ def _patient_group(handle: Any) -> Any:
 
 
 class Group:
-    """Sums and decisions that every rank shares. `sent` counts the bytes of the tensors handed over."""
+    """The collective operations of a fit. `sent` counts the bytes of the tensors that this rank has handed over."""
 
     def __init__(self, handle: Any = None) -> None:
         if handle is not None and not (dist.is_available() and isinstance(handle, dist.ProcessGroup)):
@@ -50,7 +51,7 @@ class Group:
         return tensor
 
     def broadcast(self, tensor: Tensor) -> Tensor:
-        """Return rank 0's tensor: unlike hosts may round, or sign an eigenvector, differently."""
+        """Return rank 0's tensor. Different hosts may round differently, or give an eigenvector another sign."""
         if self.size > 1:
             tensor = tensor.contiguous()
             self.sent += tensor.nbytes
@@ -58,7 +59,10 @@ class Group:
         return tensor
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """Bring scalars, or one vector, to the host in one sync, the same on every rank, to decide on."""
+        """Return scalars, or one vector, as Python floats, with one synchronisation of the device.
+
+        Every rank gets rank 0's values, so all of them take the same branch.
+        """
         values = self.broadcast(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
         return values if isinstance(values, list) else [values]
 
@@ -70,7 +74,7 @@ class Group:
         return values
 
     def present(self, value: T | None) -> list[T]:
-        """Return the values of the ranks that have one."""
+        """Gather `value` from all ranks, and leave out those that are None."""
         return [part for part in self.gather(value) if part is not None]
 
     def host_all_reduce(self, tensor: Tensor) -> Tensor:

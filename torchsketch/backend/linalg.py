@@ -1,4 +1,4 @@
-"""Factorisations that do not fail, and orthonormalisation that drops what is not there."""
+"""Factorisations with checks and fallbacks, and an orthonormalisation that drops linearly dependent vectors."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -60,7 +60,7 @@ def triangular_inverse(factors: Tensor) -> Tensor:
 
 
 def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
-    """Are all of these Cholesky factors? Some LAPACK builds return NaN and report success."""
+    """Return whether all of these are valid Cholesky factors. Some LAPACK builds return NaN and report success."""
     least = torch.add(factors.diagonal(0, -2, -1).min(), factors.sum(), alpha=0)  # NaN unless all is finite
     return (least > 0) > failed.any()
 
@@ -100,7 +100,7 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 
 def _decomposes(matrix: Tensor, values: Tensor, vectors: Tensor) -> bool:
-    """Do the eigenpairs have the right shapes, and reproduce the matrix's product with one vector?"""
+    """Return whether the eigenpairs have the right shapes and reproduce the matrix's product with one vector."""
     if values.shape != matrix.shape[:1] or vectors.shape != matrix.shape:
         return False
     probe = torch.arange(1, len(matrix) + 1, dtype=matrix.dtype, device=matrix.device).sin()
@@ -136,13 +136,16 @@ def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
 
 
 def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
-    """Orthonormalise a few independent rows in two rounds and one look at the device; None if they are not so."""
+    """Orthonormalise a few rows against `known` by CholeskyQR2.
+
+    Return None if they are not independent enough for it.
+    """
     factors = []
     for _ in range(2):
         rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
         factors.append(factor := group.broadcast(_cholesky_ex(rest @ rest.T)[0]))
         rest = solve_triangular(factor, rest, upper=False)
-    # The second round may only have polished what the first found.
+    # Accept the result only if it is orthonormal, and the second round changed it little.
     errors = torch.cat([factor, rest @ rest.T], 1).sub_(
         torch.eye(len(rest), dtype=rest.dtype, device=rest.device).repeat(1, 2)
     )

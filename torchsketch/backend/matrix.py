@@ -1,4 +1,4 @@
-"""This rank's rows of a matrix, read block by block, and the products that every pass is made of."""
+"""Matrices that are read in blocks of rows. Under `torch.distributed`, each rank holds its own rows."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,11 +14,14 @@ from torchsketch.backend.products import matmul, rmatmul
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
 _BLOCK = 1 << 22  # entries that come out of a product at a time
 _COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 22  # entries that are cast, or cross to the device, at a time
-_AT_ONCE = {"cpu": 1 << 22}  # entries of a product, beyond which huge pages pay for a copy
+_AT_ONCE = {"cpu": 1 << 22}  # entries; a larger result is written in blocks into memory with huge pages
 
 
 class RowBlocks(ABC):
-    """`count` rows of `width` columns, computed with on `device`. `passes` counts whole reads."""
+    """A matrix A of shape (`n_rows`, `n_columns`) whose products run on `device`.
+
+    `passes` counts the sweeps over it.
+    """
 
     n_rows: int
     n_columns: int
@@ -29,20 +32,20 @@ class RowBlocks(ABC):
 
     @abstractmethod
     def blocks(self, vectors: int = 1) -> Blocks:
-        """Yield (which rows, their block), sized for a product with so many `vectors`.
+        """Yield (row indices, block), in blocks sized for a product with so many `vectors`.
 
-        A block is only lent: it may be overwritten by the next, and must not be written to.
+        A block may be overwritten by the next one, and may be the user's own memory, so callers must not write to it.
         """
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        """Return the images (c, n) of `vectors` (c, width)."""
+        """Return vectors @ Aᵀ, of shape (c, n_rows), for `vectors` of shape (c, n_columns)."""
         result = allocate((len(vectors), self.n_rows), self.dtype, self.device)
         for rows, block in self.blocks(len(vectors)):
             result[:, rows] = matmul(block, vectors)
         return result
 
     def rmatmul(self, factors: Tensor) -> Tensor:
-        """Return the combinations (c, width) of all ranks' rows given by `factors` (c, n)."""
+        """Return factors @ A, of shape (c, n_columns), summed over all ranks, for `factors` of shape (c, n_rows)."""
         total = factors.new_zeros(len(factors), self.n_columns)
         for rows, block in self.blocks():
             total += rmatmul(block, factors[:, rows])
@@ -73,9 +76,10 @@ class Matrix(RowBlocks):
         self, values: Tensor, device: torch.device | None = None, group: Group = ALONE, offset: Tensor | None = None
     ) -> None:
         self.values, self.group, self.offset = values, group, offset
-        self.device, self.dtype = device or values.device, torch.promote_types(values.dtype, torch.float32)
+        self.device = device or values.device
+        self.dtype = torch.promote_types(values.dtype, torch.float32)
         self.n_rows, self.n_columns = values.shape
-        self._is_ready = (values.device, values.dtype) == (self.device, self.dtype)  # can products use it as it is?
+        self._is_ready = (values.device, values.dtype) == (self.device, self.dtype)  # needs no copy or cast
 
     def read(self, stored: Tensor) -> Tensor:
         """Return some of the stored rows on the device, in the working type."""
@@ -92,7 +96,7 @@ class Matrix(RowBlocks):
             yield rows, self.read(self.values[rows])
 
     def _at_once(self, vectors: int) -> bool:
-        """Can one product serve? It then counts as a pass."""
+        """Return whether to multiply the whole matrix in one call, and if so count that as a pass."""
         fits = self._is_ready and self.n_rows * vectors <= _AT_ONCE.get(self.device.type, math.inf)
         self.passes += fits
         return fits

@@ -25,7 +25,9 @@ class Monitor:
 
     def __init__(self, show: bool | None = False, device: torch.device = HOST, tol: float = 1e-4) -> None:
         self.seconds: dict[str, float] = {}
-        self._device, self._tol, self._started, self._drawn = device, tol, time.perf_counter(), -math.inf
+        self._device, self._tol = device, tol
+        self._started = time.perf_counter()
+        self._drawn = -math.inf
         self._stage, self._round, self._pass, self._rows, self._total = "prepare", 1, 0, 0, 0
         self._steps: list[int] | None = None  # of learning a kernel: those done, and all
         self._l2: float | None = None
@@ -47,7 +49,8 @@ class Monitor:
             return
         text = f"{self._stage:<8} round {self._round}, pass {self._pass}, "
         if self._steps is not None:
-            text, share = f"learning the kernel, step {self._steps[0]}", self._steps[0] / self._steps[1]
+            text = f"learning the kernel, step {self._steps[0]}"
+            share = self._steps[0] / self._steps[1]
         elif self._gaps is None:
             text, share = text + f"{self._rows:,} rows", self._rows / (self._total or math.inf)
         else:

@@ -12,7 +12,7 @@ import torch
 from torchsketch.backend.long_products import ChunkedProducts
 
 MPS_TYPES = {"mps"}  # the devices that are treated as Apple's; tests add a stand-in
-# Inside `full_precision`: what makes each of the caller's modes again.
+# Inside `full_precision`, this holds functions that re-enter the caller's autocast and default device.
 _users_modes: ContextVar[tuple[Callable[[], Any], ...] | None] = ContextVar("the caller's modes", default=None)
 
 
@@ -21,12 +21,12 @@ def is_mps(device: torch.device) -> bool:
 
 
 def accumulation_dtype(device: torch.device) -> torch.dtype:
-    """Return the most precise real type on `device`: MPS has no float64."""
+    """Return the type for long sums on `device`. That is float64, except on MPS, which has none."""
     return torch.float32 if is_mps(device) else torch.float64
 
 
 def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """Return the type that values of `dtype` are solved in: float32 or better."""
+    """Return the type in which values of `dtype` are solved, which is float32 or float64."""
     return accumulation_dtype(device) if dtype == torch.float64 else torch.float32
 
 

@@ -1,4 +1,4 @@
-"""What work costs on each kind of device, in operations of a large matrix product. Nothing here reads a clock."""
+"""What each kind of work costs on a device. The unit is one floating-point operation of a large matrix product."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,12 @@ import torch
 
 @dataclass(frozen=True)
 class Prices:
-    read: float  # an entry of a matrix, in a product with one vector; with several it is twice that
-    logit: float  # evaluating the loss at one, during a step
-    launch: float  # a step's operators, however small they are
-    cholesky: float  # times the cube of the side
-    eigh: float  # the same, in float64
-    triangle: float  # of a Gram matrix, for each row and pair of columns
+    read: float  # reading one entry of a matrix in a product with one vector; twice that with several
+    logit: float  # evaluating the loss at one logit
+    launch: float  # the fixed overhead of the operators in one step of a solver
+    cholesky: float  # a Cholesky factorisation, over the cube of the matrix's side
+    eigh: float  # the same for an eigendecomposition in float64
+    triangle: float  # a Gram matrix, for each row and pair of columns
 
     def product(self, rows: float, n_columns: float, vectors: int, fetch: float = 0) -> float:
         """`fetch` is the price of an entry that has to be brought or computed first."""

@@ -1,4 +1,4 @@
-"""The two products with a block of rows, each in the orientation that is fastest for thin factors."""
+"""The two products with a block of rows, A·x and Aᵀ·z, each in the form that is fastest for a few vectors."""
 
 import platform
 from pathlib import Path
@@ -30,7 +30,7 @@ def pieces(tensor: Tensor, size: int) -> list[Tensor]:
 
 
 def is_capturing() -> bool:
-    """Is a graph being recorded? A Python loop over the batch would then fix the batch's size."""
+    """Return whether a graph is being compiled or traced. A Python loop over the batch would then fix its size."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 

@@ -50,11 +50,9 @@ class SparseMatrix(RowBlocks):
     group: Group
 
     def __post_init__(self) -> None:
-        (self.n_rows, self.n_columns), self.dtype, self.device = (
-            self.values.shape,
-            self.values.dtype,
-            self.values.device,
-        )
+        (self.n_rows, self.n_columns) = self.values.shape
+        self.dtype = self.values.dtype
+        self.device = self.values.device
 
     def blocks(self, vectors: int = 1) -> Blocks:
         raise NotImplementedError("a sparse matrix is multiplied whole")
@@ -79,7 +77,9 @@ def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int
     """Return the matrix of these entries, which are in the order of their `rows`."""
     (count, n_columns), device = shape, values.device
     index = torch.int32 if max(len(values) + count, n_columns) < 1 << 31 else torch.int64  # as MKL and cuSPARSE prefer
-    rows, columns, every = rows.to(index), columns.to(index), torch.arange(count + 1, dtype=index, device=device)
+    rows = rows.to(index)
+    columns = columns.to(index)
+    every = torch.arange(count + 1, dtype=index, device=device)
     by_column, order = columns.sort(stable=True)
     starts = torch.searchsorted(by_column, torch.arange(n_columns + 1, dtype=index, device=device))
     transposed = csr(

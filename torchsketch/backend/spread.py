@@ -1,4 +1,4 @@
-"""How widely rows spread, when a few columns may be in a far larger unit than the rest, or a few rows are huge."""
+"""Robust measures of spread, for data in which a few columns have far larger units or a few rows are outliers."""
 
 import math
 
@@ -7,15 +7,16 @@ from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
 
-_WIDE = 20  # times the variance of an ordinary column
-FEW = 10  # one in so many rows may be huge
-_FAR_ROW, FAR_ENTRY = 10, 30  # times the distance from the centre within which the others lie
+_WIDE = 20  # a column is wide if its variance is so many times that of a typical one
+FEW = 10  # at most one in so many rows can be an outlier
+_FAR_ROW, FAR_ENTRY = 10, 30  # an outlier lies so many times further from the centre than the bulk
 
 
 def capped_variances(variances: Tensor) -> Tensor:
-    """Return the variances, with each of the few that are far larger than the rest replaced by an ordinary one.
+    """Return the variances (d,), with the few that are far larger than the rest lowered to a typical one.
 
-    A few is 2√d of the d columns that vary, and at most half. The widest of the others is the ordinary one.
+    At most 2√d of the d varying columns, and at most half, are lowered. The typical variance is the largest of the
+    others.
     """
     varying = int((variances > 0).sum())
     if not varying:
@@ -25,15 +26,16 @@ def capped_variances(variances: Tensor) -> Tensor:
 
 
 def typical_row(block: Tensor) -> Tensor:
-    """Return a value from each column that is no outlier."""
+    """Return the median (d,) of seven evenly spaced rows, as a cheap centre that outliers do not move."""
     few = block[:: max(len(block) // 7, 1)][:7]
     return few.sort(0).values[(len(few) - 1) // 2]
 
 
 def outlier_rows(squares: Tensor, sample_weight: Tensor, group: Group = ALONE) -> Tensor | None:
-    """Mark the few rows that lie far beyond the others and hold most of the spread; None if no rank has such rows.
+    """Return a mask (n,) of the outliers, or None if no rank has any.
 
-    `squares` are the squared distances from a typical row, and `weights` the rows', both in float64 on the host.
+    Outliers are a few rows that lie far beyond the others and hold most of the variance. `squares` (n,) are the squared
+    distances from a typical row. Both arguments are in float64 on the host.
     """
     counted = squares[sample_weight > 0]
     sample = torch.cat(group.gather(counted[:: max(sum(group.gather(len(counted))) // 4096, 1)]))
@@ -47,7 +49,7 @@ def outlier_rows(squares: Tensor, sample_weight: Tensor, group: Group = ALONE) -
 
 
 def inlier_indices(sample: Tensor) -> Tensor | None:
-    """Return the places of a batch's rows that are not huge; None if that is all of them."""
+    """Return the indices of a batch's rows that are not outliers, or None if there are no outliers."""
     rows = sample.flatten(1).to(torch.promote_types(sample.dtype, torch.float32))
     squares = torch.linalg.vector_norm(rows - typical_row(rows), dim=1).cpu().double().square()
     outliers = outlier_rows(squares, torch.ones_like(squares))

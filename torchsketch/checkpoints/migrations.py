@@ -4,7 +4,7 @@ A fit must go on with the problem that it began, though the defaults that posed 
 
 - Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
   replicates or groups.
-- Before version 4, huge rows and classes of no weight had a say in the defaults, and a model always ran whole.
+- Before version 4, outlier rows and classes of no weight had a say in the defaults, and a model always ran whole.
 - Before version 3, no row was dropped, nothing was centred for the default l2 or gamma, and one fold chose l2.
 """
 

@@ -60,7 +60,9 @@ class Cells:
     ) -> None:
         self.name, self.path, self.is_dates = name, path, False
         self.words = {word: code for code, word in enumerate(known)}
-        self._decimal_mark, self._most_words, self._remedy = decimal_mark, len(known) + most_words, remedy
+        self._decimal_mark = decimal_mark
+        self._most_words = len(known) + most_words
+        self._remedy = remedy
         self._numbers: list[np.ndarray] = []
         self._codes: list[np.ndarray] = []
 
@@ -91,7 +93,8 @@ class Cells:
 
         encoded = column.dictionary_encode()
         distinct = encoded.dictionary
-        numbers, codes = _numbers_among_words(distinct, self._decimal_mark), np.full(len(distinct), -1, np.int32)
+        numbers = _numbers_among_words(distinct, self._decimal_mark)
+        codes = np.full(len(distinct), -1, np.int32)
         others = np.flatnonzero(np.isnan(numbers))
         first, rest = np.split(others, [int(min(self._most_words + len(self.words), len(others)))])
         for place, word in zip(first, map(tidy, distinct.take(first).to_pylist()), strict=True):

@@ -104,7 +104,8 @@ def _against_the_cpu(case: Case, device: torch.device) -> dict[str, Any]:
     name, build, x, y = case
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
-            there, here = build(device=device).fit(x, y, progress=False), build(device="cpu").fit(x, y, progress=False)
+            there = build(device=device).fit(x, y, progress=False)
+            here = build(device="cpu").fit(x, y, progress=False)
         assert there.report is not None and here.report is not None
         apart = abs(there.report.objective / here.report.objective - 1)
         logits = there._outputs(x, None)[0].cpu()

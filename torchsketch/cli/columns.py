@@ -42,7 +42,8 @@ class Encoding:
     def write(self, cells: Cells, out: np.ndarray) -> None:
         """`out` holds zeros."""
         if self.categories is not None:
-            (names, places), known = cells.spelt(), {name: place for place, name in enumerate(self.categories)}
+            (names, places) = cells.spelt()
+            known = {name: place for place, name in enumerate(self.categories)}
             columns = np.array([known.get(name, -1) for name in names])[places]
             out[columns >= 0, columns[columns >= 0]] = 1
             if new := [name for name in names if name not in known]:

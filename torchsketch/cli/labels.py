@@ -92,7 +92,7 @@ def _refuse_an_id_column(path: Path, labels: list[str]) -> None:
 
 
 def _is_like_a_header(labels: list[str]) -> bool:
-    """Is the first line unlike the others: text above numbers, or alone where the others repeat?"""
+    """Return whether the first line is unlike the others: text above numbers, or unique where they repeat."""
     first, rest = labels[0], Counter(labels[1:])
     if first in rest or _number(first) is not None or not rest:
         return False

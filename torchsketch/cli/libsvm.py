@@ -43,7 +43,8 @@ def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dic
     rows have several labels, those become a table of 0 and 1, with a column for each of the `tags`.
     """
     tags, first, lines = notes.get("tags"), notes.get("first_index"), _Lines(path)
-    tagged, read = bool(tags) or any(map(_TAGGED.match, lines)), needs("sklearn.datasets", path).load_svmlight_file
+    tagged = bool(tags) or any(map(_TAGGED.match, lines))
+    read = needs("sklearn.datasets", path).load_svmlight_file
     too_wide = ValueError(f"{path} has a column index over {_WIDEST:,}; hash its features into fewer columns")
     try:
         rows, labels = read(lines, dtype=np.float32, zero_based=True, multilabel=tagged)

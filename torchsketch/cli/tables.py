@@ -75,7 +75,8 @@ def _labels(parts: list[Any], name: str, path: Path, decimal: str, skips: bool) 
         places, names = pd.factorize(column)
         spelt = [tidy(str(name)) for name in names]
         spelt = [name.replace(decimal, ".") if CELL_NUMBER.fullmatch(name) else name for name in spelt]
-        labels, missing = np.array([*spelt, ""])[places], np.array([*missing_labels(spelt), True])[places]
+        labels = np.array([*spelt, ""])[places]
+        missing = np.array([*missing_labels(spelt), True])[places]
     if missing.any() and not skips:
         row = int(missing.argmax())
         cell = "an empty cell" if column.isna().iloc[row] else quoted(str(column.iloc[row]))
@@ -104,7 +105,8 @@ def _encoded(cells: dict[str, Cells], encodings: list[Encoding], count: int, pat
 
 def _named_by_position(file: TableFile, columns: Columns, path: Path) -> TableFile:
     """Give new rows without a header the training file's names. They may lack its labels, or all but the features."""
-    features, every = [encoding.name for encoding in columns.encodings or ()], list(columns.training_names)
+    features = [encoding.name for encoding in columns.encodings or ()]
+    every = list(columns.training_names)
     if not every and all(name.isdecimal() for name in [*features, columns.target or ""]):
         every = [str(place) for place in range(1 + max(map(int, [*features, str(columns.target)])))]
     features_and_labels = [name for name in every if name in {*features, columns.target}]

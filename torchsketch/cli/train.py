@@ -196,10 +196,8 @@ def _feature_map(args: argparse.Namespace, train: Split) -> nn.Module | None:
             math.prod(train.shape), width, kernel=args.kernel or "auto", gamma=args.gamma or "learned", seed=args.seed
         )
     if kind == "fourier":
-        width, kernel = (
-            min(10_000, 2 * train.count) if args.width is None else args.width,
-            args.kernel if args.kernel in MATERN else "gaussian",
-        )
+        width = min(10_000, 2 * train.count) if args.width is None else args.width
+        kernel = args.kernel if args.kernel in MATERN else "gaussian"
         return RandomFourierFeatures(
             math.prod(train.shape), width, args.gamma or "scale", args.seed, structure=args.structure, kernel=kernel
         )
@@ -277,7 +275,9 @@ def run(args: argparse.Namespace) -> None:
                     train, test = _splits(args)
         for remark in () if group.rank else [*train.remarks, *(test.remarks if test else ())]:
             print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
-        head, mine, started = (_head(args, train, device), train.shard(group.rank, group.size), time.perf_counter())
+        head = _head(args, train, device)
+        mine = train.shard(group.rank, group.size)
+        started = time.perf_counter()
         head.fit(
             mine.data,
             mine.y,

@@ -96,7 +96,9 @@ class Adapter:
     def __init__(self, module: nn.Module, pooling: str, by_position: bool, warns: bool) -> None:
         self._module, self._model, self._rest = module, _unwrapped(module), []
         if type(module) is nn.Sequential and len(module) and not module._forward_hooks and _is_pretrained(module[0]):
-            self._module, self._model, self._rest = module[0], _unwrapped(module[0]), list(module)[1:]
+            self._module = module[0]
+            self._model = _unwrapped(module[0])
+            self._rest = list(module)[1:]
         model, causal = self._model, _is_causal(self._model)
         if pooling == "first" and causal:
             raise ValueError("the first token of a causal model has seen nothing; use pooling='mean' or 'last'")
@@ -127,7 +129,8 @@ class Adapter:
 
     def _encoded(self, inputs: Inputs) -> object:
         """A `SentenceTransformer` takes strings through `encode`, and tokens as one mapping."""
-        model, rows = self._model, {"input_ids": inputs} if isinstance(inputs, Tensor) else inputs.rows
+        model = self._model
+        rows = {"input_ids": inputs} if isinstance(inputs, Tensor) else inputs.rows
         if "input_ids" in rows:
             outputs = model({"attention_mask": torch.ones_like(rows["input_ids"])} | rows)  # type: ignore[arg-type]
             return dict(outputs) | {"sentence_embedding": outputs["sentence_embedding"][:, : model.truncate_dim]}
@@ -170,10 +173,8 @@ class Adapter:
         features = self._reading.features(self._outputs(inputs), inputs.shape[0], mask)  # type: ignore[arg-type]
         if self._warns:
             warn_of_logits()
-        self._warns, self._reading = (
-            False,
-            replace(self._reading, warns=False) if self._reading.warns else self._reading,
-        )
+        self._warns = False
+        self._reading = replace(self._reading, warns=False) if self._reading.warns else self._reading
         for part in self._rest:
             features = part(features)
         return features if self._reading.by_position or not self._rest else features.flatten(1)

@@ -14,7 +14,7 @@ from torchsketch.backend.precision import call_exactly, full_precision
 from torchsketch.backend.spread import capped_variances, inlier_indices
 from torchsketch.features.calibration_targets import CalibrationTargets, calibration_targets
 
-_DROWNED = 0.05  # the share of the squared distances that is left to the ordinary columns
+_DROWNED = 0.05  # the share of the squared distances that must be left to the columns that are not wide
 
 
 CALIBRATION_ROWS = 2048
@@ -103,7 +103,7 @@ Calibration = Callable[[FeatureMap, Tensor, CalibrationTargets | None], None]
 
 
 def on_inliers(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
-    """A map that learns finds wild entries for itself, by a rule that does not depend on the columns' units."""
+    """Calibrate a map without the outlier rows. A map that learns γ gets all rows, and clips each column itself."""
     places = inlier_indices(sample) if sample.ndim > 1 and part.settings.get("gamma") != "learned" else None
     if places is not None:
         sample, sample_targets = sample[places], sample_targets and sample_targets.take(places)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class CalibrationTargets:
-    """All tensors are on the host."""
+    """The targets of the sampled rows. All tensors are on the host."""
 
     values: Tensor  # (n, k) real, with NaN where one is missing
     sample_weight: Tensor  # (n,) positive

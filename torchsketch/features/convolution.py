@@ -40,10 +40,8 @@ def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor,
     That is max(±r, ν)/ν − 1, so one set of responses will do, and 1/ν goes into the pooling weights. They come from
     a product, as cuDNN's convolutions keep TF32 on whatever is set for products.
     """
-    pool, norms = (
-        (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1),
-        norms.flatten(1)[:, :, None],
-    )
+    pool = (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1)
+    norms = norms.flatten(1)[:, :, None]
     responses = F.unfold(images, int(filters.shape[2])).mT @ filters.flatten(1).T
     weights = (pool / norms).mT
     return (
@@ -58,18 +56,15 @@ def _pool_in_cache(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor,
     """
     (count, height, width), size, grid = norms.shape, filters.shape[2], down.shape[1]
     windows = images.permute(0, 2, 3, 1).contiguous().unfold(1, size, 1).unfold(2, size, 1).permute(0, 1, 2, 4, 5, 3)
-    bank, inverse = filters.permute(2, 3, 1, 0).flatten(0, 2), norms.reciprocal()[..., None, None, None]
+    bank = filters.permute(2, 3, 1, 0).flatten(0, 2)
+    inverse = norms.reciprocal()[..., None, None, None]
     parts = [part.contiguous() for part in bank.tensor_split(-(-len(filters) // _TILE_FILTERS), 1)]
     step = max(_TILE * torch.get_num_threads() // (height * width * parts[0].shape[1]), 1)
-    patches, tile = (
-        images.new_empty(step, *windows.shape[1:]),
-        images.new_empty(step * height * width * parts[0].shape[1]),
-    )
-    result, down, across = (
-        images.new_empty(count, 2, grid * grid, len(filters)),
-        down.T.contiguous(),
-        across.T.contiguous(),
-    )
+    patches = images.new_empty(step, *windows.shape[1:])
+    tile = images.new_empty(step * height * width * parts[0].shape[1])
+    result = images.new_empty(count, 2, grid * grid, len(filters))
+    down = down.T.contiguous()
+    across = across.T.contiguous()
 
     def pooled(values: Tensor, rows: int) -> Tensor:
         by_row = torch.bmm(down.expand(rows, -1, -1), values.view(rows, height, -1))
@@ -79,7 +74,8 @@ def _pool_in_cache(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor,
 
     for start in range(0, count, step):
         rows, some = min(step, count - start), slice(start, start + step)
-        flat, first = torch.mul(windows[some], inverse[some], out=patches[:rows]).view(-1, len(bank)), 0
+        flat = torch.mul(windows[some], inverse[some], out=patches[:rows]).view(-1, len(bank))
+        first = 0
         linear = pooled(flat, rows) @ bank
         for part in parts:
             own, first = slice(first, first + part.shape[1]), first + part.shape[1]
@@ -142,7 +138,9 @@ class RandomConvFeatures(FeatureMap):
             mirror=bool(mirror),
             seed=whole("seed", seed, 0),
         )
-        self.in_channels, self.patch_size, self.pool_size = int(in_channels), int(patch_size), int(pool_size)
+        self.in_channels = int(in_channels)
+        self.patch_size = int(patch_size)
+        self.pool_size = int(pool_size)
         self.out_features = 2 * int(filters) * self.pool_size**2
         self.register_buffer("filters", torch.zeros(filters, in_channels * patch_size**2))
         self.register_buffer("floor", torch.ones(()))  # keeps a flat patch's noise from being blown up

@@ -55,9 +55,12 @@ class RandomFourierFeatures(RowMap):
         structure: str = "dense",
         kernel: str = "gaussian",
     ) -> None:
-        structure, kernel = one_of("structure", structure, ("dense", "hadamard")), one_of("kernel", kernel, RADIAL)
+        structure = one_of("structure", structure, ("dense", "hadamard"))
+        kernel = one_of("kernel", kernel, RADIAL)
         super().__init__(in_features, out_features, kernel, gamma, seed, needs_rows=False, structure=structure)
-        self.structure, random, pairs = structure, Random(seed, Stream.FOURIER), (self.out_features + 1) // 2
+        self.structure = structure
+        random = Random(seed, Stream.FOURIER)
+        pairs = (self.out_features + 1) // 2
         dtype, size = torch.get_default_dtype(), padded_size(self.in_features)
         if structure == "dense":
             self.register_buffer("frequencies", random.normal(pairs, self.in_features, dtype=dtype))
@@ -119,7 +122,9 @@ class RandomFourierFeatures(RowMap):
         return waves * math.sqrt(2 / self.out_features)
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        (rows, phases), pairs, dense = self._scaled(inputs), len(self.phases), self.structure == "dense"
+        (rows, phases) = self._scaled(inputs)
+        pairs = len(self.phases)
+        dense = self.structure == "dense"
         step = max(len(rows) if dense else _TILE.get(rows.device.type, 1 << 26) // self.signs[0].numel(), 1)
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
             if dense:

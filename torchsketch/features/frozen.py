@@ -76,7 +76,8 @@ class Frozen:
         pooling: str = "auto",
         warns: bool = False,
     ) -> None:
-        self.module, self.device, self._adapter = module, device, Adapter(module, pooling, by_position, warns)
+        self.module, self.device = module, device
+        self._adapter = Adapter(module, pooling, by_position, warns)
         self.parts = _parts(module)
         own = _own_dtype(self.parts) or dtype
         # A module may store half-precision weights and compute in float32, so it is offered that first.

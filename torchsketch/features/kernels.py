@@ -44,17 +44,20 @@ class Kernel:
 
     @property
     def by_column(self) -> bool:
-        """Has each column its own γ? The points are then scaled by those, and the kernel sees a γ of 1."""
+        """Whether each column has its own γ. The points are then scaled by those, and the kernel sees a γ of 1."""
         return self.gamma == "learned" or isinstance(self.gamma, tuple)
 
     def seeing(self, points: Tensor, sample_weight: Tensor) -> "Kernel":
-        """Return the kernel that is accurate on these centred points. Those without weight may be huge."""
+        """Return the kernel set up to be accurate on these centred points, even on outliers of zero weight."""
         norms = torch.linalg.vector_norm(points, dim=1)
         far = 2 * float((norms * (sample_weight > 0)).max())
         return replace(self, far=far) if self.kind == "gaussian" and norms.max() > far else self
 
     def is_centred(self, bias: bool) -> bool:
-        """May the points' mean be taken off them? That is no change to the model, or is part of gamma="scale"."""
+        """Return whether to subtract the points' mean.
+
+        That changes nothing in the model, or is part of gamma="scale".
+        """
         if self.is_radial:
             return True
         return bias and (self.kind == "linear" or (self.kind, self.gamma) == ("polynomial", "scale"))

@@ -75,11 +75,8 @@ class _Likelihood:
     def __init__(self, rows: Tensor, sample_targets: CalibrationTargets, seed: int) -> None:
         values, self._known = standardised_targets(sample_targets), ~sample_targets.values.isnan()
         varying = values.any(0)
-        self._rows, self._known, self._values = (
-            rows,
-            self._known[:, varying],
-            send(values[:, varying], rows.device).to(rows.dtype),
-        )
+        self._rows, self._known = rows, self._known[:, varying]
+        self._values = send(values[:, varying], rows.device).to(rows.dtype)
         self._noises = send(
             (sample_targets.sample_weight.mean() / sample_targets.sample_weight).clamp_max(1e6), rows.device
         ).to(rows.dtype)
@@ -92,7 +89,8 @@ class _Likelihood:
 
     def _batch(self, number: int, pool: Tensor) -> tuple[Tensor, Tensor]:
         """Return the places of a batch's rows, and their targets. If some are missing, the outputs take turns."""
-        places, values = pool[Random(self._seed, Stream.LEARNING, number).permutation(len(pool))], self._values
+        places = pool[Random(self._seed, Stream.LEARNING, number).permutation(len(pool))]
+        values = self._values
         if not self._known.all():
             output = number % values.shape[1]
             places, values = places[self._known[places, output]], values[:, output : output + 1]
@@ -104,7 +102,8 @@ class _Likelihood:
         if len(places) < 2:
             return logs.new_zeros(()), torch.zeros_like(logs)
         there, n_columns = places.to(values.device), self.n_columns
-        rows, noises = self._rows[there] * (logs[:n_columns] / 2).exp(), self._noises[there] * logs[n_columns].exp()
+        rows = self._rows[there] * (logs[:n_columns] / 2).exp()
+        noises = self._noises[there] * logs[n_columns].exp()
         squares = squared_distances(rows, rows, precise=True)
         system = radial(squares, kernel)
         system.diagonal().copy_(1 + noises + self._floor)

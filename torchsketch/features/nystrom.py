@@ -153,10 +153,8 @@ class NystromFeatures(RowMap):
         points, seen = rows[: max(self.out_features // 4, 1)], slice(-len(rows) // 5)
         features = self._block(rows, points) @ self._whitening(points).T
         features -= features.mean(0)
-        values, products = (
-            send(standardised_targets(sample_targets), rows.device).to(rows.dtype),
-            gram(features[seen].T),
-        )
+        values = send(standardised_targets(sample_targets), rows.device).to(rows.dtype)
+        products = gram(features[seen].T)
         products.diagonal().add_(_PILOT_L2 * len(rows))
         errors = features @ cholesky_solve(cholesky(products), values[seen].T @ features[seen]).T - values
         return (errors.cpu().double().square() * ~sample_targets.values.isnan()).sum(1) * sample_targets.sample_weight

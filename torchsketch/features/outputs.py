@@ -51,7 +51,7 @@ class Reading:
 
     pooling: str
     by_position: bool
-    causal: bool = False  # has a token seen only those before it?
+    causal: bool = False  # whether a token attends only to those before it
     fallback: str | None = None  # the pooling of a model that does none itself
     warns: bool = False  # if the features are logits
 
@@ -62,7 +62,8 @@ class Reading:
         """Return the one tensor that a mapping, such as a Hugging Face `ModelOutput`, can mean."""
         tensors = {name: value for name, value in outputs.items() if isinstance(value, Tensor) and value.ndim}
         flat = [name for name, value in tensors.items() if sum(size > 1 for size in value.shape[1:]) <= 1]
-        states, pooling = self._states(tensors), None if self.pooling in ("auto", "output") else self.pooling
+        states = self._states(tensors)
+        pooling = None if self.pooling in ("auto", "output") else self.pooling
         own = [name for name in _POOLED if name in flat] or ([] if _STATES[0] in tensors else flat)
         pooling = pooling or (None if own else self.fallback)
         if pooling is not None and states and not self.by_position:

@@ -62,8 +62,6 @@ def squared_distances(left: Tensor, right: Tensor, precise: bool = False) -> Ten
     dtype = accumulation_dtype(left.device) if precise or right.shape[1] <= _FEW_COLUMNS else left.dtype
     first, second = left.to(dtype), right.to(dtype)
     own, theirs = first.square().sum(1, keepdim=True), second.square().sum(1, keepdim=True)
-    first, second = (
-        torch.cat([first, own, torch.ones_like(own)], 1),
-        torch.cat([-2 * second, torch.ones_like(theirs), theirs], 1),
-    )
+    first = torch.cat([first, own, torch.ones_like(own)], 1)
+    second = torch.cat([-2 * second, torch.ones_like(theirs), theirs], 1)
     return (first @ second.T).to(left.dtype)

@@ -53,7 +53,9 @@ class RowMap(FeatureMap):
 
     def _choose_gamma(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> str:
         """Set the centre and any γ that was not given. Return the kernel, which learning may have chosen."""
-        kernel, rows, dtype = self.settings.get("kernel", "gaussian"), self._flat(sample), self.centre.dtype
+        kernel = self.settings.get("kernel", "gaussian")
+        rows = self._flat(sample)
+        dtype = self.centre.dtype
         if self.learns:
             self.centre = rows.cpu().median(0).values.to(dtype).to(rows.device)
             rows = rows if rows.dtype == dtype else self._centred(sample)

@@ -139,7 +139,8 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) 
 def moved(head: BaseHead, device: torch.device) -> BaseHead:
     """Move a head to `device`, in float32 if it is float64 and the device has none."""
     wide = any(tensor.dtype == torch.float64 for tensor in (*head.parameters(), *head.buffers()))
-    dtype, features = torch.float32 if wide and accumulation_dtype(device) != torch.float64 else None, head.features
+    dtype = torch.float32 if wide and accumulation_dtype(device) != torch.float64 else None
+    features = head.features
     head.features = None  # which may be spread over devices of its own
     head.to(device=device, dtype=dtype).features = None if features is None else place_module(features, device, dtype)
     return head

@@ -1,1 +1,1 @@
-"""One call of `fit`: the settings checked, the data opened, the memory planned, and the parts composed."""
+"""The data, the model and the problem of one fit."""

@@ -23,7 +23,8 @@ def keys_of_copies(inputs: Tensor, targets: Tensor, own_keys: Tensor | None, gro
     replicates wherever many others disagree.
     """
     parts = group.gather(torch.stack([inputs, targets]))
-    (inputs, targets), start = torch.cat(parts, 1), sum(part.shape[1] for part in parts[: group.rank])
+    (inputs, targets) = torch.cat(parts, 1)
+    start = sum(part.shape[1] for part in parts[: group.rank])
     mine = slice(start, start + parts[group.rank].shape[1])
     own_keys = torch.arange(len(inputs), device="cpu")[mine] if own_keys is None else own_keys
     firsts = first_copies(inputs)

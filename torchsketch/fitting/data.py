@@ -41,7 +41,7 @@ from torchsketch.stream.rows import Rows
 
 @dataclass(kw_only=True)
 class TrainingData:
-    """This rank's rows of A, and what passes over them have found or will."""
+    """This rank's rows of A and their targets, with the statistics that passes over them gather."""
 
     source: Source
     rows: Rows
@@ -50,7 +50,7 @@ class TrainingData:
     settings: Settings
     outputs: int | None  # as the head declares them
     labels: list[Any]  # that are classes even if no row that counts has them
-    labelled_early: bool  # are the targets known without a pass?
+    labelled_early: bool  # whether the targets are known without a pass
     groups: Tensor | None  # a key for each input
     hooks: list[str]  # the parts of the feature map whose output a hook changes
     sums: MomentSums | None = None
@@ -93,7 +93,7 @@ class TrainingData:
 
     @cached_property
     def targets_summary(self) -> str:
-        """Text that tells these targets, and their match with the rows, from others."""
+        """A checksum of the targets and their pairing with the rows, by which a checkpoint recognises them."""
         truth = self.targets.truth.nansum(1) if self.targets.truth.ndim > 1 else self.targets.truth
         mine = self.targets.sample_weight @ (truth * self.rows.raw_norms.cpu()).double()
         return f"{float(self.rows.group.host_all_reduce(mine)):.5g}"
@@ -104,7 +104,7 @@ class TrainingData:
 
     @cached_property
     def group_count(self) -> int | None:
-        """That of all ranks, if the rows come in groups: the user's, or the positions of several inputs."""
+        """The number of groups on all ranks, or None. Groups are the user's, or else the positions of each input."""
         if self.groups is None and self.settings.feature_axis is None:
             return None
         count = len(torch.cat(self.rows.group.gather(self._group_keys().unique())).unique())
@@ -116,7 +116,7 @@ class TrainingData:
 
     @cached_property
     def keys(self) -> Tensor:
-        """A number for each row, that the rows share which must be held out together."""
+        """A key (n,) for each row. Rows that share a key must be held out together."""
         if self.group_count is not None:
             return self._group_keys()
         hashes, items, targets = torch.cat(self.hashes), self.source.input_places(), self.targets
@@ -129,7 +129,7 @@ class TrainingData:
 
     @cached_property
     def target_centre(self) -> Tensor:
-        """What is taken off real targets, so that a large offset does not drown them; float64, on the host."""
+        """The mean (k,) that is subtracted from real targets to preserve their precision, in float64 on the host."""
         targets = self.targets
         if self.settings.bias and self.settings.loss.of_residual:
             return target_mean(targets.truth, targets.sample_weight, self.rows.group)
@@ -173,12 +173,12 @@ class TrainingData:
 
     @cached_property
     def moments(self) -> Moments:
-        """Those of the features, before any centring."""
+        """Column means and variances of the features, before any centring."""
         return self._uncentred(self._weighted_sums.total(self.rows.group))
 
     @cached_property
     def inliers(self) -> Inliers:
-        """The same without huge rows. Defaults come from these."""
+        """Column means and variances, excluding outlier rows. The defaults are computed from these."""
         return (
             self.inliers_under(self.targets.sample_weight) if self.settings.robust_defaults else Inliers(self.moments)
         )
@@ -191,7 +191,7 @@ class TrainingData:
 
     @property
     def scored_targets(self) -> Targets:
-        """The targets with no weight on huge rows, one of which would decide any score that it is part of."""
+        """The targets with zero weight on the outliers, since a single outlier would dominate a held-out score."""
         return (
             self.targets
             if self.outliers is None
@@ -200,7 +200,7 @@ class TrainingData:
 
     @cached_property
     def outliers(self) -> Tensor | None:
-        """Which rows are huge. Where no default needs the moments, the rows' norms tell."""
+        """A mask (n,) of the outlier rows, or None. If no moments were gathered, it is judged by the rows' norms."""
         if self.sums is not None:
             return self.inliers.outliers
         return outlier_rows(self.rows.norms.cpu().double().square(), self.targets.sample_weight, self.rows.group)
@@ -228,7 +228,9 @@ def open_data(
     head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor
 ) -> Iterator[TrainingData]:
     """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
-    dtype, linear, axis = working_dtype(head.dtype, head.device), head.kernel is None, settings.feature_axis
+    dtype = working_dtype(head.dtype, head.device)
+    linear = head.kernel is None
+    axis = settings.feature_axis
     if head.features is None and settings.pooling not in ("auto", "output"):
         raise ValueError("pooling applies to what features returns; pass features=, or pool the inputs yourself")
     frozen = (

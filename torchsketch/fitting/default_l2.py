@@ -11,17 +11,17 @@ _STRENGTH = 0.05
 
 
 def default_l2(spread: float, n_rows: float) -> float:
-    """`spread` is the mean squared distance of the rows from their centre."""
+    """Return the default l2, given the mean squared distance `spread` of the rows from their centre."""
     return _STRENGTH * (spread or 1) / n_rows
 
 
 def row_spread(moments: Moments, bias: bool) -> float:
-    """A bias absorbs the mean. Without one, the rows' centre is the origin."""
+    """Return the rows' mean squared distance from their mean, or without a bias from the origin."""
     return float(capped_variances(moments.variance + moments.mean.square() * (not bias)).sum())
 
 
 def target_spreads(truth: Tensor, sample_weight: Tensor, group: Group) -> Tensor:
-    """Return the mean absolute deviation of each column of real targets (n, k), without their huge rows."""
+    """Return the mean absolute deviation of each column of real targets (n, k), excluding outlier rows."""
     typical = group.present(typical_row(truth).nan_to_num() if len(truth) else None)[0]
     if (outliers := outlier_rows((truth - typical).square().nansum(1), sample_weight, group)) is not None:
         sample_weight = sample_weight * ~outliers
@@ -29,10 +29,11 @@ def target_spreads(truth: Tensor, sample_weight: Tensor, group: Group) -> Tensor
 
 
 def _known_mean(values: Tensor, sample_weight: Tensor, group: Group) -> Tensor:
-    """A missing value, NaN, is passed over."""
+    """Return the weighted mean (k,) of each column of `values` (n, k), skipping NaN."""
     totals, masses = sample_weight @ values, sample_weight.sum().expand(values.shape[1])
     if totals.isnan().any():
-        totals, masses = sample_weight @ values.nan_to_num(), sample_weight @ (~values.isnan()).double()
+        totals = sample_weight @ values.nan_to_num()
+        masses = sample_weight @ (~values.isnan()).double()
     totals, masses = group.host_all_reduce(torch.stack([totals, masses]))
     return totals / masses.clamp_min(1e-300)
 

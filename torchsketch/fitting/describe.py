@@ -40,7 +40,8 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
     mine = rows.n_rows if rows.passes else data.source.length, store.kept, store.matrix is not None, data.storage
     counts, kept, whole, storages = zip(*rows.group.gather(mine), strict=True)
     n_rows, labelled = None if None in counts else sum(counts), data.labelled_early or rows.passes
-    settings, grouped = data.settings, data.groups is not None or data.settings.feature_axis is not None
+    settings = data.settings
+    grouped = data.groups is not None or data.settings.feature_axis is not None
     return Shape(
         rows=n_rows,
         rank_rows=max(part or 0 for part in counts),

@@ -117,7 +117,8 @@ def kernel_model(
     sample_weight = (
         sample_weight if outliers is None else sample_weight * ~outliers / (sample_weight @ (~outliers).double())
     )
-    sample_weight, standardize = sample_weight.to(rows.dtype).to(rows.device), bool(settings.standardize)
+    sample_weight = sample_weight.to(rows.dtype).to(rows.device)
+    standardize = bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
     scale = moments.scale().to(rows.dtype) if standardize else sample_weight.new_ones(rows.n_columns)
     shift = moments.mean.to(rows.dtype) * (centred or standardize)

@@ -28,7 +28,7 @@ class LinearModel(Model):
     design: Design  # the same rows, with their scale
     data: TrainingData
     kept: bool  # on every rank
-    whole: bool  # is A one tensor on every rank?
+    whole: bool  # whether A is one tensor on every rank
     mean_square: float
 
     @property
@@ -106,7 +106,7 @@ class LinearModel(Model):
         return self.rows.offset_logits(self.design.scaled(weights))
 
     def second_bias(self) -> Tensor:
-        """Take a pass to scale the mean row by least squares."""
+        """Return the multiple (d,) of the mean row whose logits are nearest to 1. That takes a pass."""
         rows, mean = self.rows, self.design.scaled(self.data.moments.mean)
         sample_weight = self.data.targets.sample_weight.to(mean.dtype).to(mean.device)
         logits = rows.matmul(self.design.scaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)

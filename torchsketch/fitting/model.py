@@ -18,9 +18,9 @@ Streams = Callable[[int], Random]  # this rank's generator for each `Stream`
 
 
 class Model(ABC):
-    mean_square: float  # of the rows of A, before any centring
+    mean_square: float  # the mean squared norm of the rows of A, before any centring
     row_norm = 0.0  # their root mean square as the solver sees them
-    bounded = False  # is a row of A as long as any other, however large its input?
+    bounded = False  # whether all rows of A have the same norm, as under a radial kernel
 
     @property
     @abstractmethod
@@ -44,7 +44,7 @@ class Model(ABC):
         sketches: list[Tensor],
         start: Tensor | None,
     ) -> Subspace:
-        """Return Q and AQ (Algorithm 1, steps 1 and 2). `sketches` gives up the first pass's sketch, if it took one.
+        """Return Q and AQ (Algorithm 1, steps 1 and 2). A sketch from the first pass is popped from `sketches`.
 
         Weights to `start` from may join Q at once, which saves a pass.
         """

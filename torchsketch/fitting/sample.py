@@ -28,7 +28,7 @@ def _labels(batch: Batch) -> list[Any]:
 
 
 def _finite_rows(batch: Batch) -> Batch:
-    """The first pass will name a row that is not."""
+    """Drop the rows that hold NaN or infinity. The first pass will raise an error that names them."""
     if not isinstance(batch.inputs, Tensor):
         return batch
     batch = batch._replace(inputs=batch.inputs.to_dense())
@@ -71,7 +71,8 @@ def _calibration_targets(
 ) -> CalibrationTargets | None:
     if batches[0].targets is None:
         return None
-    values, classes = joined_targets([batch.targets for batch in batches]), settings.loss.task != "regression"
+    values = joined_targets([batch.targets for batch in batches])
+    classes = settings.loss.task != "regression"
     if values.dtype.kind == "U" and not classes:
         raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
     sample_weight = None if batches[0].sample_weight is None else torch.cat([batch.sample_weight for batch in batches])  # type: ignore[misc]

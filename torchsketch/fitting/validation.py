@@ -22,7 +22,7 @@ from torchsketch.stream.rows import Rows
 
 
 def _summary(rows: Rows) -> str:
-    """Take the first pass, and return text that tells these rows from others, in any order and on any ranks."""
+    """Take the first pass, and return a checksum of the rows that depends on neither their order nor the ranks."""
     probe = Random(Stream.VALIDATION_SUMMARY).normal(1, rows.n_columns, dtype=rows.dtype).to(rows.device)
     total, offset = probe.new_zeros(1, dtype=accumulation_dtype(rows.device)), rows.computed.offset
     for _, block in rows.blocks():
@@ -48,12 +48,10 @@ class Validation:
 
 def open_validation(given: Any, data: TrainingData, model: Model, summarised: bool) -> Validation:
     """Read the rows once, before any solving, so that a fault in them shows early."""
-    encoding, factors, settings, group = (
-        data.targets.encoding,
-        data.targets.class_factors,
-        data.settings,
-        data.rows.group,
-    )
+    encoding = data.targets.encoding
+    factors = data.targets.class_factors
+    settings = data.settings
+    group = data.rows.group
     form = replace(
         data.source.form, input_names=encoding.input_names, target_names=encoding.target_names, group_count=None
     )

@@ -42,7 +42,7 @@ class SketchedLinearHead(BaseHead):
             or `Huber(delta)`, "absolute", "relu" (½max(u, 0)² − uy), and in place of the mean "max" (the largest |r|)
             and "cvar" or `CVaR(fraction)` (the mean of the worst tenth). Outputs are summed.
         l2: A positive number; a sequence or "auto", to choose on held-out rows; or None, which is 0.05·v/n for v the
-            sum of the columns' variances (without a bias, of their mean squares). A few huge rows are left out of v,
+            sum of the columns' variances (without a bias, of their mean squares). A few outlier rows are left out of v,
             and up to 2√d columns with over 20 times the variance of the rest count as ordinary ones. For "absolute",
             "max" and "cvar" it is divided by the targets' mean absolute deviation s, and for Huber multiplied by
             min(1, delta/s).

@@ -162,7 +162,7 @@ def check_inputs(shape: tuple[int, ...], where: str) -> None:
 
 
 def _are_tags(values: Any) -> bool:
-    """Is each entry a set, or a list whose length varies?"""
+    """Return whether the entries are sets, or lists of varying length."""
     if not is_sequence(values) or not isinstance(next(iter(values)), list | tuple | set | frozenset | np.ndarray):
         return False
     return isinstance(next(iter(values)), set | frozenset) or len({np.size(row) for row in values}) > 1

@@ -27,7 +27,7 @@ def is_sequence(values: Any) -> bool:
 
 
 def is_row_sequence(values: Any, row_shape: Sequence[int] | None = None) -> bool:
-    """Are these rows, as opposed to batches? A matrix is a row only if it has the shape of those that were fitted."""
+    """Return whether these are rows and not batches. A matrix is a row only if it has the fitted `row_shape`."""
     first = _first(values)
     if is_array(first):
         return len(first.shape) == 1 or tuple(first.shape) == tuple(row_shape or ())

@@ -13,7 +13,7 @@ _SLICE = 256
 
 
 def is_table(data: Any) -> bool:
-    """Is it like a `datasets.Dataset`, whose slices are mappings from a column's name to its values?"""
+    """Return whether it is like a `datasets.Dataset`, whose slices map each column's name to its values."""
     return (
         hasattr(data, "column_names")
         and hasattr(data, "with_format")

@@ -118,12 +118,14 @@ class LoaderSource(BatchSource):
     def __init__(self, loader: DataLoader, form: BatchFormat, sample_weight: Any, group: Group) -> None:
         self._loader, self._drawn = loader, _draw(loader, group, form.seed)
         self._indices = [index for batch in self._drawn for index in batch]
-        self.dataset_length, collated = _length(loader.dataset), loader.collate_fn is default_collate
+        self.dataset_length = _length(loader.dataset)
+        collated = loader.collate_fn is default_collate
         if sample_weight is not None:
             sample_weight = as_tensor(sample_weight, "sample_weight")
             if sample_weight.shape[:1] != (self.dataset_length,):
                 raise ValueError(
-                    f"the dataset has {self.dataset_length} rows, but sample_weight has shape {tuple(sample_weight.shape)}"
+                    f"the dataset has {self.dataset_length} rows, but sample_weight has shape "
+                    f"{tuple(sample_weight.shape)}"
                 )
             sample_weight = sample_weight[torch.as_tensor(self._indices, dtype=torch.long)]
         super().__init__(_Replay(loader, self._drawn, form.seed), form, sample_weight, collated)
@@ -199,11 +201,9 @@ class _StreamLoaderSource(BatchSource):
             seen += inputs.shape[0]
             if seen - 1 == self._unpadded and self._loader.collate_fn is default_collate:
                 real = torch.arange(inputs.shape[0] - 1, device="cpu")
-                inputs, targets, sample_weight = (
-                    inputs[:-1],
-                    take_entries(targets, real),
-                    take_entries(sample_weight, real),
-                )
+                inputs = inputs[:-1]
+                targets = take_entries(targets, real)
+                sample_weight = take_entries(sample_weight, real)
             if self._hashes is not None and not self.recorded:
                 self._hashes.append(row_hashes(inputs))
             yield inputs, targets, sample_weight
@@ -227,11 +227,9 @@ class _StreamLoaderSource(BatchSource):
         return plain
 
     def _workers_replay(self) -> bool:
-        """Does each row come once for each worker? If they are augmented, only their number can tell."""
-        workers, copies = (
-            self._loader.num_workers,
-            torch.cat(self._hashes or [torch.empty(0)]).unique(return_counts=True)[1],
-        )
+        """Return whether every worker yields the whole stream. For augmented rows, only the total count shows that."""
+        workers = self._loader.num_workers
+        copies = torch.cat(self._hashes or [torch.empty(0)]).unique(return_counts=True)[1]
         if self.dataset_length and self.seen == workers * self.dataset_length:
             return True
         return len(copies) > 4 and float((copies % workers == 0).double().mean()) > 0.9

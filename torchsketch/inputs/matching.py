@@ -1,4 +1,4 @@
-"""Holding every pass to the rows of the first."""
+"""Checking that every later pass sees the rows of the first, and finding them again if they are shuffled."""
 
 import math
 
@@ -18,7 +18,8 @@ CHANGED = (
 
 def row_bytes(inputs: Tensor) -> np.ndarray:
     """Return a block's rows as (rows, bytes) on the host."""
-    flat, width = inputs.cpu().contiguous().view(-1), math.prod(inputs.shape[1:]) * inputs.element_size()
+    flat = inputs.cpu().contiguous().view(-1)
+    width = math.prod(inputs.shape[1:]) * inputs.element_size()
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8).view(len(inputs), width).numpy()
 
 

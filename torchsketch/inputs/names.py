@@ -40,7 +40,8 @@ def _column_order(found: list[str] | None, expected: list[str] | None, what: str
         return [places[name] for name in expected]
     if _are_positions(found) or _are_positions(expected):  # a frame made from an array names nothing
         return None
-    missing, unknown = [name for name in expected if name not in places], sorted(places.keys() - set(expected))
+    missing = [name for name in expected if name not in places]
+    unknown = sorted(places.keys() - set(expected))
     faults = [f"lack {_some(missing)}"] * bool(missing) + [f"add {_some(unknown)}"] * bool(unknown)
     raise ValueError(
         f"the columns of {what} {' and '.join(faults) or 'repeat a name'}; give the columns that the fit was given"

@@ -46,7 +46,8 @@ class Positions:
         if sample_weight is not None:
             if sample_weight.ndim > 1 and tuple(sample_weight.shape) != shape:
                 raise ValueError(
-                    f"{where} needs a weight for each input or each of {shape} positions, not {tuple(sample_weight.shape)}"
+                    f"{where} needs a weight for each input or each of {shape} positions, not "
+                    f"{tuple(sample_weight.shape)}"
                 )
             sample_weight = (
                 sample_weight.view(*sample_weight.shape, *[1] * (len(shape) - sample_weight.ndim))

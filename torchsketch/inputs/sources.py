@@ -33,21 +33,21 @@ def unmatched(cause: str, weighted: bool) -> ValueError:
 
 
 class Source(ABC):
-    """Rows of zero weight and ignored rows never leave a source; `dropped` counts them."""
+    """The user's inputs, in blocks. Ignored rows and rows of zero weight are left out, and `dropped` counts them."""
 
     length: int | None = None  # at most so many rows, where known before a pass
     batch_rows = 0  # in the largest batch that the user has given so far
     one_shot = False
-    in_order = False  # are the rows sure to repeat, in the same order?
+    in_order = False  # whether the rows are sure to repeat in the same order
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
-    repeats_items = False  # does a sampler draw some more than once?
+    repeats_items = False  # whether a sampler draws some items more than once
     dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
     def __init__(self, form: BatchFormat) -> None:
         self.form, self.input_names, self.target_names = form, form.input_names, form.target_names
-        self.targets: list[Any] = []  # by batch, as are `weights`
+        self.targets: list[Any] = []  # by batch, as is `sample_weight`
         self.sample_weight: list[Tensor] = []
-        self.recorded = False  # do `targets` and `weights` cover all rows?
+        self.recorded = False  # whether `targets` and `sample_weight` cover all rows
         self.dropped = 0
         self.seen = 0  # inputs in the first pass, whether they count or not
         self.row_shape: list[int] | None = None
@@ -86,7 +86,9 @@ class Source(ABC):
         self, number: int, inputs: int, count: int, targets: Any, sample_weight: Tensor | None, kept: Tensor | None
     ) -> None:
         """Record a batch whose `inputs` gave `count` rows."""
-        counted, first, self.seen = count if kept is None else len(kept), self.seen, self.seen + inputs
+        counted = count if kept is None else len(kept)
+        first = self.seen
+        self.seen = self.seen + inputs
         self.dropped += count - counted
         if counted:
             for values, parts in ((targets, self.targets), (sample_weight, self.sample_weight)):
@@ -118,8 +120,9 @@ class Source(ABC):
         return number, place if kept is None else int(kept[place])
 
     def between(self, parts: list[Any], rows: slice) -> list[Any]:
-        """Return the pieces of `targets` or `weights` that cover some recorded rows."""
-        first, last = bisect.bisect_right(self._starts, rows.start) - 1, bisect.bisect_left(self._starts, rows.stop)
+        """Return the pieces of `targets` or `sample_weight` that cover some recorded rows."""
+        first = bisect.bisect_right(self._starts, rows.start) - 1
+        last = bisect.bisect_left(self._starts, rows.stop)
         return [
             part[max(rows.start - start, 0) : rows.stop - start]
             for part, start in zip(parts[first:last], self._starts[first:last], strict=False)
@@ -193,7 +196,7 @@ class BatchSource(Source):
         super().__init__(form)
         self._data, self._lists = data, ListStacker(True if collated else None)
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
-        self._by_place = row_weights is not None or form.group_count is not None  # must the rows keep their order?
+        self._by_place = row_weights is not None or form.group_count is not None  # so the rows must keep their order
         self.one_shot = isinstance(data, Iterator)
         self._begun: Iterator[Batch] | None = None
         self._opening: list[tuple[list[int], Any]] = []  # the first batches' hashes and targets

@@ -77,7 +77,7 @@ class LabelEncoding:
 
 
 def numbered(task: str, outputs: int) -> LabelEncoding:
-    """Return the coding of weights that come without one: classes count from 0."""
+    """Return the encoding of weights that come without one: classes count from 0."""
     if task == "regression":
         return LabelEncoding("value" if outputs == 1 else "values", outputs)
     return LabelEncoding("classes", outputs, list(range(max(outputs, 2))))
@@ -131,7 +131,7 @@ def weightless_labels(class_weight: ClassWeight, seen: list[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Targets:
-    """This rank's targets, on the host. `truth` is as `Coding.truth` gives it."""
+    """This rank's targets, on the host. `truth` is as `LabelEncoding.truth` gives it."""
 
     encoding: LabelEncoding
     truth: Tensor
@@ -178,7 +178,8 @@ class Targets:
         if self.truth.ndim == 1 and self.soft is None:
             shares = torch.bincount(self.truth, self.sample_weight, outputs).double()
         else:
-            table, step = self.truth if self.soft is None else self.soft, max((1 << 20) // outputs, 1)
+            table = self.truth if self.soft is None else self.soft
+            step = max((1 << 20) // outputs, 1)
             parts = zip(pieces(self.sample_weight, step), pieces(table, step), strict=True)
             shares = sum(
                 (sample_weight @ rows.clamp_min(0).double() for sample_weight, rows in parts),
@@ -333,10 +334,11 @@ def encode_targets(
 
 
 def encode_like(source: Source, encoding: LabelEncoding, task: str, group: Group = ALONE) -> Targets:
-    """Encode a recorded source with a known `coding`. A label outside its classes becomes −1."""
+    """Encode a recorded source with a known `encoding`. A label outside its classes becomes −1."""
     with group.together():
         values = read_targets(source, task)
-        truth, sample_weight = encoding.truth(values), torch.from_numpy(read_weights(source, len(values)))
+        truth = encoding.truth(values)
+        sample_weight = torch.from_numpy(read_weights(source, len(values)))
     count, total = map(sum, zip(*group.gather((len(sample_weight), float(sample_weight.sum()))), strict=True))
     if not total > 0:
         raise ValueError("there are no rows of positive weight to score")

@@ -1,8 +1,8 @@
 """What a loss provides.
 
 Logits and dual points are (k, n), one row an output: reductions over few outputs vectorise that way.
-Targets are (n,) class indices for softmax, else (k, n): ±1 for one-vs-all, or real. `weights` (n,) sum to
-one over all ranks, and f(logits) = Σᵢ weightsᵢ · valuesᵢ.
+Targets are (n,) class indices for softmax, else (k, n): ±1 for one-vs-all, or real. `sample_weight` (n,) sums to
+one over all ranks, and the data term is f(logits) = Σᵢ sample_weightᵢ · valuesᵢ.
 """
 
 from abc import ABC, abstractmethod
@@ -16,12 +16,12 @@ Task = Literal["multiclass", "one_vs_all", "one_hot", "regression"]
 
 
 class Convex(ABC):
-    """What a solver needs."""
+    """A convex function of the logits, with the methods that a solver needs."""
 
-    separable: ClassVar[bool] = True  # may rows be evaluated apart?
-    quadratic: ClassVar[bool] = False  # is the curvature the same everywhere?
-    shift_invariant: ClassVar[bool] = False  # does adding one number to all of a row's logits do nothing?
-    saturates: ClassVar[bool] = False  # does the curvature vanish where a row is badly wrong?
+    separable: ClassVar[bool] = True  # whether it is a sum over rows
+    quadratic: ClassVar[bool] = False  # whether the curvature is the same everywhere
+    shift_invariant: ClassVar[bool] = False  # whether adding one number to all of a row's logits changes nothing
+    saturates: ClassVar[bool] = False  # whether the curvature vanishes where a row is badly wrong
 
     @abstractmethod
     def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,11 +42,11 @@ class Convex(ABC):
 
 
 class Loss(Convex):
-    """What a certificate and a head need besides."""
+    """A loss that a head can be fitted with. It adds the conjugate, which the certificate needs, and predictions."""
 
     task: ClassVar[Task] = "regression"
     smoothness: ClassVar[float | None] = 1.0  # a bound on one row's curvature; None if it is not smooth
-    of_residual: ClassVar[bool] = False  # is it a function of logit − target?
+    of_residual: ClassVar[bool] = False  # whether it is a function of logit − target
     conjugate_curvature: ClassVar[float | None] = None  # b, if the conjugate is zy + bz²/2 within its bounds
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Loss(Convex):
         return type(self).probabilities is not Loss.probabilities
 
     def bias_system(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        """Return the bias's Hessian above its gradient, (k + 1, k). Only a `shift_invariant` loss is asked."""
+        """Return the Hessian in the bias, with the gradient as a last row, (k + 1, k). Only the softmax needs this."""
         raise NotImplementedError
 
     def mistakes(self, logits: Tensor, targets: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ class Loss(Convex):
         )
 
     def typical_curvature(self, spread: float) -> float:
-        """Return the slope over the residual, for residuals of this size. The default l2 is in proportion to it."""
+        """Return the loss's derivative divided by a residual of size `spread`. The default l2 is proportional to it."""
         return 1.0
 
     def check_targets(self, means: Tensor, bias: bool) -> None:
@@ -113,8 +113,9 @@ class BoxLoss(Loss):
         return nearest, nearest == point
 
     def distances_to_bounds(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return how far each entry (k, n) can move within its interval: either way, downwards, and upwards."""
         lower, upper = self.bounds(targets)
-        reach = 1 + dual.abs()  # a finite stand-in for an infinite room
+        reach = 1 + dual.abs()  # stands in for the distance to an infinite bound
         down, up = torch.minimum(dual - lower, reach), torch.minimum(upper - dual, reach)
         return torch.minimum(down, up), down, up
 

@@ -1,6 +1,6 @@
 """Non-smooth losses (the paper's section VI), and their smoothing around a dual point.
 
-Each is a support function, f(u) = max over z in a set C of Σᵢ weightsᵢ · zᵢ(uᵢ − yᵢ), summed over outputs.
+Each is a support function, f(u) = max over z in a set C of Σᵢ wᵢ · zᵢ(uᵢ − yᵢ), summed over outputs.
 """
 
 import math
@@ -32,7 +32,7 @@ class SupportLoss(Loss):
         return 1 / spread
 
     def kink_distance(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        """Return how far each logit is from where the loss bends."""
+        """Return how far each logit (k, n) is from the nearest point where the loss is not differentiable."""
         return (logits - targets).abs()
 
 
@@ -63,7 +63,7 @@ class Absolute(_BoxSupport):
 
 
 class _Tail(SupportLoss):
-    """The mean of the largest |u − y|: C = {Σᵢ weightsᵢ|zᵢ| ≤ 1 and |zᵢ| ≤ cap}."""
+    """The mean of the largest |u − y|: C = {Σᵢ wᵢ|zᵢ| ≤ 1 and |zᵢ| ≤ cap}."""
 
     separable = False
 
@@ -99,7 +99,8 @@ class _Tail(SupportLoss):
         return kept.to(point.dtype) * point.sign(), kept == over
 
     def kink_distance(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        sizes, inside = (logits - targets).abs(), self.evaluate(logits, targets, sample_weight)[1] != 0
+        sizes = (logits - targets).abs()
+        inside = self.evaluate(logits, targets, sample_weight)[1] != 0
         edge = torch.where(inside, sizes, sizes.amax(1, keepdim=True)).amin(1, keepdim=True)
         return (sizes - edge).abs()
 
@@ -135,7 +136,10 @@ class CVaR(_Tail):
 
 @dataclass(frozen=True)
 class Smoothed(Convex):
-    """max over C of z(u − y) − (width/2)(z − centre)², with `targets` = stack([y, centre])."""
+    """The Moreau envelope of a loss: max over z in C of z(u − y) − (width/2)(z − centre)².
+
+    Its `targets` are stack([y, centre]).
+    """
 
     base: SupportLoss
     width: float

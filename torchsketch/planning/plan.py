@@ -25,7 +25,7 @@ class Limits:
 
     device: float
     host: float | None = None
-    disk: bool = False  # is there a cache folder?
+    disk: bool = False  # whether there is a cache folder
 
 
 @dataclass(frozen=True)
@@ -41,21 +41,21 @@ class Shape:
     """A problem as the planner sees it. Before the first pass of a stream, `rows` and `outputs` are not known."""
 
     rows: int | None  # on all ranks
-    n_features: int  # of a row of weights: the features, or for a kernel the rows
+    n_features: int  # for a kernel head, the training points
     outputs: int = 1
     itemsize: int = 4  # of the working type
     rank_rows: int | None = None  # on the rank that has most; by default, all
     ranks: int = 1
     storage: Storage = Storage("tensor", 0)
-    kept: bool = True  # do later passes avoid the feature map?
-    whole: bool = True  # is A one dense tensor?
-    half: bool = False  # is it kept in half precision?
+    kept: bool = True  # whether later passes avoid the feature map
+    whole: bool = True  # whether A is one dense tensor
+    half: bool = False  # whether it is kept in half precision
     sparse: bool = False
     entries: int = 0  # stored in sparse rows, on the rank that has most
     checkpointed: bool = False
-    rows_apart: bool = True  # may any row be held out with only its exact copies, and are those on this rank?
+    rows_apart: bool = True  # whether leave-one-out is valid: there are no groups, and there is one rank
     kernel: bool = False
-    quadratic: bool = False  # is the loss squared, with no target missing?
+    quadratic: bool = False  # whether the loss is squared and no target is missing
     prices: Prices = CPU
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
     tails: tuple[float, float] = (0, 0)  # see `condition`
@@ -78,7 +78,7 @@ class Shape:
 
     @property
     def shows_spectrum(self) -> bool:
-        """Can a sample of rows tell `tails` after the first pass? Until then they are zero, the best case."""
+        """Whether a sample of rows can estimate `tails`. Until the first pass ends they are zero, the best case."""
         return self.whole and not self.kernel and min(self.n_features, self.local_rows) > 4 * SPECTRUM_ROWS // 3
 
     def condition(self, columns: int) -> float:
@@ -129,7 +129,7 @@ class Plan:
     features_in: str
     block_rows: int
     memory: int
-    float64: bool = False  # are float32 features promoted?
+    float64: bool = False  # whether float32 features are promoted
     sketch: str | None = None
     sketch_size: int | None = None
     power_rows: int = 0

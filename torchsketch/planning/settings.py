@@ -102,10 +102,8 @@ class Settings:
         if isinstance(given.ignore_index, bool) or not isinstance(given.ignore_index, Integral | None):
             raise ValueError(f"ignore_index must be an integer label or None, not {given.ignore_index!r}")
         self.ignore_index = None if self.loss.task == "regression" else given.ignore_index
-        self.label_smoothing, self.feature_axis = (
-            _check_smoothing(given.label_smoothing),
-            _check_axis(given.feature_axis),
-        )
+        self.label_smoothing = _check_smoothing(given.label_smoothing)
+        self.feature_axis = _check_axis(given.feature_axis)
         plain_metric = given.metric is None or callable(given.metric)
         self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
         self.chooses_l2, self.l2_per_output = isinstance(self.l2, str | tuple), given.l2_per_output
@@ -212,11 +210,11 @@ class HeadSpec:
     features: nn.Module | None
     device: torch.device
     dtype: torch.dtype
-    follows_data: bool  # do float64 features make it a float64 head?
+    follows_data: bool  # whether float64 features make it a float64 head
     in_features: int | None = None
     out_features: int | None = None
     kernel: Kernel | None = None
-    counts_weights: bool = False  # is a row of weight 2 two rows, for the default l2?
+    counts_weights: bool = False  # whether the default l2 counts a row of weight 2 as two rows
     bias: bool = True
     robust_defaults: bool = True  # whether the defaults exclude outliers and classes of zero weight
     calibrate: Calibration = on_inliers

@@ -23,7 +23,7 @@ def squared_row_gradients(objective: Objective, logits: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The weights to return. `warning` is the text of a `ConvergenceWarning`."""
+    """The `weights` (k, d) and `bias` (k,) that a route returns. `warning` is the text of a `ConvergenceWarning`."""
 
     weights: Tensor
     bias: Tensor

@@ -47,7 +47,10 @@ def _step(
     preview: bool,
     offset: Tensor | None = None,
 ) -> _Step:
-    """`offset` is a part of the weights outside the subspace, which the logits of `start` already hold."""
+    """Solve, and take the gradient.
+
+    `offset` (k, d) lies outside the subspace, and is already in the logits of `start`.
+    """
     solution = run.solve(objective, start, criterion)
     point = solution.point
     with run.monitor.stage("gradient"):

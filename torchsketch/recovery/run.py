@@ -23,6 +23,8 @@ _LEADING = 256
 
 @dataclass
 class Run:
+    """A solver with the space that it works in. Several objectives can share one run."""
+
     space: Space
     solver: Solver
     random: Random

@@ -25,7 +25,7 @@ _PATIENCE, _NON_SMOOTH_PATIENCE = 6, 30  # rounds without progress
 
 @dataclass(eq=False)
 class FitState:
-    """One objective on its way to `tol`. Several can share a subspace and its passes."""
+    """The iterate and the gap of one objective. Several of these can share a subspace and its passes."""
 
     objective: Objective
     point: Point

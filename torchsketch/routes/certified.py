@@ -120,7 +120,8 @@ class CertifiedLoop:
         point, last = fit.point, fit.bound
         if solution.value - last.value + last.absolute_gap > fit.tol * abs(solution.value):
             return False
-        weights, logits = fit.weights + space.weights(point.coef - fit.past[-1]), point.logits - point.bias[:, None]
+        weights = fit.weights + space.weights(point.coef - fit.past[-1])
+        logits = point.logits - point.bias[:, None]
         bound = revalue(fit.objective, last, logits, point.bias, space.norms(weights, logits))
         if bound.gap > fit.tol:
             return False
@@ -154,7 +155,8 @@ class CertifiedLoop:
 
     def _set_work_limit(self) -> None:
         """Let the solver give way to an exact route, if one serves this problem."""
-        request, is_exact = self.start.request(self.problem, self.plan), ROUTES[self.plan.route].is_exact
+        request = self.start.request(self.problem, self.plan)
+        is_exact = ROUTES[self.plan.route].is_exact
         if not is_exact and (exact := best_route(request, exact_only=True)) is not None:
             self._exact_plan, self.run.limit.price = exact.plan(), exact.time()
 

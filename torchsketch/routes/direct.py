@@ -35,13 +35,13 @@ from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
 from torchsketch.solvers.objective import Objective
 from torchsketch.solvers.stopping import Stagnation
 
-_COLUMNS = 64  # that blocks are sized for
+_COLUMNS = 64  # the number of vectors that blocks are sized for
 _STEPS = 30  # after which an iterative route takes over
-_HOPELESS = 30  # times l2: rounding beyond this makes the factor a poor preconditioner
+_HOPELESS = 30  # rounding of more than so many times l2 makes the factor a poor preconditioner
 
 
 def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Blocks:
-    """Copy the rows into `kept` as they pass, while they are so few that each might be left out in turn."""
+    """Yield the blocks, and copy them into `kept` as long as they are few enough for leave-one-out."""
     wanted = data.settings.chooses_l2 and not data.rows.store.kept
     for which, block in blocks:
         wanted = wanted and fold_count(sum(len(part) for _, part in kept) + len(block)) > 1
@@ -50,9 +50,10 @@ def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Block
 
 
 def _gather(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[ProductSums, list[Any]]:
-    """Take a pass for the equations. It is the first, unless class weights wait for the labels to be read."""
+    """Accumulate the normal equations in one pass. It is the first pass, unless class weights need all labels first."""
     rows, settings, sum_dtype, kept = data.rows, data.settings, data.accumulation_dtype, []  # type: ignore[var-annotated]
-    sums, task = ProductSums(rows.n_columns, dtype or rows.dtype, rows.device, settings.bias), settings.loss.task
+    sums = ProductSums(rows.n_columns, dtype or rows.dtype, rows.device, settings.bias)
+    task = settings.loss.task
     if data.labelled_early or rows.passes or settings.class_weight is not None or settings.label_smoothing:
         known = data.targets
         real = task == "regression"  # such targets are rows already
@@ -92,7 +93,9 @@ class _DirectFit:
     def _evaluate(self, objective: Objective, equations: NormalEquations, weights: Tensor) -> tuple[Estimate, Tensor]:
         """Certify `weights` (k, d) with their best bias, in one pass. Also return the gradient for centred features."""
         design, shares = self.problem.linear.working_design(self.plan), objective.sample_weight
-        vectors, bias, logits = design.scaled(weights), equations.bias(weights), objective.new_logits()
+        vectors = design.scaled(weights)
+        bias = equations.bias(weights)
+        logits = objective.new_logits()
         total = torch.zeros_like(vectors)
         for which, block in design.rows.blocks(max(len(vectors), _COLUMNS)):
             logits[:, which] = part = matmul(block, vectors)

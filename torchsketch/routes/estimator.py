@@ -21,12 +21,15 @@ class Estimator(SketchedRoute):
 
     @staticmethod
     def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
-        settings, objective, run = problem.settings, problem.objective(plan), sketched_run(problem, plan, start)
+        settings = problem.settings
+        objective = problem.objective(plan)
+        run = sketched_run(problem, plan, start)
         if settings.recovery == "first_order":
             estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
         elif settings.recovery == "zero_order":
             estimate = zero_order(run, objective, settings.tol)
         else:
             estimate = iterative(run, objective, settings.tol, settings.max_rounds)
-        stored, space = as_stored(problem, estimate, partial(run.revalued, objective, estimate)), run.space
+        stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))
+        space = run.space
         return Outcome(estimate=stored, plan=plan, l2=problem.l2, passes=space.passes, columns=space.matrix.n_columns)

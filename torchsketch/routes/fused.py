@@ -166,7 +166,9 @@ class _Fit:
 
 def _prepared(problem: Problem, plan: Plan, start: Start) -> _Fit:
     """Find the principal axes from a sample of rows, and take the pass that projects all rows on them."""
-    rows, targets, data, dtype = problem.data.rows, problem.data.targets, problem.fused_loss(plan), problem.dtype(plan)
+    rows, targets = problem.data.rows, problem.data.targets
+    data = problem.fused_loss(plan)
+    dtype = problem.dtype(plan)
     with rows.monitor.stage("sketch"):
         wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
         source = rows.matrix if problem.shape.whole else rows
@@ -201,12 +203,8 @@ class Fused(Route):
 
     def _memory_with(self, size: int, rank: int) -> int:
         """Nothing here grows with rows times outputs, as a search keeps logits only for its held-out rows."""
-        shape, outputs, footprint, on_cpu = (
-            self.shape,
-            self.shape.outputs,
-            self.footprint,
-            self.request.limits.host is None,
-        )
+        shape, outputs, footprint = self.shape, self.shape.outputs, self.footprint
+        on_cpu = self.request.limits.host is None
         tile = min(tile_rows(outputs, on_cpu), shape.local_rows) * (10 * outputs + 3 * shape.n_features)
         batch = 4 * min(BATCH_ENTRIES["cpu" if on_cpu else "gpu"], outputs * rows_per_output(size) * size)
         vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.n_features
@@ -247,5 +245,6 @@ class Fused(Route):
         with rows.monitor.stage("solve"):
             solver = fit.solver(fit.data, l2, parameters, masses)
         estimate, stalled = fit.solve(solver, l2, settings.tol)
-        stored, columns = as_stored(problem, estimate, partial(fit.revalued, estimate, l2)), fit.projection.size
+        stored = as_stored(problem, estimate, partial(fit.revalued, estimate, l2))
+        columns = fit.projection.size
         return Outcome(estimate=stored, plan=plan, l2=(l2,), passes=rows.passes, columns=columns, stalled=stalled)

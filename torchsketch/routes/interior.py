@@ -27,7 +27,8 @@ class Interior(Route):
         return self.is_left_to_us and self.settings.loss.conjugate_curvature is not None
 
     def time(self) -> float:
-        shape, prices, side = self.shape, self.shape.prices, min(self.shape.likely_rows, self.shape.n_features)
+        shape, prices = self.shape, self.shape.prices
+        side = min(self.shape.likely_rows, self.shape.n_features)
         rows = shape.likely_rows * (1 if self.settings.loss.separable else 2)
         step = prices.gram(rows, side) + prices.cholesky * side**3 + prices.launch
         solve = _STEPS * shape.outputs * step + (

@@ -23,7 +23,8 @@ def _first_point(problem: Problem, start: Start, run: Run, objective: Objective)
     """Return the given point unless zero weights are better, or else a checkpoint's, or else zero weights."""
     checkpoint, like = start.checkpoint, objective.sample_weight
     if start.point is not None:
-        warm, scratch = point_at(run, start.point[0].to(like.dtype), start.point[1]), objective.new_logits()
+        warm = point_at(run, start.point[0].to(like.dtype), start.point[1])
+        scratch = objective.new_logits()
         cold = objective.origin(run.space.matrix.n_columns)
         is_better = problem.shape.kernel or objective.value(warm, scratch) < objective.value(cold, scratch)
         return warm if is_better else cold
@@ -35,7 +36,8 @@ def _first_point(problem: Problem, start: Start, run: Run, objective: Objective)
 
 
 def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
-    problem, plan, space, estimate = loop.problem, loop.plan, loop.run.space, joined_estimate(loop.fits)
+    problem, plan, space = loop.problem, loop.plan, loop.run.space
+    estimate = joined_estimate(loop.fits)
     gap, worst = estimate.bound.gap, max(loop.fits, key=lambda fit: fit.bound.gap)
     is_short = not gap <= problem.settings.tol
     if is_short:

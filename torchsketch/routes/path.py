@@ -54,7 +54,8 @@ class SharedPath:
             ]
             for l2 in values
         ]
-        self._fits, self._weakest, self._starts = [*chain(*self._hopeful), *self._leader()], self._hopeful[-1], []
+        self._fits = [*chain(*self._hopeful), *self._leader()]
+        self._weakest, self._starts = self._hopeful[-1], []
         return self._fits
 
     def _held_out_logits(self) -> list[list[Tensor]]:

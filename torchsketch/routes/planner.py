@@ -35,8 +35,8 @@ def _shortage(request: Request) -> MemoryError:
         remedies.append("share the rows among ranks")
     least = min((route.memory() for route in routes), default=0)
     return MemoryError(
-        f"a fit of {shape.local_rows:,} rows, {shape.n_features:,} features and {shape.outputs:,} outputs would take at "
-        f"least about {show_size(least)}, and the memory budget leaves {show_size(request.limits.device)}; "
+        f"a fit of {shape.local_rows:,} rows, {shape.n_features:,} features and {shape.outputs:,} outputs would take "
+        f"at least about {show_size(least)}, and the memory budget leaves {show_size(request.limits.device)}; "
         f"{', '.join([*remedies, 'use fewer rows'])}, or raise memory="
     )
 

@@ -48,10 +48,8 @@ class RowGram(Route):
         shape, rows, solutions = self.shape, self.shape.local_rows, self.footprint.solutions
         if shape.kernel:
             return 3 * self._rank * (shape.n_features + self._rank) * shape.itemsize + 4 * self.footprint.logits()
-        copy, weights = (
-            rows * shape.n_features if self.copies_features else 0,
-            6 * solutions * shape.outputs * shape.n_features,
-        )
+        copy = rows * shape.n_features if self.copies_features else 0
+        weights = 6 * solutions * shape.outputs * shape.n_features
         return (copy + (2 + 2 * solutions) * rows**2 + weights) * shape.itemsize + self.footprint.logits()
 
     def reason(self) -> str:

@@ -18,7 +18,8 @@ def folds_of(problem: Problem) -> list[Tensor]:
     """Return this rank's held-out training rows in each fold, on the host; none if there are validation rows."""
     if problem.validation is not None:
         return []
-    data, seed, is_grouped = problem.data, problem.settings.seed, problem.data.group_count is not None
+    data, seed = problem.data, problem.settings.seed
+    is_grouped = problem.data.group_count is not None
     return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, seed, data.rows.group)
 
 

@@ -7,7 +7,7 @@ from torchsketch.backend.linalg import eigh, gram
 from torchsketch.solvers.dual_ridge import centred_products
 from torchsketch.solvers.objective import Objective
 
-_INSIDE = 1e-11  # of a row may be outside U by rounding alone
+_INSIDE = 1e-11  # the share of a row that rounding alone can put outside the span of U
 
 
 class LeaveOneOut:
@@ -18,9 +18,11 @@ class LeaveOneOut:
     """
 
     def __init__(self, values: Tensor, vectors: Tensor, objective: Objective, copies: Tensor) -> None:
-        """`copies` gives each row's first copy."""
-        dtype, sample_weight = objective.sample_weight.dtype, objective.sample_weight.to(values.dtype)
-        sample_weight, copied = sample_weight / sample_weight.sum(), not torch.equal(copies, torch.arange(len(copies)))
+        """`values` (r,) and `vectors` (n, r) are λ and U. `copies` (n,) gives the index of each row's first copy."""
+        dtype = objective.sample_weight.dtype
+        sample_weight = objective.sample_weight.to(values.dtype)
+        sample_weight = sample_weight / sample_weight.sum()
+        copied = not torch.equal(copies, torch.arange(len(copies)))
         roots = sample_weight.sqrt()
         inverse_roots = torch.where(roots > 0, 1 / roots, 0)
         self._values, self._squares = values, vectors.square()
@@ -30,7 +32,8 @@ class LeaveOneOut:
         self._along = centred @ (vectors * roots[:, None]).to(targets.dtype)
         vectors = vectors * inverse_roots[:, None]
         unexplained = centred.addmm_(self._along, vectors.T.to(targets.dtype), alpha=-1).mul_(self._outside > _INSIDE)
-        self._vectors, self._targets, self._unexplained = vectors.to(dtype), objective.targets, unexplained
+        self._vectors = vectors.to(dtype)
+        self._targets, self._unexplained = objective.targets, unexplained
         self._copies: Tensor | None = None
         if copied:
             copies = copies.to(sample_weight.device)
@@ -49,7 +52,8 @@ class LeaveOneOut:
         left = l2 / (self._values + l2)
         free = self._outside + self._squares @ left  # 1 − leverage
         free = free if self._copies is None else 1 - (1 - free) * self._copies
-        shares, scale = (self._along * left.to(self._along.dtype)).to(self._buffer.dtype), 1 / free.clamp_min(1e-14)
+        shares = (self._along * left.to(self._along.dtype)).to(self._buffer.dtype)
+        scale = 1 / free.clamp_min(1e-14)
         residuals = self._buffer.copy_(self._unexplained).addmm_(shares, self._vectors.T)
         return torch.addcmul(self._targets, residuals, scale.to(shares.dtype), value=-1, out=residuals)
 
@@ -62,7 +66,8 @@ def _significant(values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
 def spectrum_by_columns(rows: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
     """Return λ and U for rows (n, d) that are more than their columns."""
     sample_weight = objective.sample_weight.to(objective.accumulation_dtype)
-    sample_weight, rows = sample_weight / sample_weight.sum(), rows.to(objective.accumulation_dtype, copy=True)
+    sample_weight = sample_weight / sample_weight.sum()
+    rows = rows.to(objective.accumulation_dtype, copy=True)
     rows = rows.sub_((sample_weight @ rows) * objective.bias).mul_(sample_weight.sqrt()[:, None])
     values, vectors = _significant(*eigh(gram(rows.T)))
     return values, rows @ (vectors * values.rsqrt())

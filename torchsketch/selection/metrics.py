@@ -19,7 +19,7 @@ def _known_mean(values: Tensor, sample_weight: Tensor) -> Tensor:
 
 
 def variances(truth: Tensor, sample_weight: Tensor) -> Tensor:
-    """Return those of real targets (n, k), with 0 for an output that is constant up to rounding."""
+    """Return the variances (k,) of real targets (n, k), with 0 for an output that is constant up to rounding."""
     means = _known_mean(truth, sample_weight)
     spreads = _known_mean((truth - means).square_(), sample_weight)
     return spreads * (spreads > 1e-28 * means.square())
@@ -30,7 +30,7 @@ def explained(errors: Tensor, spreads: Tensor) -> Tensor:
 
 
 def score(encoding: LabelEncoding, predictions: Tensor, truth: Tensor, sample_weight: Tensor) -> tuple[float, float]:
-    """Return the score of what `Coding.decide` gave, and its standard error. Missing targets are passed over."""
+    """Return the score of what `LabelEncoding.decide` gave, and its standard error. Missing targets are passed over."""
     sample_weight = sample_weight / sample_weight.sum()
     predictions, inverse_count = predictions.cpu(), float(sample_weight @ sample_weight)
     if encoding.classes is not None:

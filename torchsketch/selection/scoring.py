@@ -39,7 +39,10 @@ def _joined(parts: list[Targets]) -> Targets:
 
 @dataclass(frozen=True)
 class Scorer:
-    """`centre` (k,) has been taken off the real targets, and so off the logits. The weights of `folds` sum to one."""
+    """Scores held-out logits against the targets of `folds`, whose sample weights together sum to one.
+
+    `centre` (k,) has been subtracted from real targets during the fit, and is added back to the logits.
+    """
 
     folds: list[Targets]
     loss: Loss
@@ -92,7 +95,8 @@ class Scorer:
         targets, sample_weight = self._targets, self._weights_of_losses
         if targets.encoding.kind == "classes":
             targets = replace(targets, truth=targets.truth.clamp_min(0))
-        loss, losses, predictions = self.loss if targets.known is None else Masked(self.loss), [], []
+        loss = self.loss if targets.known is None else Masked(self.loss)
+        losses, predictions = [], []
         step = max(_TILE // len(logits) if loss.separable else len(sample_weight), 1)
         for start in range(0, len(sample_weight), step):
             rows = slice(start, start + step)
@@ -142,7 +146,10 @@ class Scorer:
         return Score(self._of_fold(torch.cat(parts, 1), targets), 0.0, loss)
 
     def score(self, by_fold: list[Tensor]) -> tuple[Score, np.ndarray]:
-        """Score this rank's logits (k, rows) of each fold: as a whole, and as `Search` takes them."""
+        """Score this rank's logits (k, rows) of each fold.
+
+        Return the overall score, and the table that `Search` keeps.
+        """
         parts = [
             part.cpu() if self.group.size == 1 else torch.cat(self.group.gather(part.cpu()), 1) for part in by_fold
         ]

@@ -64,15 +64,20 @@ class Search:
         if len(self.path) < 3:
             return False
         score, noise, loss = self._table()
-        least, latest, l2, default = loss[:-2].min(0), loss[-2:].min(0), self.path[-1].l2, np.array(rules.default)
+        least = loss[:-2].min(0)
+        latest = loss[-2:].min(0)
+        l2 = self.path[-1].l2
+        default = np.array(rules.default)
         gains = (latest < least - _FLAT * abs(least)) | (score[-2:].max(0) > score[:-2].max(0) + _LEARNT * noise[-1])
-        learnt, rising = least < loss[0] - _LEARNT * abs(loss[0]), latest > least + _FLAT * abs(least)
+        learnt = least < loss[0] - _LEARNT * abs(loss[0])
+        rising = latest > least + _FLAT * abs(least)
         early = learnt & rising & (not rules.few_rows)
         return bool((~gains & np.where(l2 > default, early, rising | (learnt & (l2 < default / 5)))).all())
 
     def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
         """Return the value of the best score among the first `count`; ties go to the lower loss."""
-        values, (score, noise, loss) = np.array([entry.l2 for entry in self.path[:count]]), self._table()[:, :count]
+        values = np.array([entry.l2 for entry in self.path[:count]])
+        (score, noise, loss) = self._table()[:, :count]
         pull = (
             abs(np.log10(values[:, None] / np.array(rules.default))) * _PULL / rules.rows
             if rules.prefers_default

@@ -28,10 +28,9 @@ def _strata(targets: Targets, group: Group) -> Tensor:
 
 
 def _dealt(strata: Tensor, parts: int, seed: int, keeps_first: bool) -> Tensor:
-    """Return a part for each key. Each stratum's keys are shuffled and dealt out in turn, the rarest first and to part
-    1.
+    """Assign a part to each key, by shuffling each stratum and dealing its keys out in turn, the rarest stratum first.
 
-    If it `keeps_first`, a stratum's first key is never held out.
+    If `keeps_first`, each stratum's first key gets part −1, and is never held out.
     """
     order = Random(seed, Stream.HOLD_OUT, 1).permutation(len(strata))
     strata, by_stratum = strata[order].sort(stable=True)
@@ -42,7 +41,7 @@ def _dealt(strata: Tensor, parts: int, seed: int, keeps_first: bool) -> Tensor:
 
 
 def _hashed(keys: Tensor, parts: int, seed: int) -> Tensor:
-    """Ranks agree on a row's part, wherever its copies are, without sending their rows."""
+    """Assign a part to each key by hashing it, so that ranks agree on copies of a row without communicating."""
     return (((keys ^ keys >> 32) + seed) * 0x2545F4914F6CDD1D >> 33) % parts
 
 
@@ -59,7 +58,8 @@ def _with_every_class(part: Tensor, keys: Tensor, targets: Targets, folds: list[
 
 def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, seed: int, group: Group) -> list[Tensor]:
     """Return this rank's rows of each fold. If `grouped`, the keys are groups' and may be few."""
-    parts, classes = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS), targets.encoding.kind == "classes"
+    parts = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS)
+    classes = targets.encoding.kind == "classes"
     rows, counted = torch.arange(len(keys), device="cpu"), targets.sample_weight > 0
     if grouped or group.size == 1:
         known = torch.cat(group.gather(torch.stack([keys, _strata(targets, group)], 1)[counted]))
@@ -67,13 +67,15 @@ def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, see
         known[:, 1] = known[:, 1].scatter_reduce(0, firsts, known[:, 1], "amin")  # a key goes by its rarest class
         known = known[firsts.unique()]
         parts = min(parts, len(known)) if grouped else parts
-        dealt, (ordered, order) = _dealt(known[:, 1], parts, seed, classes and not grouped), known[:, 0].sort()
+        dealt = _dealt(known[:, 1], parts, seed, classes and not grouped)
+        (ordered, order) = known[:, 0].sort()
         part = dealt[order[torch.searchsorted(ordered, keys).clamp_max(len(order) - 1)]]
     else:
         part = _hashed(keys, parts, seed)
     if parts < 2:
         raise too_few(parts, "groups")
-    part, chosen = part.masked_fill(~counted, -1), [(1 + fold) % parts for fold in range(min(folds, parts))]
+    part = part.masked_fill(~counted, -1)
+    chosen = [(1 + fold) % parts for fold in range(min(folds, parts))]
     part = _with_every_class(part, keys, targets, chosen, group) if classes else part
     held = [rows[part == fold] for fold in chosen]
     counts = group.host_all_reduce(torch.tensor([len(fold) for fold in held], device="cpu"))

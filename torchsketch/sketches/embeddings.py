@@ -86,7 +86,9 @@ class Nystrom(Sketch):
         return torch.zeros(rows, size, device=chosen.device).scatter_(0, chosen, 1.0)
 
     def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
-        kept, keys, host = zeros(size, rows), np.full(size, np.inf), np.random.default_rng(random.keys)
+        kept = zeros(size, rows)
+        keys = np.full(size, np.inf)
+        host = np.random.default_rng(random.keys)
         for _, block in rows.blocks(size):
             offered = np.concatenate([keys, host.random(block.shape[0])])
             best = offered.argsort(kind="stable")[:size]

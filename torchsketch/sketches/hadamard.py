@@ -30,7 +30,8 @@ def walsh_hadamard(values: Tensor) -> Tensor:
 
 def _parts(rows: int, size: int, generator: torch.Generator) -> tuple[int, Tensor, Tensor, Tensor]:
     """Return the padded length, the rows' signs D, the sampled columns R and their signs."""
-    padded, where = 1 << (rows - 1).bit_length(), {"generator": generator, "device": generator.device}
+    padded = 1 << (rows - 1).bit_length()
+    where = {"generator": generator, "device": generator.device}
     signs = 2.0 * torch.randint(2, (rows + size, 1), **where) - 1  # type: ignore[call-overload]
     chosen = torch.cat([torch.randperm(padded, **where) for _ in range(0, size, padded)])[:size]  # type: ignore[call-overload]
     return padded, signs[:rows], chosen, signs[rows:] * size**-0.5

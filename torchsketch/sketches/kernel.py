@@ -1,7 +1,7 @@
 """The subspace of the sketched kernel program.
 
-With K = AAᵀ, a row c of coefficients stands for the weights cA: its images are cK, and inner products are
-cKc′ᵀ. The gradient's coefficients need no pass and its images need one, so a round costs one pass.
+With K = AAᵀ, a row c of coefficients stands for the weights cA: its logits are cK, and inner products are
+cKc′ᵀ. The gradient's coefficients need no pass and its logits need one, so a round costs one pass.
 """
 
 from typing import Protocol
@@ -34,7 +34,7 @@ class KernelMatrix(Protocol):
 
 
 def _whitening(products: Tensor) -> Tensor:
-    """Return the transform that makes vectors of these inner `products` orthonormal, less the unreliable."""
+    """Return the transform that orthonormalises vectors with these inner `products`, dropping dependent directions."""
     sizes = products.diagonal()
     units = torch.where(sizes > 0, sizes.clamp_min(torch.finfo(sizes.dtype).tiny).rsqrt(), 0)
     return whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps) * units

@@ -72,7 +72,8 @@ class LinearSubspace(Subspace):
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
     ) -> GradientPass:
         factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
-        total, vectors = weights.new_zeros(len(factors), weights.shape[1]), self._design.scaled(weights)
+        total = weights.new_zeros(len(factors), weights.shape[1])
+        vectors = self._design.scaled(weights)
         logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
         kept = [(torch.zeros(0, dtype=torch.long, device=dual.device), weights[:0])]
         for rows, block in self._rows.blocks():
@@ -93,7 +94,7 @@ class LinearSubspace(Subspace):
 
 
 class FullSpace(Space):
-    """Q = I, for when sketching has nothing left to save. `earlier` passes were taken before this."""
+    """The space of all weights, where Q = I. `earlier` is the number of passes that were taken before it was made."""
 
     complete = True
 

@@ -10,7 +10,7 @@ from torchsketch.sketches.subspace import GradientPass
 
 
 class SparseSpace(FullSpace):
-    """Feature j is `factors[j]` of coordinate `places[j]`. The factors of one coordinate have unit norm."""
+    """The weight of feature j is `factors[j]` times coordinate `places[j]`. One coordinate's factors have unit norm."""
 
     def __init__(self, matrix: SparseMatrix, places: Tensor, factors: Tensor, earlier: int, row_norm: float) -> None:
         super().__init__(matrix, earlier, row_norm)  # type: ignore[arg-type]
@@ -47,7 +47,8 @@ def sparse_space(design: Design) -> SparseSpace:
     lengths = torch.cat([whole, *(block.crow_indices().diff() for block in blocks)])
     column = torch.cat([whole, *(block.col_indices() for block in blocks)])
     value = torch.cat([whole.to(rows.dtype), *(block.values() for block in blocks)])
-    value, row = value if scale is None else value.mul_(scale[column]), torch.repeat_interleave(lengths)
+    value = value if scale is None else value.mul_(scale[column])
+    row = torch.repeat_interleave(lengths)
     uses = rows.group.all_reduce(torch.bincount(column, minlength=rows.n_columns))
     shared = uses > (rows.group.size == 1)  # ranks do not merge, as they would have to agree on the rows' places
     places, factors = shared.cumsum(0).sub_(1).clamp_min_(0), shared.to(value.dtype)
@@ -58,10 +59,8 @@ def sparse_space(design: Design) -> SparseSpace:
     lone_row, lone_column, lone_value = (part.index_select(0, lone) for part in (row, column, value))
     norms = value.new_zeros(rows.n_rows).index_add_(0, lone_row, lone_value.square()).sqrt_().index_select(0, lone_row)
     firsts = lone_row.diff(prepend=lone_row[:1] - 1) != 0
-    places[lone_column], factors[lone_column] = (
-        firsts.cumsum(0) + (n_columns - 1),
-        (lone_value / norms).nan_to_num_(0, 0, 0),
-    )
+    places[lone_column] = firsts.cumsum(0) + (n_columns - 1)
+    factors[lone_column] = (lone_value / norms).nan_to_num_(0, 0, 0)
     value[lone], stays[lone] = norms, firsts
     kept, n_columns = stays.nonzero()[:, 0], max(n_columns + int(firsts.sum()), 1)
     row, column, value = (part.index_select(0, kept) for part in (row, column, value))

@@ -45,7 +45,9 @@ def measure_spectrum(rows: RowBlocks, basis: Tensor, steps: int, random: Random)
     usable = values > 10 * torch.finfo(rows.dtype).eps * values[-1]
     half = (vectors[:, usable] / values[usable].sqrt()).T @ product
     leading = eigh(half @ half.T)[0].flip(0).clamp_min(0) if len(half) else values[:0]
-    known, block, products = basis, random.normal(_PROBES, rows.n_columns, dtype=rows.dtype), [basis[:0]]
+    known = basis
+    block = random.normal(_PROBES, rows.n_columns, dtype=rows.dtype)
+    products = [basis[:0]]
     for _ in range(steps):
         block = orthonormalise(block, known)
         if not len(block):

@@ -1,4 +1,4 @@
-"""A growing subspace of weights: its orthonormal basis Q, and the images AQ that the solvers work on."""
+"""Spaces of weights, and above all the growing subspace: its orthonormal basis Q, and the projected matrix AQ."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from torchsketch.backend.precision import accumulation_dtype
 
 @dataclass(frozen=True)
 class Preview:
-    """What the gradient's outside part does to the logits: on some `rows`, and on average over all."""
+    """The logits (k, s) of the gradient's part outside Q on sampled `rows` (s,), and their `mean` over all rows."""
 
     rows: Tensor
     logits: Tensor
@@ -25,19 +25,22 @@ class Preview:
 
 @dataclass(frozen=True)
 class GradientPass:
-    """One pass's findings about the gradient l2·W + Aᵀz. Norms are squared, one for each row of W."""
+    """The results of one pass for the gradient ∇F = l2·W + Aᵀz.
+
+    Each norm is squared, and there is one for each output.
+    """
 
     weight_norms: Tensor
     gradient_norms: Tensor  # with a margin for the rounding of the pass
     logit_errors: Tensor  # about how far rounding moves a logit
     outside: Tensor  # (I − QQᵀ) of the gradient, which is l2·(x̂⁽⁰⁾ − x̂⁽¹⁾)
     outside_norms: Tensor
-    logits: Tensor | None = None  # the images of W, computed afresh
+    logits: Tensor | None = None  # (k, n) those of W, if they were computed from A
     outside_logits: Tensor | None = None
     preview: Preview | None = None
 
     def part(self, rows: slice) -> "GradientPass":
-        """Return the findings for some rows of W."""
+        """Return the results for some of the outputs."""
         parts: dict[str, Any] = {name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)}
         return GradientPass(**parts)
 
@@ -51,11 +54,11 @@ class Capacity:
 
 
 class Space(ABC):
-    """Weights are rows (c, D): of features for a linear head, of coefficients of the points for a kernel."""
+    """A space in which weights (c, D) are sought. D counts the features, or for a kernel head the training points."""
 
-    matrix: Matrix  # what the solvers see
-    expensive = False  # does a pass compute A again?
-    complete = False  # is every direction in already?
+    matrix: Matrix  # the matrix that the solvers work on: AQ, or A itself
+    expensive = False  # whether a pass has to compute A again
+    complete = False  # whether it holds the optimum for certain, and so never grows
     row_norm = 0.0  # the root mean square over A's rows, which sizes the rounding errors
 
     @property
@@ -63,7 +66,8 @@ class Space(ABC):
     def passes(self) -> int: ...
 
     @abstractmethod
-    def weights(self, coef: Tensor) -> Tensor: ...
+    def weights(self, coef: Tensor) -> Tensor:
+        """Return the weights (c, D) that have the coordinates `coef` (c, m)."""
 
     @abstractmethod
     def coordinates(self, vectors: Tensor) -> Tensor:
@@ -74,10 +78,14 @@ class Space(ABC):
         """Return the logits (c, n) that `vectors` give, in one pass."""
 
     def norms(self, vectors: Tensor, logits: Tensor | None) -> Tensor:
+        """Return the squared norms (c,) of `vectors`. A kernel's norm needs their `logits` too."""
         return vectors.to(accumulation_dtype(vectors.device)).square().sum(1)
 
     def norms_and_errors(self, weights: Tensor, dual: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a probe's first three fields. The error of a sum is taken as eps times the sizes of its terms."""
+        """Return ‖W‖², ‖∇F‖² padded for rounding, and the rounding error of a logit, each (k,).
+
+        The error of a sum is estimated as eps times the sum of its terms' sizes.
+        """
         unit, sizes = torch.finfo(weights.dtype).eps * self.row_norm, self.norms(weights, None)
         terms = self.matrix.group.all_reduce(torch.linalg.vector_norm(dual, 1, 1).to(sizes.dtype))
         return sizes, (self.norms(gradient, None).sqrt() + 2 * unit * terms).square(), unit * sizes.sqrt()
@@ -86,9 +94,9 @@ class Space(ABC):
     def gradient_pass(
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
     ) -> GradientPass:
-        """Take the gradient pass for a weighted `dual` (c, n) and `l2` (c, 1).
+        """Take the gradient pass for `weights` (c, D), a weighted `dual` (c, n) and `l2` (c, 1).
 
-        `fresh` asks for the weights' own logits as well, and `row_weights` for a preview.
+        If `fresh`, the same pass also computes the logits of the weights. With `row_weights` (n,) it gives a `Preview`.
         """
 
 
@@ -96,7 +104,7 @@ class Subspace(Space):
     basis: Tensor
 
     def __init__(self, basis: Tensor, n_rows: int, capacity: Capacity, group: Group) -> None:
-        """Reserve memory for `basis` (m, D) and its images, which the subclass fills in."""
+        """Reserve memory for `basis` (m, D) and for AQ, which the subclass fills in."""
         self.limit, self.seeds = capacity.limit, len(basis)  # `seeds` rows came from the sketch
         self._capacity, self._n_rows, self._group = capacity, n_rows, group
         self._basis, self._projected = basis, capacity.allocate((n_rows, self._reserved(len(basis))))
@@ -107,7 +115,8 @@ class Subspace(Space):
 
     def _resize(self, size: int) -> None:
         if size > self._projected.shape[1]:
-            old, self._projected = self.matrix.values, self._capacity.allocate((self._n_rows, self._reserved(size)))
+            old = self.matrix.values
+            self._projected = self._capacity.allocate((self._n_rows, self._reserved(size)))
             self._projected[:, : old.shape[1]] = old
         if size > len(self._basis):
             old = self.basis
@@ -117,7 +126,7 @@ class Subspace(Space):
         self.matrix = Matrix(self._projected[:, :size], self._basis.device, self._group)
 
     def _append(self, vectors: Tensor) -> Tensor:
-        """Add orthonormal rows, and return the columns (n, c) where their images belong."""
+        """Add orthonormal rows, and return the columns (n, c) of AQ that belong to them."""
         old = self.size
         self._resize(old + len(vectors))
         self.basis[old:] = vectors
@@ -128,7 +137,7 @@ class Subspace(Space):
 
     @abstractmethod
     def extend(self, vectors: Tensor, logits: Tensor | None = None) -> None:
-        """Append what `vectors` add to the span; `images` are theirs, if a pass has given them already."""
+        """Add `vectors` (c, D) to the span. Their `logits` (c, n) save a pass, if they are known."""
 
     def compress(self, head: int, rotation: Tensor) -> None:
         """Keep the first `head` columns, and of the others only the orthonormal combinations `rotation`."""

@@ -1,4 +1,4 @@
-"""Minimising a loss over a matrix."""
+"""Solvers, which minimise a regularised loss over the rows of a matrix."""
 
 from torchsketch.backend.checks import one_of
 from torchsketch.losses import Loss

@@ -18,7 +18,7 @@ _UPDATES = 200
 
 
 def _measure(objective: Objective, matrix: Matrix, point: Point) -> tuple[float, float, float]:
-    """Return F, the slack and the rest of the sketched problem's duality gap."""
+    """Return F and the two parts of the sketched problem's duality gap: the Fenchel–Young gap, and ‖∇F‖²/(2·l2)."""
     dual = dual_point(objective, point)
     gradient = matrix.rmatmul(dual.weighted).add_(point.coef, alpha=objective.l2).to(objective.accumulation_dtype)
     loss, unmatched = loss_and_fenchel_gap(objective, point.logits, dual)
@@ -71,6 +71,11 @@ class Dual(Solver):
     def _plain(
         self, objective: Objective, matrix: Matrix, point: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
+        """Run the proximal point method on the dual, which is the augmented Lagrangian method on the primal.
+
+        Each update minimises the loss smoothed around the last dual point. Then whichever part of the gap is largest
+        decides whether to change the smoothing or the inner tolerance.
+        """
         loss, sample_weight = objective.loss, objective.sample_weight
         centre, smoothing = point.centre, point.smoothing
         if centre is None or smoothing is None:
@@ -79,7 +84,8 @@ class Dual(Solver):
                 (loss.residual(point.logits, objective.targets).abs() @ sample_weight).mean(),
                 (subgradient.square() @ sample_weight).mean(),
             )
-            centre, smoothing = torch.zeros_like(subgradient), size / reach**0.5 if size and reach else 1.0
+            centre = torch.zeros_like(subgradient)
+            smoothing = size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
         fenchel_gap = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
         stagnation, steps, inner_tol = Stagnation(10, matrix.dtype), 0, 0.3
@@ -93,13 +99,14 @@ class Dual(Solver):
             )
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, sample_weight)[1]
-            point, before = replace(solution.point, dual=dual, centre=centre, smoothing=smoothing), fenchel_gap
+            point = replace(solution.point, dual=dual, centre=centre, smoothing=smoothing)
+            before = fenchel_gap
             steps += solution.steps
             value, fenchel_gap, rest = _measure(objective, matrix, point)
             left = rest + max(fenchel_gap - criterion.smoothing_gap, 0)
             if criterion.is_met(value, left) or stagnation.reached(value, left):
                 break
-            # Of the slack, only this much is the smoothing's doing. The rest paid for a bias that is not optimal yet.
+            # This part of the Fenchel–Young gap is due to the smoothing. The rest is due to the bias.
             (from_smoothing,) = objective.group.read(
                 (
                     loss.evaluate(point.logits, objective.targets, sample_weight)[0]
@@ -128,19 +135,17 @@ class Dual(Solver):
         criterion: StoppingCriterion,
         random: Random,
     ) -> Solution:
-        """Solve for one output's `free` rows that are nearest to where the loss bends.
+        """Solve for one output's `free` rows that are nearest to a kink of the loss.
 
         The other rows lie on at most four linear pieces of the loss. The rows of one piece act as their
         weighted mean, so each piece enters as a single row.
         """
         assert point.dual is not None and point.smoothing is not None
         one = slice(output, output + 1)
-        logits, targets, dual, sample_weight = (
-            point.logits[one],
-            objective.targets[one],
-            point.dual[one],
-            objective.sample_weight,
-        )
+        logits = point.logits[one]
+        targets = objective.targets[one]
+        dual = point.dual[one]
+        sample_weight = objective.sample_weight
         kept = objective.loss.kink_distance(logits, targets, sample_weight)[0].topk(free, largest=False).indices
         subgradient = objective.loss.evaluate(logits, targets, sample_weight)[1]
         pieces = (2 * (logits > targets) + (subgradient == 0))[0].index_fill(0, kept, 4)

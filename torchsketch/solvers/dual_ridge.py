@@ -18,7 +18,7 @@ from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _STEPS, _PATIENCE = 500, 20
-_TAIL = 4  # times the mean of what Nyström leaves on K's diagonal stands in for the eigenvalues that it misses
+_TAIL = 4  # the eigenvalues that Nyström misses are taken as so many times its mean error on K's diagonal
 
 
 def centred_products(products: Tensor, sample_weight: Tensor, bias: bool) -> Tensor:
@@ -49,9 +49,10 @@ def nystrom_inverse(features: Tensor, diagonal: Tensor, objective: Objective) ->
 
 @dataclass(frozen=True)
 class DualRidge(Solver):
-    """`times` multiplies by K, and `inverse` preconditions an objective's system.
+    """Preconditioned conjugate gradients on the dual of ridge regression.
 
-    A kernel head's weights are c itself; for a linear head, set `combines`.
+    `matmul` multiplies by K, and `inverse` returns the preconditioner for an objective. A kernel head's weights are c
+    itself. A linear head sets `returns_primal`, and gets c @ A.
     """
 
     matmul: Operator
@@ -61,9 +62,12 @@ class DualRidge(Solver):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        sample_weight, roots, l2 = objective.sample_weight, objective.sample_weight.sqrt(), objective.l2
+        sample_weight = objective.sample_weight
+        roots = objective.sample_weight.sqrt()
+        l2 = objective.l2
         resumes = start.hessian is not None and start.hessian[0] is objective  # and not another fold's or l2's
-        inverse, tiny = start.hessian[1] if resumes else self.inverse(objective), torch.finfo(roots.dtype).tiny
+        inverse = start.hessian[1] if resumes else self.inverse(objective)
+        tiny = torch.finfo(roots.dtype).tiny
 
         def centred(rows: Tensor) -> Tensor:  # a bias takes the direction √w out of the system
             return rows - (rows @ roots)[:, None] * roots * objective.bias
@@ -79,7 +83,8 @@ class DualRidge(Solver):
             solution = centred(torch.where(roots > 0, start.coef / roots, 0))
             logits = self.matmul(solution * roots)
         residual = centred((objective.targets - logits) * roots).sub_(solution, alpha=l2)
-        first, iteration = solution.clone(), ConjugateGradients(solution, residual, lambda rows: centred(inverse(rows)))
+        first = solution.clone()
+        iteration = ConjugateGradients(solution, residual, lambda rows: centred(inverse(rows)))
         stagnation = Stagnation(_PATIENCE, solution.dtype)
         for steps in range(_STEPS + 1):
             errors = residual.add(solution, alpha=l2)

@@ -4,7 +4,7 @@ For weights W, bias b and a dual point z whose weighted rows sum to zero (if the
 
     F(W, b) − D(z) = Σᵢ wᵢ [loss(uᵢ) + loss*(zᵢ) − zᵢ·uᵢ] + ‖l2·W + Aᵀ(wz)‖² / (2·l2).
 
-No term is negative, so nothing cancels. The sum is called the slack here.
+No term is negative, so nothing cancels. The sum over rows is the Fenchel–Young gap.
 """
 
 import math
@@ -19,16 +19,16 @@ from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.solvers.objective import Objective, Point
 
 _STEPPED_OUTPUTS = range(17, 1025)  # with fewer the bias's step gains little, and with more it costs over a pass
-_DAMPING, _REACH = 1e-3, 0.5  # of that step: a share of the mean curvature, and its largest entry
+_DAMPING, _REACH = 1e-3, 0.5  # that step's damping, as a share of the mean curvature, and its largest entry
 
 
 @dataclass(frozen=True)
 class Bound:
-    """F at some weights, and how far above the optimum it can be at most."""
+    """The objective F at some weights, and an upper bound on F − F*."""
 
     value: float
     absolute_gap: float
-    rounding: float = 0.0  # the part of `excess` that allows for it
+    rounding: float = 0.0  # the part of `absolute_gap` that is a margin for rounding
 
     @property
     def gap(self) -> float:
@@ -41,7 +41,7 @@ class Bound:
         return Bound(value, max(value - self.value + self.absolute_gap, self.rounding), self.rounding)
 
     def is_rounding(self, tol: float) -> bool:
-        """Is it mostly the margin for rounding that keeps the gap above `tol`?"""
+        """Return whether it is mostly the margin for rounding that keeps the gap above `tol`."""
         return self.absolute_gap < 2 * self.rounding and self.rounding > tol * abs(self.value)
 
 
@@ -65,9 +65,10 @@ class DualPoint:
 
 
 def _bias_step(objective: Objective, logits: Tensor) -> Tensor:
-    """Return a Newton step (k, 1) for the bias. The gradient after it is all but balanced.
+    """Return a damped Newton step (k, 1) for the bias, after which the dual point nearly sums to zero.
 
-    Balancing a softmax outright moves probability to unlikely classes, for a slack of first order in the imbalance.
+    Balancing a softmax's dual point without it would move probability to unlikely classes. That costs a Fenchel–Young
+    gap of first order in the imbalance, where the step's is of second order.
     """
     parts = (
         objective.loss.bias_system(logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows])
@@ -80,7 +81,7 @@ def _bias_step(objective: Objective, logits: Tensor) -> Tensor:
 
 
 def dual_point(objective: Objective, point: Point) -> DualPoint:
-    """Return the gradient at the point's logits (or its subgradient), made feasible in the widest type."""
+    """Return the gradient at the point's logits (or its subgradient), moved to a feasible dual point."""
     loss, sum_dtype, group = objective.loss, objective.accumulation_dtype, objective.group
 
     stepped = objective.bias and loss.shift_invariant and objective.outputs in _STEPPED_OUTPUTS
@@ -100,7 +101,8 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
             for rows, targets, sample_weight in chunks or _precise_chunks(objective)
         ]
         sums = group.all_reduce(torch.stack(parts).sum(0))
-    weighted, conjugate = objective.new_logits(), torch.zeros(1, dtype=sum_dtype, device=point.logits.device)
+    weighted = objective.new_logits()
+    conjugate = torch.zeros(1, dtype=sum_dtype, device=point.logits.device)
     for rows, targets, sample_weight in chunks or _precise_chunks(objective):
         dual = kept[0] if kept else raw(rows, targets, sample_weight)
         if objective.bias:
@@ -121,7 +123,10 @@ def weigh_dual(objective: Objective, dual: Tensor) -> DualPoint:
 def loss_and_fenchel_gap(
     objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Return f and the slack at `logits` + `bias`. No `dual` stands for zero, to get f alone."""
+    """Return f and the Fenchel–Young gap at `logits` (k, n) plus `bias` (k,).
+
+    Without a `dual`, only f is meaningful.
+    """
     totals = torch.zeros(2, dtype=objective.accumulation_dtype, device=logits.device)
     for rows, targets, sample_weight in _precise_chunks(objective):
         at = logits[:, rows].to(objective.accumulation_dtype)

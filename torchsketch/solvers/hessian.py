@@ -1,6 +1,6 @@
-"""Subsampled Hessians, factored: the metric in which the solvers take their steps.
+"""Factored subsampled Hessians, which precondition the solvers.
 
-The Hessian of k outputs is km × km and is never formed. Each output gets its own m × m block, or all share
+The full Hessian of k outputs is km × km and is never formed. Either each output gets its own m × m block, or all share
 one. Centring the sampled rows eliminates the bias exactly.
 """
 
@@ -52,14 +52,14 @@ def block_count(outputs: int, n_columns: int) -> int:
 
 @dataclass(frozen=True)
 class Work:
-    """Newton's work on a matrix of `count` rows and `width` columns. The solver and the planner both price it here."""
+    """The price of Newton's steps and Hessians on a matrix of this size. The solver and the planner both use it."""
 
     prices: Prices
     n_rows: int
     outputs: int
     n_columns: int
     quadratic: bool
-    reused: bool  # will later solves keep the Hessian?
+    reused: bool  # whether later solves will keep the Hessian
 
     @property
     def blocks(self) -> int:
@@ -91,7 +91,10 @@ class Work:
 
     @property
     def hessian_rows(self) -> int:
-        """With all rows, a quadratic loss is solved in one step."""
+        """The rows to sample.
+
+        A quadratic loss whose Hessian is kept takes all, and is then solved in one step a round.
+        """
         if self.quadratic and self.reused:
             return self.n_rows
         return max(_ROWS_A_COLUMN * self.n_columns * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
@@ -99,7 +102,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Hessian:
-    """j blocks, with j = k or 1, each from s sampled rows."""
+    """The Cholesky factors of j blocks, where j is k or 1. Each block comes from s sampled rows."""
 
     curvature: Tensor  # (j, n), where it was sampled
     indices: Tensor  # (j, s)
@@ -109,7 +112,7 @@ class Hessian:
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # sampled, over all ranks
-    classes: ClassHessians | None = None  # which then stand in for the factors
+    classes: ClassHessians | None = None  # with many outputs, these take the place of the factors
 
     @cached_property
     def bias_scale(self) -> Tensor:
@@ -154,7 +157,7 @@ class Hessian:
         return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
-        """Border the factors with the columns that `matrix` has gained, from the same sampled rows."""
+        """Extend the Cholesky factors by the columns that `matrix` has gained, using the same sampled rows."""
         known = self.centres.shape[1]
         if known == matrix.n_columns:
             return self
@@ -181,12 +184,13 @@ class Hessian:
         return replace(self, factors=group.broadcast(cholesky(products).mT).mT, l2=l2)
 
     def _near_the_centre(self, objective: Objective, matrix: Matrix) -> Tensor:
+        """Return the weighted mean (m,) of a few sampled rows."""
         top, places = self.shares[0].topk(min(self.shares.shape[1], _ANCHOR_ROWS))
         total = objective.group.all_reduce(torch.cat([top @ matrix.take(self.indices[0, places]), top.sum()[None]]))
         return total[:-1] / total[-1].clamp_min(torch.finfo(total.dtype).tiny) * objective.bias
 
     def _moments(self, objective: Objective, matrix: Matrix, first: int) -> tuple[Tensor, Tensor]:
-        """Return rows `first` onwards of each block's centred product, and the centres."""
+        """Return each block's rows from `first` on, (j, m − first, m), and the blocks' centres (j, m)."""
         group, n_columns, (blocks, count) = objective.group, matrix.n_columns, self.indices.shape
         if first and blocks == 1 and self.rows >= objective.n_rows:  # all rows, in order: one product, and no copy
             fresh = send(matrix.values[:, first:].T, matrix.device)

@@ -1,7 +1,7 @@
-"""A primal-dual interior-point method (Mehrotra's predictor and corrector), for losses made of lines and parabolas.
+"""A primal-dual interior-point method (Mehrotra's predictor-corrector), for piecewise linear or quadratic losses.
 
-It takes about twenty steps however sharp the loss and however weak l2, where Newton's method finds the rows that
-bend a few at a time. But each step forms a whole Hessian in float64, and no start is of any help.
+It takes about twenty steps, however sharp the loss and however weak l2. Newton's method, in contrast, finds the rows at
+the loss's kinks only a few at a time. But each step forms a whole Hessian in float64, and a warm start does not help.
 """
 
 import math
@@ -19,12 +19,15 @@ from torchsketch.solvers.stopping import StoppingCriterion
 
 _STEPS = 60
 _TO_THE_BOUNDARY = 0.995
-_SHARE = 0.01  # of the goal that is aimed at, as the last digits cost a step or two
+_SHARE = 0.01  # it aims at this share of the tolerance, since the last digits cost only a step or two
 
 
 @dataclass(frozen=True)
 class _Program:
-    """min over θ, max over v within `ends`, of Σ weights·(v·(rows θ − targets) − bend·v²/2) + θ·(ridge·θ/2 + cost)."""
+    """The saddle-point problem of one output, with sample weights w and the conjugate's curvature b.
+
+    min over θ, max over v within `bounds`, of Σᵢ wᵢ·(vᵢ·(rowᵢ·θ − targetᵢ) − b·vᵢ²/2) + θ·(ridge·θ/2 + cost)
+    """
 
     rows: Tensor
     targets: Tensor
@@ -35,13 +38,14 @@ class _Program:
     cost: Tensor
 
     def with_a_budget(self) -> "_Program":
-        """Add Σ weights·|v| ≤ 1. Each v splits into two positive parts, and one more row takes what is not spent."""
+        """Add the constraint Σᵢ wᵢ·|vᵢ| ≤ 1 of the tail losses.
+
+        Each v splits into two non-negative parts, and one more row acts as the constraint's slack variable.
+        """
         rows = F.pad(F.pad(torch.cat([self.rows, -self.rows]), (0, 0, 0, 1)), (0, 1), value=-1.0)
         upper = F.pad(self.bounds[1].repeat(2), (0, 1), value=math.inf)
-        targets, sample_weight = (
-            F.pad(torch.cat([self.targets, -self.targets]), (0, 1)),
-            F.pad(self.sample_weight.repeat(2), (0, 1), value=0.1),
-        )
+        targets = F.pad(torch.cat([self.targets, -self.targets]), (0, 1))
+        sample_weight = F.pad(self.sample_weight.repeat(2), (0, 1), value=0.1)
         bounds = torch.stack([torch.zeros_like(upper), upper])
         return _Program(
             rows,
@@ -63,14 +67,14 @@ class _Program:
             bounds.mean(0),
             ((bounds + sides * (size if self.conjugate_curvature else 0.5)) * finite).sum(0),
         )
-        slacks, multipliers = torch.where(finite, sides * (dual - bounds), 1), size * finite.to(rows.dtype)
-        theta, infeasible, mass = (
-            torch.zeros_like(self.ridge),
-            1.0,
-            (finite.sum(0).to(rows.dtype) @ sample_weight).clamp_min(1e-300),
-        )
+        slacks = torch.where(finite, sides * (dual - bounds), 1)
+        multipliers = size * finite.to(rows.dtype)
+        theta = torch.zeros_like(self.ridge)
+        infeasible = 1.0
+        mass = (finite.sum(0).to(rows.dtype) @ sample_weight).clamp_min(1e-300)
         for steps in range(_STEPS + 1):
-            residual, products = rows @ theta - self.targets - self.conjugate_curvature * dual, slacks * multipliers
+            residual = rows @ theta - self.targets - self.conjugate_curvature * dual
+            products = slacks * multipliers
             gradient = self.ridge * theta + self.cost + (sample_weight * dual) @ rows
             value = (dual * (residual + self.conjugate_curvature * dual / 2)) @ sample_weight + theta @ (
                 self.ridge * theta / 2 + self.cost
@@ -105,14 +109,17 @@ class _Program:
                     ) * finite
             if not math.isfinite(length := float(step + 0 * theta_step.sum())):
                 break
-            theta, dual, infeasible = theta + length * theta_step, dual + length * dual_step, infeasible * (1 - length)
-            slacks, multipliers = slacks + length * slack_step, multipliers + length * multiplier_step
+            theta = theta + length * theta_step
+            dual = dual + length * dual_step
+            infeasible = infeasible * (1 - length)
+            slacks = slacks + length * slack_step
+            multipliers = multipliers + length * multiplier_step
         return theta, dual, gap, steps
 
 
 @dataclass(frozen=True)
 class InteriorPoint(Solver):
-    """Solves each output apart, on the rows that count for it."""
+    """Solves each output separately, on the rows that have a target and a positive weight."""
 
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random

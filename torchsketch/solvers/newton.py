@@ -1,4 +1,7 @@
-"""Subsampled Newton, corrected by L-BFGS pairs. On AQ it is Sketch-Newton."""
+"""Subsampled Newton, as L-BFGS whose initial inverse Hessian is a sampled one.
+
+On AQ it is the paper's Sketch-Newton.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,9 +25,9 @@ from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
 
-_CURVED = 0.999  # of the first slope: if more is left, the step has measured no curvature
+_CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature
 _PATIENCE = 8  # steps without progress
-USUAL_STEPS = 14  # of a fit
+USUAL_STEPS = 14  # that a fit is expected to take
 _REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
 
 
@@ -90,7 +93,8 @@ class Newton(Solver):
             return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
         if work.leading and self.sampling == "curvature":
             return replace(point, hessian=many_output_hessian(objective, matrix, point.logits, work.leading, random)), 1
-        curvature, uniform = objective.curvature(point.logits, work.blocks == 1), self.sampling == "uniform"
+        curvature = objective.curvature(point.logits, work.blocks == 1)
+        uniform = self.sampling == "uniform"
         return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1
 
     def minimise(
@@ -99,7 +103,9 @@ class Newton(Solver):
         point, logit_gradient = start, objective.new_logits()
         value = objective.value(point, logit_gradient)
         gradient = objective.gradient(matrix, point.coef, logit_gradient)
-        history, stagnation, age = LBFGSHistory(self.memory, gradient), Stagnation(_PATIENCE, matrix.dtype), 0
+        history = LBFGSHistory(self.memory, gradient)
+        stagnation = Stagnation(_PATIENCE, matrix.dtype)
+        age = 0
         work = Work(
             prices_on(matrix.device),
             objective.n_rows,
@@ -109,11 +115,11 @@ class Newton(Solver):
             not criterion.last,
         )
         residuals: list[float] = []
-        latest: tuple[Tensor, Tensor] | None = None  # the last move, and the gradient before it
+        latest: tuple[Tensor, Tensor] | None = None  # the last step s, and the gradient before it
         for steps in range(self.max_steps + 1):
             if not steps:
                 point, age = self._refreshed(objective, matrix, work, point, age, USUAL_STEPS, random)
-            # The last Hessian is good enough to tell whether another is needed.
+            # The old Hessian estimates the gap, so that no new one is sampled only to stop.
             (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
             if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
@@ -139,7 +145,7 @@ class Newton(Solver):
             latest = None
             if found.step:
                 (point, move), value = line.advance(found.step), found.value
-                del line  # its logits are as large as anything held here
+                del line  # frees its n × k logits
                 latest = (move, gradient) if found.slope < _CURVED else None
                 gradient = objective.gradient(matrix, point.coef, logit_gradient)
         return Solution(point, value, residual, steps)

@@ -17,7 +17,7 @@ from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
-_FORCING = 0.3  # of the gradient's norm, that a step may leave
+_FORCING = 0.3  # the forcing term: the share of the gradient's norm that a step's residual may keep
 _JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
 _BIAS_DAMPING = 1e-4
 _STEPS, _PRODUCTS, _PATIENCE = 200, 250, 8
@@ -29,7 +29,7 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class NewtonCG(Solver):
-    """Vectors are columns in here, (m + 1, k), as the sparse products take them."""
+    """Newton-CG with a diagonal preconditioner. Vectors are columns here, (m + 1, k), as sparse products take them."""
 
     def _direction(
         self,
@@ -41,7 +41,8 @@ class NewtonCG(Solver):
         ridge: Tensor,
         share: float,
     ) -> Tensor:
-        # Of two classes under a softmax, only the difference meets the loss; their sum meets l2 alone.
+        """Return the Newton direction (k, m + 1), solved until only a `share` of the squared residual is left."""
+        # With two classes, a softmax depends only on the difference of their weights. The sum has a closed form.
         opposed = objective.loss.shift_invariant and objective.outputs == 2
         hessian_product: Callable[[Tensor], Tensor]
         if opposed:
@@ -68,7 +69,8 @@ class NewtonCG(Solver):
         self, objective: Objective, matrix: Any, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
         point, logit_gradient, group = start, objective.new_logits(), objective.group
-        value, stagnation = objective.value(point, logit_gradient), Stagnation(_PATIENCE, matrix.dtype)
+        value = objective.value(point, logit_gradient)
+        stagnation = Stagnation(_PATIENCE, matrix.dtype)
         squares = with_values(matrix.transposed, matrix.transposed.values().square())
         prices, entries = prices_on(matrix.device), sum(group.gather(len(matrix.values.values())))
         pass_price = prices.sparse_product(entries, objective.outputs)

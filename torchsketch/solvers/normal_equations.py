@@ -16,12 +16,12 @@ from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.solvers.conjugate_gradients import Operator
 
 _TILE_ROWS = {"cpu": 2048}
-_FLUSH_ROWS = 1 << 16  # summed in the working type before they go into the widest
+_FLUSH_ROWS = 1 << 16  # rows summed in the working type before the sum moves to the accumulation dtype
 
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """Weighted covariances of the features (the lower triangle) and of the targets with them, about these means."""
+    """The weighted covariances: `gram` (d, d), of which the lower triangle is valid, and `cross` (k, d)."""
 
     gram: Tensor
     cross: Tensor
@@ -35,16 +35,12 @@ class NormalEquations:
         )
 
     def without(self, rows: Tensor, targets: Tensor, sample_weight: Tensor, group: Group) -> "NormalEquations":
-        """Return the equations of the other rows. `weights` are the shares of these, and `targets` (k, rows)."""
+        """Return the equations without some `rows` (r, d), given their `targets` (k, r) and `sample_weight` (r,)."""
         roots = sample_weight.sqrt().to(self.gram.dtype)
-        rows, targets = (
-            (rows - self.mean).mul_(roots[:, None]),
-            (targets - self.target_mean[:, None]).to(roots.dtype) * roots,
-        )
-        products, cross = (
-            group.all_reduce(add_lower_gram(torch.zeros_like(self.gram), rows.T)),
-            group.all_reduce(targets @ rows),
-        )
+        rows = (rows - self.mean).mul_(roots[:, None])
+        targets = (targets - self.target_mean[:, None]).to(roots.dtype) * roots
+        products = group.all_reduce(add_lower_gram(torch.zeros_like(self.gram), rows.T))
+        cross = group.all_reduce(targets @ rows)
         rest = 1 - group.all_reduce((roots @ roots)[None])
         moved, level = (group.all_reduce(part) * self.has_bias / -rest for part in (roots @ rows, targets @ roots))
         gram = products.neg_().add_(self.gram).div_(rest).addmm_(moved[:, None], moved[None], alpha=-1)
@@ -60,7 +56,7 @@ class NormalEquations:
         return torch.finfo(self.gram.dtype).eps * len(self.gram) ** 0.5 * float(self.gram.diagonal().mean())
 
     def _factor(self, l2: float) -> Tensor:
-        """If rounding has made the matrix indefinite, its diagonal is raised until it factors."""
+        """Return the Cholesky factor of gram + l2·I. If rounding has made that indefinite, its diagonal is raised."""
         diagonal = self.gram.diagonal()
         before, unit = diagonal.clone(), torch.finfo(diagonal.dtype).eps * len(diagonal) ** 0.5
         try:
@@ -88,7 +84,7 @@ class NormalEquations:
 
 
 class ProductSums:
-    """Gathers the equations block by block, about a row of the first so that offsets do not cancel."""
+    """Accumulates the equations block by block, about the mean of the first rows to avoid cancellation."""
 
     def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, bias: bool) -> None:
         self._n_features, self._dtype, self._device, self._bias = n_features, dtype, device, bias
@@ -99,13 +95,14 @@ class ProductSums:
 
     def _begin(self, origin: Tensor, target_origin: Tensor) -> Tensor:
         side = self._n_features + len(target_origin) + 1
-        self._origin, self._target_origin = origin.to(self._dtype) * self._bias, target_origin * self._bias
+        self._origin = origin.to(self._dtype) * self._bias
+        self._target_origin = target_origin * self._bias
         self._tile = allocate((_TILE_ROWS.get(self._device.type, 1 << 14), side), self._dtype, self._device)
         self._last = target_origin.new_zeros(len(target_origin) + 1)  # the sums of the targets, and of the weights
         return allocate((side, self._n_features), self._dtype, self._device).zero_()
 
     def add(self, block: Tensor, targets: Tensor, sample_weight: Tensor | None) -> None:
-        """`targets` are (rows, k), in the widest type. No `weights` stand for equal ones."""
+        """Add a `block` (rows, d) with its `targets` (rows, k). A `sample_weight` of None means equal weights."""
         if self._recent is None:
             self._recent = self._begin(block[:64].mean(0), targets[:64].mean(0))
         for start in range(0, len(block), len(self._tile)):
@@ -120,7 +117,8 @@ class ProductSums:
             self._rows += len(tile)
             if self._rows >= _FLUSH_ROWS:
                 recent = self._recent.to(accumulation_dtype(self._device), copy=True)
-                self._earlier, self._rows = recent if self._earlier is None else self._earlier.add_(recent), 0
+                self._earlier = recent if self._earlier is None else self._earlier.add_(recent)
+                self._rows = 0
                 self._recent.zero_()
 
     def add_labelled(self, block: Tensor, labels: np.ndarray, sample_weight: Tensor) -> None:

@@ -25,11 +25,11 @@ _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries sta
 
 @dataclass(frozen=True)
 class Point:
-    """An iterate: `coef` (k, m), `bias` (k,) and its `logits` (k, n).
+    """An iterate: `coef` (k, m), `bias` (k,) and their `logits` (k, n).
 
-    Solvers only ever add to the logits, so a fixed offset in them (Algorithm 2) is carried along. For a
-    non-smooth loss, `dual` is the chosen subgradient, which the smoothing of `width` around `centre` gave.
-    `hessian` is the last one sampled, for as long as the matrix has only gained columns since.
+    Solvers only ever add to the logits, so a fixed offset in them, as Algorithm 2 has, is carried along. For a
+    non-smooth loss, `dual` (k, n) is the subgradient that came from smoothing the loss by `smoothing` around the dual
+    point `centre`. `hessian` is the last one that was sampled. It stays valid while the matrix only gains columns.
     """
 
     coef: Tensor
@@ -49,12 +49,14 @@ class Point:
 class Solution:
     point: Point
     value: float
-    residual: float  # what `Goal` is compared with
+    residual: float  # the solver's estimate of its absolute gap
     steps: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective:
+    """A loss with its targets, sample weights (n,) and penalty. The matrix is passed to the methods that need it."""
+
     loss: Any  # a `Loss`, or just `Convex` inside a solver
     targets: Tensor
     sample_weight: Tensor
@@ -71,14 +73,17 @@ class Objective:
         return replace(self, l2=typical_l2(values), l2_by_output=each)
 
     def part(self, outputs: Tensor | None, l2: float) -> "Objective":
-        """Return the terms of some outputs; None stands for all."""
+        """Return the objective of some outputs, with one `l2`. None stands for all outputs."""
         if outputs is None:
             return replace(self, l2=l2)
         precise = None if self.precise_targets is None else self.precise_targets[outputs]
         return replace(self, l2=l2, targets=self.targets[outputs], precise_targets=precise, outputs=len(outputs))
 
     def without(self, rows: Tensor) -> "Objective":
-        """Give these rows no weight. They stay in the matrix, so their logits are free."""
+        """Return the objective with no weight on these rows.
+
+        They stay in the matrix, so their logits cost nothing extra.
+        """
         sample_weight = self.sample_weight.index_fill(0, rows, 0)
         return replace(
             self,
@@ -110,7 +115,10 @@ class Objective:
         return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in self.chunks()]
 
     def sweep(self, logits: Tensor, logit_gradient: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
-        """Write ∇f at logits + step·change into `slopes`. Return f, or with a `change` f and its slope along that."""
+        """Evaluate f at logits + step·change, and write its gradient in the logits to `logit_gradient` (k, n).
+
+        Return f, or with a `change` both f and its derivative in `step`.
+        """
         sums, whole = [], len(self._parts) == 1
         for rows, targets, sample_weight in self._parts:
             at, out = (logits, logit_gradient) if whole else (logits[:, rows], logit_gradient[:, rows])
@@ -118,7 +126,8 @@ class Objective:
             values, gradient = self.loss.evaluate(
                 at if along is None else at.add(along, alpha=step), targets, sample_weight
             )
-            weighted, terms = torch.mul(gradient, sample_weight, out=out), values.mul_(sample_weight)
+            weighted = torch.mul(gradient, sample_weight, out=out)
+            terms = values.mul_(sample_weight)
             if along is not None:
                 terms = torch.stack([terms, (weighted * along).sum(0)])
             sums.append(terms.sum(-1, dtype=self.accumulation_dtype))
@@ -136,11 +145,11 @@ class Objective:
         return self.l2 / 2 * coef.square().sum(dtype=self.accumulation_dtype)
 
     def value(self, point: Point, logit_gradient: Tensor) -> float:
-        """Return F, leaving ∇f in `slopes`."""
+        """Return F, and write the gradient of f in the logits to `logit_gradient` (k, n)."""
         return self.group.read(self.sweep(point.logits, logit_gradient) + self.penalty(point.coef))[0]
 
     def gradient(self, matrix: RowBlocks, coef: Tensor, logit_gradient: Tensor) -> Tensor:
-        """Return ∇F as (k, m + 1), the bias last, from `slopes` = ∇f."""
+        """Return ∇F as (k, m + 1), with the bias last, given the gradient of f in the logits (k, n)."""
         shift = self.group.all_reduce(logit_gradient.sum(1, keepdim=True))
         return torch.cat(
             [matrix.rmatmul(logit_gradient).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1
@@ -158,4 +167,4 @@ class Solver(ABC):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        """Improve `start`, whose logits may be overwritten, until `goal` is met or progress ends."""
+        """Improve `start`, whose logits may be overwritten, until `criterion` is met or progress ends."""

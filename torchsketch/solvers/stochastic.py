@@ -21,7 +21,7 @@ from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
-_SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # lengths that the line search gives a period's move
+_SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # thresholds on the step length that the line search gives an epoch
 _MEMORY = 20  # L-BFGS pairs, once the batch is all rows
 
 
@@ -42,19 +42,21 @@ def descend(
     snapshot: tuple[Tensor, Tensor] | None = None,
     inverse: Tensor | None = None,
 ) -> Tensor:
-    """Take one step a batch from `anchor` + `move` (k, m + 1), and return the move. Nothing waits on the device.
+    """Take one step for each batch, starting from `anchor` + `move` (k, m + 1), and return the new `move`.
 
-    A `snapshot`, ∇f and ∇F at the anchor, makes the steps SVRG's. An `inverse` Hessian preconditions them.
+    A `snapshot` holds the gradients in the logits and in the parameters at the anchor, and makes these SVRG's steps. An
+    `inverse` Hessian (m + 1, m + 1) preconditions them. Nothing here waits for the device.
     """
     pull = torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1) if snapshot is None else snapshot[1]
     decay, move, sums = torch.full_like(move[:1], objective.l2), move.clone(), torch.zeros_like(move)
     decay[:, -1] = 0
-    # One gather gives a batch's logits, weights and old slopes.
+    # One gather gives a batch's logits, sample weights and the snapshot's gradients.
     table = torch.cat([anchor.logits, objective.sample_weight[None], *(() if snapshot is None else snapshot[:1])])
     outputs = objective.outputs
     for rows in batches:
         block, part = matrix.take(rows), table.index_select(1, rows)
-        logits, sample_weight = matmul(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:]), part[outputs]
+        logits = matmul(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:])
+        sample_weight = part[outputs]
         logit_gradient = objective.loss.gradient(logits, objective.targets.index_select(-1, rows), sample_weight).mul_(
             sample_weight
         )
@@ -72,7 +74,7 @@ def descend(
 
 
 def _noise(objective: Objective, matrix: Matrix, logits: Tensor, metric: Hessian, random: Random) -> float:
-    """Estimate the smoothness of one row's term, in the metric: its curvature times its leverage."""
+    """Estimate the smoothness of one row's term after preconditioning, as its curvature times its leverage score."""
     indices, masses = sample_rows(metric.curvature, 256, random)
     rows, sample_weight = indices[0], objective.sample_weight[indices[0]]
     centred = matrix.take(rows) - metric.centres

@@ -40,7 +40,7 @@ class StoppingCriterion:
 
     relative: float
     absolute: float = 0.0
-    smoothing_gap: float = 0.0  # what the smoothing of a non-smooth loss may add to the gap besides
+    smoothing_gap: float = 0.0  # what the smoothing of a non-smooth loss may add to that
     show: Callable[[float], None] | None = None  # the progress bar, which is given each estimate of the relative gap
     last: bool = True  # False if the matrix will gain columns and be solved on again
     limit: WorkLimit = field(default_factory=WorkLimit)

@@ -38,9 +38,7 @@ def features_of(
 
 
 def _blurred_column(block: Tensor) -> int | None:
-    """Return a column of precise values, such as Unix times, that rounding to float32 moves by a real share of its
-    range.
-    """
+    """Return a column, such as Unix times, that float32 would round by a real share of its range, or None."""
     if is_sparse(block) or block.dtype not in (torch.float64, torch.int64, torch.int32):
         return None
     values = block.cpu().double()
@@ -107,14 +105,14 @@ class FeatureBlocks:
                 self.negligible = _NEGLIGIBLE * min(float(sizes.max()), 1)
 
     def find_offset(self, group: Group) -> None:
-        """Have any large offset that the first block shows taken off all rows."""
+        """Look for a large offset in the first block. If there is one, it will be subtracted from all rows."""
         mine = None if self.first is None else large_offset(self.first[1])
         found = group.present(None if mine is None else mine.cpu())
         self.offset = found[0].to(self.device) if found else None
 
     @property
     def alters(self) -> bool:
-        """Do the rows of A differ from the features?"""
+        """Whether the rows of A differ from the features, by centring or by flushing tiny entries to zero."""
         return self.offset is not None or self.negligible > 0
 
     @property

@@ -20,7 +20,9 @@ def apply_to_source(
     reduce: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Return `reduce` of every row's logits, block by block. `like` has the logits' device and type."""
-    size, parts, finite = 64, [reduce(like.new_empty(0, outputs))], [like.new_empty(0, dtype=torch.bool)]
+    size = 64
+    parts = [reduce(like.new_empty(0, outputs))]
+    finite = [like.new_empty(0, dtype=torch.bool)]
     blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
     for raw in prefetched(blocks, like.device):
         block = features_of(raw, features, source, like.device)

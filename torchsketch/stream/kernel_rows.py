@@ -32,7 +32,9 @@ def open_kernel(
     points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
 ) -> "KernelRows":
     """Check the kernel, size its tiles, and reserve memory for them if they are to be kept and fit."""
-    n_rows, itemsize, diagonal = len(points), points.dtype.itemsize, _checked_diagonal(points, kernel, gamma)
+    n_rows = len(points)
+    itemsize = points.dtype.itemsize
+    diagonal = _checked_diagonal(points, kernel, gamma)
     side = max(
         min(
             _TILE_SIDE.get(points.device.type, 8192),
@@ -64,7 +66,8 @@ class KernelRows:
         monitor: Monitor,
     ) -> None:
         self._points, self._kernel, self._gamma, self.monitor = points, kernel, gamma, monitor
-        self.n_rows, self.dtype, self.device, self.passes = len(points), points.dtype, points.device, 0
+        self.n_rows = len(points)
+        self.dtype, self.device, self.passes = points.dtype, points.device, 0
         self.n_columns = self.n_rows
         self.diagonal, self._spans, self._store, self._filled = diagonal, spans, store, False
         self.cache = "none" if store is None else "memory" if store.device == self.device else "host"

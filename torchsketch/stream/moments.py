@@ -19,7 +19,7 @@ _LARGE_OFFSET = 10  # times the rows' spread: beyond this, products lose a digit
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted, in the widest type. A column that is constant up to rounding has variance 0."""
+    """Weighted column means and variances, each (d,). A column that is constant up to rounding has variance 0."""
 
     mean: Tensor
     variance: Tensor
@@ -49,9 +49,10 @@ def large_offset(block: Tensor) -> Tensor | None:
 
 
 class MomentSums:
-    """Sums about a typical row, so that a large offset does not cancel, and each row's distance from it.
+    """Accumulates the moments, and each row's distance from a typical row.
 
-    If `sampled`, it keeps evenly spaced dense rows too.
+    The sums are taken about that row, so that a large offset causes no cancellation. If `sampled`, it also keeps a
+    sample of evenly spaced rows.
     """
 
     def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, sampled: bool = False) -> None:
@@ -74,12 +75,13 @@ class MomentSums:
 
     def _keep(self, block: Tensor, sample_weight: Tensor) -> None:
         while (self._n_rows + len(block)) // self._stride > 2 * _SAMPLE_ROWS:
-            self._kept, self._stride = [torch.cat(self._kept)[::2]] if self._kept else [], 2 * self._stride
+            self._kept = [torch.cat(self._kept)[::2]] if self._kept else []
+            self._stride = 2 * self._stride
         some = slice(-self._n_rows % self._stride, None, self._stride)
         self._kept.append(torch.cat([block[some], (sample_weight[some, None] > 0).to(block.dtype)], 1))
 
     def add(self, block: Tensor, sample_weight: Tensor) -> None:
-        """`weights` (rows,) are in the widest type, on the block's device."""
+        """`sample_weight` (rows,) are in the accumulation dtype, on the block's device."""
         if self._origin is None and is_sparse(block):
             self._origin = self._sums.new_zeros(block.shape[1])
         elif self._origin is None and (counted := (sample_weight > 0).cpu().nonzero()[:, 0]).numel():
@@ -98,7 +100,8 @@ class MomentSums:
             self._sums[1].index_add_(0, columns, weighted * values)
             self._squares.append(row_norms(block).square())
             return
-        block, largest = block.to_dense() if is_sparse(block) else block, sample_weight.max().clamp_min(1e-30)
+        block = block.to_dense() if is_sparse(block) else block
+        largest = sample_weight.max().clamp_min(1e-30)
         factors, origin = (sample_weight / largest).to(block.dtype), self._origin.to(block.dtype)
         step = max(_TILE.get(block.device.type, 1 << 26) // block.shape[1], 16)
         first, second = (block.new_zeros(block.shape[1]) for _ in range(2))
@@ -122,9 +125,10 @@ class MomentSums:
 
 
 def moment_sums(rows: RowBlocks, sample_weight: Tensor, sampled: bool) -> MomentSums:
-    """Take a pass for the sums under `weights` (n,). Its blocks may come in any order."""
+    """Take a pass for the sums under `sample_weight` (n,). Its blocks may come in any order."""
     sums = MomentSums(rows.n_columns, rows.dtype, rows.device, sampled)
-    places, order = torch.arange(rows.n_rows, device=rows.device), [torch.arange(0, device=rows.device)]
+    places = torch.arange(rows.n_rows, device=rows.device)
+    order = [torch.arange(0, device=rows.device)]
     sample_weight = sample_weight.to(accumulation_dtype(rows.device)).to(rows.device)
     for which, block in rows.blocks(rows.n_columns):
         sums.add(block, sample_weight[which])

@@ -1,4 +1,4 @@
-"""The moments of the ordinary rows, when a few huge rows or entries would decide those of all."""
+"""Column means and variances that exclude outlier rows and entries, which would otherwise dominate them."""
 
 from dataclasses import dataclass
 
@@ -14,14 +14,14 @@ from torchsketch.stream.moments import Moments, MomentSums
 
 @dataclass(frozen=True)
 class Inliers:
-    """`huge` marks this rank's other rows, on the host; it is None if no rank has any."""
+    """The moments of the inliers, and a mask (n,) of this rank's outliers on the host, or None if no rank has any."""
 
     moments: Moments
     outliers: Tensor | None = None
 
 
 def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tensor, Tensor] | None:
-    """Return the columns' medians and how far from them an ordinary entry lies, if some column has others."""
+    """Return each column's median and the distance beyond which an entry is an outlier; None if there are none."""
     samples = group.present(sums.sample())
     if not samples:
         return None
@@ -31,12 +31,14 @@ def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tenso
 
 
 def find_inliers(rows: RowBlocks, sample_weight: Tensor, sums: MomentSums, whole: Moments) -> Inliers:
-    """`whole` are the moments that `sums` gathered under `weights`. Only data that has huge rows takes a pass.
+    """Find the outliers, and the moments without them. That takes a pass only if there are outliers.
 
-    If `sums` kept a sample, each column is judged by its own spread as well, as standardising needs.
+    `whole` are the moments of all rows, which `sums` gathered. If `sums` kept a sample, each column is also judged by
+    its own spread, as standardising requires.
     """
     group = rows.group
-    outliers, limits = outlier_rows(sums.distances(), sample_weight, group), _entry_limits(sums, whole, group)
+    outliers = outlier_rows(sums.distances(), sample_weight, group)
+    limits = _entry_limits(sums, whole, group)
     if outliers is None and limits is None:
         return Inliers(whole)
     found = _without(rows, sample_weight, outliers, limits)
@@ -50,13 +52,14 @@ def find_inliers(rows: RowBlocks, sample_weight: Tensor, sums: MomentSums, whole
 def _without(
     rows: RowBlocks, sample_weight: Tensor, outliers: Tensor | None, limits: tuple[Tensor, Tensor] | None
 ) -> Inliers:
-    """Take a pass for the moments without the `huge` rows, and with entries beyond the `limits` at their medians."""
+    """Take a pass for the moments without the `outliers`, and with entries beyond the `limits` at their medians."""
     kept = (
         (sample_weight if outliers is None else sample_weight * ~outliers)
         .to(accumulation_dtype(rows.device))
         .to(rows.device)
     )
-    rest, marked = MomentSums(rows.n_columns, rows.dtype, rows.device), torch.zeros_like(kept, dtype=torch.bool)
+    rest = MomentSums(rows.n_columns, rows.dtype, rows.device)
+    marked = torch.zeros_like(kept, dtype=torch.bool)
     for which, block in rows.blocks(rows.n_columns):
         if limits is not None:
             far = (block - limits[0]).abs_() > limits[1]

@@ -20,7 +20,7 @@ Observer = Callable[[slice, Inputs, Tensor], None]  # of a block's rows, inputs 
 class Rows(RowBlocks):
     """The first pass checks, counts and stores the rows, and shows them to the `observers`.
 
-    After it `count` is known, with `norms` of the rows of A and `raw_norms` of the features before centring.
+    After it `n_rows` is known, with `norms` of the rows of A and `raw_norms` of the features before centring.
     """
 
     def __init__(self, computed: FeatureBlocks, store: Store, group: Group, monitor: Monitor) -> None:

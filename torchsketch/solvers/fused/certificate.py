@@ -19,11 +19,12 @@ from torchsketch.solvers.fused.projection import Projection
 
 
 class Certificate:
-    """Observes a pass, and then gives its `bound`. Below, a is a row less the mean row."""
+    """Gathers sums during a pass, and then gives its `bound`. Below, the rows of A are centred."""
 
     def __init__(self, data: FusedLoss, projection: Projection, like: Tensor) -> None:
         """`like` has the parameters' shape and type."""
-        self._data, self._projection, self._sum_dtype = data, projection, accumulation_dtype(like.device)
+        self._data, self._projection = data, projection
+        self._sum_dtype = accumulation_dtype(like.device)
         self._bias_hessian = BiasHessianSums(data.loss, like)
         self._sums = like.new_zeros(5, data.outputs, dtype=self._sum_dtype)
         self._logit_range = like.new_zeros(())
@@ -78,7 +79,7 @@ class Certificate:
     def bound(self, parameters: Tensor, value: float, gradient: Tensor, l2: float) -> Bound:
         """Return the gap, given F and ∇F from the pass.
 
-        The margins for rounding are those of `Space.findings` and `certify`.
+        The margins for rounding are those of `Space.norms_and_errors` and `certify`.
         """
         data, group, row_norm = self._data, self._data.rows.group, self._data.design.row_norm
         sums, eps = group.all_reduce(self._sums), torch.finfo(parameters.dtype).eps
@@ -93,7 +94,8 @@ class Certificate:
             else:
                 divergence, changes, rest = self._balance_each_output(imbalance, sums)
             norms = norms + changes
-        pads, errors = 2 * eps * row_norm * sums[0], eps * (row_norm * coef.norm(dim=1) + parameters[:, -1].abs())
+        pads = 2 * eps * row_norm * sums[0]
+        errors = eps * (row_norm * coef.norm(dim=1) + parameters[:, -1].abs())
         gap, margin = group.read(
             divergence + ((norms + pads).norm() + rest).square() / (2 * l2),
             (sums[1] @ errors.square()).sqrt() + data.loss.smoothness / 2 * errors.square().sum(),

@@ -38,7 +38,7 @@ class BiasHessian:
 
 
 class BiasHessianSums:
-    """Observes a pass."""
+    """Accumulates the `BiasHessian` from the tiles of a pass."""
 
     def __init__(self, loss: Any, like: Tensor) -> None:
         """`like` has a row for each output."""
@@ -85,10 +85,8 @@ class CurvatureSums:
         self._thresholds = (expected_masses / per_output).clamp_min(1e-30)[:, None]  # above which a draw is certain
         self._draws_per_row = len(expected_masses) * min(1.25 * per_output / count, 1)
         self._random, self._bias_hessian = random, BiasHessianSums(loss, expected_masses)
-        self._masses, self._sums = (
-            torch.zeros_like(expected_masses),
-            expected_masses.new_zeros(len(expected_masses), n_columns),
-        )
+        self._masses = torch.zeros_like(expected_masses)
+        self._sums = expected_masses.new_zeros(len(expected_masses), n_columns)
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
         self._drawn = [(nothing, nothing, expected_masses[:0])]
 

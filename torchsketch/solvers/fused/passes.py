@@ -89,7 +89,8 @@ class FusedLoss:
         rows, sum_dtype = self.rows, accumulation_dtype(self.rows.device)
         coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
         half_coef, coef_scale = to_half(coef) if half else (coef, None)
-        value, total = parameters.new_zeros(1, dtype=sum_dtype), torch.zeros_like(coef, dtype=sum_dtype)
+        value = parameters.new_zeros(1, dtype=sum_dtype)
+        total = torch.zeros_like(coef, dtype=sum_dtype)
         bias_gradient = total.new_zeros(self.outputs)
         for which, block in subdivided(rows.blocks(self.outputs), tile_rows(self.outputs, coef.is_cpu)):
             if coef_scale is None:

@@ -67,7 +67,9 @@ def _sampled_blocks(curvature: Curvature, projection: Projection, centres: Tenso
     rows, roots = curvature.rows[order], curvature.weights[order].sqrt()
     bounds = torch.searchsorted(curvature.outputs[order], torch.arange(outputs + 1, device=device))
     counts, by_count = (bounds[1:] - bounds[:-1]).sort(descending=True)
-    blocks, lengths, done = allocate((outputs, size, size), centres.dtype, device).zero_(), counts.cpu().tolist(), 0
+    blocks = allocate((outputs, size, size), centres.dtype, device).zero_()
+    lengths = counts.cpu().tolist()
+    done = 0
     while done < outputs and (length := lengths[done]):
         batch = slice(done, done + max(BATCH_ENTRIES["cpu" if centres.is_cpu else "gpu"] // (length * size), 2))
         places, some = torch.arange(length, device=device), by_count[batch]
@@ -155,6 +157,7 @@ class ClassHessians:
         coef = inside @ axes.vectors
         if not axes.is_complete:
             outside = (centred - coordinates @ axes.vectors) / self._diagonal[:, -1:]
-            coef, bias = coef + outside, bias - (outside * (self.centres - axes.mean)).sum(2, keepdim=True)
+            coef = coef + outside
+            bias = bias - (outside * (self.centres - axes.mean)).sum(2, keepdim=True)
         steps = torch.cat([coef, (bias - (coef @ axes.mean)[..., None]) * self.bias], 2)
         return steps if self.joint is None else steps - steps.mean(1, keepdim=True)

@@ -25,7 +25,7 @@ _FIRST_STEP = 0.5  # the length of a step that no pair has scaled
 _TRIALS, _PATIENCE, _MOST_STEPS = 12, 8, 500
 _SETTLED = 0.04  # once a step lowers F by less than this share, a large Hessian will stay good for long enough
 _DRIFT, _OLDEST = 0.1, 25  # a Hessian is out of date when F has fallen by this share, or after so many steps
-_NEAR = 3  # times the goal: the next pass may be the last before a certificate
+_NEAR = 3  # within so many times the target gap, the next pass may be the last before a certificate
 # Where F is quadratic along a step to within this share of its slope, the line's minimum is known without a pass.
 _QUADRATIC, _LONGEST = 0.05, 2.0
 
@@ -86,7 +86,7 @@ class FusedLBFGS:
     def _size_due(self, is_far: bool) -> int | None:
         """Return the axes of the Hessian that the next pass should sample, or None to keep the present one.
 
-        Small Hessians serve while F falls quickly. The large one is sampled after that, if the goal `is_far`.
+        Small Hessians serve while F falls quickly. The large one is sampled after that, if the target `is_far`.
         """
         value, largest = self.iterate.value, self._projection.size
         size = largest if is_far and self._last_fall < _SETTLED * value else self._size
@@ -144,14 +144,18 @@ class FusedLBFGS:
         return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
     def minimise(self, target_gap: float, after_step: Callable[[float], None]) -> None:
-        """Step until the expected relative gap is within `goal`, or progress ends. `after_step` is told that gap."""
+        """Step until the expected relative gap is within `target_gap`, or progress ends.
+
+        `after_step` is called with that gap.
+        """
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
         for _ in range(_MOST_STEPS):
             gap = self._extrapolation()[1]
             after_step(gap)
             if gap <= target_gap:
                 return
-            is_near, was_near = gap <= _NEAR * target_gap and not was_near, gap <= _NEAR * target_gap
+            is_near = gap <= _NEAR * target_gap and not was_near
+            was_near = gap <= _NEAR * target_gap
             if stagnation.reached(self.iterate.value, gap) or not self._step(
                 self._size_due(gap > 100 * target_gap), is_near
             ):
@@ -173,7 +177,8 @@ class FusedLBFGS:
         certificate = Certificate(data, self._projection, parameters)
         trial = self._evaluate(data.rows.group.broadcast(parameters), [certificate, *observers])
         bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2)
-        self._bias_hessian, self._steps_at_certificate = certificate.bias_hessian or self._bias_hessian, self.steps
+        self._bias_hessian = certificate.bias_hessian or self._bias_hessian
+        self._steps_at_certificate = self.steps
         if trial.value <= here.value + bound.absolute_gap / 2 or was_half:
             self.iterate = trial
         if not trial.value <= here.value + bound.rounding:  # the gradient was far from linear along the steps

@@ -54,7 +54,9 @@ def warm_start(
     axes, group, loss, outputs = projection.axes, data.rows.group, data.loss, data.outputs
     parts = -(-data.n_rows // batch_rows(outputs))
     steps = min(max(_EPOCHS * parts, _FEWEST_STEPS), _MOST_STEPS)
-    coef, bias, masses = shares.new_zeros(outputs, projection.size), constant_fit(data, shares), shares
+    coef = shares.new_zeros(outputs, projection.size)
+    bias = constant_fit(data, shares)
+    masses = shares
     curvatures = shares.clamp_min(1 / outputs) if loss.saturates else torch.full_like(shares, loss.smoothness / 2)
     floor = axes.variances[min(outputs, len(axes.variances)) - 1]
     metric = curvatures[:, None] * (axes.variances[: projection.size] + floor) + l2
@@ -62,7 +64,9 @@ def warm_start(
         if not step % parts:
             batches = random.permutation(data.rows.n_rows).tensor_split(parts)
         rows = batches[step % parts]
-        block, targets, sample_weight = projection.take(rows), data.targets(rows), data.sample_weight[rows] * parts
+        block = projection.take(rows)
+        targets = data.targets(rows)
+        sample_weight = data.sample_weight[rows] * parts
         logits = torch.addmm(bias[:, None], coef, block.T)
         residuals = loss.evaluate(logits, targets, sample_weight)[1].mul_(sample_weight)
         gradient = group.all_reduce(torch.cat([residuals @ block, residuals.sum(1, keepdim=True)], 1))

@@ -14,7 +14,7 @@ class Store(ABC):
     """`add` takes the first pass, block by block; `finish` then gives the store that serves the later passes."""
 
     name = "memory"  # as the report gives it
-    kept = True  # do later passes avoid the source and the feature map?
+    kept = True  # whether later passes avoid the source and the feature map
     entries = 0  # of sparse rows
     stored: torch.dtype | None = None  # the features' type in the store, if it is another
     matrix: Matrix | None = None  # A itself, if it is one dense tensor

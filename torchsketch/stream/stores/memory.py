@@ -45,10 +45,8 @@ class MemoryStore(Store):
     def reserve(self, rows: int, filled: int = 0) -> None:
         old, n_features, dtype = self._cache, self.computed.n_features, self.computed.kept_dtype
         place = self.budget.place(rows * n_features * dtype.itemsize, CACHE_SHARE)
-        self._cache, self.kept = (
-            None if place is None else allocate((rows, n_features), dtype, place),
-            place is not None,
-        )
+        self._cache = None if place is None else allocate((rows, n_features), dtype, place)
+        self.kept = place is not None
         if old is not None:
             if self._cache is not None:
                 self._cache[:filled] = old[:filled]
