@@ -9,7 +9,14 @@ import pytest
 import torch
 from reference import TESTS, assert_certified, problem, standard_optimum
 
-from torchsketch import ConvergenceWarning, Newton, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+from torchsketch import (
+    ConvergenceWarning,
+    Newton,
+    NystromFeatures,
+    RandomFourierFeatures,
+    SketchedKernelHead,
+    SketchedLinearHead,
+)
 
 X, Y, _ = problem()
 
@@ -117,9 +124,19 @@ def test_checkpoint_version_two_still_resumes(tmp_path):
     assert report.history[0].l2 == 0.1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
 
 
-def test_checkpoint_version_four_still_resumes(tmp_path):
-    report = resume_fixture("checkpoint-v4.pt", tmp_path, l2="auto")
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_finished_search_is_not_repeated(version, tmp_path):
+    report = resume_fixture(f"checkpoint-v{version}.pt", tmp_path, l2="auto")
     assert report.rounds == 1 and len(report.path) > 3
+
+
+def test_checkpoint_version_four_learns_the_kernel_that_it_began_with(tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / "checkpoint-v4-learned.pt", tmp_path)
+    x = (torch.arange(120.0).double() % 40).view(120, 1).square().sin()  # each row three times
+    y = (3 * x[:, 0]).cos() + 0.3 * torch.arange(120.0).square().sin()
+    for _ in range(2):
+        report = head(features=NystromFeatures(1, 12), loss="squared").fit(x, y, checkpoint=path).report
+        assert report.objective == pytest.approx(0.07064231, rel=2e-4)  # as the release that wrote it reported
 
 
 def test_checkpoint_version_three_still_resumes(tmp_path):
