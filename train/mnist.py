@@ -14,7 +14,7 @@ test = datasets.MNIST(folder, train=False, download=True, transform=transforms.T
 
 head = SketchedLinearHead(features=RandomFourierFeatures(784, 10_000, gamma=0.02), l2=1e-6)
 head.to("cuda" if torch.cuda.is_available() else "cpu")
-head.fit(DataLoader(Subset(train, range(50_000)), batch_size=256, shuffle=True))
+head.fit(DataLoader(Subset(train, range(len(train))[:50_000]), batch_size=256, shuffle=True))
 
 print(head.report)
 print(f"test error {1 - head.score(DataLoader(test, batch_size=256)):.2%}")
