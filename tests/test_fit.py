@@ -27,14 +27,10 @@ def test_after_a_small_change_a_warm_start_takes_half_the_passes(keywords):
 @pytest.mark.parametrize("l2", [0.01, [1.0, 0.01]])
 def test_after_any_change_the_optimum_is_the_same(loss, change, l2):
     x, y, _ = problem(loss, n=50, d=12)
-    cold = SketchedLinearHead(loss=loss, l2=l2, sketch_size=6, tol=1e-3).fit(*change(x, y)).report
-    warm = (
-        SketchedLinearHead(loss=loss, l2=l2, sketch_size=6, tol=1e-3)
-        .fit(x, y)
-        .fit(*change(x, y), warm_start=True)
-        .report
-    )
-    assert warm.converged and (warm.l2 != cold.l2 or warm.objective == pytest.approx(cold.objective, rel=1e-3))
+    head = SketchedLinearHead(loss=loss, l2=l2, sketch_size=6, tol=1e-3).fit(x, y)
+    warm = head.fit(*change(x, y), warm_start=True).report
+    cold = SketchedLinearHead(loss=loss, l2=warm.l2, sketch_size=6, tol=1e-3).fit(*change(x, y)).report
+    assert warm.converged and warm.objective == pytest.approx(cold.objective, rel=1e-3)
 
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "squared"])

@@ -49,9 +49,15 @@ def smooth_optimum(loss, x, y, l2, k, bias, weights):
         total = objective(theta) / size
         return total.item(), torch.autograd.grad(total, theta)[0].numpy().ravel()
 
-    start = np.zeros(k * (x.shape[1] + 1))
-    with warnings.catch_warnings(action="ignore"):
-        return size * scipy.optimize.minimize(evaluate, start, jac=True, options={"gtol": 1e-9, "maxiter": 300}).fun
+    theta = np.zeros(k * (x.shape[1] + 1))
+    for _ in range(20):  # a restart forgets an estimate of the Hessian that has gone bad
+        with warnings.catch_warnings(action="ignore"):
+            found = scipy.optimize.minimize(evaluate, theta, jac=True, options={"gtol": 1e-9, "maxiter": 300})
+        theta, gain = found.x, evaluate(theta)[0] - found.fun
+        if gain <= 1e-10 * abs(found.fun):
+            assert np.linalg.norm(found.jac) < 1e-4, "the reference stopped far from a stationary point"
+            return size * found.fun
+    raise AssertionError("the reference did not converge")
 
 
 def fitted(head, *data, **options):
