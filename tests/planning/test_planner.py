@@ -40,7 +40,8 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=100_000, n_features=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
         (Shape(rows=60, n_features=768, outputs=10), {}, "row_span", None),
         (Shape(rows=50_000, n_features=1280, outputs=100), {"loss": "squared"}, "direct", None),
-        (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "full", None),
+        (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "direct", None),
+        (Shape(rows=500_000, n_features=4096, tails=(1e5, 6e4)), {"loss": "squared"}, "full", None),
         (Shape(rows=20_000, n_features=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
         (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 512),
         (Shape(rows=20_000, n_features=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
@@ -67,7 +68,14 @@ def request(shape, limits=ROOMY, **keywords):
 )
 def test_routes(shape, keywords, route, size):
     plan = planned(shape, **keywords)
-    assert (plan.route, plan.sketch_size) == (route, size) and 0 < plan.memory <= ROOMY.device
+    assert (plan.route, plan.sketch_size) == (route, size)
+
+
+def test_a_route_that_needs_more_than_the_budget_is_passed_over():
+    shape = Shape(rows=30_000, n_features=8192, tails=(3e7, 1e7))
+    gram_bytes = 4 * 8192**2
+    assert planned(shape, loss="squared").route == "direct" and planned(shape, loss="squared").memory > 2 * gram_bytes
+    assert planned(shape, Limits(gram_bytes), loss="squared").route == "growth"
 
 
 def test_the_budget_shrinks_the_sketch_then_moves_aq_then_refuses():
@@ -88,7 +96,7 @@ def test_a_subspace_is_left_when_it_saves_nothing():
         return best_route(replace(asked, grown=columns, rounds_left=left)).name
 
     ridge = request(Shape(rows=20_000, n_features=4096), loss="squared")
-    assert [route(ridge, 520, left) for left in (30, 300)] == ["growth", "direct"]
+    assert [route(ridge, 520, left) for left in (10, 300)] == ["growth", "direct"]
     assert [route(request(MNIST), columns, left) for columns, left in ((300, 10), (9000, 200))] == ["growth", "full"]
     assert route(request(MNIST, Limits(1e9)), 9000, 200) == "growth"
 

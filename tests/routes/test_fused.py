@@ -55,15 +55,15 @@ def test_the_planner_takes_it_and_it_is_certified(loss, bias):
     shape=st.tuples(st.integers(30, 120), st.integers(1, 6), st.integers(3, 9)),
     separation=st.sampled_from([0.3, 2, 30]),
     offset=st.sampled_from([0, 5, 1e3]),
-    accumulation_dtype=st.sampled_from([1, 1, 1e3]),
+    widest=st.sampled_from([1, 1, 1e3]),
     l2=st.sampled_from([1e-5, 1e-3, 1]),
     dtype=st.sampled_from([torch.float16, torch.float32, torch.float64]),
     flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
     tol=st.sampled_from([0.3, 1e-2, 1e-4, 1e-6]),
 )
-def test_every_gap_is_a_bound(loss, seed, shape, separation, offset, accumulation_dtype, l2, dtype, flags, tol):
+def test_every_gap_is_a_bound(loss, seed, shape, separation, offset, widest, l2, dtype, flags, tol):
     (x, y), (bias, weighted, cached) = many_classes(*shape, separation, seed), flags
-    x = (x * torch.tensor([accumulation_dtype] + [1] * (shape[1] - 1)) + offset).clamp(-6e4, 6e4).to(dtype)
+    x = (x * torch.tensor([widest] + [1] * (shape[1] - 1)) + offset).clamp(-6e4, 6e4).to(dtype)
     weights = torch.randn(len(y), generator=torch.manual_seed(seed)).mul(2).exp() if weighted else None
     with warnings.catch_warnings(record=True, action="always") as caught:
         options = {"sample_weight": weights, "cache": cached}

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
 from torchsketch.routes import direct, row_gram
+from torchsketch.routes.base import ROUTES
 
 
 def regression(n, d, k=2, dtype=torch.float64):
@@ -163,3 +164,23 @@ def test_the_spectrum_decides_whether_one_real_output_gets_a_subspace(decay, rou
 
     best = value(torch.from_numpy(peer.coef_), peer.intercept_)
     assert value(head.weight[0].double(), head.bias) <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("first", ["growth", "full"])
+def test_a_slow_route_gives_way_to_the_exact_one_in_mid_fit(first, monkeypatch):
+    followed = []
+    for route in ROUTES.values():
+
+        def solve(problem, plan, start, solve=route.solve):
+            followed.append(plan.route)
+            return solve(problem, plan, start)
+
+        monkeypatch.setattr(route, "solve", solve)
+    monkeypatch.setattr("torchsketch.fit.make_plan", lambda request: ROUTES[first](request).plan())  # a wrong guess
+    x = torch.randn(5000, 600) * torch.arange(1, 601) ** -0.25
+    y = x @ torch.randn(600) + 0.01 * torch.randn(len(x))
+    head = SketchedLinearHead(loss="squared", l2=1e-6).fit(x, y)
+    assert followed == [first, "direct"] and head.report.plan.route == "direct"
+    assert head.report.converged and head.report.passes < 10
+    peer = Ridge(1e-6 * len(x)).fit(x.double().numpy(), y.double().numpy())
+    np.testing.assert_allclose(head.weight.detach()[0], peer.coef_, atol=1e-3)

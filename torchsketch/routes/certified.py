@@ -146,7 +146,7 @@ class CertifiedLoop:
         done = max(fit.rounds for fit in active)
         left = max(steps_left(fit.gaps, fit.tol) or fit.rounds for fit in active) if done > RATE_STEPS else None
         request = self.start.request(self.problem, self.plan)
-        route = best_route(replace(request, grown=columns, rounds_done=done, rounds_left=left))
+        route = best_route(replace(request, draft=self.plan, grown=columns, rounds_done=done, rounds_left=left))
         if route is not None and route.name != self.plan.route:
             return route.plan()
         if route is not None:

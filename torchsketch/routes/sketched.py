@@ -103,7 +103,9 @@ class SketchedRoute(Route):
         return _Layout(size, capacity, place)
 
     def time(self) -> float:
-        return self._time_with(self.request.grown or self._layout.size, 2 if self._wanted[1] else 1)
+        request = self.request
+        power_rows = request.draft.power_rows if request.grown and request.draft else self._wanted[1]
+        return self._time_with(request.grown or self._layout.size, 2 if power_rows else 1)
 
     def memory(self) -> int:
         return self.footprint.subspace(min(self._layout.size + 3 * self._room, self._layout.capacity))

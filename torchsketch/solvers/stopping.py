@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 
 RATE_STEPS = 3  # the number of steps over which a rate of convergence is measured
-CLEAR_WIN = 1  # an iterative route runs only while it is expected to be so many times faster than an exact one
+CLEAR_WIN = 2  # an iterative route runs only while it is expected to be so many times faster than an exact one
 _TRIAL_SHARE = 0.2  # of the exact route's price, that a solver may spend before it is held to that
 
 

@@ -14,6 +14,7 @@ from support.data import features_of, saved_features, table
 from support.measure import timed
 from support.results import plt, write_table
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
+from torchsketch.routes.base import ROUTES
 
 TABLES = {"pol": 2048, "bike": 2048, "kin40k": 4096, "protein": 4096}  # Fourier features in the sweep
 STRENGTHS = (1e-4, 1e-5, 1e-6, 1e-8, 1e-9)
@@ -69,7 +70,10 @@ def excess_on(a, y):
 
 
 def sweep(args):
-    """Against Ridge, in float32 if that comes within 1e-4 of the optimum, and else in float64."""
+    """Against Ridge, in float32 if that comes within 1e-4 of the optimum, and else in float64.
+
+    In brackets are our seconds, and their ratio to those of our own `direct` route.
+    """
     rows, (figure, axis) = [], plt.subplots(figsize=(5.5, 3.3), layout="constrained")
     for name, width in [item for item in TABLES.items() if not args.only or item[0] in args.only]:
         a, y, _, _ = fourier_table(args, name, width)
@@ -82,7 +86,9 @@ def sweep(args):
             )
             theirs = ridge(a.double(), y.double(), l2)[0] if wide else theirs
             ratios.append(theirs / seconds)
-            cells.append("missed" if missed else f"{ratios[-1]:.1f}×{'†' * wide} ({seconds:.2g} s)")
+            with mock.patch.dict(ROUTES, {"direct": ROUTES["direct"]}, clear=True):
+                share = seconds / ours(a, y, loss="squared", l2=l2)[0]
+            cells.append("missed" if missed else f"{ratios[-1]:.1f}×{'†' * wide} ({seconds:.2g} s; {share:.2f})")
         rows.append([f"{name}, {len(a):,} × {width:,}", *cells])
         axis.loglog(STRENGTHS, ratios, "o-", label=rows[-1][0])
         print(*rows[-1], flush=True)
