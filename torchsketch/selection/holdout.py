@@ -41,7 +41,6 @@ def searcher_of(problem: Problem, search: Search, folds: list[Tensor]) -> Search
         prefers_default=settings.l2 == "auto" and problem.validation is None and settings.metric is None,
         guards_probabilities=settings.metric is None and settings.loss.has_probabilities,
         rows=problem.data.group_count or problem.data.targets.n_rows,
-        few_rows=problem.shape.folds > 1,
     )
     return Searcher(search, rules, scorer_of(problem, folds))
 

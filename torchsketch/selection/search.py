@@ -11,19 +11,20 @@ from torchsketch.results.report import Candidate
 from torchsketch.selection.scoring import Scorer
 
 PATH_TOL = 0.03  # the gap to which each value is solved; below it a held-out score no longer moves
-_LEARNT, _FLAT = 0.01, 1e-3  # relative changes of the held-out loss: a real fall, and none to speak of
-_CHANCE, _NEAR = 2, 0.02  # standard errors below the best score, and the share above the least loss, that are as good
-_PULL = 2  # times 1/rows: what each decade from the default costs, so that few rows do not lead far astray
+_FLAT = 1e-3  # a held-out loss that changes by less than this share has not changed
+_NEAR = 0.02  # probabilities are good if their log loss is within this share of the least
+_PULL = 2  # over the number of rows: the cost of each decade from the default, which keeps few rows from misleading
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
-    values: Sequence[float] | None  # the user's, which are all tried; None walks around the default
+    """What one search tries, and how it chooses."""
+
+    values: Sequence[float] | None  # the user's, which are all tried; None searches around the default
     default: Sequence[float]  # one, or one for each output
-    prefers_default: bool  # does a value pay for its distance from it?
-    guards_probabilities: bool  # must the choice have a good loss, as well as the best score?
+    prefers_default: bool  # whether a value's distance from the default counts against it
+    guards_probabilities: bool  # whether the choice must have a good loss, as well as the best score
     rows: int  # or groups
-    few_rows: bool
 
     def grid(self) -> list[float]:
         """Half decades around the default, and whole ones far from it."""
@@ -53,44 +54,35 @@ class Search:
         return np.stack(self.scores, 1)
 
     def rules_out(self, found: np.ndarray) -> bool:
-        """Is an earlier value clearly better, by its score and by its loss?"""
+        """Return whether an earlier value has a lower loss than `found`, and a score higher by a standard error."""
         if not self.scores:
             return False
         score, noise, loss = self._table()
         return bool(((found[0] < score - noise) & (found[2] > loss)).any(0).all())
 
     def is_past_the_peak(self, rules: Rules) -> bool:
-        """Have the last two values brought nothing, where a flat or a noisy start cannot be the reason?"""
-        if len(self.path) < 3:
+        """Return whether the two weakest values so far improved neither the score nor the loss.
+
+        Under a strong penalty the weights are near zero and all values score alike. So the search goes at least as far
+        as the default, and until the loss has changed.
+        """
+        if len(self.path) < 3 or self.path[-1].l2 > min(rules.default):
             return False
-        score, noise, loss = self._table()
+        score, _, loss = self._table()
         least = loss[:-2].min(0)
-        latest = loss[-2:].min(0)
-        l2 = self.path[-1].l2
-        default = np.array(rules.default)
-        gains = (latest < least - _FLAT * abs(least)) | (score[-2:].max(0) > score[:-2].max(0) + _LEARNT * noise[-1])
-        learnt = least < loss[0] - _LEARNT * abs(loss[0])
-        rising = latest > least + _FLAT * abs(least)
-        early = learnt & rising & (not rules.few_rows)
-        return bool((~gains & np.where(l2 > default, early, rising | (learnt & (l2 < default / 5)))).all())
+        improved = (loss[-2:].min(0) < least - _FLAT * abs(least)) | (score[-2:].max(0) > score[:-2].max(0))
+        has_changed = np.ptp(loss, axis=0) > _FLAT * abs(least)
+        return bool((has_changed & ~improved).all())
 
     def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
-        """Return the value of the best score among the first `count`; ties go to the lower loss."""
+        """Return the l2 with the best score among the first `count` values. A tie goes to the lower loss."""
         values = np.array([entry.l2 for entry in self.path[:count]])
-        (score, noise, loss) = self._table()[:, :count]
-        pull = (
-            abs(np.log10(values[:, None] / np.array(rules.default))) * _PULL / rules.rows
-            if rules.prefers_default
-            else 0
-        )
-        allowed = np.isfinite(loss)
-        if rules.guards_probabilities:  # of the values whose score may be the best, only those with a good loss
-            chance = np.maximum(np.take_along_axis(noise, score.argmax(0)[None], 0), 1 / rules.rows)
-            loss = np.where(allowed & (score >= score.max(0) - _CHANCE * chance), loss + pull, np.inf)
+        score, _, loss = self._table()[:, :count]
+        decades = abs(np.log10(values[:, None] / np.array(rules.default)))
+        pull, allowed = _PULL * decades / rules.rows * rules.prefers_default, np.isfinite(loss)
+        if rules.guards_probabilities:
+            loss = np.where(allowed, loss + pull, np.inf)
             allowed = loss <= (1 + _NEAR) * loss.min(0)
-            score = np.minimum(
-                score, np.where(allowed, score, 0).max(0) - 1.5 / rules.rows
-            )  # a lead of one row is a tie
         else:
             score = score - pull * abs(1 - score)
         return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
