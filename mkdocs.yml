@@ -17,6 +17,7 @@ plugins:
             show_docstring_attributes: true
 nav:
   - A first fit: index.md
+  - Recipes: recipes.md
   - Your data: data.md
   - Choosing l2: choosing-l2.md
   - Tables and kernels: tables.md

@@ -16,6 +16,7 @@ from torchsketch.solvers.objective import Objective, Point, Solution
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _LOOSE = 0.2, 0.15  # an early solve may leave this share of |F|, or this share of the gap outside the subspace
+_CAREFUL = 0.03, 0.02  # the same where passes are expensive, since a better solve then saves whole rounds
 _SUBSPACE_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
 _SMOOTHING = 5  # times the gap outside the subspace, that the smoothing of a non-smooth loss may add
 _LITTLE_OUTSIDE = 0.1  # if less than this share of the gap lies outside the subspace, growth has little to add
@@ -60,7 +61,7 @@ class FitState:
         tol = self._share_of_tol(space) * self.tol
         if space.complete or (not self.rounds and self.warm and self.objective.loss.smoothness):
             return StoppingCriterion(tol)
-        of_value, of_gap = _LOOSE
+        of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
         if not self.rounds:
             return StoppingCriterion(max(of_value, tol), smoothing_gap=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed

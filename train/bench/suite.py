@@ -35,6 +35,7 @@ HEURISTICS = {
     "no Hessian without drift": ("solvers.newton", "STALE", 0, SMOOTH),
     "first steps on leading columns": ("recovery.run", "_LEADING", 10**9, ("streamed", "kernel")),
     "loose solves": ("recovery.state", "_LOOSE", (0, 0), SMOOTH[:4]),
+    "careful solves between expensive passes": ("recovery.state", "_CAREFUL", (0.2, 0.15), ("streamed", "kernel")),
     "smoothing as the gap allows": ("recovery.state", "_SMOOTHING", 0, ("pol, hinge",)),
     "a rough path of l2": ("routes.path", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
     "dropping a hopeless l2": (
