@@ -39,7 +39,6 @@ from torchsketch.solvers.fused.projection import (
 from torchsketch.solvers.objective import Objective
 
 _ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
-STALE = 0.15  # the drift beyond which a Hessian is out of date
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _ANCHOR_ROWS = 64
 MOST_BLOCKS = 64
@@ -104,7 +103,7 @@ class Work:
 class Hessian:
     """The Cholesky factors of j blocks, where j is k or 1. Each block comes from s sampled rows."""
 
-    curvature: Tensor  # (j, n), where it was sampled
+    curvature: Tensor  # (j, n) at the point where it was sampled; empty if there are `classes`
     indices: Tensor  # (j, s)
     shares: Tensor  # (j, s), summing to one over the ranks
     masses: Tensor  # (j, 1), the curvature along the bias
@@ -269,7 +268,5 @@ def many_output_hessian(objective: Objective, matrix: Matrix, logits: Tensor, si
         part = logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
         sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
     found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
-    none = curvature[:1, :0]
-    return Hessian(
-        curvature, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.n_rows, found
-    )
+    none = curvature.new_zeros(1, 0)
+    return Hessian(none, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.n_rows, found)

@@ -14,12 +14,7 @@ from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import (
-    STALE,
-    Work,
-    many_output_hessian,
-    sample_hessian,
-)
+from torchsketch.solvers.hessian import Work, many_output_hessian, sample_hessian
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
@@ -28,7 +23,7 @@ from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriteri
 _CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature
 _PATIENCE = 8  # steps without progress
 USUAL_STEPS = 14  # that a fit is expected to take
-_REPAYS = 2  # times its price in steps must be left for a new Hessian to pay, as it saves about half of them
+_REPAYS = 2  # sample a new Hessian only if the remaining steps cost twice as much as it does
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class Newton(Solver):
         hessian_rows: Rows in each Hessian; by default four for each column.
         sampling: "curvature" draws rows in proportion to their curvature; the paper's is "uniform".
         memory: L-BFGS pairs kept; 0 gives plain Newton steps.
-        refresh_every: Steps between Hessians; by default, when the curvature has moved and it pays.
+        refresh_every: Steps between Hessians; by default, as many as a Hessian costs.
         step_sizes: Fixed steps, the last repeated; by default a line search.
         max_steps: For each solve.
     """
@@ -63,9 +58,9 @@ class Newton(Solver):
             positive("step_sizes", step)
 
     def _rows_due(self, objective: Objective, work: Work, point: Point, age: int, left: float) -> int | None:
-        """Return the rows of a new Hessian, or None to keep the point's.
+        """Return how many rows to sample for a new Hessian, or None to keep the old one.
 
-        `age` counts its steps in this solve, and about `left` more are to come.
+        The old one has served `age` steps of this solve, and about `left` more steps are to come.
         """
         old, rows = point.hessian, self.hessian_rows or work.hessian_rows
         if old is None or (len(old.factors), old.l2) != (work.blocks, objective.l2):
@@ -75,13 +70,9 @@ class Newton(Solver):
         if self.refresh_every is not None:
             return None if 0 < age < self.refresh_every else rows
         price = work.hessian(max(rows, old.rows)) / work.step
-        serves = max(price, RATE_STEPS)
-        if left < _REPAYS * price or 0 < age < serves:
+        if work.quadratic or left < _REPAYS * price or 0 < age < max(price, RATE_STEPS):
             return None
-        if work.quadratic:
-            return None
-        drift = old.drift(objective, objective.curvature(point.logits, len(old.curvature) == 1))
-        return None if drift < STALE * min(price, 1) else max(rows, old.rows)
+        return max(rows, old.rows)
 
     def _refreshed(
         self, objective: Objective, matrix: Matrix, work: Work, point: Point, age: int, left: float, random: Random

@@ -15,13 +15,14 @@ from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import STALE, Hessian, sample_hessian, sample_rows
+from torchsketch.solvers.hessian import Hessian, sample_hessian, sample_rows
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # thresholds on the step length that the line search gives an epoch
+_STALE = 0.15  # the drift of the curvature beyond which the preconditioner is sampled again
 _MEMORY = 20  # L-BFGS pairs, once the batch is all rows
 
 
@@ -113,7 +114,7 @@ class _Stochastic(Solver):
             gradient = objective.gradient(matrix, point.coef, logit_gradient)
             if self.step_size is None:
                 curvature = objective.curvature(point.logits, pooled=True)
-                if metric is None or metric.drift(objective, curvature) > STALE:
+                if metric is None or metric.drift(objective, curvature) > _STALE:
                     metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.n_columns, 2000), random)
                     noise = _noise(objective, matrix, point.logits, metric, random)
                     inverse = metric.inverse()

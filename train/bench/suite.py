@@ -32,7 +32,6 @@ HEURISTICS = {
         ("pol, squared,", "protein, squared", "1e-07"),
     ),
     "no Hessian near the end": ("solvers.newton", "_REPAYS", 0, (*SMOOTH, "streamed")),
-    "no Hessian without drift": ("solvers.newton", "STALE", 0, SMOOTH),
     "first steps on leading columns": ("recovery.run", "_LEADING", 10**9, ("streamed", "kernel")),
     "loose solves": ("recovery.state", "_LOOSE", (0, 0), SMOOTH[:4]),
     "careful solves between expensive passes": ("recovery.state", "_CAREFUL", (0.2, 0.15), ("streamed", "kernel")),
