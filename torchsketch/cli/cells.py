@@ -138,6 +138,8 @@ class Cells:
 
     def has_word(self, other_than: Collection[str] = MISSING_NUMBERS) -> np.ndarray:
         """Mark the cells that hold a word, by default one that does not stand for a missing number."""
+        if not self.words:
+            return np.zeros(len(self.numbers), bool)
         return np.array([*(word.lower() not in other_than for word in self.words), False])[self.codes]
 
     def checked_numbers(self, may_be_empty: bool) -> np.ndarray:
@@ -151,8 +153,9 @@ class Cells:
                 raise self.fault(f"has {what} cell in row {wrong.reshape(len(wrong), -1).any(1).argmax() + 1}")
         return self.numbers
 
+    @cached_property
     def spelt(self) -> tuple[list[str], np.ndarray]:
-        """Return the distinct cells as text, with "" for an empty one, and each row's place among them."""
+        """The distinct cells as text, with "" for an empty one, and each row's place among them."""
         places, others = self.codes.astype(np.int64), self.codes < 0
         values, among_values = np.unique(self.numbers[others], return_inverse=True)
         places[others] = len(self.words) + among_values

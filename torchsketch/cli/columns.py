@@ -16,7 +16,7 @@ _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?[- ][^\W\d]{3,9}\.?[- ]\d\d(\d\d)?|"
     r"[^\W\d]{3,9}\.? \d\d?, \d{4})([T ].*)?|\d\d?:\d\d(:\d\d)?.*"
 )
-_DRESSED_NUMBER = re.compile(r"\(?[-+−]?[$€£¥]? ?[-+]?\d[\d.,'\s]*[$€£¥%]?\)?")
+_DRESSED_NUMBER = re.compile(r"\(?[-+−]?[$€£¥]? ?[-+]?\d[\d.,'\s]*[$€£¥%-]?\)?")
 _WITH_A_UNIT = re.compile(r"[-+−]?\d[\d.,]* ?([^\d\s.,+-]\D{0,11}[23]?)")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index|row|key|no|nr|number)\.?$)|[a-z]I[Dd]$")
 
@@ -42,7 +42,7 @@ class Encoding:
     def write(self, cells: Cells, out: np.ndarray) -> None:
         """`out` holds zeros."""
         if self.categories is not None:
-            (names, places) = cells.spelt()
+            names, places = cells.spelt
             known = {name: place for place, name in enumerate(self.categories)}
             columns = np.array([known.get(name, -1) for name in names])[places]
             out[columns >= 0, columns[columns >= 0]] = 1
@@ -67,7 +67,10 @@ def _mostly(pattern: re.Pattern[str], words: Collection[str]) -> bool:
 
 
 def _numbers_the_rows(cells: Cells) -> bool:
-    """Warn of a column that may, and say whether its name leaves no doubt."""
+    """Return whether the column is a row id by its values and its name. If only its values say so, warn."""
+    first = cells.numbers[:1000]
+    if (first % 1).any() or len(np.unique(first)) < len(first):  # which saves sorting most columns
+        return False
     values, named = np.sort(cells.numbers), bool(_ID_NAME.search(cells.name))
     if len(values) < 20 or (values % 1).any() or not np.diff(values).all():
         return False
@@ -76,6 +79,13 @@ def _numbers_the_rows(cells: Cells) -> bool:
             f"column {cells.name!r} seems to number the rows; if so, leave it out with --ignore", stacklevel=2
         )
     return named
+
+
+def _median(numbers: np.ndarray) -> float:
+    """Return what `np.median` does, from one partition in place where that takes three."""
+    half = len(numbers) // 2
+    numbers.partition(half)
+    return float(numbers[half] if len(numbers) % 2 else (numbers[:half].max() + numbers[half]) / 2)
 
 
 def _has_one_unit(words: Collection[str]) -> bool:
@@ -92,7 +102,7 @@ def _holds_measurements(cells: Cells, numbers: np.ndarray, n_words: int) -> bool
 
 
 def _one_hot(cells: Cells, was_asked_for: bool) -> tuple[Encoding, list[str]]:
-    names, places = cells.spelt()
+    names, places = cells.spelt
     commonest = names[np.bincount(places).argmax()]
     if not was_asked_for and len(names) > min(MOST_CATEGORIES, max(len(places) // 2, _FEW_VALUES)):
         count = f"over {MOST_CATEGORIES:,}" if len(names) > MOST_CATEGORIES else len(names)
@@ -123,7 +133,7 @@ def choose_encoding(cells: Cells, categorical: bool) -> tuple[Encoding | None, l
         return None, ["is left out, as it is empty"]
     if not has_gaps and _numbers_the_rows(cells):
         return None, ["is left out, as it is an id"]
-    median = float(np.median(numbers))
+    median = _median(numbers)
     marks = f" or {', '.join(map(quoted, list(cells.words)[:3]))}" * bool(cells.words)
     remarks = [f"has empty cells{marks}, which get {median:g} and an indicator"] if has_gaps else []
     return Encoding(cells.name, median, has_gaps), remarks

@@ -22,13 +22,17 @@ Chunk = dict[int, Any]  # pyarrow arrays of equal length, by the place of their 
 
 @dataclass(frozen=True, kw_only=True)
 class TableFile:
-    """`chunks` takes the places of the columns to leave out. Without a header, the names are "0", "1" and so on."""
+    """A table's columns. Without a header, their names are "0", "1" and so on.
+
+    `chunks` takes the places of the columns to leave out, and of the features, whose numbers need not keep their
+    spelling.
+    """
 
     names: list[str]
     has_header: bool
     index: list[str]  # the columns that only name the rows
     decimal_marks: list[str]
-    chunks: Callable[[Collection[int]], Iterator[Chunk]]
+    chunks: Callable[..., Iterator[Chunk]]
     remarks: Callable[[], list[str]]  # on guesses and repairs, complete once the chunks have been read
 
 
@@ -38,7 +42,10 @@ def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFi
     given = layout.header or [str(place) for place in range(layout.n_columns)]
     names = [name or f"column {place}, unnamed" for place, name in enumerate(given)]
 
-    def chunks(unused: Collection[int]) -> Iterator[Chunk]:
+    def chunks(unused: Collection[int], features: Collection[int] = ()) -> Iterator[Chunk]:
+        rows.as_numbers = {
+            place for place in features if layout.is_numeric[place] and layout.decimal_marks[place] == "."
+        }
         for columns in rows:
             yield {place: column for place, column in enumerate(columns) if place not in unused}
 
@@ -52,7 +59,7 @@ def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFi
     )
 
 
-def _parquet_chunks(file: Any, unused: Collection[int]) -> Iterator[Chunk]:
+def _parquet_chunks(file: Any, unused: Collection[int], features: Collection[int] = ()) -> Iterator[Chunk]:
     if not file.metadata.num_rows:
         return
     group = file.metadata.row_group(0)

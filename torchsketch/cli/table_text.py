@@ -5,7 +5,7 @@ Python's `csv` module instead, which lets each row be repaired and its line be n
 """
 
 import csv
-import re
+import io
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import islice
@@ -23,11 +23,20 @@ _REPAIRS = {
 }
 
 
+def _has_indented_quote(column: Any) -> bool:
+    """Return whether a quoted cell follows blanks. pyarrow takes such quotes as plain characters."""
+    import pyarrow.compute as pc
+
+    indented = pc.starts_with(column, " ")
+    return bool(indented.true_count and pc.match_substring_regex(column.filter(indented), '^ +"').true_count)
+
+
 class TextRows:
-    """Yields blocks of rows, each as a list of pyarrow string arrays in which an empty cell is null."""
+    """Yields blocks of rows, each as a list of pyarrow arrays in which an empty cell is null."""
 
     def __init__(self, path: Path, layout: Layout, keeps_empty_rows: bool) -> None:
         self._path, self._layout, self._keeps_empty_rows = path, layout, keeps_empty_rows
+        self.as_numbers: set[int] = set()  # columns that may come as float64, which is faster than casting their text
         self._repaired: dict[str, list[int]] = defaultdict(list)  # line numbers, by the kind of repair
         self._waiting: deque[str] = deque()  # lines that have been read from the file but not yet parsed
         self._line = layout.skipped_lines  # the number of the last line that was parsed
@@ -44,39 +53,52 @@ class TextRows:
         size = max(_BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN * self._layout.n_columns)
         with open_text(self._path, self._layout.encoding) as file:
             deque(islice(file, self._layout.skipped_lines), maxlen=0)
-            while lines := file.readlines(size):
-                if (columns := self._regular_block(lines)) is not None:
-                    self._line += len(lines)
+            while text := file.read(size) + file.readline():
+                n_lines = text.count("\n") + (text[-1] != "\n")
+                if (columns := self._regular_block(text, n_lines)) is not None:
+                    self._line += n_lines
                     yield columns
-                elif columns := self._irregular_block(lines, file):
+                elif columns := self._irregular_block(io.StringIO(text).readlines(), file):
                     yield columns
 
-    def _regular_block(self, lines: list[str]) -> list[Any] | None:
-        """Return the columns if every line is blank or is one whole row; otherwise None."""
+    def _parsed(self, data: bytes) -> Any:
+        """Return a pyarrow table, or None if some row has too many or too few cells, or a word among its numbers."""
         import pyarrow as pa
-        import pyarrow.compute as pc
         from pyarrow import csv as arrow_csv
 
-        delimiter, text = self._layout.delimiter, "".join(lines)
-        if delimiter == BLANKS or not delimiter.isascii() or lines[-1].count('"') % 2:
-            return None
-        if ' "' in text and re.search(f'[\n{re.escape(delimiter)}] +"', "\n" + text):  # pyarrow would keep such quotes
-            return None
-        names, data = [str(place) for place in range(self._layout.n_columns)], text.encode()
+        places = range(self._layout.n_columns)
+        types = {str(place): pa.float64() if place in self.as_numbers else pa.string() for place in places}
         try:
-            table = arrow_csv.read_csv(
+            return arrow_csv.read_csv(
                 pa.BufferReader(data),
-                arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-                arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-                arrow_csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True
-                ),
+                arrow_csv.ReadOptions(column_names=list(types), block_size=len(data) + 1, use_threads=False),
+                arrow_csv.ParseOptions(delimiter=self._layout.delimiter, newlines_in_values=True),
+                arrow_csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True),
             )
         except pa.ArrowInvalid:
             return None
-        if not 0 < len(table) == len(lines) - lines.count("\n"):
+
+    def _regular_block(self, text: str, n_lines: int) -> list[Any] | None:
+        """Return the columns if every line is blank or is one whole row; otherwise None."""
+        import pyarrow.compute as pc
+
+        delimiter, last_line = self._layout.delimiter, text[text.rfind("\n", 0, -1) + 1 :]
+        if delimiter == BLANKS or not delimiter.isascii() or last_line.count('"') % 2:
+            return None
+        data = text.encode()
+        table = self._parsed(data)
+        if self.as_numbers and (
+            table is None or any(pc.any(pc.is_nan(table[place])).as_py() for place in self.as_numbers)
+        ):
+            self.as_numbers = set()  # some of those cells are words, such as "NA" or "NaN"
+            table = self._parsed(data)
+        if table is None:
+            return None
+        if not len(table) or (len(table) != n_lines and len(table) != sum(map(bool, text.split("\n")))):
             return None
         columns = [column.combine_chunks() for column in table.columns]
+        if '"' in text and any(_has_indented_quote(column) for column in columns if column.type == "string"):
+            return None
         empty = columns[0].is_null()
         for column in columns[1:]:
             if not empty.true_count:

@@ -97,7 +97,7 @@ def _encoded(cells: dict[str, Cells], encodings: list[Encoding], count: int, pat
     Budget(HOST).check(
         8 * count * len(names), f"the {len(names):,} features of {path}", f"--ignore a column such as {widest!r}"
     )
-    table, start = np.zeros((count, len(names))), 0
+    table, start = np.zeros((count, len(names)), order="F"), 0
     for encoding in encodings:
         encoding.write(cells.pop(encoding.name), table[:, start : (start := start + len(encoding.features))])
     return pd.DataFrame(table, columns=names, copy=False)
@@ -185,7 +185,8 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
         raise ValueError(f"{path} has no column that can be a feature; is --delimiter needed?")
 
     count = 0
-    for chunk in file.chunks(set(places.values()) - {place for place, _ in readers}):
+    unused = set(places.values()) - {place for place, _ in readers}
+    for chunk in file.chunks(unused, {places[tidy(name)] for name in cells} - {places[name] for name in kept}):
         count += len(chunk[readers[0][0]])
         for place, read in readers:
             read(chunk[place])
