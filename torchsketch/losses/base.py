@@ -134,6 +134,8 @@ class BoxLoss(Loss):
 
 def margin_bounds(signs: Tensor, size: float) -> tuple[Tensor, Tensor]:
     """The intervals from 0 to −sign·size, as every margin loss has."""
+    if size < torch.inf:
+        return signs.clamp_min(0).mul_(-size), signs.clamp_max(0).mul_(-size)
     zero = torch.zeros_like(signs)
     return zero.masked_fill(signs > 0, -size), zero.masked_fill(signs < 0, size)
 

@@ -148,15 +148,14 @@ class Smoothed(Convex):
     def separable(self) -> bool:  # type: ignore[override]
         return self.base.separable
 
-    def _project(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        point = torch.add(targets[1], self.base.residual(logits, targets[0]), alpha=1 / self.width)
-        return self.base.project(point, targets[0], sample_weight)
+    def _project(self, residual: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+        return self.base.project(torch.add(targets[1], residual, alpha=1 / self.width), targets[0], sample_weight)
 
     def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        dual = self._project(logits, targets, sample_weight)[0]
-        return (dual * self.base.residual(logits, targets[0]) - self.width / 2 * (dual - targets[1]).square()).sum(
-            0
-        ), dual
+        residual = self.base.residual(logits, targets[0])
+        dual = self._project(residual, targets, sample_weight)[0]
+        return residual.mul_(dual).sub_((dual - targets[1]).square_(), alpha=self.width / 2).sum(0), dual
 
     def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        return self._project(logits, targets, sample_weight)[1].to(logits.dtype) / self.width
+        is_free = self._project(self.base.residual(logits, targets[0]), targets, sample_weight)[1]
+        return is_free.to(logits.dtype) / self.width
