@@ -10,6 +10,7 @@ from bench.defaults import defaults
 from bench.maps import cifar_widths, conv_options, maps
 from bench.strengths import path, sweep
 from bench.suite import heuristics, planner
+from bench.text import reading, sharp_losses
 from bench.workloads import correlated, fourier_clusters
 from support.data import saved_features
 from support.measure import measured_fit
@@ -85,4 +86,6 @@ STUDIES = {
     "scaling": scaling,
     "path": path,
     "defaults": defaults,
+    "reading": reading,
+    "sharp_losses": sharp_losses,
 }
