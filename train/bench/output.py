@@ -59,7 +59,7 @@ def report(args, name, problem, results, rates):
 
 def summarise(args, workloads):
     """One line a workload: our default against the fastest peer that arrived, or else a bound."""
-    rows = []
+    rows, bars = [], []
     for name, (shape, outputs, (ours, *others)) in workloads.items():
         peers = sorted(
             (result for result in others if not result["ours"]), key=lambda r: (not r["arrived"], r["seconds"])
@@ -72,7 +72,10 @@ def summarise(args, workloads):
         ]
         for peer in peers[:1]:
             bound = "" if peer["arrived"] else "> "
-            row += [peer["method"], f"{bound}{peer['seconds']:.3g}", f"{bound}{peer['seconds'] / ours['seconds']:.2g}×"]
+            ratio = peer["seconds"] / ours["seconds"]
+            row += [peer["method"], f"{bound}{peer['seconds']:.3g}", f"{bound}{ratio:.1f}×"]
+            if ours["arrived"]:
+                bars.append((f"{name} ({row[1]})", ratio, f"{row[-1]} {peer['method']}"))
         rows.append(row)
     write_table(
         args,
@@ -80,6 +83,20 @@ def summarise(args, workloads):
         ["workload", "size, outputs", "route", "our seconds", "fastest peer", "its seconds", "ratio"],
         rows,
     )
+    if bars:
+        plot_ratios(args.out / "summary.png", bars)
+
+
+def plot_ratios(path, bars):
+    """Draw one bar for each (problem, ratio, label), with the largest ratio at the top."""
+    names, ratios, labels = zip(*sorted(bars, key=lambda bar: bar[1]), strict=True)
+    figure, axis = plt.subplots(figsize=(8, 0.8 + 0.25 * len(bars)), layout="constrained")
+    axis.bar_label(axis.barh(names, ratios), labels, padding=3, fontsize=9)
+    axis.axvline(1, color="grey", linewidth=0.7)
+    axis.set(xlabel="the fastest peer's time over ours, to within 1e-4 of the optimum", xlim=(0, 1.3 * ratios[-1]))
+    axis.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+    plt.close(figure)
 
 
 def plot(path, title, optimum_error, results):
