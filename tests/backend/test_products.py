@@ -5,10 +5,11 @@ from torchsketch.backend import linalg, products
 
 
 @pytest.mark.parametrize("count", [1, 10, 100])
-@pytest.mark.parametrize("amd", [True, False])
+@pytest.mark.parametrize(("amd", "avx512"), [(True, True), (True, False), (False, True)])
 @pytest.mark.parametrize("onednn", [True, False])
-def test_the_fast_products_are_products(onednn, amd, count, monkeypatch):
+def test_the_fast_products_are_products(onednn, amd, avx512, count, monkeypatch):
     monkeypatch.setattr(products, "_AMD", amd)
+    monkeypatch.setattr(products, "_AVX512", avx512)
     if not onednn:
         monkeypatch.setattr(products, "_onednn_linear", lambda block, vectors: None)
     block, vectors, factors = torch.randn(2077, 600), torch.randn(count, 600), torch.randn(count, 2077)

@@ -10,6 +10,8 @@ _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
 _TILE, _WIDE = 32, 4096  # rows multiplied at a time, of blocks with so many columns or more
 _RUN = 1024  # rows, at least, that one thread takes at a time
 _LARGE = 1 << 20  # entries of a block, below which the orientation does not matter
+_MEMORY_BOUND = 16  # vectors, up to which a product waits for memory rather than for arithmetic
+_LEAST_WORK = 1 << 23  # multiplications, below which a call to oneDNN costs more than it saves
 
 
 def _is_amd() -> bool:
@@ -22,6 +24,8 @@ def _is_amd() -> bool:
 
 # On AMD's processors MKL shares a thin product badly among threads. oneDNN, or a batch of runs, is twice as fast.
 _AMD = torch.backends.mkl.is_available() and _is_amd()
+# Nor does MKL use their AVX-512. oneDNN does, which doubles the rate of a product that is bound by arithmetic.
+_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def pieces(tensor: Tensor, size: int) -> list[Tensor]:
@@ -46,6 +50,13 @@ def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
     return 1 < count <= _THIN and _is_large_on_cpu(block)
 
 
+def _needs_avx512(block: Tensor, count: int) -> bool:
+    """Return whether a product with `count` vectors is one that oneDNN does faster only because it uses AVX-512."""
+    if not (_AMD and _AVX512 and block.is_cpu and block.is_contiguous() and count * block.numel() >= _LEAST_WORK):
+        return False
+    return count > (1 if block.shape[1] >= _WIDE else _MEMORY_BOUND)
+
+
 def _runs(block: Tensor, count: int) -> Tensor | None:
     """Return all but the block's last few rows as (runs, rows, d), if a product with `count` vectors gains by that."""
     if not (_AMD and 0 < count <= 4 * _THIN and _is_large_on_cpu(block) and block.stride(1) == 1):
@@ -57,11 +68,14 @@ def _runs(block: Tensor, count: int) -> Tensor | None:
 
 
 def _onednn_linear(left: Tensor, right: Tensor) -> Tensor | None:
-    """Return left @ rightᵀ. oneDNN does not repack a tall matrix as MKL does, but this private operator may go."""
+    """Return left @ rightᵀ, where `right` or its transpose is contiguous, or None if oneDNN cannot.
+
+    oneDNN does not repack a tall matrix as MKL does, but this private operator may go.
+    """
     if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled and left.dtype == torch.float32):
         return None
     try:
-        return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right.contiguous(), None, "none", [], "")
+        return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right, None, "none", [], "")
     except (AttributeError, RuntimeError):
         return None
 
@@ -80,11 +94,11 @@ def matmul(block: Tensor, vectors: Tensor) -> Tensor:
     """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), not always contiguous."""
     if block.layout != torch.strided:
         return (block @ vectors.T).T
-    if _AMD and _is_large_on_cpu(block) and len(vectors):
+    if (_AMD and _is_large_on_cpu(block) and len(vectors)) or _needs_avx512(block, len(vectors)):
         return _matmul_on_amd(block, vectors)
     if not _is_thin_on_cpu(block, len(vectors)):
         return vectors @ block.T
-    product = _onednn_linear(block, vectors) if block.is_contiguous() else None
+    product = _onednn_linear(block, vectors.contiguous()) if block.is_contiguous() else None
     return (block @ vectors.T.contiguous() if product is None else product).T
 
 
@@ -92,6 +106,8 @@ def rmatmul(block: Tensor, factors: Tensor) -> Tensor:
     """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
     if block.layout != torch.strided:
         return (block.t() @ factors.T).T
+    if _needs_avx512(block, len(factors)) and (product := _onednn_linear(factors, block.T)) is not None:
+        return product
     if (runs := _runs(block, len(factors))) is not None:
         done = runs.shape[0] * runs.shape[1]
         total = torch.bmm(factors[:, :done].unflatten(1, runs.shape[:2]).transpose(0, 1), runs).sum(0)

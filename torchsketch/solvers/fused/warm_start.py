@@ -6,6 +6,7 @@ It takes no pass over A, and it shuffles, so the order in which the rows are sto
 import torch
 from torch import Tensor
 
+from torchsketch.backend.products import matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.fused.passes import FusedLoss
 from torchsketch.solvers.fused.projection import Projection
@@ -67,9 +68,9 @@ def warm_start(
         block = projection.take(rows)
         targets = data.targets(rows)
         sample_weight = data.sample_weight[rows] * parts
-        logits = torch.addmm(bias[:, None], coef, block.T)
+        logits = matmul(block, coef).contiguous().add_(bias[:, None])
         residuals = loss.evaluate(logits, targets, sample_weight)[1].mul_(sample_weight)
-        gradient = group.all_reduce(torch.cat([residuals @ block, residuals.sum(1, keepdim=True)], 1))
+        gradient = group.all_reduce(torch.cat([rmatmul(block, residuals), residuals.sum(1, keepdim=True)], 1))
         if (late := step - steps + 5) > 0:  # the mean of the last four batches
             masses = masses.lerp(
                 group.all_reduce(loss.curvature(logits, targets, sample_weight) @ sample_weight), 1 / late
