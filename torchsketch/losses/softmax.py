@@ -37,17 +37,20 @@ class CrossEntropy(Loss):
     saturates = True
 
     def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        shifted, labels = logits - logits.amax(0), targets[None]  # on a CPU this beats `log_softmax` over dim 0
+        """Neither log(total) nor p − 1 is formed, since both would lose all their digits on a confident row."""
+        shifted = logits - logits.amax(0)  # on a CPU this beats `log_softmax` over dim 0
         if targets.is_floating_point():
-            own, probabilities = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
-            total = probabilities.sum(0)
-            return total.log() - own, probabilities.div_(total).sub_(targets)
-        own, others = shifted.gather(0, labels), shifted.clamp_(min=_FLOOR).exp_()
-        total = others.sum(0, keepdim=True)
-        others.div_(total).scatter_(0, labels, 0.0)
-        return total.log_().sub_(own)[0], others.scatter_(
-            0, labels, others.sum(0, keepdim=True).neg_()
-        )  # p − 1 would cancel
+            own, others = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
+            is_largest = others.floor()
+            rest = others.sub_(is_largest).sum(0).add_(is_largest.sum(0).sub_(1))  # the total, less 1
+            others.addcmul_(is_largest, rest, value=-1).div_(rest + 1)
+            return rest.log1p_().sub_(own), others.add_(is_largest.sub_(targets))
+        labels = targets[None]
+        own, others = shifted.gather(0, labels), shifted.clamp_(min=_FLOOR).exp_().scatter_(0, labels, 0.0)
+        wrong = others.sum(0, keepdim=True)
+        rest = own.expm1().add_(wrong)
+        gradient = others.scatter_(0, labels, wrong.neg_()).div_(rest + 1)
+        return rest.log1p_().sub_(own)[0], gradient
 
     def gradient(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)
