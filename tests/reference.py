@@ -30,6 +30,9 @@ def problem(loss="cross_entropy", n=120, d=40, k=3, seed=0, dtype=torch.float64)
 
 
 def mean_loss(loss, logits, y, weights):
+    if loss == "cross_entropy" and not y.is_floating_point():  # torch's own loses its digits on a confident row
+        wrong = (logits - logits.gather(1, y[:, None])).scatter(1, y[:, None], -1e30)
+        return -F.logsigmoid(-wrong.logsumexp(1)) @ weights
     if loss == "cross_entropy":
         return F.cross_entropy(logits, y, reduction="none") @ weights
     if loss == "one_hot_squared":

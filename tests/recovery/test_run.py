@@ -30,7 +30,7 @@ def smooth_optimum(loss, x, y, l2, k, bias, weights):
     """BFGS in float64, in coordinates where the offsets and scales do no harm."""
     weights, y = normalised(weights, len(x)), y if loss in LABELS else y.double()
     centre = y.mean(0) if bias and loss in ("squared", "huber", "relu") else torch.zeros(k).double()
-    unit = 1.0 if loss in LABELS else float((y - centre).std()) or 1.0
+    unit = 1.0 if loss in LABELS else float((y - centre).square().mean().sqrt()) or 1.0
     x = x.double() - x.double().mean(0) * bias
     _, sizes, turn = torch.linalg.svd(x / len(x) ** 0.5)
     turn = turn / (torch.nn.functional.pad(sizes, (0, len(turn) - len(sizes))).square() + l2).sqrt()[:, None]
@@ -42,7 +42,7 @@ def smooth_optimum(loss, x, y, l2, k, bias, weights):
             + l2 / 2 * weight.square().sum()
         )
 
-    size = abs(float(objective(torch.zeros(k, x.shape[1] + 1).double()))) or 1.0
+    size = abs(float(objective(torch.zeros(k, x.shape[1] + 1).double()))) or unit**2  # "relu" is 0 there
 
     def evaluate(flat):
         theta = torch.tensor(flat).view(k, -1).requires_grad_()
