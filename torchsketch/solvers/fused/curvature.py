@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.group import Group
@@ -88,7 +89,7 @@ class CurvatureSums:
         self._masses = torch.zeros_like(expected_masses)
         self._sums = expected_masses.new_zeros(len(expected_masses), n_columns)
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
-        self._drawn = [(nothing, nothing, expected_masses[:0])]
+        self._drawn, self._count = [nothing, nothing, expected_masses[:0]], 0  # rows, outputs and weights
 
     def __call__(self, tile: Tile) -> None:
         self._bias_hessian(tile)
@@ -111,13 +112,24 @@ class CurvatureSums:
         outputs, places = entries // count, entries % count
         weights = torch.maximum(curvature.flatten()[entries], self._thresholds[outputs, 0]) * spacing
         places = places + rows.start if isinstance(rows, slice) else rows[places]
-        self._drawn.append((places, outputs, weights * (marks <= cumulative[-1])))
+        self._keep(places, outputs, weights * (marks <= cumulative[-1]))
+
+    def _keep(self, *drawn: Tensor) -> None:
+        """Append a tile's draws to buffers that double when they are full.
+
+        Small tensors that outlived each tile would fragment the heap, by up to a tile's logits each.
+        """
+        start, self._count = self._count, self._count + len(drawn[0])
+        if self._count > len(self._drawn[0]):
+            self._drawn = [F.pad(buffer, (0, self._count)) for buffer in self._drawn]
+        for buffer, part in zip(self._drawn, drawn, strict=True):
+            buffer[start : self._count] = part
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
         masses = group.all_reduce(self._masses).clamp_min(1e-20)
         centres = group.all_reduce(self._sums) / masses[:, None]
-        rows, outputs, weights = (torch.cat(part) for part in zip(*self._drawn, strict=True))
+        rows, outputs, weights = (buffer[: self._count] for buffer in self._drawn)
         drawn = weights.nonzero()[:, 0]
         return Curvature(
             masses,
