@@ -10,6 +10,8 @@ from sklearn.linear_model import RidgeCV
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
+from torchsketch.results.report import Candidate
+from torchsketch.selection.search import Rules, Search
 
 
 @pytest.mark.parametrize("size", [None, 10])
@@ -163,3 +165,18 @@ def test_the_gap_bounds_the_objective_with_an_l2_for_each_output(loss, l2, tmp_p
 def test_a_softmax_has_one_l2():
     with pytest.raises(ValueError, match="sum over outputs"):
         SketchedLinearHead(l2_per_output=True)
+
+
+@pytest.mark.parametrize(
+    ("last_losses", "guards_probabilities", "stops"),
+    [((0.45, 0.5), True, True), ((0.401, 0.405), True, False), ((0.45, 0.5), False, False)],
+)
+def test_a_rising_score_prolongs_the_search_only_if_it_could_be_chosen(last_losses, guards_probabilities, stops):
+    rows = list(zip([1e-2, 1e-3, 1e-4, 1e-5], [0.7, 0.8, 0.81, 0.82], [0.6, 0.4, *last_losses], strict=True))
+    search = Search(
+        tuple(Candidate(*row, None) for row in rows), [np.array([[score], [0.01], [loss]]) for _, score, loss in rows]
+    )
+    rules = Rules(
+        values=None, default=[1e-3], prefers_default=True, guards_probabilities=guards_probabilities, rows=10_000
+    )
+    assert search.is_past_the_peak(rules) == stops

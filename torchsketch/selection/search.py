@@ -64,18 +64,19 @@ class Search:
         """Return whether the two weakest values so far improved neither the score nor the loss.
 
         Under a strong penalty the weights are near zero and all values score alike. So the search goes at least as far
-        as the default, and until the loss has changed.
+        as the default, and until the loss has changed. A better score counts only at a value that could be chosen.
         """
         if len(self.path) < 3 or self.path[-1].l2 > min(rules.default):
             return False
         score, _, loss = self._table()
         least = loss[:-2].min(0)
+        score = np.where(self._judged(rules, len(self.path))[2], score, -np.inf)
         improved = (loss[-2:].min(0) < least - _FLAT * abs(least)) | (score[-2:].max(0) > score[:-2].max(0))
         has_changed = np.ptp(loss, axis=0) > _FLAT * abs(least)
         return bool((has_changed & ~improved).all())
 
-    def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
-        """Return the l2 with the best score among the first `count` values. A tie goes to the lower loss."""
+    def _judged(self, rules: Rules, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the first `count` values' scores and losses as the rules weigh them, and which may be chosen."""
         values = np.array([entry.l2 for entry in self.path[:count]])
         score, _, loss = self._table()[:, :count]
         decades = abs(np.log10(values[:, None] / np.array(rules.default)))
@@ -85,7 +86,12 @@ class Search:
             allowed = loss <= (1 + _NEAR) * loss.min(0)
         else:
             score = score - pull * abs(1 - score)
-        return tuple(values[np.lexsort((-loss, score, allowed), axis=0)[-1]].tolist())
+        return score, loss, allowed
+
+    def choice(self, rules: Rules, count: int) -> tuple[float, ...]:
+        """Return the l2 with the best score among the first `count` values. A tie goes to the lower loss."""
+        score, loss, allowed = self._judged(rules, count)
+        return tuple(self.path[place].l2 for place in np.lexsort((-loss, score, allowed), axis=0)[-1])
 
 
 class Searcher:
