@@ -144,6 +144,7 @@ def rank_random(data: TrainingData, stream: int) -> Random:
 def hardest_l2(settings: Settings, l2: Sequence[float]) -> float:
     """Return the weakest l2 that the fit is likely to meet.
 
-    A search seldom ends less than a decade below the default.
+    A search for real targets seldom ends less than a decade below the default. A classifier's often ends at the
+    default, and growth can still hand over to another route if it does not.
     """
-    return min(l2) / (10 if settings.l2 == "auto" else 1)
+    return min(l2) / (10 if settings.l2 == "auto" and not settings.loss.saturates else 1)
