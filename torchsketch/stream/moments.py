@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import accumulation_dtype
@@ -60,13 +61,13 @@ class MomentSums:
         self._mass = self._sums.new_zeros(1)
         self._origin: Tensor | None = None
         self._eps, self._n_rows = torch.finfo(dtype).eps, 0
-        self._squares = [torch.zeros(0, dtype=dtype, device=device)]
+        self._squares = GrowingBuffer(torch.zeros(0, dtype=dtype, device=device))
         self._sampled, self._stride = sampled, 1
         self._kept: list[Tensor] = []  # rows with their weight last
 
     def distances(self) -> Tensor:
         """Return the rows' squared distances from the typical one, in float64 on the host."""
-        return torch.cat(self._squares).cpu().double()
+        return self._squares.values.cpu().double()
 
     def sample(self) -> Tensor | None:
         """Return the kept rows of positive weight, on the host."""
@@ -128,10 +129,11 @@ def moment_sums(rows: RowBlocks, sample_weight: Tensor, sampled: bool) -> Moment
     """Take a pass for the sums under `sample_weight` (n,). Its blocks may come in any order."""
     sums = MomentSums(rows.n_columns, rows.dtype, rows.device, sampled)
     places = torch.arange(rows.n_rows, device=rows.device)
-    order = [torch.arange(0, device=rows.device)]
+    order = GrowingBuffer(places[:0])
     sample_weight = sample_weight.to(accumulation_dtype(rows.device)).to(rows.device)
     for which, block in rows.blocks(rows.n_columns):
         sums.add(block, sample_weight[which])
         order.append(places[which])
-    sums._squares = [torch.cat(sums._squares)[torch.cat(order).argsort()]]
+    distances = sums._squares.values
+    distances.copy_(distances[order.values.argsort()])
     return sums

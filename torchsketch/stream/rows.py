@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
@@ -50,8 +51,9 @@ class Rows(RowBlocks):
             )
 
     def _first_pass(self) -> Blocks:
-        offset, norms = self.computed.offset, [torch.empty(0, dtype=self.dtype, device=self.device)]
-        raw_norms = norms if offset is None else norms.copy()
+        offset, empty = self.computed.offset, torch.empty(0, dtype=self.dtype, device=self.device)
+        norms = GrowingBuffer(empty)
+        raw_norms = norms if offset is None else GrowingBuffer(empty)
         for raw in self.computed.inputs():
             rows = slice(self.n_rows, self.n_rows + raw.shape[0])
             block, self.n_rows = self.store.add(raw, rows.start), rows.stop
@@ -59,11 +61,11 @@ class Rows(RowBlocks):
             if offset is not None:
                 raw_norms.append(row_norms(shifted(block, offset)))
             if self.device.type == "cpu":  # elsewhere, looking would stall the device
-                self._check_finite(norms[-1], rows.start)
+                self._check_finite(norms.values[rows], rows.start)
             for observer in self.observers:
                 observer(rows, raw, block)
             yield rows, block
-        self.norms, self.raw_norms = torch.cat(norms), torch.cat(raw_norms)
+        self.norms, self.raw_norms = norms.values.clone(), raw_norms.values.clone()
         self._check_finite(self.norms, 0)
         self.store, self.observers = self.store.finish(self.raw_norms), []
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve
 from torchsketch.backend.products import rmatmul
@@ -89,7 +89,7 @@ class CurvatureSums:
         self._masses = torch.zeros_like(expected_masses)
         self._sums = expected_masses.new_zeros(len(expected_masses), n_columns)
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
-        self._drawn, self._count = [nothing, nothing, expected_masses[:0]], 0  # rows, outputs and weights
+        self._drawn = [GrowingBuffer(empty) for empty in (nothing, nothing, expected_masses[:0])]
 
     def __call__(self, tile: Tile) -> None:
         self._bias_hessian(tile)
@@ -112,24 +112,14 @@ class CurvatureSums:
         outputs, places = entries // count, entries % count
         weights = torch.maximum(curvature.flatten()[entries], self._thresholds[outputs, 0]) * spacing
         places = places + rows.start if isinstance(rows, slice) else rows[places]
-        self._keep(places, outputs, weights * (marks <= cumulative[-1]))
-
-    def _keep(self, *drawn: Tensor) -> None:
-        """Append a tile's draws to buffers that double when they are full.
-
-        Small tensors that outlived each tile would fragment the heap, by up to a tile's logits each.
-        """
-        start, self._count = self._count, self._count + len(drawn[0])
-        if self._count > len(self._drawn[0]):
-            self._drawn = [F.pad(buffer, (0, self._count)) for buffer in self._drawn]
-        for buffer, part in zip(self._drawn, drawn, strict=True):
-            buffer[start : self._count] = part
+        for buffer, part in zip(self._drawn, (places, outputs, weights * (marks <= cumulative[-1])), strict=True):
+            buffer.append(part)
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
         masses = group.all_reduce(self._masses).clamp_min(1e-20)
         centres = group.all_reduce(self._sums) / masses[:, None]
-        rows, outputs, weights = (buffer[: self._count] for buffer in self._drawn)
+        rows, outputs, weights = (buffer.values for buffer in self._drawn)
         drawn = weights.nonzero()[:, 0]
         return Curvature(
             masses,

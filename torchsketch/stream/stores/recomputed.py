@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
 from torchsketch.features.bundle import Inputs
@@ -19,7 +20,7 @@ class RecomputedStore(Store):
     def __init__(self, computed: FeatureBlocks) -> None:
         self._computed = computed
         self._matcher = None if computed.source.in_order else RowMatcher()
-        self._prints: list[Tensor] = []
+        self._prints = GrowingBuffer(torch.empty(2, 0, dtype=computed.dtype, device=computed.device))
 
     def remember(self, raw: Inputs, block: Tensor) -> None:
         if self._matcher is not None:
@@ -32,7 +33,7 @@ class RecomputedStore(Store):
         return block
 
     def finish(self, norms: Tensor) -> Store:
-        self._norms, self._prints = norms, [torch.cat(self._prints, 1)]
+        self._norms = norms
         return self
 
     def blocks(self, vectors: int) -> Blocks:
@@ -43,7 +44,7 @@ class RecomputedStore(Store):
             rows = slice(start, start + raw.shape[0]) if self._matcher is None else self._matcher.find(raw)
             rows = send(rows, computed.device) if isinstance(rows, Tensor) else rows
             block, start = computed.compute(raw, start), start + raw.shape[0]
-            before, now = self._prints[0][:, rows], fingerprint(block)
+            before, now = self._prints.values[:, rows], fingerprint(block)
             sizes = (before[1] + now[1] + self._norms[rows]).clamp_min(torch.finfo(block.dtype).tiny)
             drift = torch.maximum(drift, ((now[0] - before[0]).abs() / sizes).max())
             yield rows, block
