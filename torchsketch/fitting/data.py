@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
@@ -54,7 +55,7 @@ class TrainingData:
     groups: Tensor | None  # a key for each input
     hooks: list[str]  # the parts of the feature map whose output a hook changes
     sums: MomentSums | None = None
-    hashes: list[Tensor] = field(default_factory=list)
+    hashes: GrowingBuffer = field(default_factory=lambda: GrowingBuffer(torch.empty(0, dtype=torch.long, device="cpu")))
 
     @property
     def accumulation_dtype(self) -> torch.dtype:
@@ -72,7 +73,6 @@ class TrainingData:
         self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.weights_of(rows)))
 
     def hash_in_first_pass(self) -> None:
-        self.hashes.append(torch.empty(0, dtype=torch.long, device="cpu"))
         self.rows.observers.append(lambda rows, raw, block: self.hashes.append(row_hashes(raw)))
 
     @cached_property
@@ -119,7 +119,7 @@ class TrainingData:
         """A key (n,) for each row. Rows that share a key must be held out together."""
         if self.group_count is not None:
             return self._group_keys()
-        hashes, items, targets = torch.cat(self.hashes), self.source.input_places(), self.targets
+        hashes, items, targets = self.hashes.values, self.source.input_places(), self.targets
         if self.source.repeats_items:  # a sampler's copies of an item may be augmented apart
             hashes = hashes[first_copies(items)]
         values = targets.truth if targets.soft is None else targets.soft
