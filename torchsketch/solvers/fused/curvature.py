@@ -89,7 +89,8 @@ class CurvatureSums:
         self._masses = torch.zeros_like(expected_masses)
         self._sums = expected_masses.new_zeros(len(expected_masses), n_columns)
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
-        self._drawn = [GrowingBuffer(empty) for empty in (nothing, nothing, expected_masses[:0])]
+        self._rows, self._outputs = GrowingBuffer(nothing), GrowingBuffer(nothing)
+        self._weights = GrowingBuffer(expected_masses[:0])
 
     def __call__(self, tile: Tile) -> None:
         self._bias_hessian(tile)
@@ -111,15 +112,15 @@ class CurvatureSums:
         entries = torch.searchsorted(cumulative, marks).clamp_max_(len(cumulative) - 1)
         outputs, places = entries // count, entries % count
         weights = torch.maximum(curvature.flatten()[entries], self._thresholds[outputs, 0]) * spacing
-        places = places + rows.start if isinstance(rows, slice) else rows[places]
-        for buffer, part in zip(self._drawn, (places, outputs, weights * (marks <= cumulative[-1])), strict=True):
-            buffer.append(part)
+        self._rows.append(places + rows.start if isinstance(rows, slice) else rows[places])
+        self._outputs.append(outputs)
+        self._weights.append(weights * (marks <= cumulative[-1]))
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
         masses = group.all_reduce(self._masses).clamp_min(1e-20)
         centres = group.all_reduce(self._sums) / masses[:, None]
-        rows, outputs, weights = (buffer.values for buffer in self._drawn)
+        rows, outputs, weights = self._rows.values, self._outputs.values, self._weights.values
         drawn = weights.nonzero()[:, 0]
         return Curvature(
             masses,
