@@ -18,7 +18,8 @@ from torchsketch import (
     SketchedKernelHead,
     SketchedLinearHead,
 )
-from torchsketch.features import learning, nystrom
+from torchsketch.features import nystrom
+from torchsketch.kernels import learning
 from torchsketch.routes import sketched
 from torchsketch.routes.base import ROUTES
 from torchsketch.solvers.fused import warm_start

@@ -11,8 +11,8 @@ PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
 ORDER = (
-    "backend features inputs stream losses sketches solvers planning results fitting recovery selection checkpoints "
-    "routes advice fit heads files diagnostics sklearn cli"
+    "backend kernels features backbones inputs stream losses sketches solvers planning results fitting recovery "
+    "selection checkpoints routes advice fit heads files diagnostics sklearn cli"
 )
 
 

@@ -14,10 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.features.base import FeatureMap, on_inliers, pooled_gamma
+from torchsketch.features.base import FeatureMap, on_inliers
 from torchsketch.features.convolution import RandomConvFeatures
-from torchsketch.features.kernels import Kernel
 from torchsketch.inputs.arrays import as_tensor
+from torchsketch.kernels.kernel import Kernel
+from torchsketch.kernels.radial import pooled_gamma
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords
 
 _WEIGHTLESS = 1e-200  # keeps a row in the fit, without a say in it

@@ -24,11 +24,11 @@ from torchsketch.cli import baselines
 from torchsketch.cli.options import device_of
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.kernels import KERNELS
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.kernels.kernel import KERNELS
 from torchsketch.losses import LOSSES
 from torchsketch.sketches import SKETCHES
 

@@ -24,14 +24,14 @@ from torchsketch.cli.predict import scores
 from torchsketch.cli.tables import Columns
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.kernels import KERNELS
 from torchsketch.features.nystrom import NystromFeatures
-from torchsketch.features.radial import MATERN
 from torchsketch.features.row_map import RowMap
 from torchsketch.files.models import write_model
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.kernels.kernel import KERNELS
+from torchsketch.kernels.radial import MATERN
 from torchsketch.losses import LOSSES
 from torchsketch.planning.settings import METRICS, RECOVERIES
 from torchsketch.results.plot import new_figure

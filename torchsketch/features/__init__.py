@@ -1,1 +1,1 @@
-"""Frozen feature maps and kernel blocks."""
+"""The built-in feature maps."""

@@ -1,6 +1,5 @@
 """What the built-in feature maps share."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,11 +10,8 @@ from torch import Tensor, nn
 
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import call_exactly, full_precision
-from torchsketch.backend.spread import capped_variances, inlier_indices
-from torchsketch.features.calibration_targets import CalibrationTargets, calibration_targets
-
-_DROWNED = 0.05  # the share of the squared distances that must be left to the columns that are not wide
-
+from torchsketch.backend.spread import inlier_indices
+from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 
 CALIBRATION_ROWS = 2048
 
@@ -108,24 +104,3 @@ def on_inliers(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTarg
     if places is not None:
         sample, sample_targets = sample[places], sample_targets and sample_targets.take(places)
     part._calibrate(sample, sample_targets)
-
-
-def scale_gamma(variances: Tensor) -> Tensor:
-    """Return 1 over the sum of the columns' variances, or 1 for constant data."""
-    return torch.where(variances.sum() > 0, 1 / variances.sum(), 1)
-
-
-def pooled_gamma(sample: Tensor) -> Tensor:
-    """Return scikit-learn's gamma="scale", which takes the variance of all entries about their one mean."""
-    return scale_gamma(sample.var(correction=0) * sample[0].numel())
-
-
-def warn_of_wide_columns(variances: Tensor, remedy: str) -> None:
-    """Warn if a few columns all but decide the distances between rows."""
-    capped = capped_variances(variances)
-    if capped.sum() < _DROWNED * variances.sum():
-        warnings.warn(
-            f"{int((capped < variances).sum())} of the {len(variances)} columns, above all column "
-            f"{int(variances.argmax())}, are so wide that the kernel hardly sees the others; {remedy}",
-            stacklevel=2,
-        )

@@ -9,7 +9,7 @@ from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import FeatureMap
-from torchsketch.features.calibration_targets import CalibrationTargets
+from torchsketch.kernels.targets import CalibrationTargets
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on

@@ -11,10 +11,10 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import typical_row
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.radial import MATERN, RADIAL, Gamma
 from torchsketch.features.row_map import RowMap
 from torchsketch.features.structured import ROUNDS, factor_sizes, hadamard, padded_size, rotate
+from torchsketch.kernels.radial import MATERN, RADIAL, Gamma
+from torchsketch.kernels.targets import CalibrationTargets
 
 _FAR = 256  # length scales from the origin, beyond which float32 blurs an angle
 _TILE = {"cpu": 1 << 18}  # angles transformed at a time, so that they stay in cache

@@ -10,10 +10,10 @@ from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import accumulation_dtype, is_mps
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.learning import WIDE, distinct_rows, standardised, standardised_targets
-from torchsketch.features.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
 from torchsketch.features.row_map import RowMap
+from torchsketch.kernels.learning import WIDE, distinct_rows, standardised, standardised_targets
+from torchsketch.kernels.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
+from torchsketch.kernels.targets import CalibrationTargets
 
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
 _TILE = {"cpu": 1 << 17}  # entries of the kernel at a time, so that they stay in cache

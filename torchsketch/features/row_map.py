@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsketch.backend.checks import whole
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.features.base import FeatureMap, scale_gamma, warn_of_wide_columns
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
-from torchsketch.features.radial import Gamma, check_gamma
+from torchsketch.features.base import FeatureMap
+from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
+from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
+from torchsketch.kernels.targets import CalibrationTargets
 
 
 class RowMap(FeatureMap):

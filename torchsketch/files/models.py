@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchsketch.backbones.adapters import place_module
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.features.adapters import place_module
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.kernels import KernelFunction
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.heads.base import KEYWORDS, BaseHead, Device
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.kernels.kernel import KernelFunction
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 

@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backbones.frozen import Frozen
+from torchsketch.backbones.hooks import changing_hooks
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import accumulation_dtype, working_dtype
 from torchsketch.backend.spread import outlier_rows
-from torchsketch.features.calibration import calibrated
-from torchsketch.features.frozen import Frozen
-from torchsketch.features.hooks import changing_hooks
+from torchsketch.fitting.calibration import calibrated
 from torchsketch.fitting.copies import first_copies, keys_of_copies
 from torchsketch.fitting.default_l2 import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader

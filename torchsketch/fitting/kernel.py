@@ -10,13 +10,13 @@ from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.kernels import Kernel
-from torchsketch.features.learning import LEARNING_ROWS, learn_kernel
-from torchsketch.features.radial import check_gamma
 from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, Streams
 from torchsketch.inputs.targets import Targets
+from torchsketch.kernels.kernel import Kernel
+from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
+from torchsketch.kernels.radial import check_gamma
+from torchsketch.kernels.targets import CalibrationTargets
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import Settings
 from torchsketch.sketches.embeddings import draw_whole

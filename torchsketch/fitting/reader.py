@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import torch
 
+from torchsketch.backbones.frozen import Frozen
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST, Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import working_dtype
-from torchsketch.features.frozen import Frozen
 from torchsketch.inputs.sources import Source
 from torchsketch.planning.plan import Limits, Storage
 from torchsketch.planning.storage import plan_storage

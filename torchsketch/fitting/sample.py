@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.frozen import send_inputs
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import CALIBRATION_ROWS
-from torchsketch.features.calibration import CalibrationSample
-from torchsketch.features.calibration_targets import CalibrationTargets, calibration_targets
-from torchsketch.features.frozen import send_inputs
+from torchsketch.fitting.calibration import CalibrationSample
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.recorded import joined_targets
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import ClassWeight, weightless_labels
+from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 from torchsketch.planning.settings import Settings
 
 

@@ -7,13 +7,13 @@ from typing import Any, Self
 import torch
 from torch import nn
 
+from torchsketch.backbones.adapters import module_device, place_module
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
-from torchsketch.features.adapters import module_device, place_module
-from torchsketch.features.kernels import Kernel
 from torchsketch.fit import fit
 from torchsketch.heads.prediction import PredictingHead
 from torchsketch.inputs.batches import Unpack
+from torchsketch.kernels.kernel import Kernel
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Metric, Settings
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))

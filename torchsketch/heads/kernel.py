@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import optional_whole, suggests_keywords
-from torchsketch.features.kernels import Kernel, KernelFunction
-from torchsketch.features.radial import Gamma
 from torchsketch.heads.base import BaseHead, Device, keywords_in
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.batches import check_inputs
 from torchsketch.inputs.targets import ClassWeight
+from torchsketch.kernels.kernel import Kernel, KernelFunction
+from torchsketch.kernels.radial import Gamma
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2, Metric
 from torchsketch.sketches import Sketch

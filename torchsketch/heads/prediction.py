@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backbones.bundle import Bundle
+from torchsketch.backbones.frozen import Frozen, send_inputs
+from torchsketch.backbones.hooks import require_hooks
+from torchsketch.backbones.outputs import features_last
 from torchsketch.backend.precision import call_exactly, full_precision, working_dtype
-from torchsketch.features.bundle import Bundle
-from torchsketch.features.frozen import Frozen, send_inputs
-from torchsketch.features.hooks import require_hooks
-from torchsketch.features.outputs import features_last
 from torchsketch.heads.state import HeadState
 from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
 from torchsketch.inputs.batches import BatchFormat, Unpack

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Bundle
 from torchsketch.backend.checks import silenced
 from torchsketch.backend.sparse import csr, with_values
-from torchsketch.features.bundle import Bundle
 
 
 def is_scipy_sparse(data: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.features.bundle import Bundle
+from torchsketch.backbones.bundle import Bundle
 from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
 from torchsketch.inputs.containers import as_inputs, is_sequence, only_entry, without_labels
 from torchsketch.inputs.positions import Positions

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.features.bundle import Bundle, Inputs
+from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_array, is_mapping
 
 LABEL_KEYS = ("labels", "label")

@@ -23,10 +23,10 @@ from torch.utils.data import (
     default_collate,
 )
 
+from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
-from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_array, is_scipy_sparse
 from torchsketch.inputs.batches import Batch, BatchFormat, as_column, take_entries
 from torchsketch.inputs.containers import is_row_sequence, is_sequence, without_labels

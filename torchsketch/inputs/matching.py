@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.features.bundle import Bundle, Inputs
+from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import is_sparse
 
 CHANGED = (

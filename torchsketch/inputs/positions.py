@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import Frozen
-from torchsketch.features.outputs import features_last
+from torchsketch.backbones.bundle import Inputs
+from torchsketch.backbones.frozen import Frozen
+from torchsketch.backbones.outputs import features_last
 
 
 @dataclass(frozen=True)

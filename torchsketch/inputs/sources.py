@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.backend.random import Random
-from torchsketch.features.bundle import Bundle, Inputs
 from torchsketch.inputs.arrays import as_tensor, is_sparse, row_slice, take_rows
 from torchsketch.inputs.batches import Batch, BatchFormat, ListStacker, as_column, as_weights, take_entries
 from torchsketch.inputs.matching import row_hashes

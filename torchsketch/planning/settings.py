@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchsketch.backbones.outputs import POOLINGS
 from torchsketch.backend.checks import one_of, optional_whole, positive, whole
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
 from torchsketch.features.base import Calibration, on_inliers
-from torchsketch.features.kernels import Kernel
-from torchsketch.features.outputs import POOLINGS
 from torchsketch.inputs.batches import Unpack
 from torchsketch.inputs.targets import ClassWeight
+from torchsketch.kernels.kernel import Kernel
 from torchsketch.losses import Loss, resolve_loss
 from torchsketch.sketches import SKETCHES, Sketch, resolve_sketch
 from torchsketch.solvers import Solver, resolve_solver

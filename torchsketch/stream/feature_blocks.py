@@ -8,12 +8,12 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
+from torchsketch.backbones.frozen import Frozen, send_inputs
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import working_dtype
 from torchsketch.backend.sparse import shifted, with_values
-from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import Frozen, send_inputs
 from torchsketch.inputs.arrays import as_sparse, is_sparse
 from torchsketch.inputs.prefetch import prefetched
 from torchsketch.inputs.sources import NO_ROWS_COUNT, Source

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsketch.features.frozen import Frozen
+from torchsketch.backbones.frozen import Frozen
 from torchsketch.inputs.prefetch import prefetched
 from torchsketch.inputs.sources import Source
 from torchsketch.stream.feature_blocks import features_of

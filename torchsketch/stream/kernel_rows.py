@@ -10,7 +10,7 @@ from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.products import matmul, pieces, rmatmul
-from torchsketch.features.kernels import Kernel
+from torchsketch.kernels.kernel import Kernel
 
 _TILE_SIDE = {"cpu": 2048}
 _TILES_IN_BUDGET = 32

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.sparse import shifted
-from torchsketch.features.bundle import Inputs
 from torchsketch.inputs.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.matrix import Blocks, Matrix
-from torchsketch.features.bundle import Inputs
 
 
 class Store(ABC):

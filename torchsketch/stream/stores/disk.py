@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
+from torchsketch.backbones.frozen import Frozen
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
-from torchsketch.features.bundle import Inputs
-from torchsketch.features.frozen import Frozen
 from torchsketch.inputs.matching import row_bytes
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn

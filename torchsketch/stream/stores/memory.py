@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.matrix import Blocks, Matrix
 from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send, show_size
-from torchsketch.features.bundle import Inputs
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn
 from torchsketch.stream.stores.recomputed import RecomputedStore

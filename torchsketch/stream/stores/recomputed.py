@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.matrix import Blocks
 from torchsketch.backend.memory import send
-from torchsketch.features.bundle import Inputs
 from torchsketch.inputs.matching import CHANGED, RowMatcher, fingerprint
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store

@@ -1,5 +1,6 @@
 """Kernels that are functions of r² = Σⱼ γⱼ(aⱼ − a′ⱼ)²: the Gaussian exp(−r²), and Matérn's at the distance √2·r."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,14 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, positive
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.spread import capped_variances
 
 Gamma = float | str | Sequence[float]
 
 # Twice the smoothness ν. With s = √(2ν)·√2·r, a Matérn kernel is (1 + b·s + c·s²)·exp(−s).
 MATERN = {"matern12": 1, "matern32": 3, "matern52": 5}
 RADIAL = ("gaussian", *MATERN)
+_DROWNED = 0.05  # the share of the squared distances that must be left to the columns that are not wide
 _FAR = 40  # beyond which products with exp(−s) would be slow denormal numbers
 _FEW_COLUMNS = 64  # for which float64 costs little beside the exponential
 
@@ -65,3 +68,24 @@ def squared_distances(left: Tensor, right: Tensor, precise: bool = False) -> Ten
     first = torch.cat([first, own, torch.ones_like(own)], 1)
     second = torch.cat([-2 * second, torch.ones_like(theirs), theirs], 1)
     return (first @ second.T).to(left.dtype)
+
+
+def scale_gamma(variances: Tensor) -> Tensor:
+    """Return 1 over the sum of the columns' variances, or 1 for constant data."""
+    return torch.where(variances.sum() > 0, 1 / variances.sum(), 1)
+
+
+def pooled_gamma(sample: Tensor) -> Tensor:
+    """Return scikit-learn's gamma="scale", which takes the variance of all entries about their one mean."""
+    return scale_gamma(sample.var(correction=0) * sample[0].numel())
+
+
+def warn_of_wide_columns(variances: Tensor, remedy: str) -> None:
+    """Warn if a few columns all but decide the distances between rows."""
+    capped = capped_variances(variances)
+    if capped.sum() < _DROWNED * variances.sum():
+        warnings.warn(
+            f"{int((capped < variances).sum())} of the {len(variances)} columns, above all column "
+            f"{int(variances.argmax())}, are so wide that the kernel hardly sees the others; {remedy}",
+            stacklevel=2,
+        )

@@ -9,8 +9,17 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.precision import is_mps
 from torchsketch.backend.products import batch_pieces, pieces
-from torchsketch.features.base import pooled_gamma, scale_gamma, warn_of_wide_columns
-from torchsketch.features.radial import MATERN, RADIAL, Gamma, check_gamma, radial, squared_distances
+from torchsketch.kernels.radial import (
+    MATERN,
+    RADIAL,
+    Gamma,
+    check_gamma,
+    pooled_gamma,
+    radial,
+    scale_gamma,
+    squared_distances,
+    warn_of_wide_columns,
+)
 
 KERNELS = (*RADIAL, "laplacian", "polynomial", "linear")
 KernelFunction = Callable[[Tensor, Tensor], Tensor]

@@ -7,13 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backbones.adapters import Adapter
+from torchsketch.backbones.bundle import Bundle, Inputs
+from torchsketch.backbones.evaluating import Evaluating
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import is_mps, users_modes
 from torchsketch.backend.products import is_capturing
-from torchsketch.features.adapters import Adapter
 from torchsketch.features.base import FeatureMap
-from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.features.evaluating import Evaluating
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
 

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.features.bundle import Bundle, Inputs
-from torchsketch.features.outputs import Reading, warn_of_logits
+from torchsketch.backbones.bundle import Bundle, Inputs
+from torchsketch.backbones.outputs import Reading, warn_of_logits
 
 _TASK_HEAD = re.compile(r"For[A-Z]|LMHead|DoubleHeads")  # in the name of a Hugging Face model with a layer on top
 

@@ -20,8 +20,8 @@ from torchsketch.backend.memory import send
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import FAR_ENTRY, column_reach
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.radial import MATERN, radial, radial_slope, squared_distances
+from torchsketch.kernels.radial import MATERN, radial, radial_slope, squared_distances
+from torchsketch.kernels.targets import CalibrationTargets
 
 LEARNING_ROWS = 16_384  # that a fit samples
 _BATCH, _STEPS, _RATE = 768, 60, 0.2

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backbones.bundle import Inputs
+from torchsketch.backbones.frozen import Frozen
 from torchsketch.backend.group import Group
 from torchsketch.features.base import Calibration, FeatureMap
-from torchsketch.features.bundle import Inputs
-from torchsketch.features.calibration_targets import CalibrationTargets
-from torchsketch.features.frozen import Frozen
+from torchsketch.kernels.targets import CalibrationTargets
 
 
 class CalibrationSample(NamedTuple):

@@ -1,0 +1,1 @@
+"""Kernels, and learning them from targets."""
