@@ -1,6 +1,7 @@
 """Running any module as a frozen feature map, on the batches and in the types that its user would give it."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cached_property
 
@@ -13,18 +14,16 @@ from torchsketch.backbones.evaluating import Evaluating
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import is_mps, users_modes
 from torchsketch.backend.products import is_capturing
-from torchsketch.features.base import FeatureMap
-from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.base import FeatureMap, is_built_in
 
 _WRAPPERS = (nn.Sequential, nn.Flatten, nn.Identity)  # which leave the values as they are
 _swapping = threading.RLock()  # `functional_call` swaps a module's parameters while it runs
 
 
 def _parts(module: nn.Module) -> list[nn.Module]:
-    """As `module.modules()`, which torch 2.6 cannot always trace."""
+    """As `module.modules()`, which torch 2.6 cannot always trace. One of our maps counts as one part."""
     parts = [module]
-    for child in module.children():
+    for child in () if is_built_in(module) else module.children():
         parts += _parts(child)
     return parts
 
@@ -126,6 +125,14 @@ class Frozen:
     def _is_foreign(self) -> bool:
         return not all(isinstance(part, FeatureMap) or type(part) in _WRAPPERS for part in self.parts)
 
+    def cost(self, shape: Sequence[int]) -> float | None:
+        """Return the multiplications for one input of this shape, or None if they are in a module of the user's."""
+        total = 0.0
+        for part in self.parts:
+            if isinstance(part, FeatureMap):
+                total, shape = total + part.cost(shape), (part.out_features,)
+        return None if self._is_foreign else total
+
     def chunks(self, inputs: Inputs, batch_rows: int) -> list[Inputs]:
         """Split a block, since a backbone's activations can be thousands of times the size of its input.
 
@@ -146,11 +153,7 @@ class Frozen:
     def block(self, inputs: Inputs, batch_rows: int, out: Tensor | None = None) -> Tensor:
         """Return the features of a block of inputs; they are `out` itself when the map can work in place."""
         module, inputs = self.module, send_inputs(inputs, self.device)
-        in_place = (
-            out is not None
-            and type(module) in (RandomFourierFeatures, NystromFeatures)
-            and out.dtype == self._dtypes[0]
-        )
+        in_place = out is not None and is_built_in(module) and out.dtype == self._dtypes[0]
         if in_place and not is_mps(self.device):  # MPS cannot multiply into a slice
             return module.write(inputs, out)  # type: ignore[operator]
         parts = []

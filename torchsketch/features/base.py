@@ -1,8 +1,8 @@
-"""What the built-in feature maps share."""
+"""The contract between a fit and the built-in feature maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,33 +14,64 @@ from torchsketch.backend.spread import inlier_indices
 from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 
 CALIBRATION_ROWS = 2048
+BUILT_IN: dict[str, type["FeatureMap"]] = {}  # the maps that a model file can name
+
+
+class Needs(NamedTuple):
+    """The sample on which a map calibrates."""
+
+    rows: int = CALIBRATION_ROWS
+    targets: bool = False
+    outliers: bool = False  # whether outlier rows stay in it, for a map that deals with them itself
+    padding: bool = False  # whether NaN may stand in it, for a map that reads NaN as padding
 
 
 class FeatureMap(nn.Module, ABC):
-    """A map without parameters that may need one look at the data before its first use."""
+    """A map without parameters that may need one look at the data before its first use.
 
+    A subclass writes `forward`, `_calibrate` and `cost`, and keeps all that it learns in buffers, its own or its
+    children's. It passes its constructor's arguments on as `settings`, from which files and clones rebuild it.
+    """
+
+    out_features: int
     is_calibrated: Tensor
     centre: Tensor  # taken off the inputs, so that an offset in them changes nothing
+    _shaped_by_data: tuple[str, ...] = ()  # the buffers that take the shapes of a saved state
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith(f"{__package__}."):
+            BUILT_IN[cls.__name__] = cls
 
     def __init__(self, calibrated: bool, centre_size: int, **settings: Any) -> None:
         super().__init__()
         self.register_buffer("centre", torch.zeros(centre_size))
-        self.settings = settings  # the constructor's arguments, for saved files
-        self._calibrated = (
-            calibrated  # mirrors the buffer once it is true, so that a call reads nothing from the device
-        )
+        self.settings = settings
+        # This mirrors the buffer once it is true, so that a call reads nothing from the device.
+        self._calibrated = calibrated
         self.register_buffer("is_calibrated", torch.tensor(calibrated))
 
     @property
     def calibrated(self) -> bool:
         if not self._calibrated and not self.is_calibrated.is_meta:  # some loaders set buffers and tell nobody
-            self._calibrated = bool(self.is_calibrated)
+            self._read_buffers()
         return self._calibrated
 
+    def _read_buffers(self) -> None:
+        """Copy to the host what `forward` must know of the buffers. Call this whenever they have been replaced."""
+        self._calibrated = not self.is_calibrated.is_meta and bool(self.is_calibrated)
+
     @property
-    def sample_rows(self) -> int:
-        """How many rows a fit draws to calibrate it on."""
-        return CALIBRATION_ROWS
+    def needs(self) -> Needs:
+        return Needs()
+
+    @abstractmethod
+    def cost(self, shape: Sequence[int]) -> float:
+        """Return about how many multiplications one input of this shape takes."""
+
+    def write(self, inputs: Tensor, out: Tensor) -> Tensor:
+        """Return the features without gradients: inside `out`, if the map can save a large temporary that way."""
+        return self(inputs)  # type: ignore[no-any-return]
 
     def calibrate(self, sample: Tensor, targets: Any = None) -> Self:
         """Fix what depends on the data from a batch of inputs.
@@ -58,11 +89,11 @@ class FeatureMap(nn.Module, ABC):
 
     def _calibrate_by(self, rule: "Calibration", sample: Tensor, sample_targets: CalibrationTargets | None) -> Self:
         with full_precision(self.is_calibrated.device):
-            if not torch.isfinite(sample).all():
+            if (sample.isinf() if self.needs.padding else ~sample.isfinite()).any():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
             rule(self, send(sample, self.is_calibrated.device), sample_targets)
             self.is_calibrated = torch.ones_like(self.is_calibrated)
-        self._calibrated = True
+        self._read_buffers()
         return self
 
     @abstractmethod
@@ -82,8 +113,11 @@ class FeatureMap(nn.Module, ABC):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "is_calibrated" in state_dict:  # version 1 has no centre
             state_dict.setdefault(prefix + "centre", torch.zeros_like(self.centre))
+        for owner, name, path in buffer_places(self):
+            if path in self._shaped_by_data and prefix + path in state_dict:
+                setattr(owner, name, getattr(owner, name).new_empty(state_dict[prefix + path].shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self._calibrated = not self.is_calibrated.is_meta and bool(self.is_calibrated)
+        self._read_buffers()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_calibrated": state.pop("calibrated", False)} | state)
@@ -95,12 +129,24 @@ class FeatureMap(nn.Module, ABC):
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
 
 
+def is_built_in(module: object) -> bool:
+    """Return whether `module` is one of our maps, and not a user's subclass, which may compute anything."""
+    return BUILT_IN.get(type(module).__name__) is type(module)
+
+
+def buffer_places(module: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
+    """Yield, for each buffer at any depth, the module that owns it, its name there, and its path from `module`."""
+    for path in dict(module.named_buffers(remove_duplicate=False)):
+        owner, _, name = path.rpartition(".")
+        yield module.get_submodule(owner), name, path
+
+
 Calibration = Callable[[FeatureMap, Tensor, CalibrationTargets | None], None]
 
 
 def on_inliers(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
-    """Calibrate a map without the outlier rows. A map that learns γ gets all rows, and clips each column itself."""
-    places = inlier_indices(sample) if sample.ndim > 1 and part.settings.get("gamma") != "learned" else None
+    """Calibrate a map without the outlier rows, unless it asks for them."""
+    places = inlier_indices(sample) if sample.ndim > 1 and not part.needs.outliers else None
     if places is not None:
         sample, sample_targets = sample[places], sample_targets and sample_targets.take(places)
     part._calibrate(sample, sample_targets)

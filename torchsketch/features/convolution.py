@@ -1,5 +1,8 @@
 """A random convolutional layer (after Coates and Ng, and Recht et al.)."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -146,6 +149,10 @@ class RandomConvFeatures(FeatureMap):
         self.register_buffer("floor", torch.ones(()))  # keeps a flat patch's noise from being blown up
         self.register_buffer("mean", torch.zeros(self.out_features))
         self.register_buffer("scale", torch.ones(self.out_features))
+
+    def cost(self, shape: Sequence[int]) -> float:
+        places = math.prod(max(side - self.patch_size + 1, 1) for side in shape[-2:])
+        return places * self.filters.numel() * (2 if self.settings.get("mirror") else 1)
 
     def _checked(self, images: Tensor) -> Tensor:
         images = images[:, None] if images.ndim == 3 and self.in_channels == 1 else images

@@ -1,6 +1,7 @@
 """Random Fourier features (Rahimi and Recht)."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -76,10 +77,9 @@ class RandomFourierFeatures(RowMap):
             (self.frequencies.T if structure == "dense" else self.lengths).mul_(stretch)
         self.to(self.gamma.device)  # the default device: the draws are the host's
 
-    @property
-    def products_a_feature(self) -> float:
-        """About how many multiplications one feature costs."""
-        return self.in_features / 2 if self.structure == "dense" else 2 * sum(factor_sizes(self.signs.shape[2]))
+    def cost(self, shape: Sequence[int]) -> float:
+        dense = self.structure == "dense"
+        return self.out_features * (self.in_features / 2 if dense else 2 * sum(factor_sizes(self.signs.shape[2])))
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         if isinstance(self.settings["gamma"], str):

@@ -1,5 +1,7 @@
 """Nyström features (Williams and Seeger): the kernel to sampled rows, whitened."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,6 +12,7 @@ from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import accumulation_dtype, is_mps
 from torchsketch.backend.products import is_capturing, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.features.base import Needs
 from torchsketch.features.row_map import RowMap
 from torchsketch.kernels.learning import WIDE, distinct_rows, standardised, standardised_targets
 from torchsketch.kernels.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
@@ -82,12 +85,13 @@ class NystromFeatures(RowMap):
         return next(name for name, order in MATERN.items() if 2 * order == float(self.terms[0]))
 
     @property
-    def sample_rows(self) -> int:
-        return max(super().sample_rows, 2 * self.out_features)
+    def needs(self) -> Needs:
+        """A sample that is drawn to choose many points comes with its groups, which are part of its targets."""
+        usual = super().needs
+        return usual._replace(rows=2 * self.out_features, targets=True) if 2 * self.out_features > usual.rows else usual
 
-    @property
-    def products_a_feature(self) -> float:
-        return self.in_features + self.out_features / 2
+    def cost(self, shape: Sequence[int]) -> float:
+        return self.out_features * (self.in_features + self.out_features / 2)
 
     def _kernel(self, rows: Tensor, points: Tensor) -> Tensor:
         squares = squared_distances(rows, points, precise=self.settings["kernel"] in ("auto", "matern12"))

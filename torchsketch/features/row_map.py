@@ -1,7 +1,6 @@
 """What the maps of a radial kernel on flat rows share: their sizes, and γ."""
 
 import math
-from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import whole
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.features.base import FeatureMap
+from torchsketch.features.base import FeatureMap, Needs
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
 from torchsketch.kernels.targets import CalibrationTargets
@@ -34,8 +33,8 @@ class RowMap(FeatureMap):
         return self.settings["gamma"] == "learned"
 
     @property
-    def sample_rows(self) -> int:
-        return LEARNING_ROWS if self.learns else super().sample_rows
+    def needs(self) -> Needs:
+        return Needs(LEARNING_ROWS, targets=True, outliers=True) if self.learns else Needs()
 
     def _flat(self, inputs: Tensor) -> Tensor:
         """Return the rows (n, d) in the map's type, or in float64 if that would round them."""
@@ -68,7 +67,3 @@ class RowMap(FeatureMap):
             warn_of_wide_columns(variances, remedy)
             self.gamma = scale_gamma(variances)
         return str(kernel)
-
-    @abstractmethod
-    def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        """Compute `forward` inside `out`, without large temporaries or gradients."""

@@ -11,9 +11,7 @@ from torch import nn
 from torchsketch.backbones.adapters import place_module
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.features.convolution import RandomConvFeatures
-from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.base import BUILT_IN
 from torchsketch.heads.base import KEYWORDS, BaseHead, Device
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
@@ -23,10 +21,7 @@ from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
 _KIND, _VERSION = "torchsketch model", 3
 _OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
-_MAPS = {
-    kind.__name__: kind
-    for kind in (RandomFourierFeatures, NystromFeatures, RandomConvFeatures, nn.Flatten, nn.Identity)
-}
+_LAYERS: dict[str, type[nn.Module]] = {"Flatten": nn.Flatten, "Identity": nn.Identity}
 _FOREIGN = {"type": "foreign"}
 
 
@@ -49,7 +44,7 @@ def _describe(value: Any) -> Any:
             "type": name,
             "settings": {field.name: _describe(getattr(value, field.name)) for field in fields(value)},
         }
-    if _MAPS.get(name) is type(value):
+    if (_LAYERS | BUILT_IN).get(name) is type(value):
         plain = {key: getattr(value, key) for key in getattr(value, "__constants__", ())}
         return {"type": name, "settings": getattr(value, "settings", plain)}
     return _FOREIGN
@@ -65,7 +60,9 @@ def _build(value: Any) -> Any:
         for key, part in value["parts"]:
             whole.add_module(key, _build(part))
         return whole
-    return {**_OBJECTS, **_MAPS}[value["type"]](**{key: _build(item) for key, item in value["settings"].items()})
+    return {**_OBJECTS, **_LAYERS, **BUILT_IN}[value["type"]](
+        **{key: _build(item) for key, item in value["settings"].items()}
+    )
 
 
 def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:

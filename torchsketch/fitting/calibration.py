@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsketch.backbones.bundle import Inputs
 from torchsketch.backbones.frozen import Frozen
 from torchsketch.backend.group import Group
-from torchsketch.features.base import Calibration, FeatureMap
+from torchsketch.features.base import Calibration, FeatureMap, Needs, buffer_places
 from torchsketch.kernels.targets import CalibrationTargets
 
 
@@ -46,30 +46,33 @@ def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: Calibratio
     return bool(reached)
 
 
+def _share(part: FeatureMap, group: Group) -> None:
+    """Give every rank the buffers of rank 0. All calibrated on the same sample, so the shapes agree."""
+    for owner, name, _ in buffer_places(part):
+        setattr(owner, name, group.broadcast(getattr(owner, name)))
+    part._read_buffers()
+
+
 @contextmanager
 def calibrated(
-    frozen: Frozen | None, draw: Callable[[int], CalibrationSample], group: Group, rule: Calibration
+    frozen: Frozen | None, draw: Callable[[Needs], CalibrationSample], group: Group, rule: Calibration
 ) -> Iterator[None]:
-    """Calibrate the maps that wait for data, in the order they run; undo it if the body fails.
-
-    `draw` gives a sample of so many rows.
-    """
+    """Calibrate the maps that wait for data, in the order they run; undo it if the body fails."""
     waiting = [
         part for part in (frozen.parts if frozen else ()) if isinstance(part, FeatureMap) and not part.calibrated
     ]
-    before = [dict(part.named_buffers()) for part in waiting]
+    before = [(owner, name, getattr(owner, name)) for part in waiting for owner, name, _ in buffer_places(part)]
     try:
         if frozen is not None and waiting:
-            sample = draw(max(part.sample_rows for part in waiting))
+            sample = draw(Needs._make(map(max, zip(*(part.needs for part in waiting), strict=True))))
             while _calibrate_next(frozen, waiting, sample, rule):
                 pass
             for part in waiting:
-                for name, buffer in part.named_buffers():
-                    setattr(part, name, group.broadcast(buffer))
+                _share(part, group)
         yield
     except BaseException:
-        for part, buffers in zip(waiting, before, strict=True):
-            part._calibrated = False
-            for name, buffer in buffers.items():
-                setattr(part, name, buffer)
+        for owner, name, buffer in before:
+            setattr(owner, name, buffer)
+        for part in waiting:
+            part._read_buffers()
         raise

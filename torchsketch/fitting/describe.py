@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
 
 from torchsketch.backend.matrix import Promoted
 from torchsketch.backend.memory import HOST
@@ -27,10 +26,14 @@ from torchsketch.planning.settings import FitOptions, HeadSpec
 _READING, _BACKBONE = 256, 2560  # prices of an entry of A: for its inputs to come again, and from an unknown module
 
 
-def _fetch_price(features: nn.Module | None, kept: bool, on_host: bool) -> float:
-    if kept:
-        return BUS if on_host else 0
-    return _READING if features is None else _READING + 2 * getattr(features, "products_a_feature", _BACKBONE / 2)
+def _recomputing_price(data: TrainingData, head: HeadSpec) -> float:
+    """Return the price of an entry of A that is not kept. All ranks get the same."""
+    rows, shape = data.rows, data.source.row_shape
+    if head.features is None:
+        return _READING
+    frozen = rows.computed.features
+    costs = rows.group.present(frozen.cost(shape) if frozen and shape else None)
+    return _READING + (2 * max(costs) / rows.n_columns if costs else _BACKBONE)
 
 
 def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
@@ -60,7 +63,7 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         kernel=head.kernel is not None,
         quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
         prices=prices_on(rows.device),
-        fetch=_fetch_price(head.features, all(kept), any(rows.group.gather(on_host))),
+        fetch=BUS * any(rows.group.gather(on_host)) if all(kept) else _recomputing_price(data, head),
         has_float64=accumulation_dtype(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
     )
 

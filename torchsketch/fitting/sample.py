@@ -12,7 +12,7 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.memory import HOST
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.base import CALIBRATION_ROWS
+from torchsketch.features.base import CALIBRATION_ROWS, Needs
 from torchsketch.fitting.calibration import CalibrationSample
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.recorded import joined_targets
@@ -27,12 +27,12 @@ def _labels(batch: Batch) -> list[Any]:
     return (table[:, 0] if table.shape[1] == 1 else table.argmax(1)).tolist()  # type: ignore[no-any-return]
 
 
-def _finite_rows(batch: Batch) -> Batch:
-    """Drop the rows that hold NaN or infinity. The first pass will raise an error that names them."""
+def _finite_rows(batch: Batch, allows_nan: bool) -> Batch:
+    """Drop the rows that hold infinity, or NaN where it is no padding. The first pass will name them in an error."""
     if not isinstance(batch.inputs, Tensor):
         return batch
     batch = batch._replace(inputs=batch.inputs.to_dense())
-    finite = torch.isfinite(batch.inputs).flatten(1).all(1).cpu()
+    finite = (~batch.inputs.isinf() if allows_nan else batch.inputs.isfinite()).flatten(1).all(1).cpu()
     if finite.all() or not finite.any():
         return batch if finite.all() else batch._replace(inputs=batch.inputs.nan_to_num(0, 0, 0))
     return batch.take(finite.nonzero()[:, 0])
@@ -84,14 +84,15 @@ def _calibration_targets(
 
 
 def calibration_sample(
-    source: Source, groups: Tensor | None, settings: Settings, group: Group, monitor: Monitor, rows: int
+    source: Source, groups: Tensor | None, settings: Settings, group: Group, monitor: Monitor, needs: Needs
 ) -> CalibrationSample:
-    """Return about so many rows that count, from all ranks. `groups` has a key for each of this rank's inputs."""
-    count, thorough = rows // group.size, rows > CALIBRATION_ROWS
+    """Return the rows that the maps need, from all ranks. `groups` has a key for each of this rank's inputs."""
+    count, thorough = needs.rows // group.size, needs.targets or needs.rows > CALIBRATION_ROWS
     with group.together():
         batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
     batches = _up_to(_with_weight(batches, settings.class_weight if settings.robust_defaults else None, group), count)
-    mine = [batch if group.size == 1 else _on_host(batch) for batch in map(_finite_rows, batches)]
+    batches = [_finite_rows(batch, needs.padding) for batch in batches]
+    mine = [batch if group.size == 1 else _on_host(batch) for batch in batches]
     keys = [] if groups is None else [groups[batch.places.clamp_max(len(groups) - 1)] for batch in mine]
     batches = [batch for theirs in group.gather(mine) for batch in theirs]
     if not batches:
@@ -99,7 +100,7 @@ def calibration_sample(
     inputs = [batch.inputs for batch in batches]
     alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
     sample_targets = (
-        _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor) if thorough else None
+        _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor) if needs.targets else None
     )
     return CalibrationSample(
         [torch.cat(inputs)] if alike else inputs, sample_targets, max(group.gather(source.batch_rows))
