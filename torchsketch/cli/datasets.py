@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, Subset
 
-from torchsketch.cli import table_files
-from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
-from torchsketch.cli.columns import Encoding
-from torchsketch.cli.images import ImageFolder, Shape, find_images, pixels, usual_shape
-from torchsketch.cli.labels import as_classes, as_numbers, whole_numbers
-from torchsketch.cli.libsvm import is_libsvm, read_libsvm
-from torchsketch.cli.tables import Columns, read_table
-from torchsketch.cli.text_files import plain_suffix
+from torchsketch.cli.readers import table_files
+from torchsketch.cli.readers.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
+from torchsketch.cli.readers.columns import Encoding
+from torchsketch.cli.readers.images import ImageFolder, Shape, find_images, pixels, usual_shape
+from torchsketch.cli.readers.labels import as_classes, as_numbers, whole_numbers
+from torchsketch.cli.readers.libsvm import is_libsvm, read_libsvm
+from torchsketch.cli.readers.tables import Columns, read_table
+from torchsketch.cli.readers.text_files import plain_suffix
 from torchsketch.inputs.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")

@@ -11,9 +11,9 @@ from typing import Any
 
 from torchsketch.backend.files import atomic_write
 from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
-from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
-from torchsketch.cli.tables import Columns
+from torchsketch.cli.readers.labels import like_classes
+from torchsketch.cli.readers.tables import Columns
 from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
 

@@ -18,10 +18,10 @@ from torch import nn
 
 from torchsketch.backend.group import Group
 from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
-from torchsketch.cli.labels import remark_on_real_labels
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
-from torchsketch.cli.tables import Columns
+from torchsketch.cli.readers.labels import remark_on_real_labels
+from torchsketch.cli.readers.tables import Columns
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.cli.text_files import read_text
+from torchsketch.cli.readers.text_files import read_text
 
 _HEADERS = ("label", "labels", "target", "targets")
 _MISSING, _MISSING_NUMBER = ("", "nan", "<na>", "#n/a"), ("na", "n/a", "null", "none", "?")  # "NA" can name a class

@@ -9,8 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchsketch.cli.labels import MISSING_NUMBERS, quoted, tidy
-from torchsketch.cli.text_files import encoding_of, not_utf8, open_text
+from torchsketch.cli.readers.labels import MISSING_NUMBERS, quoted, tidy
+from torchsketch.cli.readers.text_files import encoding_of, not_utf8, open_text
 
 CELL_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

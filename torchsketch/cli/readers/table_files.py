@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchsketch.cli.labels import tidy
-from torchsketch.cli.table_layout import Dialect, detect_layout
-from torchsketch.cli.table_text import TextRows
-from torchsketch.cli.text_files import is_compressed, needs, open_bytes, plain_suffix
+from torchsketch.cli.readers.labels import tidy
+from torchsketch.cli.readers.table_layout import Dialect, detect_layout
+from torchsketch.cli.readers.table_text import TextRows
+from torchsketch.cli.readers.text_files import is_compressed, needs, open_bytes, plain_suffix
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".test", ".parquet", ".pq")
 _PARQUET_CELLS = 1 << 20  # read at a time

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchsketch.cli.cells import MOST_CATEGORIES, Cells
-from torchsketch.cli.labels import MISSING_NUMBERS, quoted
+from torchsketch.cli.readers.cells import MOST_CATEGORIES, Cells
+from torchsketch.cli.readers.labels import MISSING_NUMBERS, quoted
 
 _FEW_VALUES = 20  # distinct numbers, beyond which a column holds measurements rather than codes
 _DATE = re.compile(

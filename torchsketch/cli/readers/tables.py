@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchsketch.backend.memory import HOST, Budget
-from torchsketch.cli.cells import Cells
-from torchsketch.cli.columns import Encoding, choose_encoding
-from torchsketch.cli.labels import missing_labels, quoted, tidy
-from torchsketch.cli.table_files import TableFile, open_table
-from torchsketch.cli.table_layout import CELL_NUMBER, Dialect
+from torchsketch.cli.readers.cells import Cells
+from torchsketch.cli.readers.columns import Encoding, choose_encoding
+from torchsketch.cli.readers.labels import missing_labels, quoted, tidy
+from torchsketch.cli.readers.table_files import TableFile, open_table
+from torchsketch.cli.readers.table_layout import CELL_NUMBER, Dialect
 
 _USUAL_TARGETS = ("label", "labels", "target")
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.cli.labels import MISSING_NUMBERS, quoted, tidy
-from torchsketch.cli.table_layout import MAYBE_THOUSANDS
+from torchsketch.cli.readers.labels import MISSING_NUMBERS, quoted, tidy
+from torchsketch.cli.readers.table_layout import MAYBE_THOUSANDS
 
 MOST_CATEGORIES = 1000
 _NOT_KNOWN = {"unknown", "missing", "n.a.", "not available", "--"}  # a gap among measurements, but otherwise a category

@@ -12,8 +12,8 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-from torchsketch.cli.table_layout import BLANKS, Layout, csv_reader, looks_like_a_row
-from torchsketch.cli.text_files import open_text
+from torchsketch.cli.readers.table_layout import BLANKS, Layout, csv_reader, looks_like_a_row
+from torchsketch.cli.readers.text_files import open_text
 
 _BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN = 1 << 23, 1 << 13
 _REPAIRS = {

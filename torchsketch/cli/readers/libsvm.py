@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.cli.text_files import encoding_of, needs, open_bytes, open_text, plain_suffix
+from torchsketch.cli.readers.text_files import encoding_of, needs, open_bytes, open_text, plain_suffix
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from torchsketch.backend.files import read_tensors
-from torchsketch.cli.labels import read_label_lines
-from torchsketch.cli.text_files import is_compressed, needs, open_bytes, plain_suffix
+from torchsketch.cli.readers.labels import read_label_lines
+from torchsketch.cli.readers.text_files import is_compressed, needs, open_bytes, plain_suffix
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAMES = {

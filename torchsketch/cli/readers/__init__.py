@@ -1,0 +1,1 @@
+"""Reading the files that people have: images, tables, arrays and labels."""
