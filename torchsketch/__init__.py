@@ -2,6 +2,7 @@
 
 from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.diagnostics import diagnose
+from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
@@ -19,6 +20,7 @@ __all__ = [
     "SGD",
     "SVRG",
     "CVaR",
+    "ConvKernelFeatures",
     "ConvergenceWarning",
     "Dual",
     "FitReport",

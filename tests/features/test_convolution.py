@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsketch import RandomConvFeatures, SketchedLinearHead
-from torchsketch.features import convolution
+from torchsketch.features import pooling
 
 
 @pytest.mark.parametrize("init", ["patches", "gaussian"])
@@ -35,7 +35,7 @@ def test_conv_features_tell_textures_apart_at_any_pixel_range():
 @given(side=st.integers(1, 70), count=st.integers(1, 9))
 def test_the_pooling_windows_are_torchs(side, count):
     expected = torch.nn.functional.adaptive_avg_pool1d(torch.eye(side), count)
-    torch.testing.assert_close(convolution._windows(side, count, expected), expected)
+    torch.testing.assert_close(pooling.box_windows(side, count, expected), expected)
 
 
 @given(
@@ -57,5 +57,5 @@ def test_the_fast_path_is_the_differentiable_one(shape, filters, pool, overlap, 
 
 
 def test_overlapping_windows():
-    weights = convolution._windows(27, 3, torch.ones(()), 0.6)  # 15 wide, 6 apart
+    weights = pooling.box_windows(27, 3, torch.ones(()), 0.6)  # 15 wide, 6 apart
     torch.testing.assert_close(weights, torch.nn.functional.avg_pool1d(torch.eye(27), 15, 6))

@@ -4,6 +4,7 @@ import platform
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
@@ -67,7 +68,7 @@ def _runs(block: Tensor, count: int) -> Tensor | None:
     return block.as_strided((runs, rows, block.shape[1]), (rows * step, step, 1)) if rows >= 8 * count else None
 
 
-def _onednn_linear(left: Tensor, right: Tensor) -> Tensor | None:
+def _onednn_linear(left: Tensor, right: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor | None:
     """Return left @ rightᵀ, where `right` or its transpose is contiguous, or None if oneDNN cannot.
 
     oneDNN does not repack a tall matrix as MKL does, but this private operator may go.
@@ -75,9 +76,20 @@ def _onednn_linear(left: Tensor, right: Tensor) -> Tensor | None:
     if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled and left.dtype == torch.float32):
         return None
     try:
-        return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right, None, "none", [], "")
+        return torch.ops.mkldnn._linear_pointwise(left.contiguous(), right, bias, "relu" if relu else "none", [], "")
     except (AttributeError, RuntimeError):
         return None
+
+
+def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
+    """Return `F.linear`, rectified if `relu`, by whichever library is faster for a large product on this processor."""
+    is_plain = rows.is_cpu and not (is_capturing() or rows.requires_grad or weight.requires_grad)
+    if _AMD and _AVX512 and is_plain and rows.numel() * len(weight) >= _LEAST_WORK:
+        product = _onednn_linear(rows, weight if weight.T.is_contiguous() else weight.contiguous(), bias, relu)
+        if product is not None:
+            return product
+    product = F.linear(rows, weight, bias)
+    return product.relu_() if relu else product
 
 
 def _matmul_on_amd(block: Tensor, vectors: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     CONVOLUTION = 102
     LEARNING = 103
     NYSTROM = 104
+    CONV_KERNEL = 105
 
 
 def _mix(*keys: int) -> int:

@@ -11,7 +11,8 @@ from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
-from torchsketch.features.base import FeatureMap
+from torchsketch.features.patches import random_patches
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
 _RIDGE = 1e-3  # added to the covariance of unit patches
@@ -19,22 +20,6 @@ _PATCHES = 50_000  # that the covariance is measured on
 _RESPONSES = {"cpu": 1 << 20}  # filter responses held at a time
 _TILE, _TILE_FILTERS = 3 << 17, 256  # responses in a thread's tile, and the filters that they are for
 _CHUNK = 32  # images whose patch norms are computed at a time
-_ROOT_FLOOR = 1e-3  # under the square root, which is steep at zero
-
-
-def _windows(side: int, count: int, like: Tensor, overlap: float = 0.0) -> Tensor:
-    """Return the weights (side, count) that average over each window, placed symmetrically.
-
-    Without overlap they are those of adaptive pooling, which MPS has only for sizes that divide.
-    """
-    places, windows = (torch.arange(size, device=like.device) for size in (side, count))
-    if overlap:
-        stride = side / (count - 1 + 1 / (1 - overlap))
-        starts, lefts = windows.to(like.dtype) * stride, places.to(like.dtype)[:, None]
-        inside = (torch.minimum(lefts + 1, starts + stride / (1 - overlap)) - torch.maximum(lefts, starts)).clamp_min(0)
-    else:
-        inside = (places[:, None] >= windows * side // count) & (places[:, None] * count < (windows + 1) * side)
-    return inside.to(like.dtype) / inside.sum(0)
 
 
 def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
@@ -93,7 +78,7 @@ def _runs_in_cache(images: Tensor) -> bool:
     return plain and images.device.type == "cpu" and images.dtype.itemsize >= 4
 
 
-class RandomConvFeatures(FeatureMap):
+class RandomConvFeatures(PooledMap):
     """Maps images (n, in_channels, h, w) to 2·filters·pool_size² standardised features.
 
     Patches are centred and scaled to unit norm, so the pixels' range does not matter. With
@@ -110,8 +95,6 @@ class RandomConvFeatures(FeatureMap):
 
     filters: Tensor
     floor: Tensor
-    mean: Tensor
-    scale: Tensor
 
     def __init__(
         self,
@@ -128,40 +111,28 @@ class RandomConvFeatures(FeatureMap):
     ) -> None:
         if not (isinstance(overlap, int | float) and 0 <= overlap < 1):
             raise ValueError(f"overlap must be at least 0 and below 1, not {overlap!r}")
-        super().__init__(
-            False,
-            whole("in_channels", in_channels),
-            in_channels=int(in_channels),
-            filters=whole("filters", filters),
-            patch_size=whole("patch_size", patch_size, 2),
-            pool_size=whole("pool_size", pool_size),
-            init=one_of("init", init, ("patches", "gaussian")),
-            overlap=float(overlap),
-            square_root=bool(square_root),
-            mirror=bool(mirror),
-            seed=whole("seed", seed, 0),
-        )
-        self.in_channels = int(in_channels)
-        self.patch_size = int(patch_size)
-        self.pool_size = int(pool_size)
-        self.out_features = 2 * int(filters) * self.pool_size**2
+        self.patch_size, self.pool_size = whole("patch_size", patch_size, 2), whole("pool_size", pool_size)
+        filters = whole("filters", filters)
+        settings = {
+            "filters": filters,
+            "patch_size": self.patch_size,
+            "pool_size": self.pool_size,
+            "init": one_of("init", init, ("patches", "gaussian")),
+            "overlap": float(overlap),
+            "square_root": bool(square_root),
+            "mirror": bool(mirror),
+            "seed": whole("seed", seed, 0),
+        }
+        super().__init__(whole("in_channels", in_channels), 2 * filters * self.pool_size**2, settings)
         self.register_buffer("filters", torch.zeros(filters, in_channels * patch_size**2))
         self.register_buffer("floor", torch.ones(()))  # keeps a flat patch's noise from being blown up
-        self.register_buffer("mean", torch.zeros(self.out_features))
-        self.register_buffer("scale", torch.ones(self.out_features))
 
     def cost(self, shape: Sequence[int]) -> float:
         places = math.prod(max(side - self.patch_size + 1, 1) for side in shape[-2:])
         return places * self.filters.numel() * (2 if self.settings.get("mirror") else 1)
 
     def _checked(self, images: Tensor) -> Tensor:
-        images = images[:, None] if images.ndim == 3 and self.in_channels == 1 else images
-        if images.ndim != 4 or images.shape[1] != self.in_channels or min(images.shape[2:]) < self.patch_size:
-            raise ValueError(
-                f"RandomConvFeatures takes images (n, {self.in_channels}, height, width) of at least "
-                f"{self.patch_size} pixels a side, but the batch has shape {tuple(images.shape)}"
-            )
-        return images.to(self.filters.dtype)
+        return self._images(images, self.patch_size).to(self.filters.dtype)
 
     def _pool_chunk(self, images: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
         images = images - images.mean((1, 2, 3), keepdim=True)
@@ -170,13 +141,13 @@ class RandomConvFeatures(FeatureMap):
         norms = (self.filters.shape[1] * variances + self.floor.square()).sqrt()
         pooled = (_pool_in_cache if _runs_in_cache(images) else _pool_in_graph)(images, norms, filters, down, across)
         if self.settings.get("square_root"):
-            pooled = (pooled.clamp_min(0) + _ROOT_FLOOR).sqrt()
+            pooled = (pooled.clamp_min(0) + ROOT_FLOOR).sqrt()
         return pooled
 
     def _pooled(self, images: Tensor) -> Tensor:
         height, width = (side - self.patch_size + 1 for side in images.shape[2:])
         down, across = (
-            _windows(side, self.pool_size, images, self.settings.get("overlap", 0)) for side in (height, width)
+            box_windows(side, self.pool_size, images, self.settings.get("overlap", 0)) for side in (height, width)
         )
         responses = height * width * len(self.filters)
         step = _CHUNK if _runs_in_cache(images) else max(_RESPONSES.get(images.device.type, 1 << 26) // responses, 1)
@@ -197,9 +168,7 @@ class RandomConvFeatures(FeatureMap):
     def _choose_filters(self, images: Tensor) -> None:
         count = len(self.filters)
         random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device)
-        windows = images.unfold(2, self.patch_size, 1).unfold(3, self.patch_size, 1)
-        image, top, left = (random.integers(windows.shape[axis], _PATCHES + count) for axis in (0, 2, 3))
-        patches = windows[image, :, top, left].flatten(1)
+        patches = random_patches(images, self.patch_size, _PATCHES + count, random)
         patches = patches - patches.mean(1, keepdim=True)
         contrast = patches.square().sum(1).mean().sqrt()
         self.floor = torch.where(contrast > 0, 0.05 * contrast, 1)
@@ -213,11 +182,8 @@ class RandomConvFeatures(FeatureMap):
             chosen = patches[flat.argsort(stable=True)[:count]]
             values, vectors = eigh(covariance)
             self.filters = (chosen @ vectors / values) @ vectors.T
-        pooled = self._pooled(images)
-        self.mean, deviation = pooled.mean(0), pooled.std(0, correction=0)
-        typical = torch.where(deviation.mean() > 1e-4, deviation.mean(), 1)
-        self.scale = 1 / torch.maximum(deviation, 0.1 * typical)  # a feature rare in the sample stays small
+        self._choose_scale(self._pooled(images))
 
     def forward(self, images: Tensor) -> Tensor:
         self._require_calibration()
-        return self._pooled(self._checked(images) - self.centre[:, None, None]).sub_(self.mean).mul_(self.scale)
+        return self._standardised(self._pooled(self._checked(images) - self.centre[:, None, None]))

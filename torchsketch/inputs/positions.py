@@ -65,4 +65,4 @@ class Positions:
             parts.append(move(part, -1, self.axis) if values.ndim > 1 else part)  # type: ignore[operator]
         if len({shape[1:] for shape in self.shapes}) > 1:
             return [part[row] for part in parts for row in range(len(part))]
-        return (torch.cat if isinstance(values, Tensor) else np.concatenate)(parts or [values])  # type: ignore[operator]
+        return (torch.cat if isinstance(values, Tensor) else np.concatenate)(parts or [values])  # type: ignore[operator,arg-type]
