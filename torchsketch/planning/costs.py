@@ -8,7 +8,7 @@ _HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 _MANY_OUTPUTS = 2  # times the steps, where the outputs have no whole Hessians of their own
 _FEWEST_ROUNDS, _ROUNDS_PER_ROOT, _USUAL_ROUNDS = 3, 2.2, 12
 _NON_SMOOTH = 4  # times the rounds of a smooth loss, and times the steps in each
-_SATURATED = 0.06  # the mean curvature of a classifier's loss near the optimum
+_SATURATED = 0.06  # the mean curvature of a softmax near the optimum; a squared hinge has four times as much
 _PATH_FITS = 3  # an iterative search for l2 costs as much as so many fits
 _PATH_VALUES = 12  # that l2="auto" tries
 
@@ -47,7 +47,8 @@ def expected_rounds(request: Request, size: int) -> float:
     condition number there.
     """
     shape, loss = request.shape, request.settings.loss
-    curvature = 1.0 if loss.quadratic or (loss.task == "regression" and loss.smoothness) else _SATURATED
+    is_curved = loss.quadratic or (loss.task == "regression" and loss.smoothness)
+    curvature = 1.0 if is_curved else _SATURATED * max(2 * (loss.smoothness or 0), 1)
     condition = curvature * shape.condition(size + _FEWEST_ROUNDS * shape.outputs)
     rounds = _FEWEST_ROUNDS + _ROUNDS_PER_ROOT * condition**0.5 if shape.shows_spectrum else _USUAL_ROUNDS
     return rounds * (1 if loss.smoothness else _NON_SMOOTH)

@@ -59,7 +59,8 @@ class FitState:
     def criterion(self, space: Space) -> StoppingCriterion:
         """Return how exactly to solve in this round: loosely, while much of the gap lies outside the subspace."""
         tol = self._share_of_tol(space) * self.tol
-        if space.complete or (not self.rounds and self.warm and self.objective.loss.smoothness):
+        is_near = self.warm or not self.final  # a search's subspace already suits the value before this one
+        if space.complete or (not self.rounds and is_near and self.objective.loss.smoothness):
             return StoppingCriterion(tol)
         of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
         if not self.rounds:

@@ -63,8 +63,9 @@ class SketchedRoute(Route):
         if draft is not None and draft.sketch_size and not shape.whole:  # another sketch would cost a pass
             size = draft.sketch_size
         can_sample = settings.automatic_sketch and shape.whole and not (shape.kernel or self.request.float64)
-        if can_sample and size <= KEPT_SKETCH and (shape.rows or 0) >= 4 * POWER_ROWS:
-            return size if self.request.searches else min(size, KEPT_SKETCH // 2), POWER_ROWS
+        if can_sample and (shape.rows or 0) >= 4 * POWER_ROWS:
+            # On its way to the weakest l2, a search grows the subspace by as much as a larger sketch would give it.
+            return min(size, KEPT_SKETCH if self.request.searches else max(size, KEPT_SKETCH) // 2), POWER_ROWS
         return size, 0
 
     @property
