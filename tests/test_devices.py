@@ -52,10 +52,9 @@ def test_a_whole_fit_on_another_device(build, device):
     loader = DataLoader(TensorDataset(x, Y), 32, shuffle=True)
     head = build().to(device).fit(loader, cache=False)
     assert head.weight.device.type == device
-    if not isinstance(head.features, RandomConvFeatures) or device == "lazy":  # CUDA draws other filters
-        assert head.report.objective == pytest.approx(
-            build().fit(loader, cache=False).report.objective, rel=max(head.tol, 1e-3)
-        )
+    assert head.report.objective == pytest.approx(
+        build().fit(loader, cache=False).report.objective, rel=max(head.tol, 1e-3)
+    )
     moved = build()
     moved.load_state_dict({name: tensor.cpu() for name, tensor in head.state_dict().items()})
     torch.testing.assert_close(moved(x), head(x.to(device)).cpu(), atol=1e-3, rtol=1e-3)

@@ -2,6 +2,8 @@
 
 A fit must go on with the problem that it began, though the defaults that posed it have changed since:
 
+- Before version 6, `RandomConvFeatures` drew its random numbers on its own device, and the command line had other
+  defaults for images.
 - Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
   replicates or groups.
 - Before version 4, outlier rows and classes of no weight had a say in the defaults, and a model always ran whole.
@@ -26,7 +28,7 @@ _STRONGEST = 1e4  # times the default, at which l2="auto" began
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of a checkpoint as versions 4 and 5 have it."""
+    """Return the content of a checkpoint as version 4 and later ones have it."""
     if saved["version"] >= 4:
         return saved
     conventions = 2 if saved.get("old_defaults", True) else 3
@@ -103,6 +105,9 @@ def as_begun(
     conventions: int, head: HeadSpec, keywords: Keywords, options: FitOptions
 ) -> tuple[HeadSpec, Keywords, FitOptions]:
     """Return arguments that pose the problem which these posed under the `conventions` of an earlier version."""
+    for part in head.features.modules() if head.features is not None else ():
+        if isinstance(part, RandomConvFeatures):
+            part._legacy_draws = conventions < 6
     if conventions >= 5:
         return head, keywords, options
     if conventions == 4:

@@ -16,7 +16,8 @@ from torchsketch.features.patches import band_units, principal_axes, random_patc
 from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
-_IMAGES, _PATCHES, _PATCH_ENTRIES = 512, 40_000, 1 << 25  # that a layer is fitted on, at most
+_IMAGES, _PATCHES = 512, 40_000  # that a layer is fitted on
+_PATCH_ENTRIES = 1 << 25  # held at most, which images of many bands would exceed
 _FIRST_RANK, _SECOND_RANK = 24, 80
 _RIDGE = 0.01  # of the whitening
 _FAINT = 0.01  # a patch with this share of the mean energy is too faint to be scaled up
@@ -44,7 +45,8 @@ class _Layer(nn.Module):
         Each axis is divided by this `power` of its variance: ½ whitens it fully.
         """
         (rank, channels, size, _), like = self.whitening.shape, self.bank
-        patches = random_patches(maps, size, min(_PATCHES, _PATCH_ENTRIES // (channels * size**2)), random).cpu()
+        count = max(_PATCHES, 8 * len(like))
+        patches = random_patches(maps, size, min(count, _PATCH_ENTRIES // (channels * size**2)), random).cpu()
         mean = patches.mean(0)
         axes, variances = principal_axes(patches.sub_(mean), _RIDGE)
         whitening = (axes * variances**-power)[:, -rank:]
@@ -53,7 +55,7 @@ class _Layer(nn.Module):
         size = energies.mean().sqrt() if energies.mean() > 1e-6 else torch.ones(())
         whitening, z, energies = whitening / size, z / size, energies / size**2
         # Patches are drawn in proportion to their energy, so that blank ones are rare.
-        drawn = torch.multinomial(energies + 1e-12, _PATCHES // 2, replacement=True, generator=random.generator)
+        drawn = torch.multinomial(energies + 1e-12, count // 2, replacement=True, generator=random.generator)
         z = z[drawn] * (energies[drawn, None] + _FAINT).rsqrt()
         bank = spherical_k_means(z, len(like), random)
         bank /= (bank @ (z.T @ z / len(z)) * bank).sum(1, keepdim=True).clamp_min(1e-3 / rank).sqrt()
@@ -62,9 +64,8 @@ class _Layer(nn.Module):
 
     def whitened(self, maps: Tensor) -> Tensor:
         """Return z / √‖z‖ for each patch of (n, channels, height, width), as (n, height, width, rank)."""
-        whitening = self.whitening.to(
-            memory_format=torch.channels_last
-        )  # which the result then has, even from one band
+        # The result takes the weight's layout. That of images with one band is ambiguous.
+        whitening = self.whitening.to(memory_format=torch.channels_last)
         z = F.conv2d(maps, whitening, self.offset, self.stride).permute(0, 2, 3, 1)
         return z * (torch.linalg.vector_norm(z, dim=3, keepdim=True).square() + _FAINT).rsqrt().sqrt()
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, whole
 from torchsketch.backend.linalg import eigh
+from torchsketch.backend.memory import HOST
 from torchsketch.backend.products import batch_pieces, is_capturing
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.patches import random_patches
@@ -95,6 +96,7 @@ class RandomConvFeatures(PooledMap):
 
     filters: Tensor
     floor: Tensor
+    _legacy_draws = False  # whether to draw on the device, as the release did that began a checkpoint
 
     def __init__(
         self,
@@ -167,14 +169,14 @@ class RandomConvFeatures(PooledMap):
 
     def _choose_filters(self, images: Tensor) -> None:
         count = len(self.filters)
-        random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device)
+        random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device if self._legacy_draws else HOST)
         patches = random_patches(images, self.patch_size, _PATCHES + count, random)
         patches = patches - patches.mean(1, keepdim=True)
         contrast = patches.square().sum(1).mean().sqrt()
         self.floor = torch.where(contrast > 0, 0.05 * contrast, 1)
         patches = patches * (patches.square().sum(1, keepdim=True) + self.floor.square()).rsqrt()
         if self.settings["init"] == "gaussian":
-            self.filters = random.normal(*self.filters.shape, dtype=images.dtype) * 2
+            self.filters = random.normal(*self.filters.shape, dtype=images.dtype).to(images.device) * 2
         else:
             identity = torch.eye(patches.shape[1], device=images.device, dtype=images.dtype)
             covariance = patches.T @ patches / len(patches) + _RIDGE * identity
