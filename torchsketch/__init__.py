@@ -1,6 +1,7 @@
 """Certified linear and kernel heads on very wide features, by adaptive subspace sketching."""
 
 from torchsketch.backend.checks import ConvergenceWarning
+from torchsketch.cli.readers.images import ImageFolder
 from torchsketch.diagnostics import diagnose
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
@@ -25,6 +26,7 @@ __all__ = [
     "Dual",
     "FitReport",
     "Huber",
+    "ImageFolder",
     "Newton",
     "NystromFeatures",
     "RandomConvFeatures",

@@ -11,7 +11,7 @@ import torch
 import torchvision
 from torch import nn
 from torch.utils.data import DataLoader, Subset
-from torchvision import datasets, transforms
+from torchvision import transforms
 
 import torchsketch
 
@@ -55,28 +55,13 @@ def backbone_and_preprocessing(args):
         model, preprocessing = torchvision_backbone(args.backbone, args.weights)
     if args.size or not preprocessing:
         size, normalize = args.size or size, transforms.Normalize(args.mean or mean, args.std or std)
-        steps = [transforms.Resize(size, resampling), transforms.CenterCrop(size), transforms.ToTensor(), normalize]
+        steps = [transforms.Resize(size, resampling), transforms.CenterCrop(size), normalize]
         preprocessing = transforms.Compose(steps)
     return model.to(args.device).eval(), preprocessing
 
 
-class Photos(datasets.ImageFolder):
-    """Images labelled by their folder's name, without hidden files."""
-
-    def find_classes(self, directory):
-        names = sorted(path.name for path in Path(directory).iterdir() if path.is_dir() and path.name[0] not in "._")
-        return names, {name: name for name in names}
-
-    def is_image(self, path):
-        hidden = any(part.startswith(".") for part in Path(path).relative_to(self.root).parts)
-        return not hidden and path.lower().endswith(datasets.folder.IMG_EXTENSIONS)
-
-    def __init__(self, root, transform):
-        super().__init__(root, transform, is_valid_file=self.is_image)
-
-
 def loader(args, part, preprocessing):
-    folder = Photos(args.folder / part, preprocessing)
+    folder = torchsketch.ImageFolder(args.folder, part, preprocessing)
     return DataLoader(Subset(folder, range(0, len(folder), args.every)), batch_size=32, num_workers=args.workers)
 
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, Subset
+from torch.utils.data import DataLoader, Dataset, Subset
 
-from torchsketch.cli.readers import table_files
+from torchsketch.cli.readers import pictures, table_files
 from torchsketch.cli.readers.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
 from torchsketch.cli.readers.columns import Encoding
-from torchsketch.cli.readers.images import ImageFolder, Shape, find_images, pixels, usual_shape
+from torchsketch.cli.readers.images import ImageFolder, Pixels, UnlabelledImages, split_folders, usual_pixels
 from torchsketch.cli.readers.labels import as_classes, as_numbers, whole_numbers
 from torchsketch.cli.readers.libsvm import is_libsvm, read_libsvm
 from torchsketch.cli.readers.tables import Columns, read_table
@@ -24,6 +24,7 @@ from torchsketch.cli.readers.text_files import plain_suffix
 from torchsketch.inputs.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")
+_IMAGES_A_WORKER, _MOST_WORKERS = 1000, 8
 _BY_HAND = {
     "mnist": "put the four unpacked IDX files (train-images-idx3-ubyte and so on) in {root}/MNIST/raw",
     "cifar10": "unpack cifar-10-python.tar.gz so that {root}/cifar-10-batches-py exists",
@@ -32,7 +33,7 @@ _BY_HAND = {
 
 @dataclass(frozen=True)
 class Split:
-    """`data` and `y` as `fit` takes them. Images have values in [0, 1]; `paths` name them, if they are files."""
+    """`data` and `y` as `fit` takes them. `paths` name the rows, if they are image files."""
 
     data: Any
     y: Any
@@ -46,6 +47,14 @@ class Split:
     @property
     def count(self) -> int:
         return len(self.data) if isinstance(self.data, Sized) and not is_sparse(self.data) else self.data.shape[0]
+
+    @property
+    def batches(self) -> Any:
+        """`data`, with worker processes to decode a folder that is large enough to repay starting them."""
+        if not isinstance(self.data, Dataset):
+            return self.data
+        workers = min(torch.get_num_threads(), _MOST_WORKERS, self.count // _IMAGES_A_WORKER)
+        return DataLoader(self.data, batch_size=256, num_workers=workers)
 
     def shard(self, rank: int, ranks: int) -> "Split":
         start, stop = self.count * rank // ranks, self.count * (rank + 1) // ranks
@@ -76,22 +85,11 @@ def _downloaded(name: str, root: Path, train: bool) -> Split:
     return Split(images / 255, torch.as_tensor(found.targets), tuple(images.shape[1:]))
 
 
-def _folder(path: Path, part: str, labelled: bool, shape: Shape | None, side: int | None) -> Split:
-    folder = ImageFolder(path / part if (path / "train").is_dir() else path, labelled)
-    shape = shape or usual_shape(folder.paths, side)
-    folder.transform = pixels(shape)
-    return Split(folder, None, shape, paths=folder.paths)
-
-
 def has_test_split(name: str) -> bool:
     path = Path(name)
     if name in NAMED:
         return True
-    return (
-        (path / "train").is_dir() and (path / "test").is_dir()
-        if path.is_dir()
-        else plain_suffix(path) in SUFFIXES and has_test_part(path)
-    )
+    return "test" in split_folders(path) if path.is_dir() else plain_suffix(path) in SUFFIXES and has_test_part(path)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,8 +101,20 @@ class Wanted:
     numeric: bool = False
     ignore_index: int | None = None
     side: int | None = None
+    legacy: bool = False  # whether to read pictures as the release did that began a checkpoint
     columns: Columns = field(default_factory=Columns)
     notes: dict[str, Any] = field(default_factory=dict)
+
+
+def _folder(path: Path, part: str, wanted: Wanted) -> Split:
+    folder = (ImageFolder if wanted.labelled else UnlabelledImages)(path, part if split_folders(path) else None)
+    if shape := wanted.notes.get("image_shape"):
+        pixels = Pixels(**wanted.notes.get("pixels", {"bands": shape[0], "size": shape[1:]}))
+    else:
+        pixels = usual_pixels(folder.paths, wanted.side)
+        pixels = replace(pixels, opacity=False, floats=None) if wanted.legacy else pixels
+    folder._pixels, shape = pixels, (pixels.bands + pixels.opacity, *(pixels.size or ()))
+    return Split(folder, None, shape, paths=folder.paths, notes={"pixels": asdict(pixels)})
 
 
 def _table(path: Path, wanted: Wanted) -> Split:
@@ -141,13 +151,12 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
     path, labels = Path(name), wanted.labels
     if name not in NAMED and not path.exists():
         raise FileNotFoundError(f"{name} is not a file, a folder or one of {', '.join(NAMED)}")
-    if name in NAMED or path.is_dir() or find_images(path):
+    if name in NAMED or path.is_dir() or path.suffix.lower() in pictures.SUFFIXES:
         if labels is not None:
             raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
         if name in NAMED:
             return _digits(part == "train") if name == "digits" else _downloaded(name, root, part == "train")
-        shape = wanted.notes.get("image_shape")
-        return _folder(path, part, wanted.labelled, shape and tuple(shape), wanted.side)
+        return _folder(path, part, wanted)
     split = _file(path, part, wanted)
     if labels is not None:
         targets = read_labels(labels, split.count)

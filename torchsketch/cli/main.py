@@ -20,6 +20,7 @@ _COMMANDS = {
 
 # The library's messages name Python's keywords. These become options, or go where the command has no such option.
 _ADVICE: dict[str, Any] = {
+    r"^Caught (\w+) in DataLoader worker .* \1: ": "",
     r"use dtype=torch\.float64, (or )?|, or fit a float64 head": "",
     r"pass validation=, or |, or give them a sample_weight of 0": "",
     r"share the rows among ranks": "share the rows among processes with torchrun",

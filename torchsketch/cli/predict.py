@@ -46,7 +46,7 @@ def scores(head: BaseHead, split: Split) -> dict[str, float]:
     y, weights = split.y, None
     if y is not None and head.classes is not None and y.shape[1:] in ((), (1,)):
         y, weights = like_classes(y, head.classes, head.ignore_index)
-    score = head.score(split.data, y, sample_weight=weights)
+    score = head.score(split.batches, y, sample_weight=weights)
     return {"r2": score} if head.classes is None else {"accuracy": score, "error": 1 - score}
 
 
@@ -91,11 +91,11 @@ def _inert(cell: Any) -> Any:
 
 def predict(args: argparse.Namespace) -> None:
     head, split = _open(args, labelled=False)
-    result: dict[str, Any] = {"predictions": head.predict(split.data).tolist()}
+    result: dict[str, Any] = {"predictions": head.predict(split.batches).tolist()}
     if split.paths is not None:
         result["paths"] = [str(path) for path in split.paths]
     if args.probabilities:
-        result |= {"classes": head.classes, "probabilities": head.predict_proba(split.data).tolist()}
+        result |= {"classes": head.classes, "probabilities": head.predict_proba(split.batches).tolist()}
     text = json.dumps(result) + "\n" if args.json else _as_csv(result)
     if args.output is None:
         sys.stdout.write(text)

@@ -14,50 +14,22 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import nn
 
 from torchsketch.backend.group import Group
+from torchsketch.checkpoints.file import open_checkpoint
 from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
+from torchsketch.cli.models import build_head
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
 from torchsketch.cli.readers.labels import remark_on_real_labels
 from torchsketch.cli.readers.tables import Columns
-from torchsketch.features.convolution import RandomConvFeatures
-from torchsketch.features.fourier import RandomFourierFeatures
-from torchsketch.features.nystrom import NystromFeatures
-from torchsketch.features.row_map import RowMap
 from torchsketch.files.models import write_model
-from torchsketch.heads.base import BaseHead
-from torchsketch.heads.kernel import SketchedKernelHead
-from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.kernels.kernel import KERNELS
-from torchsketch.kernels.radial import MATERN
 from torchsketch.losses import LOSSES
 from torchsketch.planning.settings import METRICS, RECOVERIES
 from torchsketch.results.plot import new_figure
 from torchsketch.sketches import SKETCHES
 from torchsketch.solvers import SOLVERS
-
-_PASSED_ON = (
-    "loss",
-    "l2",
-    "sketch",
-    "sketch_size",
-    "power_iterations",
-    "solver",
-    "recovery",
-    "tol",
-    "max_rounds",
-    "seed",
-    "class_weight",
-    "standardize",
-    "bias",
-    "ignore_index",
-    "metric",
-    "label_smoothing",
-    "l2_per_output",
-    "missing_targets",
-)
 
 
 def l2(text: str) -> str | float | list[float]:
@@ -100,8 +72,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--features",
-        choices=("fourier", "nystrom", "conv", "none"),
-        help="default: conv for colour images, fourier for grey ones, none for files and kernels",
+        choices=("fourier", "nystrom", "conv-kernel", "conv", "none"),
+        help="default: conv-kernel for images, none for files and kernels",
     )
     add(
         "--width",
@@ -111,7 +83,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--structure",
         choices=("dense", "hadamard"),
-        default="dense",
         help="of the Fourier frequencies (default: dense)",
     )
     add(
@@ -119,7 +90,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=gamma,
         help="a number, one a column with commas, 'scale' (default) or 'learned' (default for nystrom)",
     )
-    add("--filters", type=int, default=256, help="convolutional filters (default: 256)")
+    add("--filters", type=int, help="of a convolutional map (default: 1,024 for conv-kernel, 256 for conv)")
     add(
         "--kernel",
         choices=KERNELS,
@@ -181,52 +152,11 @@ def _ranks(device: torch.device) -> Iterator[Any]:
         dist.destroy_process_group()
 
 
-def _feature_map(args: argparse.Namespace, train: Split) -> nn.Module | None:
-    usual = (
-        "none"
-        if args.kernel or not train.is_images
-        else "conv"
-        if train.shape[0] == 3 and min(train.shape[1:]) >= 8
-        else "fourier"
-    )
-    kind = args.features or ("fourier" if args.width is not None else usual)
-    if kind == "nystrom":
-        width = min(4096, train.count) if args.width is None else args.width
-        return NystromFeatures(
-            math.prod(train.shape), width, kernel=args.kernel or "auto", gamma=args.gamma or "learned", seed=args.seed
-        )
-    if kind == "fourier":
-        width = min(10_000, 2 * train.count) if args.width is None else args.width
-        kernel = args.kernel if args.kernel in MATERN else "gaussian"
-        return RandomFourierFeatures(
-            math.prod(train.shape), width, args.gamma or "scale", args.seed, structure=args.structure, kernel=kernel
-        )
-    if args.gamma not in (None, "scale") and not isinstance(args.gamma, float) and not args.kernel:
-        raise ValueError("--gamma goes with --features nystrom, --features fourier or --kernel")
-    channels = train.shape[0] if len(train.shape) == 3 else 1
-    return RandomConvFeatures(channels, args.filters, seed=args.seed) if kind == "conv" else None
-
-
-def _head(args: argparse.Namespace, train: Split, device: torch.device) -> BaseHead:
-    features = _feature_map(args, train)
-    keywords: dict[str, Any] = {name: getattr(args, name) for name in _PASSED_ON} | {
-        "features": features,
-        "device": device,
-    }
-    if (
-        not args.kernel
-        or isinstance(features, NystromFeatures)
-        or (isinstance(features, RowMap) and args.kernel in MATERN)
-    ):
-        return SketchedLinearHead(**keywords)
-    return SketchedKernelHead(args.kernel, args.gamma or "scale", **keywords)
-
-
 def _notes(train: Split) -> dict[str, Any]:
     return {"image_shape": list(train.shape) if train.is_images else None, **train.notes}
 
 
-def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
+def _splits(args: argparse.Namespace, legacy: bool) -> tuple[Split, Split | None]:
     numeric = LOSSES[args.loss].task == "regression"
     if args.image_size is not None and args.image_size < 1:
         raise ValueError(f"--image-size must be at least 1, not {args.image_size}")
@@ -247,7 +177,12 @@ def _splits(args: argparse.Namespace) -> tuple[Split, Split | None]:
         delimiter=args.delimiter,
     )
     wanted = Wanted(
-        labels=args.labels, numeric=numeric, ignore_index=args.ignore_index, side=args.image_size, columns=columns
+        labels=args.labels,
+        numeric=numeric,
+        ignore_index=args.ignore_index,
+        side=args.image_size,
+        legacy=legacy,
+        columns=columns,
     )
     train = open_split(args.data, args.data_dir, "train", wanted)
     if ((args.ignore or args.categorical) and "encodings" not in train.notes) or (args.groups and train.groups is None):
@@ -269,17 +204,18 @@ def run(args: argparse.Namespace) -> None:
     device = device_of(args)
     with _ranks(device) as handle:
         group = Group(handle)
+        legacy = args.checkpoint is not None and open_checkpoint(args.checkpoint, group).conventions < 6
         for turn in (True, False):  # rank 0 goes first, so that only it downloads
             with group.together():
                 if turn == (group.rank == 0):
-                    train, test = _splits(args)
+                    train, test = _splits(args, legacy)
         for remark in () if group.rank else [*train.remarks, *(test.remarks if test else ())]:
             print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
-        head = _head(args, train, device)
+        head = build_head(args, train, device, legacy)
         mine = train.shard(group.rank, group.size)
         started = time.perf_counter()
         head.fit(
-            mine.data,
+            mine.batches,
             mine.y,
             groups=mine.groups,
             cache=False if args.cache.lower() in ("none", "false") else args.cache,

@@ -1,0 +1,66 @@
+"""From `train`'s options to a feature map and a head."""
+
+import argparse
+import math
+from typing import Any
+
+import torch
+
+from torchsketch.cli.datasets import Split
+from torchsketch.features.base import FeatureMap
+from torchsketch.features.conv_kernel import ConvKernelFeatures
+from torchsketch.features.convolution import RandomConvFeatures
+from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.row_map import RowMap
+from torchsketch.heads.base import KEYWORDS, BaseHead
+from torchsketch.heads.kernel import SketchedKernelHead
+from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.kernels.radial import MATERN
+
+_UNSTRIDED_SIDE = 64  # a larger image gets a stride, so that it costs no more than one of this side
+
+
+def _default_features(args: argparse.Namespace, train: Split, legacy: bool) -> str:
+    """A flag that only Fourier features have selects them. A `legacy` checkpoint began under another default."""
+    if args.width is not None:
+        return "fourier"
+    if args.kernel or not train.is_images:
+        return "none"
+    if min(train.shape[1:]) < 8:
+        return "fourier"
+    if legacy:
+        return "conv" if train.shape[0] == 3 else "fourier"
+    return "fourier" if args.gamma is not None or args.structure else "conv-kernel"
+
+
+def _feature_map(kind: str, args: argparse.Namespace, train: Split) -> FeatureMap | None:
+    inputs = math.prod(train.shape)
+    if kind == "nystrom":
+        width = min(4096, train.count) if args.width is None else args.width
+        gamma = args.gamma or "learned"
+        return NystromFeatures(inputs, width, kernel=args.kernel or "auto", gamma=gamma, seed=args.seed)
+    if kind == "fourier":
+        width = min(10_000, 2 * train.count) if args.width is None else args.width
+        kernel, structure = args.kernel if args.kernel in MATERN else "gaussian", args.structure or "dense"
+        return RandomFourierFeatures(
+            inputs, width, args.gamma or "scale", args.seed, structure=structure, kernel=kernel
+        )
+    if args.gamma not in (None, "scale") and not isinstance(args.gamma, float) and not args.kernel:
+        raise ValueError("--gamma goes with --features nystrom, --features fourier or --kernel")
+    keywords = {"seed": args.seed} | ({} if args.filters is None else {"filters": args.filters})
+    channels, sides = train.shape[0] if len(train.shape) == 3 else 1, train.shape[-2:]
+    if kind == "conv-kernel":
+        stride = max(min(math.ceil(max(sides) / _UNSTRIDED_SIDE), min(sides) // 8), 1)
+        return ConvKernelFeatures(channels, stride=stride, **keywords)
+    return RandomConvFeatures(channels, **keywords) if kind == "conv" else None
+
+
+def build_head(args: argparse.Namespace, train: Split, device: torch.device, legacy: bool = False) -> BaseHead:
+    features = _feature_map(args.features or _default_features(args, train, legacy), args, train)
+    keywords: dict[str, Any] = {name: getattr(args, name) for name in (*KEYWORDS, "bias") if hasattr(args, name)}
+    keywords |= {"features": features, "device": device}
+    is_the_maps = isinstance(features, NystromFeatures) or (isinstance(features, RowMap) and args.kernel in MATERN)
+    if not args.kernel or is_the_maps:
+        return SketchedLinearHead(**keywords)
+    return SketchedKernelHead(args.kernel, args.gamma or "scale", **keywords)
