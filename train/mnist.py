@@ -1,20 +1,39 @@
-"""MNIST on 10,000 random Fourier features: python train/mnist.py [DATA_FOLDER]"""
+"""MNIST from its pixels, on two layers of convolutional features."""
 
-import sys
+import argparse
+import time
 
 import torch
-from torch.utils.data import DataLoader, Subset
-from torchvision import datasets, transforms
+from torchvision import datasets
 
-from torchsketch import RandomFourierFeatures, SketchedLinearHead
+from torchsketch import ConvKernelFeatures, RandomFourierFeatures, SketchedLinearHead
 
-folder = sys.argv[1] if len(sys.argv) > 1 else "data"
-train = datasets.MNIST(folder, train=True, download=True, transform=transforms.ToTensor())
-test = datasets.MNIST(folder, train=False, download=True, transform=transforms.ToTensor())
+FILTERS = 1024
 
-head = SketchedLinearHead(features=RandomFourierFeatures(784, 10_000, gamma=0.02), l2=1e-6)
-head.to("cuda" if torch.cuda.is_available() else "cpu")
-head.fit(DataLoader(Subset(train, range(len(train))[:50_000]), batch_size=256, shuffle=True))
 
-print(head.report)
-print(f"test error {1 - head.score(DataLoader(test, batch_size=256)):.2%}")
+def fit(images, labels, filters=FILTERS, device="cpu"):
+    features = ConvKernelFeatures(1, filters)
+    return SketchedLinearHead(features=features, loss="squared_hinge", tol=1e-2, device=device).fit(images, labels)
+
+
+def fit_as_in_the_paper(images, labels, device="cpu"):
+    features = RandomFourierFeatures(784, 10_000, gamma=0.02)
+    return SketchedLinearHead(features=features, l2=1e-6, device=device).fit(images[:50_000], labels[:50_000])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", default="data", help="where MNIST is, or is downloaded")
+    parser.add_argument("--filters", type=int, default=FILTERS, help=f"each gives 9 features (default: {FILTERS})")
+    parser.add_argument("--paper", action="store_true", help="10,000 Fourier features of the first 50,000 images")
+    args = parser.parse_args()
+
+    train, test = (datasets.MNIST(args.folder, train=is_train, download=True) for is_train in (True, False))
+    device, started = "cuda" if torch.cuda.is_available() else "cpu", time.perf_counter()
+    if args.paper:
+        head, images = fit_as_in_the_paper(train.data / 255, train.targets, device), test.data / 255
+    else:
+        head, images = fit(train.data, train.targets, args.filters, device), test.data  # uint8, as they are stored
+    seconds = time.perf_counter() - started
+    print(head.report)
+    print(f"test error {1 - head.score(images, test.targets):.2%}, after {seconds:.0f} s of training")

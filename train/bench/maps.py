@@ -1,18 +1,14 @@
 """The speed of the feature maps, and the conv map's options on held-out training images."""
 
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import torch
 
-import cifar10
 from support.data import features_of, images
 from support.measure import machine_rates, timed
-from support.results import plt, write_table
+from support.results import write_table
 from torchsketch import RandomConvFeatures, RandomFourierFeatures, SketchedLinearHead
 
-WIDTHS = (64, 512, 2048)  # filters
 OPTIONS = [
     {},
     {"square_root": True},
@@ -61,31 +57,3 @@ def conv_options(args):
         rows.append([options, f"{head.report.l2:g}", f"{100 * max(entry.score for entry in path):.1f}"])
         print(*rows[-1], flush=True)
     write_table(args, "conv_options", ["options", "l2", "held-out accuracy, %"], rows)
-
-
-def cifar_widths(args):
-    """Run train/cifar10.py at several widths. The widest keeps its features on disk."""
-    (train, test), rows = cifar10.loaders(Path(args.cifar) if Path(args.cifar).is_dir() else args.data_dir), []
-    for filters in WIDTHS:
-        with tempfile.TemporaryDirectory() as folder:
-            cache = folder if filters == WIDTHS[-1] else None
-            seconds, head = timed(partial(cifar10.fit, train, filters, cache=cache), torch.device(args.device))
-        scoring, accuracy = timed(partial(head.score, test), torch.device(args.device))
-        rows.append(
-            [
-                filters,
-                head.report.n_features,
-                head.report.cache,
-                f"{head.report.l2:.2g}",
-                round(seconds + scoring),
-                round(100 * accuracy, 2),
-            ]
-        )
-        print(head.report)
-        write_table(args, "cifar_widths", ["filters", "features", "cache", "l2", "seconds", "test accuracy, %"], rows)
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained", sharey=True)
-    for axis, column, name in zip(axes, (1, 4), ("features", "seconds"), strict=True):
-        axis.semilogx([row[column] for row in rows], [row[5] for row in rows], "o-")
-        axis.set(xlabel=name)
-    axes[0].set(ylabel="CIFAR-10 test accuracy, %")
-    figure.savefig(args.out / "cifar_widths.png", dpi=100)

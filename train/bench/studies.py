@@ -7,7 +7,8 @@ import torch
 
 from bench.accuracy import probes, tables
 from bench.defaults import defaults
-from bench.maps import cifar_widths, conv_options, maps
+from bench.images import race_a_network
+from bench.maps import conv_options, maps
 from bench.strengths import path, sweep
 from bench.suite import heuristics, planner
 from bench.text import reading, sharp_losses
@@ -81,7 +82,7 @@ STUDIES = {
     "heuristics": heuristics,
     "operators": operators,
     "maps": maps,
-    "cifar_widths": cifar_widths,
+    "images": race_a_network,
     "conv_options": conv_options,
     "scaling": scaling,
     "path": path,

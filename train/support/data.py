@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torchvision import datasets
 
+import cifar10
 from torchsketch import RandomFourierFeatures
 
 TRAINING_ROWS = 50_000
@@ -24,19 +25,19 @@ def parser_for(description, trials=None):
     return parser
 
 
-def _split(args, name, train):
+def stored_images(args, name, train):
+    """Return all training or test images as uint8, and their labels."""
     if name == "cifar10" and (Path(args.cifar) / "train").is_dir():
-        folder = datasets.ImageFolder(Path(args.cifar) / ("train" if train else "test"), np.asarray)
-        return torch.from_numpy(np.stack([image for image, _ in folder])).permute(0, 3, 1, 2), folder.targets
+        return cifar10.read(Path(args.cifar), "train" if train else "test")
     found = (datasets.MNIST if name == "mnist" else datasets.CIFAR10)(args.data_dir, train, download=True)
     pixels = torch.as_tensor(found.data)
-    return pixels[:, None] if name == "mnist" else pixels.permute(0, 3, 1, 2), found.targets
+    return pixels[:, None] if name == "mnist" else pixels.permute(0, 3, 1, 2), torch.as_tensor(found.targets)
 
 
 def images(args, name, rows=TRAINING_ROWS):
     """Return the first training images, in [0, 1], their labels, and the same of the test set."""
-    splits = (_split(args, name, train) for train in (True, False))
-    return [part for x, y in splits for part in (x[:rows].contiguous() / 255, torch.as_tensor(y[:rows]))]
+    splits = (stored_images(args, name, train) for train in (True, False))
+    return [part for x, y in splits for part in (x[:rows].contiguous() / 255, y[:rows])]
 
 
 def raw_table(args, name):
