@@ -8,7 +8,7 @@ from torchvision import datasets
 
 from torchsketch import ConvKernelFeatures, RandomFourierFeatures, SketchedLinearHead
 
-FILTERS = 1024
+FILTERS = 1280
 
 
 def fit(images, labels, filters=FILTERS, device="cpu"):

@@ -18,7 +18,6 @@ from torchsketch.kernels.targets import CalibrationTargets
 
 _IMAGES, _PATCHES = 512, 40_000  # that a layer is fitted on
 _PATCH_ENTRIES = 1 << 25  # held at most, which images of many bands would exceed
-_FIRST_RANK, _SECOND_RANK = 24, 80
 _RIDGE = 0.01  # of the whitening
 _FAINT = 0.01  # a patch with this share of the mean energy is too faint to be scaled up
 _TILE_FILTERS = 256  # on a CPU, whose cache then holds a tile of responses between the operators that use it
@@ -52,10 +51,11 @@ class _Layer(nn.Module):
         whitening = (axes * variances**-power)[:, -rank:]
         z = patches @ whitening
         energies = z.square().sum(1)
-        size = energies.mean().sqrt() if energies.mean() > 1e-6 else torch.ones(())
-        whitening, z, energies = whitening / size, z / size, energies / size**2
-        # Patches are drawn in proportion to their energy, so that blank ones are rare.
-        drawn = torch.multinomial(energies + 1e-12, count // 2, replacement=True, generator=random.generator)
+        norm = energies.mean().sqrt() if energies.mean() > 1e-6 else torch.ones(())
+        whitening, z, energies = whitening / norm, z / norm, energies / norm**2
+        # Half of the patches are drawn in proportion to their energy, so that blank ones are rare. Each has its own
+        # key, so that rounding in one does not change the others' luck, and another machine draws the same ones.
+        drawn = (energies / (1e-9 - random.uniform(len(z)).log())).topk(len(z) // 2).indices
         z = z[drawn] * (energies[drawn, None] + _FAINT).rsqrt()
         bank = spherical_k_means(z, len(like), random)
         bank /= (bank @ (z.T @ z / len(z)) * bank).sum(1, keepdim=True).clamp_min(1e-3 / rank).sqrt()
@@ -119,15 +119,15 @@ class ConvKernelFeatures(PooledMap):
         bands, filters = whole("in_channels", in_channels), whole("filters", filters)
         pool_size, stride = whole("pool_size", pool_size), whole("stride", stride)
         patch_size = max(4, 2 * stride)
-        rank = min(bands * patch_size**2, max(_FIRST_RANK, 2 * bands))  # every band's brightness has room
-        first_filters = 32 if rank < _FIRST_RANK else 128
+        # A grey patch varies in fewer ways. With many bands, the brightness of each still has room.
+        rank, first_filters, second_rank = (12, 32, 48) if bands == 1 else (max(24, 2 * bands), 128, 80)
         self._grids = 2 * pool_size - 1, pool_size
         settings = {"filters": filters, "pool_size": pool_size, "stride": stride, "mirror": bool(mirror)}
         out_features = first_filters * self._grids[0] ** 2 + filters * pool_size**2
         super().__init__(bands, out_features, settings | {"seed": whole("seed", seed, 0)})
         self.register_buffer("unit", torch.ones(bands))
         self.first = _Layer(bands, patch_size, rank, first_filters, stride)
-        self.second = _Layer(first_filters, 2, _SECOND_RANK, filters)
+        self.second = _Layer(first_filters, 2, second_rank, filters)
 
     @property
     def needs(self) -> Needs:

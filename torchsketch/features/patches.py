@@ -39,9 +39,11 @@ def principal_axes(patches: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
 
 
 def spherical_k_means(points: Tensor, count: int, random: Random) -> Tensor:
-    """Return `count` unit vectors around which the directions of the points, which come in random order, gather."""
+    """Return `count` unit vectors around which the points' directions gather. The points are in random order."""
     # Other points, and not noise, tell copies apart: the result then ignores the signs that LAPACK gave the axes.
-    centres = F.normalize(points[:count] + 0.01 * points[random.integers(len(points), count)])
+    centres = F.normalize(
+        points[torch.arange(count) % len(points)] + 0.01 * points[random.integers(len(points), count)]
+    )
     for _ in range(_ROUNDS):
         matches = [linear(part, centres).max(1) for part in pieces(points, 512)]
         best, nearest = map(torch.cat, zip(*matches, strict=True))

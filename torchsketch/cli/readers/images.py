@@ -67,7 +67,7 @@ class Pixels:
     def _with_bands(self, values: np.ndarray, path: Path) -> np.ndarray:
         if (values.shape[2], self.bands) == (3, 1):
             is_8_bit = values.dtype == np.uint8
-            return np.atleast_3d(Image.fromarray(values).convert("L") if is_8_bit else values.mean(2))
+            return np.atleast_3d(np.asarray(Image.fromarray(values).convert("L")) if is_8_bit else values.mean(2))
         if values.shape[2] != self.bands and (values.shape[2], self.bands) != (1, 3):
             raise ValueError(f"{path} has {values.shape[2]} bands, but {self.bands} are taken")
         return np.broadcast_to(values, (*values.shape[:2], self.bands))
