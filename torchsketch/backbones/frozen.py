@@ -78,6 +78,9 @@ class Frozen:
         self.module, self.device = module, device
         self._adapter = Adapter(module, pooling, by_position, warns)
         self.parts = _parts(module)
+        # Ours that see the inputs as the user gave them, and that give the features.
+        steps = [part if isinstance(part, FeatureMap) else None for part in self.parts if type(part) not in _WRAPPERS]
+        self.first_map, self.last_map = (steps[0], steps[-1] if all(steps) else None) if steps else (None, None)
         own = _own_dtype(self.parts) or dtype
         # A module may store half-precision weights and compute in float32, so it is offered that first.
         self._dtypes = [torch.float32, own] if own.itemsize < 4 and not is_capturing() else [own]
@@ -90,7 +93,7 @@ class Frozen:
             )
         if isinstance(inputs, Bundle):
             return inputs.with_tensors(lambda part: self._cast(part, dtype))  # type: ignore[arg-type,return-value]
-        if isinstance(next((part for part in self.parts if type(part) not in _WRAPPERS), None), FeatureMap):
+        if self.first_map is not None:
             return inputs  # the map centres them before it rounds them
         integers = not inputs.is_floating_point() and any(_reads_integers(part) for part in self.parts)
         return inputs.clone() if integers else inputs.to(dtype, copy=True)

@@ -69,6 +69,17 @@ class FeatureMap(nn.Module, ABC):
     def cost(self, shape: Sequence[int]) -> float:
         """Return about how many multiplications one input of this shape takes."""
 
+    def l2_factor(self, saturates: bool) -> float:
+        """Return what to multiply the default l2 by for these features, under a loss that saturates or another."""
+        return 1
+
+    def as_batch(self, data: Any) -> Any:
+        """Return one tensor for a sequence of inputs that only this map knows how to join; other data as it is."""
+        return data
+
+    def check(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
+        """Refuse an input that the map cannot take. `locate` says where the user finds a row of the batch."""
+
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
         """Return the features without gradients: inside `out`, if the map can save a large temporary that way."""
         return self(inputs)  # type: ignore[no-any-return]
@@ -82,7 +93,9 @@ class FeatureMap(nn.Module, ABC):
 
         With `gamma="learned"` it needs the batch's `targets` too: one column of integers or text is classes.
         """
+        sample = self.as_batch(sample)
         sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(sample))
+        self.check(sample, "row {}".format)
         return self._calibrate_by(
             on_inliers, sample, None if targets is None else calibration_targets(targets, len(sample))
         )

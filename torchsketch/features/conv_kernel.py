@@ -120,7 +120,7 @@ class ConvKernelFeatures(PooledMap):
         pool_size, stride = whole("pool_size", pool_size), whole("stride", stride)
         patch_size = max(4, 2 * stride)
         # A grey patch varies in fewer ways. With many bands, the brightness of each still has room.
-        rank, first_filters, second_rank = (12, 32, 48) if bands == 1 else (max(24, 2 * bands), 128, 80)
+        rank, first_filters, second_rank = (12, 32, 48) if bands == 1 else (max(24, 2 * bands), 128, 64)
         self._grids = 2 * pool_size - 1, pool_size
         settings = {"filters": filters, "pool_size": pool_size, "stride": stride, "mirror": bool(mirror)}
         out_features = first_filters * self._grids[0] ** 2 + filters * pool_size**2
@@ -132,6 +132,10 @@ class ConvKernelFeatures(PooledMap):
     @property
     def needs(self) -> Needs:
         return Needs(rows=_IMAGES)
+
+    def l2_factor(self, saturates: bool) -> float:
+        """A softmax that fits its rows hardly curves, and the usual l2 would swamp the many narrow directions."""
+        return 0.1 if saturates else 1
 
     def _places(self, shape: Sequence[int]) -> int:
         """Return about how many places the second layer has, on an image of this shape and its mirror image."""
@@ -176,7 +180,7 @@ class ConvKernelFeatures(PooledMap):
         self.first.fit(self._scaled(images), 0.5, random)
         enough = 4 * _PATCHES // self._places(images.shape) + 64  # images, whose first maps are all held at once
         some = self._chunks(images[:: max(len(images) // enough, 1)])
-        self.second.fit(torch.cat([self._first_maps(self._scaled(chunk)) for chunk in some]), 0.4, random)
+        self.second.fit(torch.cat([self._first_maps(self._scaled(chunk)) for chunk in some]), 0.3, random)
         self._choose_scale(torch.cat([self._pooled(chunk) for chunk in chunks]))
 
     def forward(self, images: Tensor) -> Tensor:

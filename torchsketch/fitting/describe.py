@@ -15,7 +15,7 @@ from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import default_l2
 from torchsketch.fitting.kernel import KernelModel, kernel_model
-from torchsketch.fitting.linear import linear_model
+from torchsketch.fitting.linear import LinearModel, linear_model
 from torchsketch.fitting.model import Model
 from torchsketch.fitting.problem import Problem, hardest_l2, rank_random
 from torchsketch.fitting.validation import open_validation
@@ -76,6 +76,8 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
     # A search is centred by the number of rows, since weights of any scale must let it reach its peak.
     n_rows = targets.total_weight if counts_weights and not settings.chooses_l2 else targets.weighted_count
     l2 = default_l2(model.spread(), n_rows)
+    if isinstance(model, LinearModel) and (frozen := data.rows.computed.features) and frozen.last_map:
+        l2 *= frozen.last_map.l2_factor(loss.saturates)
     if loss.task != "regression" or loss.quadratic:
         return (l2,) * copies
     spreads = (

@@ -45,7 +45,7 @@ class SketchedLinearHead(BaseHead):
             sum of the columns' variances (without a bias, of their mean squares). A few outlier rows are left out of v,
             and up to 2√d columns with over 20 times the variance of the rest count as ordinary ones. For "absolute",
             "max" and "cvar" it is divided by the targets' mean absolute deviation s, and for Huber multiplied by
-            min(1, delta/s).
+            min(1, delta/s). The maps for images and series multiply it by a [factor](choosing-l2.md) of their own.
         standardize: Penalise the weights of features with unit variance. The scale is folded into `weight`.
         class_weight: "balanced", a mapping from label to weight, or a sequence in the order of `classes`. With soft
             labels it weighs each class's term as torch does, and the mean is over the rows' total weight.
