@@ -7,6 +7,7 @@ from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.files.models import load, save
 from torchsketch.files.pickles import keep_old_names
 from torchsketch.heads.kernel import SketchedKernelHead
@@ -34,6 +35,7 @@ __all__ = [
     "Sketch",
     "SketchedKernelHead",
     "SketchedLinearHead",
+    "TimeSeriesFeatures",
     "diagnose",
     "load",
     "save",

@@ -17,7 +17,7 @@ try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets, is_multilabel
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
@@ -63,7 +63,12 @@ class _Sketched(BaseEstimator):
         self, X: Any, y: Any = "no_validation", reset: bool = True, fitted: bool = False, **options: Any
     ) -> Any:
         """A module may take images and integers. Between fits, it is the fitted one that counts."""
-        mapped = (self.head_.features if fitted else self.features) is not None
+        features = self.head_.features if fitted else self.features
+        mapped, first = features is not None, next(iter(_steps(features)), None)
+        if isinstance(first, FeatureMap) and first.needs.padding:  # series of any length, which the map checks itself
+            X, options = first.as_batch(X), options | {"ensure_all_finite": "allow-nan"}
+            if not reset:  # the length is no number of features
+                return check_array(_from_torch(X), allow_nd=True, ensure_all_finite="allow-nan")
         X = _from_torch(X)
         y = _from_torch(y)
         dtype = "numeric" if mapped else [np.float64, np.float32]
@@ -136,6 +141,10 @@ class _Sketched(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _steps(module: nn.Module | None) -> list[nn.Module | None]:
+    return [step for part in module for step in _steps(part)] if type(module) is nn.Sequential else [module]
 
 
 def _map_settings(module: nn.Module | None, prefix: str) -> dict[str, Any]:

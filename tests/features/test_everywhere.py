@@ -11,12 +11,18 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch
-from torchsketch import ConvKernelFeatures, RandomFourierFeatures, SketchedLinearHead
+from torchsketch import ConvKernelFeatures, RandomFourierFeatures, SketchedLinearHead, TimeSeriesFeatures
 from torchsketch.sklearn import SketchedClassifier
 
 Y = torch.arange(60) % 3
 NOISE = torch.randn(60, 2, 9, 11, generator=torch.Generator().manual_seed(0)) * (1 + Y.view(-1, 1, 1, 1))
 CASES = {
+    "series": (
+        lambda seed=0: TimeSeriesFeatures(2, 40, seed=seed),
+        (NOISE * (1 + Y.view(-1, 1, 1, 1)))
+        .flatten(2)
+        .masked_fill(torch.arange(99) > 40 + torch.arange(60).view(-1, 1, 1), torch.nan),
+    ),
     "images": (
         lambda seed=0: ConvKernelFeatures(2, 6, pool_size=1, mirror=True, seed=seed),
         NOISE * (1 + Y.view(-1, 1, 1, 1)),

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     LEARNING = 103
     NYSTROM = 104
     CONV_KERNEL = 105
+    SERIES = 106
 
 
 def _mix(*keys: int) -> int:

@@ -134,7 +134,10 @@ def _file(path: Path, part: str, wanted: Wanted) -> Split:
         if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
             raise ValueError(f"{path} must hold an array of shape (rows, features, …)")
         return Split(inputs, targets, tuple(inputs.shape[1:]), False, groups=groups and read_named(path, groups))
-    is_declared = wanted.columns.delimiter is not None or wanted.columns.header is not None
+    if suffix in (".arff", ".ts"):
+        kind = "an ARFF file" if suffix == ".arff" else "in sktime's .ts format"
+        raise ValueError(f"{path} is {kind}, which is not read; save it as CSV or TSV, or as arrays in an .npz file")
+    is_declared = wanted.columns.series or wanted.columns.delimiter is not None or wanted.columns.header is not None
     if not is_declared and is_libsvm(path):
         inputs, targets, notes = read_libsvm(path, wanted.notes)
         return Split(inputs, targets, inputs.shape[1:], False, notes=notes)
@@ -173,12 +176,14 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
 def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
     """Add what the training data's notes say. A --target that was given stands."""
     saved = notes.get("encodings") or [{"name": name} for name in notes.get("columns") or ()]
+    saved = [] if wanted.columns.series else saved
     columns = Columns(
         target=wanted.columns.target or notes.get("target"),
         encodings=[Encoding(**encoding) for encoding in saved] or None,
         skips_unlabelled=wanted.columns.skips_unlabelled,
         header=wanted.columns.header,
         delimiter=wanted.columns.delimiter,
+        series=wanted.columns.series,
         training_names=notes.get("names", ()),
         training_had_header=notes.get("header", True),
     )

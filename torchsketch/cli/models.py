@@ -13,6 +13,7 @@ from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.features.row_map import RowMap
+from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.heads.base import KEYWORDS, BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
@@ -50,6 +51,8 @@ def _feature_map(kind: str, args: argparse.Namespace, train: Split) -> FeatureMa
         raise ValueError("--gamma goes with --features nystrom, --features fourier or --kernel")
     keywords = {"seed": args.seed} | ({} if args.filters is None else {"filters": args.filters})
     channels, sides = train.shape[0] if len(train.shape) == 3 else 1, train.shape[-2:]
+    if kind == "series":
+        return TimeSeriesFeatures(train.shape[0] if len(train.shape) == 2 else 1, **keywords)
     if kind == "conv-kernel":
         stride = max(min(math.ceil(max(sides) / _UNSTRIDED_SIDE), min(sides) // 8), 1)
         return ConvKernelFeatures(channels, stride=stride, **keywords)

@@ -6,6 +6,7 @@ import io
 import json
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.readers.labels import like_classes
 from torchsketch.cli.readers.tables import Columns
+from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
 
@@ -34,6 +36,7 @@ def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     head, notes = read_model(args.model, {})
     encoding, skips = head._fitted_encoding(), head.missing_targets == "ignore"
     columns = Columns(target=args.target, skips_unlabelled=skips, header=args.header, delimiter=args.delimiter)
+    columns = replace(columns, series=isinstance(head.features, TimeSeriesFeatures))
     notes = {"columns": encoding.input_names, "width": encoding.row_shape and math.prod(encoding.row_shape)} | notes
     wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))

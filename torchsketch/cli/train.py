@@ -72,7 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--features",
-        choices=("fourier", "nystrom", "conv-kernel", "conv", "none"),
+        choices=("fourier", "nystrom", "conv-kernel", "conv", "series", "none"),
         help="default: conv-kernel for images, none for files and kernels",
     )
     add(
@@ -90,7 +90,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=gamma,
         help="a number, one a column with commas, 'scale' (default) or 'learned' (default for nystrom)",
     )
-    add("--filters", type=int, help="of a convolutional map (default: 1,024 for conv-kernel, 256 for conv)")
+    add(
+        "--filters",
+        type=int,
+        help="default: 1,024 for conv-kernel, 256 for conv, 1,600 for series",
+    )
     add(
         "--kernel",
         choices=KERNELS,
@@ -175,6 +179,7 @@ def _splits(args: argparse.Namespace, legacy: bool) -> tuple[Split, Split | None
         skips_unlabelled=args.missing_targets == "ignore",
         header=args.header,
         delimiter=args.delimiter,
+        series=args.features == "series",
     )
     wanted = Wanted(
         labels=args.labels,
@@ -195,7 +200,7 @@ def _splits(args: argparse.Namespace, legacy: bool) -> tuple[Split, Split | None
         return train, None
     wanted = like_training(_notes(train), replace(wanted, labels=args.test_labels, ignore_index=None))
     test = open_split(args.test or args.data, args.data_dir, "test", wanted)
-    if math.prod(test.shape) != math.prod(train.shape):
+    if math.prod(test.shape) != math.prod(train.shape) and not columns.series:
         raise ValueError(f"the test rows have shape {test.shape}, and the training rows {train.shape}")
     return train, test
 

@@ -21,6 +21,11 @@ def band_units(sample: Tensor) -> tuple[Tensor, Tensor]:
     return mean, torch.where(deviation > 0, deviation, 1)
 
 
+def deviations(rows: Tensor) -> Tensor:
+    """Return the standard deviations over the first axis, several times faster than `std` does."""
+    return (rows - rows.mean(0)).square_().mean(0).sqrt_()
+
+
 def random_patches(images: Tensor, size: int, count: int, random: Random) -> Tensor:
     """Return `count` patches (count, channels·size²) from anywhere in the images (n, channels, height, width)."""
     windows = images.unfold(2, size, 1).unfold(3, size, 1)

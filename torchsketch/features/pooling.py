@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.features.base import FeatureMap
+from torchsketch.features.patches import deviations
 
 ROOT_FLOOR = 1e-3  # under the square root of an average, since the root is steep at zero
 
@@ -50,7 +51,7 @@ class PooledMap(FeatureMap):
 
     def _choose_scale(self, pooled: Tensor) -> None:
         """Standardise the sample's features (n, …). One that is rare beside others on the last axis stays small."""
-        deviation = pooled.std(0, correction=0)
+        deviation = deviations(pooled)
         typical = deviation.mean(-1, keepdim=True)
         floor = 0.1 * torch.where(typical > 1e-4, typical, 1)
         self.mean, self.scale = pooled.mean(0).flatten(), 1 / torch.maximum(deviation, floor).flatten()

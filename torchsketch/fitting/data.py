@@ -252,6 +252,7 @@ def open_data(
         labelled=head.labelled,
         ignore_index=settings.ignore_index,
         has_module=head.features is not None,
+        first_map=None if frozen is None else frozen.first_map,
         positions=positions,
         seed=settings.seed,
     )

@@ -13,6 +13,7 @@ from torchsketch.backend.memory import HOST
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import CALIBRATION_ROWS, Needs
+from torchsketch.features.padding import gaps, padded_to
 from torchsketch.fitting.calibration import CalibrationSample
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.recorded import joined_targets
@@ -32,7 +33,8 @@ def _finite_rows(batch: Batch, allows_nan: bool) -> Batch:
     if not isinstance(batch.inputs, Tensor):
         return batch
     batch = batch._replace(inputs=batch.inputs.to_dense())
-    finite = (~batch.inputs.isinf() if allows_nan else batch.inputs.isfinite()).flatten(1).all(1).cpu()
+    series = batch.inputs.reshape(len(batch.inputs), -1, batch.inputs.shape[-1])
+    finite = ~(series.isinf() | gaps(series) if allows_nan else ~series.isfinite()).flatten(1).any(1).cpu()
     if finite.all() or not finite.any():
         return batch if finite.all() else batch._replace(inputs=batch.inputs.nan_to_num(0, 0, 0))
     return batch.take(finite.nonzero()[:, 0])
@@ -59,6 +61,12 @@ def _up_to(batches: list[Batch], count: int) -> list[Batch]:
             kept.append(batch if batch.inputs.shape[0] <= count else batch.take(torch.arange(count)))
             count -= batch.inputs.shape[0]
     return kept
+
+
+def _as_long_as_the_longest(batches: list[Batch]) -> list[Batch]:
+    """Give series that were padded batch by batch one length."""
+    longest = max((batch.inputs.shape[-1] for batch in batches), default=0)
+    return [batch._replace(inputs=padded_to(batch.inputs, longest)) for batch in batches]
 
 
 def _on_host(batch: Batch) -> Batch:
@@ -90,6 +98,7 @@ def calibration_sample(
     count, thorough = needs.rows // group.size, needs.targets or needs.rows > CALIBRATION_ROWS
     with group.together():
         batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
+    batches = _as_long_as_the_longest(batches) if needs.padding else batches
     batches = _up_to(_with_weight(batches, settings.class_weight if settings.robust_defaults else None, group), count)
     batches = [_finite_rows(batch, needs.padding) for batch in batches]
     mine = [batch if group.size == 1 else _on_host(batch) for batch in batches]
@@ -97,7 +106,7 @@ def calibration_sample(
     batches = [batch for theirs in group.gather(mine) for batch in theirs]
     if not batches:
         raise ValueError("the data is empty: it gave no rows that count")
-    inputs = [batch.inputs for batch in batches]
+    inputs = [batch.inputs for batch in (_as_long_as_the_longest(batches) if needs.padding else batches)]
     alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
     sample_targets = (
         _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor) if needs.targets else None

@@ -57,11 +57,12 @@ class PredictingHead(HeadState, ABC):
         )
 
     def _forward(self, inputs: Any) -> Tensor:
-        device, axis = self.weight.device, self.feature_axis
+        device, axis, frozen = self.weight.device, self.feature_axis, self._frozen()
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            inputs = frozen.first_map.as_batch(inputs) if frozen and frozen.first_map else inputs
             found = as_inputs(without_labels(inputs)[0] if is_mapping(inputs) else self._named(inputs))
             inputs = send_inputs(found if isinstance(found, Bundle) else as_tensor(found), device)
-        if (frozen := self._frozen()) is not None:
+        if frozen is not None:
             inputs = frozen(inputs.to_dense() if is_sparse(inputs) else inputs)
         elif isinstance(inputs, Bundle):
             inputs = only_entry(inputs, "the inputs")
@@ -110,6 +111,7 @@ class PredictingHead(HeadState, ABC):
                 target_names=encoding.target_names,
                 row_shape=encoding.row_shape,
                 has_module=features is not None,
+                first_map=None if features is None else features.first_map,
                 positions=None if axis is None else Positions(features, axis),
                 seed=self.seed,
                 allows_missing=labelled and self.missing_targets == "ignore",

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle
+from torchsketch.features.base import FeatureMap
 from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
 from torchsketch.inputs.containers import as_inputs, is_sequence, only_entry, without_labels
 from torchsketch.inputs.positions import Positions
@@ -42,10 +43,15 @@ class BatchFormat:
     target_names: list[str] | None = None
     row_shape: list[int] | None = None  # of one input, likewise
     has_module: bool = True  # that could take mappings and strings
+    first_map: FeatureMap | None = None  # of ours, that gets the inputs as they are
     positions: Positions | None = None
     seed: int = 0  # of a loader that has no generator of its own
     allows_missing: bool = False  # targets; a row that has no other counts for nothing
     group_count: int | None = None  # of the ids that go with the inputs by their places
+
+    def joined(self, data: Any) -> Any:
+        """Return one tensor for a sequence of inputs that the feature map knows how to join; other data as it is."""
+        return data if self.first_map is None else self.first_map.as_batch(data)
 
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""

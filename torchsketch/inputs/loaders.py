@@ -285,6 +285,7 @@ def open_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat, group:
     data, y, sample_weight = (
         part.tocsr() if is_scipy_sparse(part) else whole_column(part) for part in (data, y, sample_weight)
     )
+    data = form.joined(data) if y is not None or not form.labelled else data
     if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
         data, y = without_labels(data)
     rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))

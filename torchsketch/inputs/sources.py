@@ -203,7 +203,7 @@ class BatchSource(Source):
 
     def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
         inputs, targets, sample_weight = self.form.split(batch, where)
-        inputs = self._lists.stack("inputs", inputs, targets, where)
+        inputs = self._lists.stack("inputs", self.form.joined(inputs), targets, where)
         targets = self._lists.stack("targets", targets, inputs, where) if self.form.labelled else None
         inputs, targets = self._by_name(inputs, targets, sample_weight)
         inputs = self.form.inputs_of(inputs, f"the inputs of {where}")

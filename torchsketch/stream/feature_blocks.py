@@ -26,9 +26,11 @@ _NEGLIGIBLE = 1e-20
 
 
 def features_of(
-    raw: Inputs, features: Frozen | None, source: Source, device: torch.device, out: Tensor | None = None
+    raw: Inputs, start: int, features: Frozen | None, source: Source, device: torch.device, out: Tensor | None = None
 ) -> Tensor:
-    """Send a block of the source's inputs to `device`, as stored, and return its features (rows, d)."""
+    """Send the source's inputs from row `start` to `device`, as stored, and return their features (rows, d)."""
+    if features is not None and features.first_map is not None and isinstance(raw, Tensor) and raw.is_cpu:
+        features.first_map.check(raw.to_dense(), lambda row: source.locate(start + row))
     inputs = send_inputs(raw, device)
     if features is not None:
         dense = inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs
@@ -76,7 +78,7 @@ class FeatureBlocks:
         self._opened = self.source.blocks(lambda: self.block_rows)
         with group.together():
             raw = next(self._opened, None)
-            first = None if raw is None else features_of(raw, self.features, self.source, self.device)
+            first = None if raw is None else features_of(raw, 0, self.features, self.source, self.device)
         seen = group.present(None if first is None else (first.shape[1], first.dtype, is_sparse(first)))
         if not seen and any(group.gather(self.source.dropped > 0)):
             raise ValueError(NO_ROWS_COUNT)
@@ -147,7 +149,7 @@ class FeatureBlocks:
             return block
         if out is None and not self.sparse:
             out = self.scratch(raw.shape[0])
-        block = features_of(raw, self.features, self.source, self.device, out)
+        block = features_of(raw, start, self.features, self.source, self.device, out)
         if self.kept_dtype not in (self.dtype, block.dtype):
             self.native = self.dtype  # a later batch is more precise than the first
         if block.shape[1] != self.n_features:

@@ -20,12 +20,12 @@ def apply_to_source(
     reduce: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Return `reduce` of every row's logits, block by block. `like` has the logits' device and type."""
-    size = 64
+    size, start = 64, 0
     parts = [reduce(like.new_empty(0, outputs))]
     finite = [like.new_empty(0, dtype=torch.bool)]
     blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
     for raw in prefetched(blocks, like.device):
-        block = features_of(raw, features, source, like.device)
+        block, start = features_of(raw, start, features, source, like.device), start + raw.shape[0]
         logits = head(block)
         parts.append(reduce(logits))
         finite.append(torch.isfinite(logits).all(1))

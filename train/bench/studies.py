@@ -9,6 +9,7 @@ from bench.accuracy import probes, tables
 from bench.defaults import defaults
 from bench.images import race_a_network
 from bench.maps import conv_options, maps
+from bench.series import many_series, series
 from bench.strengths import path, sweep
 from bench.suite import heuristics, planner
 from bench.text import reading, sharp_losses
@@ -84,6 +85,8 @@ STUDIES = {
     "maps": maps,
     "images": race_a_network,
     "conv_options": conv_options,
+    "series": series,
+    "many_series": many_series,
     "scaling": scaling,
     "path": path,
     "defaults": defaults,

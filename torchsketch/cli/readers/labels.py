@@ -20,6 +20,7 @@ _HEADERS = ("label", "labels", "target", "targets")
 _MISSING, _MISSING_NUMBER = ("", "nan", "<na>", "#n/a"), ("na", "n/a", "null", "none", "?")  # "NA" can name a class
 MISSING_NUMBERS = frozenset({*_MISSING, *_MISSING_NUMBER, "-", "."})  # in a table's column of numbers
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_WHOLE = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.0*)?|\d\.\d{6,}e\+0\d)")  # the last as NumPy and MATLAB write one
 
 
 def _number(label: Any) -> Decimal | None:
@@ -185,7 +186,7 @@ def remark_on_real_labels(labels: Any) -> str | None:
 def whole_numbers(labels: np.ndarray) -> np.ndarray:
     """Return a table's labels as integers, if all are whole numbers without leading zeros."""
     plain = labels.dtype.kind == "U" and all(
-        re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})(\.0*)?", name) for name in set(labels.tolist())
+        _WHOLE.fullmatch(name) and float(name) % 1 == 0 for name in set(labels.tolist())
     )
     return labels.astype(np.float64).astype(np.int64) if plain else labels
 

@@ -33,11 +33,12 @@ class Columns:
     delimiter: str | None = None
     training_names: Sequence[str] = ()  # all columns of the file that the model was fitted on, in order
     training_had_header: bool = True
+    series: bool = False  # whether the columns are steps in time. Without a header, the label then comes first.
 
 
 @dataclass(frozen=True)
 class Table:
-    inputs: Any  # a frame of float64
+    inputs: Any  # a frame of float64, or an array of series
     labels: np.ndarray | None
     groups: np.ndarray | None
     target: str | None
@@ -128,7 +129,7 @@ def _open(path: Path, columns: Columns, labelled: bool) -> TableFile:
         header=columns.header,
         delimiter=columns.delimiter,
         names=[*_USUAL_TARGETS, *filter(None, expected)],
-        usually_has_header=columns.training_had_header,
+        usually_has_header=columns.training_had_header and not (columns.series and not columns.training_names),
     )
     file = open_table(path, dialect, keeps_empty_rows=not labelled)
     if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
@@ -168,10 +169,21 @@ def _feature_cells(
     }
 
 
+def _with_label_first(file: TableFile, columns: Columns, labelled: bool) -> Columns:
+    """Find the labels of series without a header. A file to predict lacks them if it is one column narrower."""
+    if not labelled and len(file.names) == len(columns.training_names) - 1:
+        return replace(columns, target=None)
+    if columns.target and columns.target in columns.training_names:
+        place = list(columns.training_names).index(columns.target)
+        return replace(columns, target=file.names[-1 if place == len(columns.training_names) - 1 else place])
+    return replace(columns, target=columns.target or ("0" if labelled else None))
+
+
 def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> Table:
     """If `numeric`, the labels are real targets."""
     file = _open(path, columns, labelled)
     places = {name: place for place, name in enumerate(file.names)}
+    columns = _with_label_first(file, columns, labelled) if columns.series and not file.has_header else columns
     target = _find(file, columns.target, path, labelled) if labelled or columns.target else None
     groups = columns.groups and _find(file, columns.groups, path)
     ignored, categorical = (
@@ -201,11 +213,14 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
     if groups:
         ids = _labels(kept[groups], groups, path, file.decimal_marks[places[groups]], skips=False)[0]
     encodings, remarks = columns.encodings or [], file.remarks()
-    for name, column in () if encodings else cells.items():
+    for name, column in () if encodings or columns.series else cells.items():
         encoding, told = choose_encoding(column, name in categorical)
         encodings += [encoding] if encoding else []
         remarks += [f"column {quoted(name)} {remark}" for remark in told]
-    inputs = _encoded(cells, encodings, count, path)
+    if columns.series:
+        inputs: Any = np.column_stack([column.checked_numbers(may_be_empty=True) for column in cells.values()])
+    else:
+        inputs = _encoded(cells, encodings, count, path)
     if missing.any():
         inputs, labels, ids = (None if part is None else part[~missing] for part in (inputs, labels, ids))
         remarks.append(
