@@ -186,3 +186,17 @@ def test_a_checkpoint_whose_defaults_saw_a_huge_row_still_resumes(name, build, l
         with warnings.catch_warnings(action="ignore"):  # of the huge row
             report = build().fit(x, torch.arange(40) % 3, checkpoint=path).report
         assert (report.l2, report.objective) == pytest.approx((l2, objective), rel=2e-4)
+
+
+def test_the_next_write_removes_the_draft_of_a_killed_one(tmp_path):
+    (tmp_path / f".fit[1].pt.{'0a' * 16}.tmp").touch()
+    head().fit(X, Y, checkpoint=tmp_path / "fit[1].pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit[1].pt"]
+
+
+def test_a_damaged_block_of_the_disk_cache_is_computed_again(tmp_path):
+    expected = head().fit(X, Y, cache=tmp_path).report.objective
+    for path in tmp_path.iterdir():
+        content = path.read_bytes()
+        path.write_bytes(content[:80] + bytes(800) + content[880:])
+    assert head().fit(X, Y, cache=tmp_path).report.objective == expected

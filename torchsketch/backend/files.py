@@ -1,11 +1,12 @@
 """Files that are whole or absent, and reading them without unpickling code."""
 
 import errno
+import glob
 import os
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -40,7 +41,13 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            with suppress(FileNotFoundError) if path.exists() else nullcontext():  # another writer took it for stale
+                draft.replace(path)
+        for stale in path.parent.glob(
+            f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"
+        ):  # of a process that was killed
+            with suppress(OSError):
+                stale.unlink()
     finally:
         draft.unlink(missing_ok=True)
 

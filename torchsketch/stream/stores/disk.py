@@ -1,11 +1,13 @@
 """Features on disk: one memory-mapped file a block, named by a digest of all that it depends on.
 
 A file is renamed into place once it is whole, and its name covers the input block's bytes, the feature
-map and the storage type. So an interrupted run leaves only good blocks, and no other data can find them.
+map and the storage type. So an interrupted run leaves only good blocks, and no other data can find them. A checksum
+at its end shows if it has been damaged since.
 """
 
 import hashlib
 import inspect
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,11 @@ from torchsketch.inputs.matching import row_bytes
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn
 
-_FORMAT = "torchsketch feature block 1"
+_FORMAT = "torchsketch feature block 2"
+
+
+def _checksum(content: memoryview) -> bytes:
+    return zlib.crc32(content).to_bytes(4, "little")
 
 
 def _digest_tensor(digest: "hashlib._Hash", tensor: Tensor) -> None:
@@ -65,16 +71,22 @@ class DiskStore(Store):
         self._computed, self._folder, self._stored = computed, folder, stored or computed.dtype
         self.name = "disk" if stored is None else f"disk ({str(stored).removeprefix('torch.')})"
         self.stored = stored
-        self._files: list[tuple[Path, int]] = []
+        self._files: list[tuple[Path, int, int]] = []  # with the rows of each, and when it was last written
 
-    def _is_whole(self, path: Path, count: int) -> bool:
-        return path.is_file() and path.stat().st_size == count * self._computed.n_features * self._stored.itemsize
+    def _size(self, count: int) -> int:
+        return count * self._computed.n_features * self._stored.itemsize
 
-    def _read(self, path: Path, count: int) -> Tensor:
-        if not self._is_whole(path, count):
-            raise OSError(f"{path} was removed or cut short during the fit; fit again to rebuild it")
-        computed = self._computed
-        mapped = torch.from_numpy(np.memmap(path, np.uint8, "c")).view(self._stored).view(count, computed.n_features)
+    def _is_sound(self, path: Path, count: int) -> bool:
+        if not path.is_file() or path.stat().st_size != self._size(count) + 4:
+            return False
+        content = np.memmap(path, np.uint8, "r")
+        return _checksum(content[:-4].data) == content[-4:].tobytes()
+
+    def _read(self, path: Path, count: int, written: int) -> Tensor:
+        if not path.is_file() or (path.stat().st_mtime_ns != written and not self._is_sound(path, count)):
+            raise OSError(f"{path} was removed or damaged during the fit; fit again to rebuild it")
+        computed, content = self._computed, np.memmap(path, np.uint8, "c", shape=(self._size(count),))
+        mapped = torch.from_numpy(content).view(self._stored).view(count, computed.n_features)
         block = send(mapped, computed.device)
         return computed.centred(block if block.dtype == computed.dtype else computed.scratch(count).copy_(block))
 
@@ -89,12 +101,13 @@ class DiskStore(Store):
         else:
             _digest_value(digest, [raw.numbers(), raw.tensors(), list(raw.rows), raw.constants], 4)
         path, count = self._folder / f"{digest.hexdigest()[:40]}.features", raw.shape[0]
-        if not self._is_whole(path, count):
+        if not self._is_sound(path, count):
             stored = row_bytes(self._computed.uncentred(raw, start).to(self._stored))
             with atomic_write(path) as file:
                 file.write(stored.data)
-        self._files.append((path, count))
-        return self._read(path, count)
+                file.write(_checksum(stored.data))
+        self._files.append((path, count, path.stat().st_mtime_ns))
+        return self._read(*self._files[-1])
 
     def blocks(self, vectors: int) -> Blocks:
-        return in_turn(self._read(path, count) for path, count in self._files)
+        return in_turn(self._read(*file) for file in self._files)
