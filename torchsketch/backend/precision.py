@@ -69,6 +69,21 @@ def _exact_products() -> Iterator[None]:
             owner.fp32_precision = value
 
 
+@contextmanager
+def _exact_convolutions() -> Iterator[None]:
+    """cuDNN has switches of its own for TF32, which are on by default. The older one must agree with the newer two."""
+    cudnn: Any = torch.backends.cudnn
+    with ExitStack() as stack:
+        for owner in (cudnn.conv, cudnn.rnn) if hasattr(cudnn, "conv") else ():
+            stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+        with suppress(RuntimeError):  # it cannot be read once the user has set the newer ones
+            stack.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
+        if hasattr(cudnn, "conv"):
+            cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+        yield
+
+
 class _SharedExactProducts:
     """The switches belong to the process, so the first thread in sets them and the last one out restores them."""
 
@@ -79,6 +94,7 @@ class _SharedExactProducts:
         with self._lock:
             if not self._inside:
                 self._restore.enter_context(_exact_products())
+                self._restore.enter_context(_exact_convolutions())
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
