@@ -18,6 +18,7 @@ from torchsketch import (
 )
 from torchsketch.backend import long_products, precision
 from torchsketch.backend.memory import Budget
+from torchsketch.backend.products import has_tensor_cores
 from torchsketch.inputs.prefetch import prefetched
 
 
@@ -102,3 +103,23 @@ def test_a_model_on_several_devices_is_not_moved():
     model = nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3, device="meta"))
     SketchedLinearHead(features=model)
     assert [layer.weight.device.type for layer in model] == ["cpu", "meta"]
+
+
+def test_a_fit_turns_tf32_off_in_convolutions_and_puts_it_back():
+    seen, backbone = [], nn.Identity()
+    backbone.register_forward_pre_hook(lambda *_: seen.append(torch.backends.cudnn.allow_tf32))
+    SketchedLinearHead(features=backbone).fit(torch.randn(30, 4), torch.arange(30) % 3)
+    assert seen and not any(seen) and torch.backends.cudnn.allow_tf32
+
+
+@pytest.mark.skipif(not hasattr(torch.ops.aten.mm, "dtype"), reason="this torch has no such product")
+def test_tensor_cores_are_not_used_where_torch_would_refuse(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
+    assert has_tensor_cores(torch.device("cuda"))
+    with (
+        mock.patch.object(torch.version, "hip", "6.4"),
+        mock.patch.object(torch, "__version__", type(torch.__version__)("2.8.0")),
+    ):
+        assert not has_tensor_cores(torch.device("cuda"))
+    monkeypatch.setattr(torch.backends.cuda, "matmul", mock.Mock(allow_fp16_accumulation=True))
+    assert not has_tensor_cores(torch.device("cuda"))

@@ -21,9 +21,11 @@ from torchsketch.fitting.data import open_data
 from torchsketch.fitting.describe import describe, shape_of
 from torchsketch.fitting.problem import Problem
 from torchsketch.fitting.reader import limits_of
+from torchsketch.inputs.empty_classes import EmptyClasses
 from torchsketch.inputs.targets import LabelEncoding
 from torchsketch.planning.plan import Request
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
+from torchsketch.recovery.run import History
 from torchsketch.results.report import Candidate, FitReport
 from torchsketch.routes.base import ROUTES, Outcome, Start
 from torchsketch.routes.planner import follow_plan, make_plan
@@ -63,7 +65,7 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
             data = stack.enter_context(open_data(head, settings, options, group, monitor))
 
         # 2. Describe it. That takes a pass, which a draft of the plan already puts to use.
-        draft, start = None, Start(checkpoint=checkpoint)
+        draft, start = None, Start(checkpoint=checkpoint, history=History(monitor, group))
         if head.kernel is None:
             limits = limits_of(data.reader.budget, group)
             draft = make_plan(Request(shape=shape_of(data, head, options), settings=settings, limits=limits))
@@ -90,8 +92,18 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
         return _report(problem, outcome, start, monitor)
 
 
+def _with_empty_classes(
+    problem: Problem, empty: EmptyClasses, weights: Tensor, bias: Tensor, value: float, gap: float | None
+) -> tuple[Tensor, Tensor, float | None]:
+    """Put the classes back, so low that they use at most a hundredth of what is left of tol."""
+    tol = problem.settings.tol
+    share = max(tol - gap if gap is not None and gap < tol else tol, 1e-12) / 100
+    depth = empty.depth(share * max(value, 1e-12))
+    return empty.put_back(weights), empty.put_back(bias, depth), None if gap is None else gap + share
+
+
 def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
-    estimate, targets, group = outcome.estimate, problem.data.targets, problem.data.rows.group
+    estimate, targets, group = outcome.estimate, problem.data.declared_targets, problem.data.rows.group
     weights = group.broadcast(estimate.weights)
     bias = group.gather(estimate.bias)[0]
     encoding = targets.encoding
@@ -106,6 +118,8 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
     for message in advice_on(problem, outcome):
         warnings.warn(message, stacklevel=_CALLER)
+    if (empty := problem.data.empty_classes) is not None:
+        weights, bias, gap = _with_empty_classes(problem, empty, weights, bias, estimate.bound.value, gap)
     report = FitReport(
         n_samples=targets.n_rows,
         n_ignored=targets.dropped,
@@ -115,13 +129,13 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         l2=typical_l2(outcome.l2),
         l2_by_output=outcome.l2 * (encoding.outputs // len(outcome.l2)),
         passes=outcome.passes,
-        rounds=len(start.history),
+        rounds=len(start.history.rounds),
         subspace_size=outcome.columns,
         objective=estimate.bound.value,
         gap=gap,
         converged=gap is not None and gap <= problem.settings.tol,
         seconds=dict(monitor.seconds),
-        history=tuple(start.history),
+        history=tuple(start.history.rounds),
         recovery=problem.settings.recovery,
         cache=problem.model.cache,
         path=path,

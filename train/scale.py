@@ -88,6 +88,8 @@ def main():
     elif args.problem == "imagenet":
         x, y = imagenet_shape(1_281_167 + BATCH)
         data, test, keywords = (x[BATCH + rank :: ranks], y[BATCH + rank :: ranks]), (x[:BATCH], y[:BATCH]), {}
+        if device.type == "cuda" and not args.memory and 3 * data[0].nbytes < torch.cuda.mem_get_info(device)[0]:
+            data = tuple(part.contiguous().to(device) for part in data)  # so that no pass crosses the bus
     else:
         x, y, *test = images(args, args.problem)
         data, keywords = (x[rank::ranks], y[rank::ranks]), {"features": fourier_map(args.problem, x, args.structure)}

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchsketch.backend import linalg, products
+from torchsketch.backend import products
 
 
 @pytest.mark.parametrize("count", [1, 10, 100])
@@ -11,7 +11,7 @@ def test_the_fast_products_are_products(onednn, amd, avx512, count, monkeypatch)
     monkeypatch.setattr(products, "_AMD", amd)
     monkeypatch.setattr(products, "_AVX512", avx512)
     if not onednn:
-        monkeypatch.setattr(products, "_onednn_linear", lambda block, vectors: None)
+        monkeypatch.setattr(products, "_onednn_linear", lambda *arguments: None)
     block, vectors, factors = torch.randn(2077, 600), torch.randn(count, 600), torch.randn(count, 2077)
     for part in (block, block[:, :550], block.T.contiguous().T, torch.randn(2080, 610)[3:, 5:605]):
         mine = vectors[:, : part.shape[1]]
@@ -19,4 +19,4 @@ def test_the_fast_products_are_products(onednn, amd, avx512, count, monkeypatch)
         torch.testing.assert_close(products.rmatmul(part, factors), factors @ part, atol=1e-3, rtol=0)
     wide = torch.randn(301, 4100)
     torch.testing.assert_close(products.rmatmul(wide, factors[:, :301]), factors[:, :301] @ wide, atol=1e-3, rtol=0)
-    torch.testing.assert_close(linalg.gram(block.T), block.T @ block, atol=1e-2, rtol=0)
+    torch.testing.assert_close(products.gram(block.T), block.T @ block, atol=1e-2, rtol=0)

@@ -43,7 +43,7 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "direct", None),
         (Shape(rows=500_000, n_features=4096, tails=(1e5, 6e4)), {"loss": "squared"}, "full", None),
         (Shape(rows=20_000, n_features=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
-        (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 512),
+        (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 256),
         (Shape(rows=20_000, n_features=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
         (
             Shape(rows=20_000, n_features=4096, tails=(300, 100), fetch=BUS, prices=GPU),

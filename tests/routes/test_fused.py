@@ -3,6 +3,7 @@
 import os
 import warnings
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from recording import Peak
 from reference import assert_certified, many_classes, minimise, newton_optimum
 from torch.utils.data import DataLoader, TensorDataset
 
+from bench.traffic import fused_passes
 from torchsketch import ConvergenceWarning, SketchedLinearHead
 from torchsketch.backend.counting import count_work
 from torchsketch.routes.base import ROUTES
@@ -32,6 +34,11 @@ def fused(*data, fit=None, **keywords):
     head = SketchedLinearHead(**{"l2": L2} | keywords).fit(*data, **fit or {})
     assert head.report.plan.route == "fused"
     return head
+
+
+def with_edges(kept):
+    """Without them, a certificate takes passes for products with the bias's Hessian, as for many classes."""
+    return mock.patch("torchsketch.solvers.fused.curvature.keeps_edges", lambda *sizes: kept)
 
 
 @pytest.fixture
@@ -58,14 +65,14 @@ def test_the_planner_takes_it_and_it_is_certified(loss, bias):
     widest=st.sampled_from([1, 1, 1e3]),
     l2=st.sampled_from([1e-5, 1e-3, 1]),
     dtype=st.sampled_from([torch.float16, torch.float32, torch.float64]),
-    flags=st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    flags=st.tuples(st.booleans(), st.booleans(), st.booleans(), st.booleans()),
     tol=st.sampled_from([0.3, 1e-2, 1e-4, 1e-6]),
 )
 def test_every_gap_is_a_bound(loss, seed, shape, separation, offset, widest, l2, dtype, flags, tol):
-    (x, y), (bias, weighted, cached) = many_classes(*shape, separation, seed), flags
+    (x, y), (bias, weighted, cached, edges) = many_classes(*shape, separation, seed), flags
     x = (x * torch.tensor([widest] + [1] * (shape[1] - 1)) + offset).clamp(-6e4, 6e4).to(dtype)
     weights = torch.randn(len(y), generator=torch.manual_seed(seed)).mul(2).exp() if weighted else None
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught, with_edges(edges):
         options = {"sample_weight": weights, "cache": cached}
         head = fused(x, y, fit=options, loss=loss, l2=l2, bias=bias, tol=tol, max_rounds=8)
     report, (best, value_of) = head.report, newton_optimum(loss, x, y, l2, shape[2], bias, weights)
@@ -75,8 +82,10 @@ def test_every_gap_is_a_bound(loss, seed, shape, separation, offset, widest, l2,
 
 
 @pytest.mark.usefixtures("only_fused")
-@pytest.mark.parametrize("loss", ["cross_entropy", "logistic", "squared_hinge"])
-def test_a_wrong_bias_alone_shows_in_the_gap(loss, monkeypatch):
+@pytest.mark.parametrize(
+    ("loss", "edges"), [("cross_entropy", True), ("cross_entropy", False), ("logistic", True), ("squared_hinge", True)]
+)
+def test_a_wrong_bias_alone_shows_in_the_gap(loss, edges, monkeypatch):
     """With features of zero, the weights' gradient is zero too, and only the bias's terms can see the error."""
     x, y = torch.zeros(90, 2).double(), torch.arange(90) % 7 % 5
     best, value_of = newton_optimum(loss, x, y, L2, 5, True, None)
@@ -87,7 +96,7 @@ def test_a_wrong_bias_alone_shows_in_the_gap(loss, monkeypatch):
         return certify(self, *arguments)
 
     monkeypatch.setattr(solver.FusedLBFGS, "certify", with_a_wrong_bias)
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning), with_edges(edges):
         head = fused(x, y, loss=loss, max_rounds=1, tol=1e-6)
     assert 1e-4 < 1 - best / value_of(head) <= head.report.gap < 0.05
 
@@ -124,6 +133,79 @@ def test_weights_smoothing_and_standardising_match_torch(smoothing):
     by_weight, by_bias = torch.autograd.grad(value, [head.weight, head.bias])
     assert value.item() == pytest.approx(head.report.objective, rel=1e-9)
     assert (by_weight / variances.sqrt()).norm() < 1e-5 and by_bias.norm() < 1e-5
+
+
+@settings(max_examples=20 * int(os.environ.get("EXAMPLES_FACTOR", 1)))
+@given(
+    seed=st.integers(0, 9999),
+    classes=st.sampled_from([20, 70]),
+    cell=st.sampled_from([None, 300, -9999, 1e6]),
+    orders=st.sampled_from([0, 1, 3]),
+    empty=st.sampled_from([0, 30]),
+    l2=st.sampled_from([None, 1e-2]),
+)
+def test_ordinary_dirt_does_not_stop_a_fit_from_converging(seed, classes, cell, orders, empty, l2):
+    x, y = many_classes(400, 5, classes, 2, seed)
+    x[seed % 400, seed % 5] = cell or 0
+    weights = 10 ** (orders * torch.randn(400, generator=torch.manual_seed(seed)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "outliers far larger|the columns' scales")
+        head = SketchedLinearHead(out_features=classes + empty, l2=l2).fit(x, y, sample_weight=weights)
+    best = newton_optimum("cross_entropy", x, y, head.report.l2, classes, True, weights)[0]
+    losses = F.cross_entropy(F.linear(x.double(), head.weight.double(), head.bias.double()), y, reduction="none")
+    value = (
+        losses @ weights.double() / weights.double().sum() + head.report.l2 / 2 * head.weight.double().square().sum()
+    )
+    assert head.report.converged and value - best <= (head.report.gap + 1e-7) * value
+
+
+@pytest.mark.parametrize("stalls_in_the_search", [False, True])
+def test_a_route_that_stalls_hands_on(stalls_in_the_search, monkeypatch):
+    monkeypatch.setattr(solver.FusedLBFGS, "_step", lambda *arguments: False)
+    report = SketchedLinearHead(l2=[1e3, L2] if stalls_in_the_search else L2).fit(X, Y).report
+    assert report.plan.route != "fused" and report.objective == pytest.approx(optimum(), rel=2e-4)
+
+
+def test_a_search_on_few_rows_of_many_classes_costs_at_most_eight_fits():
+    y = torch.cat([torch.arange(300), torch.multinomial(1 / torch.arange(1, 301), 900, replacement=True)])
+    x = 0.7 * torch.randn(300, 32)[y] + torch.randn(1200, 32)
+    assert fused(x, y, l2="auto").report.passes <= 8 * fused(x, y, l2=None).report.passes
+
+
+def test_thousands_of_classes_take_no_square_array():
+    x, y = many_classes(6000, 4, 2900)
+    with Peak(x) as peak:
+        report = fused(x, y, tol=1e-2).report
+    assert report.converged and peak.largest < 2900**2 * 4 / 2 and peak.bytes <= report.plan.memory
+
+
+def test_a_refusal_advises_fewer_rows_only_if_they_take_the_memory():
+    with pytest.raises(MemoryError, match="fewer features or outputs") as refusal:
+        SketchedLinearHead().fit(*many_classes(9000, 16, 3000), memory="5MB")
+    assert "rows among" not in str(refusal.value) and "fewer rows" not in str(refusal.value)
+
+
+def test_a_pass_at_imagenets_shape_takes_a_gpu_few_launches_and_sweeps():
+    limits = {
+        "float16 operands": (2500, 45),
+        "the same, gathering curvature": (14_300, 162),
+        "exact": (4200, 51),
+        "the certificate": (8800, 129),
+    }
+    if not hasattr(torch.ops.aten.mm, "dtype"):
+        pytest.skip("this torch has no float32 product of float16 operands")
+    for name, (launches, gigabytes) in fused_passes().items():
+        assert launches <= limits[name][0] and gigabytes <= limits[name][1], name
+
+
+@pytest.mark.parametrize("case", ["offset", "huge column"])
+def test_rounded_passes_are_no_more_than_exact_ones_on_awkward_scales(case, monkeypatch):
+    x, keywords = (
+        (X + 100, {"bias": False}) if case == "offset" else (X * torch.tensor([1e12] + [1] * 11), {"standardize": True})
+    )
+    exact = fused(x.float(), Y, **keywords).report.passes
+    monkeypatch.setattr(solver, "has_tensor_cores", lambda device: True)
+    assert fused(x.float(), Y, **keywords).report.passes <= 1.25 * exact
 
 
 def test_classes_without_rows_and_labels_that_never_occur():

@@ -9,36 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
-from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import gram, linear
 
 _FEW = 64  # rows, for which the checks of an eigendecomposition would cost more than its arithmetic
-_PANEL = 256  # rows of a triangle computed at a time
-
-
-def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
-    """Add vectors @ vectorsᵀ to `total` (c, c), on and below the diagonal and a little above it."""
-    count = len(vectors)
-    step = count if vectors.device.type != "cpu" else _PANEL
-    for start in range(0, count, step):
-        stop = min(start + step, count)
-        total[start:stop, :stop].addmm_(vectors[start:stop], vectors[:stop].T)
-    return total
-
-
-def gram(vectors: Tensor) -> Tensor:
-    """Return vectors @ vectorsᵀ for (…, c, d), computing little more than one triangle when c is large."""
-    count = vectors.shape[-2]
-    if count < 192 or vectors.device.type != "cpu":
-        return vectors @ vectors.mT
-    result = allocate((*vectors.shape[:-1], count), vectors.dtype, vectors.device)
-    step = 96 if count < 768 else _PANEL
-    for start in range(0, count, step):
-        stop = min(start + step, count)
-        panel = vectors[..., start:stop, :] @ vectors[..., :stop, :].mT
-        result[..., :stop, start:stop] = panel.mT
-        result[..., start:stop, :stop] = panel
-    return result
 
 
 def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
@@ -188,8 +162,7 @@ def orthonormalise(
         transform = whitener(gram(rest), 30 * eps, group)[: room - len(found)]
         if not len(transform):
             break
-        fresh = allocate((len(transform), rest.shape[1]), rest.dtype, rest.device)
-        project(torch.mm(transform, rest, out=fresh))
+        fresh = project(linear(transform, rest.T))
         products = gram(fresh).to(accumulation_dtype(fresh.device))
         factor, sound = try_cholesky(products)
         if group.read((sound & (factor.diagonal().min() > 0.5)).float())[0]:

@@ -13,7 +13,7 @@ from torchsketch.backend.products import matmul, rmatmul
 
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
 _BLOCK = 1 << 22  # entries that come out of a product at a time
-_COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 22  # entries that are cast, or cross to the device, at a time
+_COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 24  # entries that are cast, or cross to the device, at a time
 _AT_ONCE = {"cpu": 1 << 22}  # entries; a larger result is written in blocks into memory with huge pages
 
 
@@ -36,6 +36,10 @@ class RowBlocks(ABC):
 
         A block may be overwritten by the next one, and may be the user's own memory, so callers must not write to it.
         """
+
+    def stored_blocks(self) -> Blocks:
+        """As `blocks`, but half precision may stay as it is stored."""
+        return self.blocks()
 
     def matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ Aᵀ, of shape (c, n_rows), for `vectors` of shape (c, n_columns)."""
@@ -94,6 +98,12 @@ class Matrix(RowBlocks):
         for start in range(0, self.n_rows, step):
             rows = slice(start, min(start + step, self.n_rows))
             yield rows, self.read(self.values[rows])
+
+    def stored_blocks(self) -> Blocks:
+        if self.values.device != self.device or self.offset is not None:
+            return self.blocks()
+        self.passes += 1
+        return iter([(slice(0, self.n_rows), self.values)])
 
     def _at_once(self, vectors: int) -> bool:
         """Return whether to multiply the whole matrix in one call, and if so count that as a pass."""

@@ -1,4 +1,4 @@
-"""The two products with a block of rows, A·x and Aᵀ·z, each in the form that is fastest for a few vectors."""
+"""Every large product, in the form that is fastest on this processor: A·x, Aᵀ·z, layers and Gram matrices."""
 
 import platform
 from pathlib import Path
@@ -7,6 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.memory import allocate
+
+_PANEL, _GRAM_RUN = 256, 2048  # rows of a triangle, and terms of its sums, that are computed at a time
 _THIN = 64  # vectors; beyond this a plain product runs at the machine's rate
 _TILE, _WIDE = 32, 4096  # rows multiplied at a time, of blocks with so many columns or more
 _RUN = 1024  # rows, at least, that one thread takes at a time
@@ -81,15 +84,59 @@ def _onednn_linear(left: Tensor, right: Tensor, bias: Tensor | None = None, relu
         return None
 
 
+def _gains_by_onednn(rows: Tensor, count: int) -> bool:
+    is_plain = rows.is_cpu and rows.dtype == torch.float32 and not (is_capturing() or rows.requires_grad)
+    return _AMD and _AVX512 and is_plain and rows.numel() * count >= _LEAST_WORK
+
+
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
     """Return `F.linear`, rectified if `relu`, by whichever library is faster for a large product on this processor."""
-    is_plain = rows.is_cpu and not (is_capturing() or rows.requires_grad or weight.requires_grad)
-    if _AMD and _AVX512 and is_plain and rows.numel() * len(weight) >= _LEAST_WORK:
+    if _gains_by_onednn(rows, len(weight)) and not weight.requires_grad:
         product = _onednn_linear(rows, weight if weight.T.is_contiguous() else weight.contiguous(), bias, relu)
         if product is not None:
             return product
     product = F.linear(rows, weight, bias)
     return product.relu_() if relu else product
+
+
+def write_linear(rows: Tensor, weight: Tensor, bias: Tensor, out: Tensor) -> Tensor:
+    """Return `linear`: in `out`, unless a temporary repays itself."""
+    if _gains_by_onednn(rows, len(weight)):
+        return linear(rows, weight, bias)
+    return torch.addmm(bias, rows, weight.T, out=out)
+
+
+def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
+    """Add vectors @ vectorsᵀ to `total` (c, c), on and below the diagonal and a little above it."""
+    count, is_faster = len(vectors), _gains_by_onednn(vectors, len(vectors)) and len(vectors) >= _PANEL
+    step = _PANEL if vectors.is_cpu else count
+    for run in pieces(vectors.T, _GRAM_RUN) if is_faster else [vectors.T]:
+        run = run.T.contiguous() if is_faster else run.T  # so that the rows of a panel are contiguous too
+        for start in range(0, count, step):
+            stop = min(start + step, count)
+            if is_faster:
+                total[start:, start:stop] += linear(run[start:], run[start:stop])
+            else:
+                total[start:stop, :stop].addmm_(run[start:stop], run[:stop].T)
+    return total
+
+
+def gram(vectors: Tensor) -> Tensor:
+    """Return vectors @ vectorsᵀ for (…, c, d), computing little more than one triangle when c is large."""
+    count = vectors.shape[-2]
+    if count < 192 or not vectors.is_cpu:
+        return vectors @ vectors.mT
+    result = allocate((*vectors.shape[:-1], count), vectors.dtype, vectors.device)
+    is_summed = vectors.ndim == 2 and count >= _PANEL and _gains_by_onednn(vectors, count)
+    if is_summed:
+        add_lower_gram(result.zero_(), vectors)
+    step = _PANEL if is_summed or count >= 768 else 96
+    for start in range(0, count, step):
+        stop = min(start + step, count)
+        if not is_summed:
+            result[..., start:stop, :stop] = vectors[..., start:stop, :] @ vectors[..., :stop, :].mT
+        result[..., :start, start:stop] = result[..., start:stop, :start].mT
+    return result
 
 
 def _matmul_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
@@ -102,8 +149,12 @@ def _matmul_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
     return product if done == len(block) else torch.cat([product, vectors @ block[done:].T], 1)
 
 
-def matmul(block: Tensor, vectors: Tensor) -> Tensor:
-    """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), not always contiguous."""
+def matmul(block: Tensor, vectors: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), which is contiguous if a `bias` (c, 1) is added."""
+    if bias is not None:
+        if block.is_cpu or block.layout != torch.strided:
+            return matmul(block, vectors).contiguous().add_(bias)
+        return torch.addmm(bias, vectors, block.T)
     if block.layout != torch.strided:
         return (block @ vectors.T).T
     if (_AMD and _is_large_on_cpu(block) and len(vectors)) or _needs_avx512(block, len(vectors)):
@@ -137,23 +188,18 @@ def rmatmul(block: Tensor, factors: Tensor) -> Tensor:
 
 
 def has_tensor_cores(device: torch.device) -> bool:
-    """Whether float16 operands can give a float32 product there, without the process-wide TF32 switch."""
-    return (
-        device.type == "cuda"
-        and hasattr(torch.ops.aten.mm, "dtype")
-        and torch.cuda.get_device_capability(device)[0] >= 7
-    )
+    """Whether float16 operands can give a float32 product there, without the process-wide TF32 switch.
 
-
-def to_half(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Return float16 values and the power of two by which to multiply them, chosen so that none overflows."""
-    largest = torch.linalg.vector_norm(values, torch.inf).clamp_min(1e-30)
-    scale = (largest.log2().ceil() - 14).exp2()
-    return (values / scale).half(), scale
+    Torch refuses that product while it may accumulate in float16, and on ROCm before version 2.9.
+    """
+    if device.type != "cuda" or not hasattr(torch.ops.aten.mm, "dtype"):
+        return False
+    is_refused = torch.backends.cuda.matmul.allow_fp16_accumulation or (torch.version.hip and torch.__version__ < "2.9")
+    return not is_refused and torch.cuda.get_device_capability(device)[0] >= 7
 
 
 def half_matmul(left: Tensor, right: Tensor) -> Tensor:
     """Return left @ right in float32, for float16 operands. Without tensor cores it gives the same numbers, slowly."""
-    if left.is_cuda:
+    if not left.is_cpu and hasattr(torch.ops.aten.mm, "dtype"):
         return torch.mm(left, right, out_dtype=torch.float32)  # type: ignore[call-overload,no-any-return]
     return left.float() @ right.float()

@@ -2,8 +2,8 @@
 
 A fit must go on with the problem that it began, though the defaults that posed it have changed since:
 
-- Before version 6, `RandomConvFeatures` drew its random numbers on its own device, and the command line had other
-  defaults for images.
+- Before version 6, `RandomConvFeatures` drew its random numbers on its own device, classes without rows stayed in the
+  problem, and the command line had other defaults for images.
 - Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
   replicates or groups.
 - Before version 4, outlier rows and classes of no weight had a say in the defaults, and a model always ran whole.
@@ -108,6 +108,7 @@ def as_begun(
     for part in head.features.modules() if head.features is not None else ():
         if isinstance(part, RandomConvFeatures):
             part._legacy_draws = conventions < 6
+    head = replace(head, drops_empty_classes=conventions >= 6)
     if conventions >= 5:
         return head, keywords, options
     if conventions == 4:

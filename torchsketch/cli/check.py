@@ -6,6 +6,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -22,9 +23,11 @@ from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
 from torchsketch.cli import baselines
 from torchsketch.cli.options import device_of
+from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
@@ -57,6 +60,13 @@ class _OnHost(SketchedLinearHead):
         return super().fit(data, y, memory=None if self.weight.is_cpu else {"device": data.nbytes}, **options)
 
 
+class _Streamed(SketchedLinearHead):
+    """Keeps no features."""
+
+    def fit(self, data: Any, y: Any = None, **options: Any) -> Self:
+        return super().fit(data, y, cache=False, **options)
+
+
 def cases(rows: int = 400) -> Iterator[Case]:
     """Yield a small fit for each loss, solver, sketch, map, kernel and route."""
     (x, y), linear = _clusters(rows, 24), partial(SketchedLinearHead, l2=0.1, tol=_TOL)
@@ -78,6 +88,14 @@ def cases(rows: int = 400) -> Iterator[Case]:
         images,
         y[: len(images)],
     )
+    for name, build, inputs in (("conv-kernel", ConvKernelFeatures, images), ("series", TimeSeriesFeatures, x)):
+        calibrated = build(1, 8).calibrate(inputs)  # once, as rounding could move a patch to another cluster
+        yield (
+            f"map {name}",
+            partial(lambda part, device: linear(features=deepcopy(part), device=device), calibrated),
+            inputs,
+            y[: len(inputs)],
+        )
     hadamard = partial(RandomFourierFeatures, 24, 200, structure="hadamard")
     yield "map hadamard", lambda device: linear(features=hadamard(), device=device), x, y
     nystrom = partial(NystromFeatures, 24, 64, kernel="matern32", gamma="scale")
@@ -86,6 +104,14 @@ def cases(rows: int = 400) -> Iterator[Case]:
     yield "missing targets", partial(linear, loss="squared", missing_targets="ignore", l2_per_output=True), x, gaps
     many, labels = Random(4).normal(800, 40), torch.arange(800) % 70
     yield "many classes, tensor cores", linear, many, labels  # on CUDA the fused route's first passes use them
+    yield "many classes, search", partial(linear, l2=[1e3, 0.1], metric="loss"), many, labels
+    yield (
+        "many classes, stream",
+        partial(_Streamed, l2=0.1, tol=_TOL),
+        DataLoader(TensorDataset(many, labels), 64, shuffle=True),
+        None,
+    )
+    yield "more classes than features", linear, many[:, :8], torch.arange(800) % 300
     yield "many labels, float16", partial(linear, loss="logistic"), many.half(), labels
     yield "many classes, sketched", partial(linear, sketch_size=12), many, labels
     yield "few rows", linear, wide, y[: len(wide)]

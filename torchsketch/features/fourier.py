@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.products import is_capturing, pieces
+from torchsketch.backend.products import is_capturing, linear, pieces, write_linear
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import typical_row
 from torchsketch.features.row_map import RowMap
@@ -113,7 +112,7 @@ class RandomFourierFeatures(RowMap):
     def forward(self, inputs: Tensor) -> Tensor:
         if self.structure == "dense":
             rows, phases = self._scaled(inputs)
-            angles = F.linear(rows, self.frequencies, phases)
+            angles = linear(rows, self.frequencies, phases)
         elif is_capturing() or inputs.requires_grad or inputs.device.type != "cpu":
             angles = self._structured_angles(*self._scaled(inputs))
         else:
@@ -128,7 +127,7 @@ class RandomFourierFeatures(RowMap):
         step = max(len(rows) if dense else _TILE.get(rows.device.type, 1 << 26) // self.signs[0].numel(), 1)
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
             if dense:
-                angles = torch.addmm(phases, some, self.frequencies.T, out=part[:, :pairs])
+                angles = write_linear(some, self.frequencies, phases, part[:, :pairs])
             else:
                 angles = self._structured_angles(some, phases)
             torch.sin(angles[:, : self.out_features // 2], out=part[:, pairs:])

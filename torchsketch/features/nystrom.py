@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
-from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
+from torchsketch.backend.linalg import cholesky, cholesky_solve, triangular_inverse
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import accumulation_dtype, is_mps
-from torchsketch.backend.products import is_capturing, pieces
+from torchsketch.backend.products import gram, is_capturing, linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import Needs
 from torchsketch.features.row_map import RowMap
@@ -176,5 +176,5 @@ class NystromFeatures(RowMap):
         self._block(self._scaled(inputs), self.points, out)
         for stop in range(self.out_features, 0, -_PANEL):  # from the last, as a column needs only those before it
             columns = slice(max(stop - _PANEL, 0), stop)
-            out[:, columns] = out[:, :stop] @ self.whitening[columns, :stop].T
+            out[:, columns] = linear(out[:, :stop], self.whitening[columns, :stop])
         return out

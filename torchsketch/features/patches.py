@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import eigh, gram
-from torchsketch.backend.products import linear, pieces
+from torchsketch.backend.linalg import eigh
+from torchsketch.backend.products import gram, linear, pieces
 from torchsketch.backend.random import Random
 
 _ROUNDS = 5  # of k-means

@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import whole
-from torchsketch.backend.linalg import eigh, gram
+from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import send
-from torchsketch.backend.products import batch_pieces, is_capturing, linear
+from torchsketch.backend.products import batch_pieces, gram, is_capturing, linear
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import Needs
 from torchsketch.features.padding import filled, padded, refuse_gaps

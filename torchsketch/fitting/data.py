@@ -25,6 +25,7 @@ from torchsketch.fitting.default_l2 import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
 from torchsketch.fitting.sample import calibration_sample
 from torchsketch.inputs.batches import BatchFormat
+from torchsketch.inputs.empty_classes import EmptyClasses, find_empty_classes
 from torchsketch.inputs.groups import group_keys
 from torchsketch.inputs.loaders import open_source, warn_of_padding
 from torchsketch.inputs.matching import row_hashes
@@ -54,6 +55,7 @@ class TrainingData:
     labelled_early: bool  # whether the targets are known without a pass
     groups: Tensor | None  # a key for each input
     hooks: list[str]  # the parts of the feature map whose output a hook changes
+    drops_empty_classes: bool
     sums: MomentSums | None = None
     hashes: GrowingBuffer = field(default_factory=lambda: GrowingBuffer(torch.empty(0, dtype=torch.long, device="cpu")))
 
@@ -76,7 +78,24 @@ class TrainingData:
         self.rows.observers.append(lambda rows, raw, block: self.hashes.append(row_hashes(raw)))
 
     @cached_property
+    def empty_classes(self) -> EmptyClasses | None:
+        """The classes that are left out of the problem, if there are any."""
+        settings = self.settings
+        applies = (
+            self.drops_empty_classes
+            and settings.loss.shift_invariant
+            and settings.bias
+            and not settings.label_smoothing
+        )
+        return find_empty_classes(self.declared_targets, self.rows.group) if applies else None
+
+    @cached_property
     def targets(self) -> Targets:
+        declared = self.declared_targets
+        return declared if self.empty_classes is None else self.empty_classes.left_out_of(declared, stand_in=0)
+
+    @cached_property
+    def declared_targets(self) -> Targets:
         if not self.labelled_early:
             self.rows.survey()
         settings, group = self.settings, self.rows.group
@@ -289,6 +308,7 @@ def open_data(
             labels=list(head.labels),
             groups=groups,
             hooks=hooks,
+            drops_empty_classes=head.drops_empty_classes,
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
         if not linear or settings.standardize or settings.l2 in (None, "auto"):

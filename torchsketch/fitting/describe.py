@@ -12,6 +12,7 @@ from torchsketch.backend.memory import HOST
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.prices import BUS, prices_on
 from torchsketch.backend.random import Stream
+from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import default_l2
 from torchsketch.fitting.kernel import KernelModel, kernel_model
@@ -116,6 +117,12 @@ def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> Ke
     return build(Promoted(rows))
 
 
+def _has_outliers(data: TrainingData) -> bool:
+    """An outlier of little weight hardly moves the optimum, but still makes it hard to reach."""
+    squares = data.rows.norms.cpu().double().square()
+    return data.outliers is not None or outlier_rows(squares, torch.ones_like(squares), data.rows.group) is not None
+
+
 def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with: Mapping[str, Any]) -> Problem:
     """Return the problem. A resumed fit keeps the "default_l2" and the "folds" that it `began_with`."""
     settings, rows, given = data.settings, data.rows, options.validation
@@ -139,6 +146,7 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with
         itemsize=model.dtype.itemsize,
         folds=folds if given is None else 1,
         tails=(earlier / hardest_l2(settings, l2), later / hardest_l2(settings, l2)),
+        has_outliers=head.kernel is None and _has_outliers(data),
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / min(l2),
     )
     return Problem(

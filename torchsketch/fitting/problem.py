@@ -129,10 +129,12 @@ class Problem:
 
     def warm_point(self, weights: Tensor, bias: Tensor, classes: list[Any] | None) -> tuple[Tensor, Tensor] | None:
         """Return a head's weights and bias as a route starts from them; None if they are of another problem."""
-        encoding, rows = self.data.targets.encoding, self.data.rows
+        encoding, rows = self.data.declared_targets.encoding, self.data.rows
         fits = weights.shape == (encoding.outputs, self.shape.n_features) and classes in (None, encoding.classes)
         if not all(rows.group.gather(fits and bool(weights.isfinite().all() and bias.isfinite().all()))):
             return None
+        if (empty := self.data.empty_classes) is not None:
+            weights, bias = (part[empty.kept.to(part.device)] for part in (weights, bias))
         weights = rows.group.broadcast(self.model.from_head(weights.to(self.model.dtype, copy=True)))
         return weights, rows.group.gather(bias.cpu().double())[0]
 

@@ -48,8 +48,8 @@ class Validation:
 
 def open_validation(given: Any, data: TrainingData, model: Model, summarised: bool) -> Validation:
     """Read the rows once, before any solving, so that a fault in them shows early."""
-    encoding = data.targets.encoding
-    factors = data.targets.class_factors
+    encoding = data.declared_targets.encoding
+    factors = data.declared_targets.class_factors
     settings = data.settings
     group = data.rows.group
     form = replace(
@@ -78,4 +78,6 @@ def open_validation(given: Any, data: TrainingData, model: Model, summarised: bo
             targets,
             sample_weight=targets.sample_weight * targets.sample_weight.new_tensor([*factors, 1])[targets.truth],
         )
+    if data.empty_classes is not None:
+        targets = data.empty_classes.left_out_of(targets, stand_in=-1)
     return Validation(model.predictor(rows), targets, data.target_centre, summary)

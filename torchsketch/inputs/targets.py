@@ -209,7 +209,7 @@ class Targets:
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
         """Return the targets as `losses.base` describes them."""
         if self.is_soft:
-            return self.probabilities(dtype).to(device)
+            return send(self.probabilities(dtype), device)
         if task == "multiclass":
             return self.truth.to(device)
         if task == "regression":
@@ -219,9 +219,9 @@ class Targets:
         else:
             classes = torch.arange(self.encoding.outputs, device=self.truth.device) + (self.encoding.outputs == 1)
             hits = self.truth == classes[:, None]
-        ones = hits.to(device).to(dtype)
+        ones = send(hits, device).to(dtype)
         signs = ones if task == "one_hot" else ones.mul_(2).sub_(1)
-        return signs if self.known is None else signs.masked_fill_(~self.known.T.to(device), torch.nan)
+        return signs if self.known is None else signs.masked_fill_(~send(self.known.T, device), torch.nan)
 
     def by_block(self, task: str, dtype: torch.dtype, device: torch.device) -> Callable[[Tensor | slice], Tensor]:
         """Return a function that gives `for_loss` of some rows. Labels move to the device; (n, k) tables stay here."""
@@ -231,7 +231,9 @@ class Targets:
             )
         labels, factors = self.truth.to(device), self.soft_factors
         there = replace(self, soft_factors=None if factors is None else send(factors, device))
-        return lambda rows: replace(there, truth=labels[rows]).for_loss(task, dtype, device)
+        return lambda rows: replace(
+            there, truth=labels[rows if isinstance(rows, slice) else send(rows, device)]
+        ).for_loss(task, dtype, device)
 
 
 def encode_targets(

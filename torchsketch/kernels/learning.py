@@ -15,9 +15,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, triangular_inverse
+from torchsketch.backend.linalg import cholesky, cholesky_solve, triangular_inverse
 from torchsketch.backend.memory import send
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import FAR_ENTRY, column_reach
 from torchsketch.kernels.radial import MATERN, radial, radial_slope, squared_distances

@@ -24,6 +24,14 @@ def softmax(logits: Tensor) -> Tensor:
     return probabilities.div_(probabilities.sum(0))
 
 
+def _in_few_sweeps(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values and the gradient, for a GPU, whose time goes by how often the logits cross its memory."""
+    others, (largest, likeliest) = logits.softmax(0), logits.max(0, keepdim=True)
+    values = (largest - logits.gather(0, labels) - others.gather(0, likeliest).log())[0]
+    wrong = others.scatter_(0, labels, 0.0).sum(0)
+    return torch.where(wrong < 0.5, -(-wrong).log1p(), values), others.scatter_(0, labels, -wrong[None])
+
+
 @dataclass(frozen=True)
 class CrossEntropy(Loss):
     """log Σ exp(u) − u_y. A dual point is a probability vector minus the label's indicator.
@@ -38,6 +46,8 @@ class CrossEntropy(Loss):
 
     def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
         """Neither log(total) nor p − 1 is formed, since both would lose all their digits on a confident row."""
+        if not (logits.is_cpu or targets.is_floating_point()):
+            return _in_few_sweeps(logits, targets[None])
         shifted = logits - logits.amax(0)  # on a CPU this beats `log_softmax` over dim 0
         if targets.is_floating_point():
             own, others = (shifted * targets).sum(0), shifted.clamp_(min=_FLOOR).exp_()
@@ -51,6 +61,12 @@ class CrossEntropy(Loss):
         rest = own.expm1().add_(wrong)
         gradient = others.scatter_(0, labels, wrong.neg_()).div_(rest + 1)
         return rest.log1p_().sub_(own)[0], gradient
+
+    def evaluate_roughly(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """As `evaluate`, with the gradient in float16, which takes fewer sweeps over the logits."""
+        logs = logits.log_softmax(0)
+        own, gradient = logs.gather(0, labels[None]), torch.exp(logs, out=torch.empty_like(logs, dtype=torch.float16))
+        return -own[0], gradient.scatter_(0, labels[None], own.expm1().half())
 
     def gradient(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         return _add_to_label(logits.softmax(0).clamp_min_(math.exp(_FLOOR / 2)), targets, -1)

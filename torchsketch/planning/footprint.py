@@ -1,6 +1,7 @@
 """Estimates of memory that several routes share."""
 
 from torchsketch.planning.plan import Request, Shape
+from torchsketch.solvers.fused.curvature import keeps_edges
 from torchsketch.solvers.fused.preconditioner import leading_size, rows_per_output
 from torchsketch.solvers.fused.projection import MOST_AXES, sample_size
 from torchsketch.solvers.hessian import block_count
@@ -44,7 +45,10 @@ class Footprint:
         """AQ in half precision, each output's block, the sampled entries with their sorting, and the classes' graph."""
         shape, outputs = self._shape, self._shape.outputs
         entries = outputs * min(rows_per_output(size) * 5 // 4, shape.local_rows)
-        dense = outputs * (size**2 + 4 * columns + 6 * outputs) + min(columns, MOST_AXES) * columns
+        dense = (
+            outputs * (size**2 + 4 * columns + 6 * outputs * keeps_edges(outputs, columns))
+            + min(columns, MOST_AXES) * columns
+        )
         return 2 * shape.local_rows * size + 64 * entries + dense * shape.itemsize
 
     def projection(self, size: int) -> int:

@@ -60,6 +60,7 @@ class Shape:
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
     tails: tuple[float, float] = (0, 0)  # see `condition`
     folds: int = 1
+    has_outliers: bool = False  # rows that lie far beyond the others
     rounding_gap: float = 0.0  # what the rounding of a float32 gradient alone would add to the gap
     has_float64: bool = True
 
@@ -101,7 +102,7 @@ class Request:
     draft: "Plan | None" = None  # the plan under which a pass has already gathered something
     float64: bool = False  # whether float32 features are promoted
     l2_is_chosen: bool = False  # whether the search for l2 has ended
-    gram_failed: bool = False  # whether a Gram matrix has proved too inexact for this problem
+    stalled: frozenset[str] = frozenset()  # the routes that have failed on this problem, and get no second try
     grown: int = 0  # the columns of the subspace, in mid-fit
     rounds_done: int = 0
     rounds_left: float | None = None  # extrapolated from the gaps so far

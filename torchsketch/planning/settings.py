@@ -217,6 +217,7 @@ class HeadSpec:
     counts_weights: bool = False  # whether the default l2 counts a row of weight 2 as two rows
     bias: bool = True
     robust_defaults: bool = True  # whether the defaults exclude outliers and classes of zero weight
+    drops_empty_classes: bool = True  # whether a softmax leaves classes without weight out of its problem
     calibrate: Calibration = on_inliers
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.sketches.subspace import GradientPass
-from torchsketch.solvers.duality import Bound, DualPoint, loss_and_fenchel_gap
+from torchsketch.solvers.duality import Bound, DualPoint, logit_rounding, loss_and_fenchel_gap
 from torchsketch.solvers.objective import Objective
 
 
@@ -37,20 +37,16 @@ class Estimate:
 def certify(
     objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, gradient_pass: GradientPass
 ) -> Bound:
-    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding.
-
-    Errors in the logits are independent from row to row, so their first-order effect on F adds in squares.
-    """
+    """Return F and the duality gap (see `solvers.duality`), with a margin for rounding."""
     loss, fenchel_gap = loss_and_fenchel_gap(objective, logits, dual, bias)
     errors, smoothness = gradient_pass.logit_errors, objective.loss.smoothness
     squared_gradients = objective.group.all_reduce(
         torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square()
     )
-    second_order = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
     value, absolute_gap, margin = objective.group.read(
         loss + (_l2(objective) / 2 * gradient_pass.weight_norms).sum(),
         fenchel_gap + (gradient_pass.gradient_norms / (2 * _l2(objective))).sum(),
-        (squared_gradients @ errors.square()).sqrt() + second_order,
+        logit_rounding(squared_gradients, errors, smoothness),
     )
     margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
     return Bound(value, absolute_gap + margin, margin)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
@@ -22,22 +23,43 @@ _LEADING = 256
 
 
 @dataclass
+class History:
+    """The rounds of a fit, on all of its routes."""
+
+    monitor: Monitor
+    group: Group
+    rounds: list[Round] = field(default_factory=list)
+
+    def record(
+        self, l2: float, columns: int, steps: int, bound: Bound, passes: int, weights: Tensor, bias: Tensor
+    ) -> None:
+        """Add a round, and show it."""
+        self.rounds.append(
+            Round(l2, columns, steps, bound.value, bound.gap, passes, self.monitor.elapsed, self.group.sent)
+        )
+        self.monitor.end_round(self.rounds[-1], weights, bias)
+
+
+@dataclass
 class Run:
     """A solver with the space that it works in. Several objectives can share one run."""
 
     space: Space
     solver: Solver
     random: Random
-    monitor: Monitor
-    history: list[Round] = field(default_factory=list)
+    history: History
     # What centring the features and the targets took off the bias, in float64 on the host, given the weights.
     bias_offset: Callable[[Tensor], Tensor] = lambda weights: torch.zeros(len(weights), dtype=torch.float64)
     limit: WorkLimit = field(default_factory=WorkLimit)
 
+    @property
+    def monitor(self) -> Monitor:
+        return self.history.monitor
+
     def _warmed(self, objective: Objective, start: Point) -> Point:
         """Take Newton's first, damped steps on a large sketch's leading columns, where Hessians are cheap."""
         matrix = self.space.matrix
-        if self.history or self.space.complete or self.solver != Newton() or matrix.n_columns < 2.5 * _LEADING:
+        if self.history.rounds or self.space.complete or self.solver != Newton() or matrix.n_columns < 2.5 * _LEADING:
             return start
         if objective.group.read(start.coef.abs().sum())[0]:  # resumed
             return start
@@ -72,7 +94,4 @@ class Run:
         return revalue(objective, estimate.bound, logits, bias, self.space.norms(weights, logits))
 
     def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
-        """Add a round to the history, and show it."""
-        totals = self.space.passes, self.monitor.elapsed, objective.group.sent
-        self.history.append(Round(objective.l2, self.space.matrix.n_columns, steps, bound.value, bound.gap, *totals))
-        self.monitor.end_round(self.history[-1], weights, bias)
+        self.history.record(objective.l2, self.space.matrix.n_columns, steps, bound, self.space.passes, weights, bias)

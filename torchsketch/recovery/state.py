@@ -80,7 +80,7 @@ class FitState:
     def note_bound(self, bound: Bound, weights: Tensor) -> None:
         self.bound, self.weights = bound, weights
         self.gaps.append(bound.gap)
-        self.stuck = self._stagnation.reached(bound.value, bound.absolute_gap) or bound.is_rounding(self.tol)
+        self.stuck = bound.has_stalled(self._stagnation, self.tol)
 
     def note_outside(self, outside: float, solution: Solution, space: Space) -> None:
         """Tighten the next solve if the gap is mostly the solver's, and not the subspace's."""

@@ -16,8 +16,7 @@ from torchsketch.planning.footprint import Footprint
 from torchsketch.planning.plan import Plan, Request
 from torchsketch.planning.precision import in_float64
 from torchsketch.recovery.certificate import Estimate
-from torchsketch.recovery.run import Run
-from torchsketch.results.report import Round
+from torchsketch.recovery.run import History, Run
 from torchsketch.selection.search import Search
 from torchsketch.sketches.linear import FullSpace
 from torchsketch.sketches.subspace import Space
@@ -35,13 +34,13 @@ class Start:
     point: tuple[Tensor, Tensor] | None = None  # weights (k, d), and the uncentred bias (k,) in float64 on the host
     checkpoint: Checkpoint | None = None
     search: Search = field(default_factory=Search)
-    history: list[Round] = field(default_factory=list)
+    history: History
     rounds: int = 0  # that count towards max_rounds
-    gram_failed: bool = False
+    stalled: frozenset[str] = frozenset()
 
     def request(self, problem: Problem, plan: Plan) -> Request:
         """Return the planner's question in mid-fit, while `plan` is being followed."""
-        request = replace(problem.request(self.search.chosen), gram_failed=self.gram_failed)
+        request = replace(problem.request(self.search.chosen), stalled=self.stalled)
         return in_float64(request) if plan.float64 else request
 
 
@@ -110,6 +109,14 @@ class Route(ABC):
         """Gather something while the rows are first read, under a draft of the plan. It becomes `Start.gathered`."""
         return []
 
+    def replaces(self) -> frozenset[str]:
+        """Return the routes that are never better than this one, wherever it serves."""
+        return frozenset()
+
+    def gives_way(self) -> frozenset[str]:
+        """Return the routes to rule out if this one stalls even in float64; none if no other would do better."""
+        return frozenset({"direct", "row_gram"} if self.is_exact and self.may_use_a_gram_matrix else ())
+
     def fits_in_memory(self) -> bool:
         return self.memory() <= self.request.limits.device
 
@@ -145,7 +152,7 @@ class Route(ABC):
     def may_use_a_gram_matrix(self) -> bool:
         """Whether the problem is a dense linear system. Its solution has no rounds for a checkpoint to save."""
         shape = self.shape
-        is_excluded = self.request.gram_failed or shape.sparse or shape.checkpointed
+        is_excluded = shape.sparse or shape.checkpointed
         return self.is_left_to_us and shape.quadratic and not is_excluded
 
     @property
@@ -157,7 +164,7 @@ class Route(ABC):
 def start_run(problem: Problem, space: Space, start: Start, solver: Solver | None = None) -> Run:
     """Return a run of the user's solver. A route brings a `solver` of its own only if the user named none."""
     solver, random = solver or problem.settings.solver, problem.random(Stream.SOLVER)
-    return Run(space, solver, random, problem.data.rows.monitor, start.history, problem.bias_offset)
+    return Run(space, solver, random, start.history, problem.bias_offset)
 
 
 def full_space(problem: Problem, plan: Plan) -> FullSpace:

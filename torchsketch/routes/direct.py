@@ -126,8 +126,7 @@ class _DirectFit:
             ahead = weights if iteration is None else iteration.solution + iteration.direction
             trial, gradient = self._evaluate(objective, equations, ahead)
             best = [min([*best, trial], key=lambda estimate: estimate.bound.absolute_gap)]
-            bound = trial.bound
-            if bound.gap <= tol or bound.is_rounding(tol) or stagnation.reached(bound.value, bound.absolute_gap):
+            if trial.bound.gap <= tol or trial.bound.has_stalled(stagnation, tol):
                 break
             if iteration is None:
                 iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.broadcast(inverse(rows)))
@@ -225,7 +224,7 @@ class Direct(Route):
         if settings.chooses_l2 and start.search.chosen is None:
             with run.monitor.stage("solve"):
                 start.search = fit.search(objective, equations, kept)
-        l2, rounds = start.search.chosen or problem.l2, len(start.history)
+        l2, rounds = start.search.chosen or problem.l2, len(start.history.rounds)
         if plan.float64 and equations.rounding > _HOPELESS * min(l2):
             with run.monitor.stage("gram"):
                 equations = _equations(problem, _gather(problem.data, torch.float64)[0])
@@ -233,7 +232,7 @@ class Direct(Route):
         with run.monitor.stage("solve"):
             estimate = fit.solve(objective, equations, equations.inverse(l2), settings.tol, steps)
         if stalled := not estimate.bound.gap <= settings.tol:
-            warning = stopped_short(problem, plan, len(start.history) - rounds, estimate.bound.gap, stuck=True)
+            warning = stopped_short(problem, plan, len(start.history.rounds) - rounds, estimate.bound.gap, stuck=True)
             estimate = replace(estimate, warning=warning)
             start.gathered.append((equations, []))  # they can still precondition passes in float64
         stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))

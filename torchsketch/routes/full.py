@@ -4,9 +4,7 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
 from torchsketch.routes.base import NARROW, Outcome, Route, Start, Switch, full_space, start_run
-from torchsketch.routes.fused import Fused
 from torchsketch.routes.iterative import solve_to_tol
-from torchsketch.solvers.hessian import MOST_BLOCKS
 
 
 class Full(Route):
@@ -16,10 +14,7 @@ class Full(Route):
         shape = self.shape
         if shape.kernel or not self.may_skip_the_sketch:
             return False
-        if (shape.sparse or not shape.kept) and shape.n_features > max(NARROW, self.request.grown):
-            return False
-        # With very many outputs the fused route has the same preconditioner, and keeps no logits.
-        return shape.quadratic or shape.outputs <= MOST_BLOCKS or not Fused(self.request).serves()
+        return (shape.kept and not shape.sparse) or shape.n_features <= max(NARROW, self.request.grown)
 
     def time(self) -> float:
         copying, fetch = (4 * costs.one_pass(self.shape, 1), 0.0) if self.copies_features else (0, self.shape.fetch)

@@ -1,6 +1,7 @@
 """Many outputs by fused passes over A, which keep no logits. `solvers/fused/` has the parts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,12 +15,12 @@ from torchsketch.planning.plan import FOLD_PARTS, MOST_HELD_ROWS, Plan
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.certificate import Estimate
 from torchsketch.recovery.rounding import as_stored
-from torchsketch.results.report import Round
-from torchsketch.routes.base import Outcome, Route, Start, stopped_short
+from torchsketch.routes.base import Outcome, Route, Start, Switch, stopped_short
+from torchsketch.routes.planner import after_a_stall
 from torchsketch.selection.holdout import folds_of, searcher_of
 from torchsketch.selection.search import PATH_TOL
 from torchsketch.solvers.duality import Bound
-from torchsketch.solvers.fused.passes import FusedLoss, RowLogits, tile_rows
+from torchsketch.solvers.fused.passes import FusedLoss, Observer, RowLogits, tile_rows
 from torchsketch.solvers.fused.preconditioner import (
     BATCH_ENTRIES,
     hessian_price,
@@ -36,12 +37,14 @@ from torchsketch.solvers.fused.projection import (
     sample_size,
     uniform_sample,
 )
-from torchsketch.solvers.fused.solver import MEMORY, FusedLBFGS
+from torchsketch.solvers.fused.solver import MEMORY, MOST_STEPS, FusedLBFGS
 from torchsketch.solvers.fused.warm_start import constant_value, warm_start
+from torchsketch.solvers.hessian import MOST_BLOCKS
 from torchsketch.solvers.stopping import Stagnation
 
 FEWEST_OUTPUTS = 17  # with fewer, logits take little memory, and whole Hessians little time
 _USUAL_PASSES = 16
+_OUTLIERS_COST = 100  # times the passes: an outlier's loss is a sharp kink, which needs a line search on kept logits
 _AIM = 0.75  # of tol, that the expected gap must reach before a pass is spent on a certificate
 
 
@@ -72,86 +75,92 @@ class _Fit:
         parameters = torch.cat([coef, bias[:, None]], 1)
         return parameters - parameters.mean(0) if self.data.loss.shift_invariant else parameters
 
-    def solver(self, data: FusedLoss, l2: float, start: Tensor | None, masses: Tensor | None = None) -> FusedLBFGS:
+    def solver(
+        self,
+        data: FusedLoss,
+        l2: float,
+        start: Tensor | None,
+        masses: Tensor | None,
+        observers: Sequence[Observer] = (),
+    ) -> FusedLBFGS:
         """Return a solver at `start`, unless zero weights are better; then, or without one, SGD gives the start."""
         random = self.problem.random(Stream.SOLVER)
+        begin = partial(FusedLBFGS, data, self.projection, l2, random=random, observers=observers)
         if start is not None:
-            solver = FusedLBFGS(
-                data, self.projection, l2, start, self.shares / 10 if masses is None else masses, random
-            )
-            if masses is not None or solver.iterate.value <= constant_value(data, self.shares, random):
+            solver = begin(start, self.shares / 10 if masses is None else masses)
+            if masses is not None or solver.iterate.value <= constant_value(data, self.projection, self.shares, random):
                 return solver
-        return FusedLBFGS(
-            data, self.projection, l2, *warm_start(data, self.projection, self.shares, l2, random), random
-        )
+        return begin(*warm_start(data, self.projection, self.shares, l2, random))
 
-    def solve(
-        self, solver: FusedLBFGS, l2: float, tol: float, held_out: RowLogits | None = None
-    ) -> tuple[Estimate, bool]:
+    def _after_step(self, solver: FusedLBFGS, l2: float, gap: float) -> None:
+        rows, checkpoint = self.problem.data.rows, self.start.checkpoint
+        rows.monitor.note(l2, rows.passes, gap)
+        if checkpoint is not None:
+            checkpoint.write(*self._uncentred(solver.iterate.parameters), None, self.start.search, rows.monitor)
+
+    def solve(self, solver: FusedLBFGS, l2: float, tol: float) -> tuple[Estimate, bool]:
         """Run rounds of L-BFGS and a certificate until the gap is within `tol`. Also say if progress ended first."""
-        problem, rows, checkpoint = self.problem, self.problem.data.rows, self.start.checkpoint
+        problem, monitor = self.problem, self.problem.data.rows.monitor
         stagnation, target_gap = Stagnation(4, self.shares.dtype), _AIM * tol
-        most_rounds = problem.settings.max_rounds or DEFAULT_ROUNDS
-
-        def after_step(gap: float) -> None:
-            rows.monitor.note(l2, rows.passes, gap)
-            if checkpoint is not None:
-                checkpoint.write(*self._uncentred(solver.iterate.parameters), None, self.start.search, rows.monitor)
-
-        for rounds in range(1, most_rounds + 1):
+        for rounds in range(1, (problem.settings.max_rounds or DEFAULT_ROUNDS) + 1):
             steps = solver.steps
-            with rows.monitor.stage("solve"):
-                solver.minimise(target_gap, after_step)
-            with rows.monitor.stage("gradient"):
-                parameters, bound, certificate = solver.certify([held_out] if held_out else [])
+            with monitor.stage("solve"):
+                solver.minimise(target_gap, partial(self._after_step, solver, l2))
+            with monitor.stage("gradient"):
+                parameters, bound, certificate = solver.certify(tol)
             coef, bias = parameters[:, :-1].contiguous(), parameters[:, -1]
-            totals = rows.passes, rows.monitor.elapsed, rows.group.sent
-            self.start.history.append(
-                Round(l2, self.projection.size, solver.steps - steps, bound.value, bound.gap, *totals)
+            self.start.history.record(
+                l2, self.projection.size, solver.steps - steps, bound, problem.data.rows.passes, coef, bias
             )
-            rows.monitor.end_round(self.start.history[-1], coef, bias)
-            stuck = stagnation.reached(bound.value, bound.absolute_gap) or bound.is_rounding(tol)
-            if bound.gap <= tol or stuck:
+            stuck = bound.has_stalled(stagnation, tol) or solver.steps - steps >= MOST_STEPS
+            if stuck or bound.gap <= tol:
                 break
             target_gap /= 1 if rounds == 1 else 2  # the first miss is usually the bias's, which the next step mends
-        after_step(bound.gap)
+        self._after_step(solver, l2, bound.gap)
         warning = None if bound.gap <= tol else stopped_short(problem, self.plan, rounds, bound.gap, stuck)
         estimate = Estimate(coef, bias, bound, warning=warning, row_gradients=certificate.row_gradients)
         return estimate, stuck and warning is not None
 
-    def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-        """Choose l2, and return the parameters and the masses at the best value.
+    def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None] | Switch:
+        """Choose l2, and return the parameters and the masses at the best value; or hand on if a value stalls.
 
-        Each value starts on the line through the two solutions before it, as a function of log l2.
+        Each value starts on the line through the two solutions before it, as a function of log l2. None of them is
+        returned, so none is certified.
         """
-        problem, search, validation = self.problem, self.start.search, self.problem.validation
+        problem, search, validation, rows = (
+            self.problem,
+            self.start.search,
+            self.problem.validation,
+            self.problem.data.rows,
+        )
         places = folds_of(problem)
-        held = [rows.to(self.shares.device) for rows in places]
-        folds = [self.data.without(rows) for rows in held] or [self.data]
+        held = [part.to(self.shares.device) for part in places]
+        folds = [self.data.without(part) for part in held] or [self.data]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
         leading: dict[float, tuple[Tensor, Tensor]] = {}
 
-        def solve_fold(number: int, l2: float) -> tuple[Tensor, float, bool]:
-            earlier, logits = solved[number], RowLogits(held[number], self.data) if held else None
+        def solve_fold(number: int, l2: float) -> tuple[Tensor, bool]:
+            earlier, logits = solved[number], [RowLogits(held[number], self.data)] if held else []
             guess, masses = earlier[-1][1:] if earlier else (start, None)
             if len(earlier) > 1:
                 (first, older, _), (second, newer, _) = earlier
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
-            solver = self.solver(folds[number], l2, guess, masses)
-            estimate, stuck = self.solve(solver, l2, max(PATH_TOL, problem.settings.tol), logits)
-            parameters = torch.cat([estimate.weights, estimate.bias[:, None]], 1)
-            solved[number] = [*earlier[-1:], (l2, parameters, solver.masses)]
-            if logits is not None:
-                return logits.values, estimate.bound.gap, stuck
-            assert validation is not None
-            with problem.data.rows.monitor.stage("validate"):
-                return validation.logits([self._uncentred(parameters)])[0], estimate.bound.gap, stuck
+            with rows.monitor.stage("solve"):
+                solver, tol = self.solver(folds[number], l2, guess, masses, logits), max(PATH_TOL, problem.settings.tol)
+                arrived = solver.minimise(_AIM * tol, partial(self._after_step, solver, l2), certifies=False)
+            solved[number] = [*earlier[-1:], (l2, solver.iterate.parameters, solver.masses)]
+            if validation is None:
+                return logits[0].values, arrived
+            with rows.monitor.stage("validate"):
+                return validation.logits([self._uncentred(solver.iterate.parameters)])[0], arrived
 
         searcher = searcher_of(problem, search, places)
         for (l2,) in searcher.batches():
             leading = {value: point for value, point in leading.items() if value == search.leader}
-            logits, gaps, stuck = zip(*(solve_fold(number, l2) for number in range(len(folds))), strict=True)
-            searcher.judge(l2, list(logits), max(gaps), any(stuck))
+            logits, arrived = zip(*(solve_fold(number, l2) for number in range(len(folds))), strict=True)
+            if not all(arrived) and (other := after_a_stall(problem, self.plan, self.start)) is not None:
+                return Switch(other, None, 0, rows.passes)
+            searcher.judge(l2, list(logits), stalled=not all(arrived))
             leading[l2] = solved[0][-1][1:]
             del logits
         (chosen,) = search.chosen or problem.l2
@@ -226,7 +235,15 @@ class Fused(Route):
         preparing = axes_price(prices, rows, columns, size) + 2 * (prices.product(rows, size, 2 * outputs) + losses)
         hessians = sum(hessian_price(prices, rows, columns, outputs, each) for each in (rough_size(size), size))
         solving = hessians + _USUAL_PASSES * (step + prices.launch)
+        solving *= _OUTLIERS_COST if shape.has_outliers else 1
         return preparing + 2 * rows * columns * shape.fetch + costs.fits(self.request) * solving
+
+    def replaces(self) -> frozenset[str]:
+        """With very many outputs, `full` has the same preconditioner and keeps all logits besides."""
+        return frozenset({"full"} if self.shape.outputs > MOST_BLOCKS and not self.shape.has_outliers else ())
+
+    def gives_way(self) -> frozenset[str]:
+        return frozenset({self.name})
 
     def reason(self) -> str:
         outputs, size = self.shape.outputs, self._axes[0]
@@ -236,11 +253,13 @@ class Fused(Route):
         return replace(super().plan(), sketch_size=self._axes[0], capacity=self._axes[1])
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
         fit, settings, rows = _prepared(problem, plan, start), problem.settings, problem.data.rows
         parameters, masses = fit.given_start(), None
         if settings.chooses_l2 and start.search.chosen is None:
-            parameters, masses = fit.search(parameters)
+            if isinstance(found := fit.search(parameters), Switch):
+                return found
+            parameters, masses = found
         (l2,) = start.search.chosen or problem.l2
         with rows.monitor.stage("solve"):
             solver = fit.solver(fit.data, l2, parameters, masses)

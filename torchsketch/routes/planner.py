@@ -11,7 +11,10 @@ from torchsketch.solvers.stopping import CLEAR_WIN
 
 
 def _serving(request: Request) -> list[Route]:
-    return [route for kind in ROUTES.values() if (route := kind(request)).serves()]
+    routes = [
+        route for name, kind in ROUTES.items() if name not in request.stalled and (route := kind(request)).serves()
+    ]
+    return [route for route in routes if not any(route.name in other.replaces() for other in routes)]
 
 
 def best_route(request: Request, exact_only: bool = False) -> Route | None:
@@ -31,13 +34,17 @@ def _best_plan(request: Request | None) -> Plan | None:
 def _shortage(request: Request) -> MemoryError:
     shape, routes = request.shape, _serving(request)
     remedies = [*dict.fromkeys(remedy for route in routes for remedy in route.ways_to_save_memory())]
-    if not shape.kernel and request.settings.loss.smoothness is not None:
-        remedies.append("share the rows among ranks")
     least = min((route.memory() for route in routes), default=0)
+    few = replace(request, shape=replace(shape, rank_rows=min(shape.local_rows, shape.outputs)))
+    if shape.kernel or any(route.fits_in_memory() for route in _serving(few)):
+        can_share = not shape.kernel and request.settings.loss.smoothness is not None
+        remedies += ["share the rows among ranks"] * can_share + ["use fewer rows"]
+    else:  # it is not the rows that take the memory
+        remedies.append("use fewer features or outputs")
     return MemoryError(
         f"a fit of {shape.local_rows:,} rows, {shape.n_features:,} features and {shape.outputs:,} outputs would take "
         f"at least about {show_size(least)}, and the memory budget leaves {show_size(request.limits.device)}; "
-        f"{', '.join([*remedies, 'use fewer rows'])}, or raise memory="
+        f"{', '.join(remedies)}, or raise memory="
     )
 
 
@@ -50,16 +57,15 @@ def make_plan(request: Request) -> Plan:
     return plan
 
 
-def _after_a_stall(problem: Problem, outcome: Outcome, start: Start) -> Plan | None:
-    """Return what to try next: float64, or else an iterative route if a Gram matrix was too inexact."""
-    request = replace(start.request(problem, outcome.plan), draft=outcome.plan if start.gathered else None)
-    if (plan := _best_plan(promoted(request))) is not None:
-        return plan
-    route = ROUTES[outcome.plan.route](request)
-    if not (route.is_exact and route.may_use_a_gram_matrix):
+def after_a_stall(problem: Problem, plan: Plan, start: Start) -> Plan | None:
+    """Return what to try next: float64, or else another route, from the point that this one reached."""
+    request = replace(start.request(problem, plan), draft=plan if start.gathered else None)
+    if (precise := _best_plan(promoted(request))) is not None:
+        return precise
+    if not (failed := ROUTES[plan.route](request).gives_way()):
         return None
-    start.gram_failed = True
-    return _best_plan(start.request(problem, outcome.plan))
+    start.stalled |= failed
+    return _best_plan(start.request(problem, plan))
 
 
 def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
@@ -72,9 +78,12 @@ def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
                 raise
             result = Switch(precise, start.point, start.rounds, problem.data.rows.passes)
         if isinstance(result, Outcome):
-            if not result.stalled or (other := _after_a_stall(problem, result, start)) is None:
+            if not result.stalled or (other := after_a_stall(problem, result.plan, start)) is None:
                 return result
-            result = Switch(other, (result.estimate.weights, result.estimate.bias), 0, result.passes)
+            # Weights of which nothing is proved may lie far out where the loss is flat, and be worse than none.
+            is_lost = other.route != plan.route and not result.estimate.bound.gap < 1
+            point = None if is_lost else (result.estimate.weights, result.estimate.bias)
+            result = Switch(other, point, 0, result.passes)
         if result.plan.route != plan.route:
             start.gathered.clear()
         plan, start.point, start.rounds = result.plan, result.point, result.rounds

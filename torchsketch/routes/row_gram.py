@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from torchsketch.backend.linalg import gram
+from torchsketch.backend.products import gram
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.kernel import KernelModel
 from torchsketch.fitting.problem import Problem

@@ -1,12 +1,15 @@
 """The search for l2 of one problem: its rules, its held-out rows and their scorer."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.fitting.copies import first_copies
 from torchsketch.fitting.problem import Problem
+from torchsketch.inputs.empty_classes import EmptyClasses
 from torchsketch.selection.leave_one_out import LeaveOneOut
 from torchsketch.selection.scoring import Scorer
 from torchsketch.selection.search import Rules, Search, Searcher
@@ -23,12 +26,20 @@ def folds_of(problem: Problem) -> list[Tensor]:
     return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, seed, data.rows.group)
 
 
+def _on_all_classes(metric: Callable[..., Any], empty: EmptyClasses, logits: Tensor, truth: Tensor) -> Any:
+    """The user's function knows the classes as they were declared."""
+    return metric(empty.put_back(logits.T, empty.depth(1e-9)).T, torch.where(truth < 0, truth, empty.kept[truth]))
+
+
 def scorer_of(problem: Problem, folds: list[Tensor]) -> Scorer:
     """Return the scorer of the validation rows, or else of these training rows."""
     data, settings, validation = problem.data, problem.settings, problem.validation
     targets = [data.scored_targets.subset(rows) for rows in folds] if validation is None else [validation.targets]
     stand_ins = data.stand_ins if settings.l2_per_output else None
-    scorer = Scorer(targets, settings.loss, settings.metric, data.target_centre, stand_ins, data.rows.group)
+    metric, empty = settings.metric, data.empty_classes
+    if callable(metric) and empty is not None:
+        metric = partial(_on_all_classes, metric, empty)
+    scorer = Scorer(targets, settings.loss, metric, data.target_centre, stand_ins, data.rows.group)
     return scorer.of_all_ranks()
 
 

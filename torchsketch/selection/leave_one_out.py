@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import eigh, gram
+from torchsketch.backend.linalg import eigh
+from torchsketch.backend.products import gram
 from torchsketch.solvers.dual_ridge import centred_products
 from torchsketch.solvers.objective import Objective
 

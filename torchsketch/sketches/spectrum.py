@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import eigh, gram, orthonormalise
+from torchsketch.backend.linalg import eigh, orthonormalise
 from torchsketch.backend.matrix import RowBlocks
+from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
 
 _PROBES = 16

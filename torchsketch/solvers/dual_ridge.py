@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve, gram
+from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import matmul, rmatmul
+from torchsketch.backend.products import gram, matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.solvers.objective import Objective, Point
+from torchsketch.solvers.stopping import Stagnation
 
 _STEPPED_OUTPUTS = range(17, 1025)  # with fewer the bias's step gains little, and with more it costs over a pass
 _DAMPING, _REACH = 1e-3, 0.5  # that step's damping, as a share of the mean curvature, and its largest entry
@@ -40,9 +41,22 @@ class Bound:
         """Return the bound for other weights, where F is `value`, from the same lower bound on the optimum."""
         return Bound(value, max(value - self.value + self.absolute_gap, self.rounding), self.rounding)
 
+    def has_stalled(self, stagnation: Stagnation, tol: float) -> bool:
+        """Show this round's bound to `stagnation`, and return whether further rounds are of no use."""
+        return stagnation.reached(self.value, self.absolute_gap) or self.is_rounding(tol)
+
     def is_rounding(self, tol: float) -> bool:
         """Return whether it is mostly the margin for rounding that keeps the gap above `tol`."""
         return self.absolute_gap < 2 * self.rounding and self.rounding > tol * abs(self.value)
+
+
+def logit_rounding(squared_gradients: Tensor, errors: Tensor, smoothness: float | None) -> Tensor:
+    """Return about how far F moves if each output's logits are off by `errors` (k,), given Σᵢ (wᵢzᵢ)² for each.
+
+    The errors are independent from row to row, so their first-order effect adds in squares.
+    """
+    second_order = errors.sum() / 4 if smoothness is None else smoothness / 2 * errors.square().sum()
+    return (squared_gradients @ errors.square()).sqrt() + second_order
 
 
 def _precise_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:

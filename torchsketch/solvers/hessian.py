@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import cholesky, gram, solve_triangular
+from torchsketch.backend.linalg import cholesky, solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.prices import Prices
+from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
 from torchsketch.solvers.fused.curvature import CurvatureSums
 from torchsketch.solvers.fused.passes import Tile

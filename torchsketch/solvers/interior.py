@@ -11,8 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve, gram, orthonormalise
+from torchsketch.backend.linalg import cholesky, cholesky_solve, orthonormalise
 from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import StoppingCriterion

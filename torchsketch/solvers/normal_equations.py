@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve, try_cholesky
+from torchsketch.backend.linalg import cholesky, cholesky_solve, try_cholesky
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import add_lower_gram
 from torchsketch.solvers.conjugate_gradients import Operator
 
 _TILE_ROWS = {"cpu": 2048}

@@ -77,6 +77,12 @@ class Rows(RowBlocks):
                 yield rows, block
                 self.monitor.advance(block.shape[0])
 
+    def stored_blocks(self) -> Blocks:
+        if not self.passes or (matrix := self.matrix) is None:
+            return self.blocks()
+        self.passes += 1
+        return matrix.stored_blocks()
+
     def survey(self) -> None:
         """Take the first pass, unless something else has."""
         for _ in () if self.passes else self.blocks():

@@ -13,6 +13,7 @@ from bench.series import many_series, series
 from bench.strengths import path, sweep
 from bench.suite import heuristics, planner
 from bench.text import reading, sharp_losses
+from bench.traffic import fused_passes
 from bench.workloads import correlated, fourier_clusters
 from support.data import saved_features
 from support.measure import measured_fit
@@ -73,6 +74,8 @@ def operators(args):
         many, few = work(10), work(20)
         rows.append([f"one {solver.__name__} step", *(round((many[name] - few[name]) / 100) for name in many)])
     write_table(args, "operators", ["", "operators", "of which views", "reads", "values read"], rows)
+    rows = [[name, f"{launches:,}", f"{size:.0f}"] for name, (launches, size) in fused_passes().items()]
+    write_table(args, "fused_passes", ["pass", "launches", "GB read and written"], rows)
 
 
 STUDIES = {

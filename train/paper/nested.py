@@ -8,12 +8,13 @@ import torch
 
 from torchsketch import Newton
 from torchsketch.backend.design import Design
+from torchsketch.backend.group import ALONE
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.losses import LOSSES
-from torchsketch.recovery.run import Run
+from torchsketch.recovery.run import History, Run
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
@@ -43,7 +44,7 @@ def run_on(a, basis, orthonormal=True):
     random, room = Random(0, device=a.device), Capacity(4096, lambda shape: allocate(shape, a.dtype, a.device))
     space = LinearSubspace(basis, Design(Matrix(a)), room, random, expensive=False, orthonormal=orthonormal)
     space.project()
-    return Run(space, Newton(), random, Monitor())
+    return Run(space, Newton(), random, History(Monitor(), ALONE))
 
 
 def growing(a, sketch, sizes):

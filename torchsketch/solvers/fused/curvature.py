@@ -1,21 +1,26 @@
 """What a pass gathers about the Hessian: its block for the bias, and a sample of rows for each output."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import add_lower_gram, cholesky, cholesky_solve
-from torchsketch.backend.products import rmatmul
+from torchsketch.backend.linalg import cholesky, cholesky_solve
+from torchsketch.backend.products import add_lower_gram
 from torchsketch.backend.random import Random
-from torchsketch.solvers.fused.passes import Tile
+from torchsketch.losses.base import Loss
+from torchsketch.solvers.fused.passes import Tile, weighted_sums
 
 # A class that is hardly ever predicted seems flat, and Newton's step for it overshoots. This share of the squared
 # gradient is added to the curvature, which gives the rows that are badly wrong a say.
 _DAMPING = 0.1
+
+
+def keeps_edges(outputs: int, n_columns: int) -> bool:
+    """Return whether a k × k array is cheap enough: it then takes no more arithmetic to gather than a pass does."""
+    return outputs <= min(max(2 * n_columns, 256), 2048)
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class BiasHessian:
     """∂²f/∂b². Under a softmax it is the Laplacian of a graph on the classes, whose edges are Σᵢ wᵢ·pᵢⱼ·pᵢₗ."""
 
     diagonal: Tensor  # (k,)
-    edges: Tensor | None  # (k, k), with a zero diagonal; None if the loss is a sum over outputs
+    edges: Tensor | None  # (k, k), with a zero diagonal; None for a sum over outputs, or unless `keeps_edges`
 
     def laplacian(self) -> Tensor:
         assert self.edges is not None
@@ -41,20 +46,20 @@ class BiasHessian:
 class BiasHessianSums:
     """Accumulates the `BiasHessian` from the tiles of a pass."""
 
-    def __init__(self, loss: Any, like: Tensor) -> None:
+    def __init__(self, loss: Loss, n_columns: int, like: Tensor) -> None:
         """`like` has a row for each output."""
-        self._is_softmax = loss.shift_invariant
-        self._total = like.new_zeros((len(like),) * (1 + self._is_softmax))
+        self._has_edges = loss.shift_invariant and keeps_edges(len(like), n_columns)
+        self._total = like.new_zeros((len(like),) * (1 + self._has_edges))
 
     def __call__(self, tile: Tile) -> None:
-        if self._is_softmax:
-            add_lower_gram(self._total, tile.probabilities * tile.sample_weight.sqrt())
+        if self._has_edges:
+            add_lower_gram(self._total, tile.rooted_probabilities())
         else:
             self._total.addmv_(tile.curvature, tile.sample_weight)
 
     def total(self, group: Group, dtype: torch.dtype) -> BiasHessian:
         total = group.all_reduce(self._total).to(dtype)
-        if not self._is_softmax:
+        if not self._has_edges:
             return BiasHessian(total, None)
         lower = total.tril(-1)
         edges = lower + lower.T
@@ -71,6 +76,7 @@ class Curvature:
     rows: Tensor  # (s,) i of each sampled entry
     outputs: Tensor  # (s,) its j
     weights: Tensor  # (s,) hᵢⱼ over the entry's expected number of draws, so that sums over them are unbiased
+    is_softmax: bool
 
 
 class CurvatureSums:
@@ -80,46 +86,49 @@ class CurvatureSums:
     """
 
     def __init__(
-        self, loss: Any, expected_masses: Tensor, n_columns: int, per_output: int, count: int, random: Random
+        self, loss: Loss, expected_masses: Tensor, n_columns: int, per_output: int, count: int, random: Random
     ) -> None:
         """`count` is the number of rows on all ranks."""
         self._thresholds = (expected_masses / per_output).clamp_min(1e-30)[:, None]  # above which a draw is certain
         self._draws_per_row = len(expected_masses) * min(1.25 * per_output / count, 1)
-        self._random, self._bias_hessian = random, BiasHessianSums(loss, expected_masses)
-        self._masses = torch.zeros_like(expected_masses)
-        self._sums = expected_masses.new_zeros(len(expected_masses), n_columns)
+        self._is_softmax = loss.shift_invariant
+        self._random, self._bias_hessian = random, BiasHessianSums(loss, n_columns, expected_masses)
+        self._sums = expected_masses.new_zeros(len(expected_masses), n_columns + 1)
         nothing = torch.zeros(0, dtype=torch.long, device=expected_masses.device)
         self._rows, self._outputs = GrowingBuffer(nothing), GrowingBuffer(nothing)
         self._weights = GrowingBuffer(expected_masses[:0])
 
     def __call__(self, tile: Tile) -> None:
         self._bias_hessian(tile)
-        if tile.loss.saturates:
-            misses = tile.gradient.abs().clamp_min_(1e-13)  # whose square is not denormal
-            curvature = torch.addcmul(tile.curvature, misses, misses, value=_DAMPING).mul_(tile.sample_weight)
+        if tile.has_labels:
+            curvature = torch.addcmul(tile.misses, tile.misses, tile.misses, value=_DAMPING - 1)
+        elif tile.loss.saturates:
+            curvature = torch.addcmul(tile.curvature, tile.misses, tile.misses, value=_DAMPING)
         else:
-            curvature = tile.curvature * tile.sample_weight
-        self._masses += curvature.sum(1)
-        self._sums += rmatmul(tile.block, curvature)
-        self._draw(tile.rows, curvature)
+            curvature = tile.curvature
+        self._sums += weighted_sums(tile.block, curvature, tile.sample_weight)
+        self._draw(tile.rows, curvature, tile.sample_weight)
 
-    def _draw(self, rows: slice | Tensor, curvature: Tensor) -> None:
+    def _draw(self, rows: slice | Tensor, curvature: Tensor, sample_weight: Tensor) -> None:
         count, device = curvature.shape[1], curvature.device
         draws = int(self._draws_per_row * count) + 1
-        cumulative = (curvature / self._thresholds).clamp_max_(1).flatten().cumsum(0)
+        cumulative = (curvature * sample_weight).div_(self._thresholds).clamp_max_(1).flatten().cumsum(0)
         spacing = (cumulative[-1] / draws).clamp_min(1)
         marks = (torch.arange(draws, device=device) + self._random.uniform(1, dtype=curvature.dtype)) * spacing
         entries = torch.searchsorted(cumulative, marks).clamp_max_(len(cumulative) - 1)
         outputs, places = entries // count, entries % count
-        weights = torch.maximum(curvature.flatten()[entries], self._thresholds[outputs, 0]) * spacing
+        weights = (
+            torch.maximum(curvature[outputs, places] * sample_weight[places], self._thresholds[outputs, 0]) * spacing
+        )
         self._rows.append(places + rows.start if isinstance(rows, slice) else rows[places])
         self._outputs.append(outputs)
         self._weights.append(weights * (marks <= cumulative[-1]))
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
-        masses = group.all_reduce(self._masses).clamp_min(1e-20)
-        centres = group.all_reduce(self._sums) / masses[:, None]
+        sums = group.all_reduce(self._sums)
+        masses = sums[:, -1].clamp_min(1e-20)
+        centres = sums[:, :-1] / masses[:, None]
         rows, outputs, weights = self._rows.values, self._outputs.values, self._weights.values
         drawn = weights.nonzero()[:, 0]
         return Curvature(
@@ -129,4 +138,5 @@ class CurvatureSums:
             rows[drawn],
             outputs[drawn],
             weights[drawn],
+            self._is_softmax,
         )

@@ -3,36 +3,38 @@
 Parameters are (k, d + 1), with the bias last. Only sums of that size outlive a tile.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.design import Design
 from torchsketch.backend.matrix import RowBlocks, subdivided
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.products import half_matmul, matmul, rmatmul, to_half
-from torchsketch.losses.softmax import softmax
+from torchsketch.backend.precision import accumulation_dtype, is_mps
+from torchsketch.backend.products import half_matmul, matmul, rmatmul
+from torchsketch.losses.base import Loss
+from torchsketch.losses.softmax import CrossEntropy, softmax
 
-_TILE_LOGITS = {"cpu": 1 << 18, "gpu": 1 << 24}
-_TILE_ROWS = {"cpu": (1024, 2048), "gpu": (1024, 65536)}  # the fewest and the most
+_TILE_LOGITS = {"cpu": 1 << 21, "gpu": 1 << 24}
+_TILE_ROWS = {"cpu": (128, 1024), "gpu": (256, 65536)}  # the fewest and the most
+_ALIGNED = 8  # columns, in multiples of which tensor cores work
 
 
 def tile_rows(outputs: int, on_cpu: bool) -> int:
     """Return the rows of a tile: enough for products at full rate, and on a CPU few enough to stay in the cache."""
     kind = "cpu" if on_cpu else "gpu"
     fewest, most = _TILE_ROWS[kind]
-    return min(max(_TILE_LOGITS[kind] // outputs, fewest), most)
+    return min(max(2 ** round(math.log2(_TILE_LOGITS[kind] / outputs)), fewest), most)
 
 
 @dataclass
 class Tile:
     """Some rows of A during a pass. Observers may read these tensors, but must not keep or change them."""
 
-    loss: Any
+    loss: Loss
     rows: slice | Tensor  # their places among this rank's rows
     block: Tensor  # (rows, d)
     logits: Tensor  # (k, rows)
@@ -41,26 +43,58 @@ class Tile:
     values: Tensor  # (rows,) each row's loss
     gradient: Tensor  # (k, rows) of each row's loss in its logits, not yet weighted
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether this is a softmax with one class a row. The gradient's size is then p, or 1 − p at the label."""
+        return self.targets.ndim == 1
+
     @cached_property
-    def probabilities(self) -> Tensor:
-        return softmax(self.logits)
+    def misses(self) -> Tensor:
+        """The size (k, rows) of the gradient, raised on a CPU where its square would be a slow denormal number."""
+        return self.gradient.abs().clamp_min_(1e-13) if self.gradient.is_cpu else self.gradient.abs()
+
+    def rooted_probabilities(self) -> Tensor:
+        """Return a softmax's probabilities (k, rows), times the square roots of the sample weights."""
+        roots = self.sample_weight.sqrt()
+        if not self.has_labels:
+            return softmax(self.logits).mul_(roots)
+        return (self.misses * roots).scatter_(
+            0, self.targets[None], (self.values.clamp_max(30).neg().exp() * roots)[None]
+        )
 
     @cached_property
     def curvature(self) -> Tensor:
         """The diagonal (k, rows) of each row's Hessian in its logits, not yet weighted."""
-        if self.loss.shift_invariant:
-            return torch.addcmul(self.probabilities, self.probabilities, self.probabilities, value=-1)
-        return self.loss.curvature(self.logits, self.targets, self.sample_weight)  # type: ignore[no-any-return]
+        if self.has_labels:
+            return torch.addcmul(self.misses, self.misses, self.misses, value=-1)
+        return self.loss.curvature(self.logits, self.targets, self.sample_weight)
+
+
+def _weighted(block: Tensor, sample_weight: Tensor) -> Tensor:
+    """Return the rows times their weights, and after them the weights themselves, which give the bias's gradient."""
+    rows = block.new_empty(len(block), block.shape[1] + _ALIGNED)
+    torch.mul(block, sample_weight[:, None], out=rows[:, :-_ALIGNED])
+    rows[:, -_ALIGNED:] = sample_weight[:, None]
+    return rows
+
+
+def weighted_sums(block: Tensor, factors: Tensor, sample_weight: Tensor) -> Tensor:
+    """Return Σᵢ wᵢ·factorsᵢ·(aᵢ, 1), of shape (k, d + 1). The weights go on whichever operand is smaller."""
+    if block.shape[1] < len(factors) and block.layout == torch.strided and not is_mps(block.device):
+        return rmatmul(_weighted(block, sample_weight), factors)[:, : 1 - _ALIGNED]
+    factors = factors * sample_weight
+    return torch.cat([rmatmul(block, factors), factors.sum(1, keepdim=True)], 1)
 
 
 Observer = Callable[[Tile], None]
+Terms = tuple[Tensor, Tensor | None]  # a tile's weighted losses (rows,), and its part of the gradient (k, d + 1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FusedLoss:
     """The data term f = Σᵢ wᵢ·loss(W aᵢ + b, yᵢ), where aᵢ are the rows of A."""
 
-    loss: Any
+    loss: Loss
     design: Design
     targets: Callable[[slice | Tensor], Tensor]  # of some rows, as the loss takes them
     sample_weight: Tensor  # (n,), summing to one over all ranks
@@ -78,6 +112,46 @@ class FusedLoss:
         total = self.rows.group.all_reduce(weights.sum(dtype=accumulation_dtype(weights.device))[None])
         return replace(self, sample_weight=weights / total.to(weights.dtype))
 
+    def _tile(self, which: slice | Tensor, block: Tensor, logits: Tensor, observers: Sequence[Observer]) -> Tile:
+        targets, sample_weight = self.targets(which), self.sample_weight[which]
+        evaluated = self.loss.evaluate(logits, targets, sample_weight)
+        tile = Tile(self.loss, which, block, logits, targets, sample_weight, *evaluated)
+        for observer in observers:
+            observer(tile)
+        return tile
+
+    def _exact_terms(self, parameters: Tensor, observers: Sequence[Observer], gradient: bool) -> Iterator[Terms]:
+        coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
+        for which, block in subdivided(self.rows.blocks(), tile_rows(self.outputs, coef.is_cpu)):
+            tile = self._tile(which, block, matmul(block, coef, bias), observers)
+            sums = weighted_sums(block, tile.gradient, tile.sample_weight) if gradient else None
+            yield tile.values * tile.sample_weight, sums
+            del tile  # before the next is made
+
+    def _rounded_terms(self, parameters: Tensor, observers: Sequence[Observer], unit: float) -> Iterator[Terms]:
+        """The products take the rows of A, in multiples of `unit`, in float16. The weights count from their largest."""
+        coef, bias = (parameters[:, :-1] * unit).half(), parameters[:, -1:]
+        scale, shares = self.design.scale, self.sample_weight / self._largest_weight
+        as_stored = scale is None and unit == 1
+        blocks = self.rows.stored_blocks() if as_stored else self.rows.blocks()
+        for which, block in subdivided(blocks, tile_rows(self.outputs, coef.is_cpu)):
+            rounded = block
+            if not as_stored or block.dtype != torch.float16:
+                rounded = torch.empty_like(block, dtype=torch.float16)
+                torch.mul(block, 1 / unit if scale is None else scale / unit, out=rounded)
+            logits, targets = half_matmul(coef, rounded.T).add_(bias), self.targets(which)
+            if isinstance(self.loss, CrossEntropy) and targets.ndim == 1 and not observers:
+                values, gradient = self.loss.evaluate_roughly(logits, targets)
+            else:
+                tile = self._tile(which, block.float(), logits, observers)
+                values, gradient = tile.values, tile.gradient.half()
+            sums = half_matmul(gradient, _weighted(rounded, shares[which]))
+            yield values * self.sample_weight[which], sums[:, : 1 - _ALIGNED]
+
+    @cached_property
+    def _largest_weight(self) -> Tensor:
+        return torch.cat([self.sample_weight, self.sample_weight.new_full((1,), 1e-30)]).max()
+
     def evaluate(
         self, parameters: Tensor, observers: Sequence[Observer] = (), half: bool = False, gradient: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -86,34 +160,23 @@ class FusedLoss:
         With `half`, the operands of both products are rounded to float16, as tensor cores take them. Without
         `gradient`, the second product is left out and zeros are returned for it.
         """
-        rows, sum_dtype = self.rows, accumulation_dtype(self.rows.device)
-        coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
-        half_coef, coef_scale = to_half(coef) if half else (coef, None)
-        value = parameters.new_zeros(1, dtype=sum_dtype)
-        total = torch.zeros_like(coef, dtype=sum_dtype)
-        bias_gradient = total.new_zeros(self.outputs)
-        for which, block in subdivided(rows.blocks(self.outputs), tile_rows(self.outputs, coef.is_cpu)):
-            if coef_scale is None:
-                logits = matmul(block, coef).contiguous().add_(bias)
-            else:
-                half_block, block_scale = to_half(block)
-                logits = torch.addcmul(bias, half_matmul(half_coef, half_block.T), coef_scale * block_scale)
-            targets, sample_weight = self.targets(which), self.sample_weight[which]
-            values, residuals = self.loss.evaluate(logits, targets, sample_weight)
-            tile = Tile(self.loss, which, block, logits, targets, sample_weight, values, residuals)
-            for observer in observers:
-                observer(tile)
-            value += (values * sample_weight).sum(dtype=sum_dtype)
-            if not gradient:
-                continue
-            bias_gradient += residuals.mul_(sample_weight).sum(1)
-            if coef_scale is None:
-                total += rmatmul(block, residuals)
-            else:
-                half_residuals, residual_scale = to_half(residuals)
-                total += half_matmul(half_residuals, half_block).mul_(residual_scale * block_scale)
-        sums = torch.cat([self.design.scaled(total), bias_gradient[:, None] * self.bias], 1)
-        return rows.group.all_reduce(value)[0], rows.group.all_reduce(sums).to(parameters.dtype)
+        group, sum_dtype = self.rows.group, accumulation_dtype(self.rows.device)
+        value, total = parameters.new_zeros(1, dtype=sum_dtype), torch.zeros_like(parameters, dtype=sum_dtype)
+        size = self.design.row_norm / self.rows.n_columns**0.5  # of an entry of A
+        unit = 1.0 if not size or 1 / 64 < size < 64 else 2.0 ** round(math.log2(size))
+        terms = (
+            self._rounded_terms(parameters, observers, unit)
+            if half
+            else self._exact_terms(parameters, observers, gradient)
+        )
+        for values, sums in terms:
+            value += values.sum(dtype=sum_dtype)
+            total += 0 if sums is None else sums
+        if half:
+            total *= self._largest_weight
+        coef = total[:, :-1] * unit if half else self.design.scaled(total[:, :-1])
+        whole = torch.cat([coef, total[:, -1:] * self.bias], 1)
+        return group.all_reduce(value)[0], group.all_reduce(whole).to(parameters.dtype)
 
 
 class RowLogits:
@@ -125,7 +188,7 @@ class RowLogits:
         self._kept = data.sample_weight.new_empty(len(rows) + 1, data.outputs)
 
     def __call__(self, tile: Tile) -> None:
-        self._kept.index_copy_(0, self._slots[tile.rows], tile.logits.T)
+        self._kept[self._slots[tile.rows]] = tile.logits.T
 
     @property
     def values(self) -> Tensor:

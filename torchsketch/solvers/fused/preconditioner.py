@@ -5,7 +5,8 @@ It has three parts:
 1. On the m leading principal axes, each output has its own subsampled Hessian.
 2. On the other axes, each has the covariance of the rows times its total curvature.
 3. Under a softmax, classes that are confused with each other move together, which no block for one class can see.
-   The Kronecker product of the bias's Hessian and the covariance supplies those directions.
+   The Kronecker product of the bias's Hessian and the covariance supplies those directions. This part takes
+   k × k numbers, so it is left out where the classes far outnumber the features.
 
 The first two are taken about each output's curvature-weighted centre, which eliminates its bias exactly.
 """
@@ -18,10 +19,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import cholesky, eigh, gram, solve_triangular
+from torchsketch.backend.linalg import cholesky, eigh, solve_triangular
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.prices import Prices
-from torchsketch.solvers.fused.curvature import BiasHessian, Curvature
+from torchsketch.backend.products import gram
+from torchsketch.solvers.fused.curvature import BiasHessian, Curvature, keeps_edges
 from torchsketch.solvers.fused.projection import PrincipalAxes, Projection
 
 _SHRINKAGE = 0.03  # of each block towards the shared covariance, since a sample misses some directions
@@ -52,9 +54,10 @@ def rows_per_output(size: int) -> int:
 
 def hessian_price(prices: Prices, n_rows: int, n_features: int, outputs: int, size: int) -> float:
     """Return the work of gathering the curvature during a pass, and of the blocks."""
-    gathering = prices.product(n_rows, n_features + outputs / 2, outputs) + prices.logit * n_rows * outputs
+    coupled = outputs if keeps_edges(outputs, n_features) else 0
+    gathering = prices.product(n_rows, n_features + coupled / 2, outputs) + prices.logit * n_rows * outputs
     block = prices.gram(min(rows_per_output(size), n_rows), size) + prices.cholesky * size**3
-    return gathering + outputs * block + prices.eigh * outputs**3 / 2
+    return gathering + outputs * block + prices.eigh * coupled**3 / 2
 
 
 def _sampled_blocks(curvature: Curvature, projection: Projection, centres: Tensor) -> Tensor:
@@ -103,7 +106,7 @@ def class_hessians(
     for start in range(0, len(blocks), step):
         blocks[start : start + step] = cholesky(blocks[start : start + step]).mT
     joint = None if curvature.bias_hessian.edges is None else _joint_directions(curvature.bias_hessian)
-    return ClassHessians(axes, masses, centres, blocks, joint, l2, bias)
+    return ClassHessians(axes, masses, centres, blocks, joint, l2, bias, curvature.is_softmax)
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,7 @@ class ClassHessians:
     joint: tuple[Tensor, Tensor] | None  # from `_joint_directions`, under a softmax
     l2: float
     bias: bool
+    is_softmax: bool
 
     @cached_property
     def _offsets(self) -> Tensor:
@@ -141,8 +145,10 @@ class ClassHessians:
     def solve(self, gradients: Tensor) -> Tensor:
         """Return the product of the inverse with each of `gradients`, (c, k, d + 1)."""
         axes, size = self.axes, self.factors.shape[1]
-        if self.joint is not None:  # adding one vector to every class's weights changes only the penalty
-            gradients = gradients - gradients.mean(1, keepdim=True)
+        if self.is_softmax:  # adding one vector to every class's weights changes only the penalty
+            # The classes' gradients for the bias sum to mere rounding, which would swamp a class of little weight.
+            shifts = gradients[..., -1:] - gradients[..., -1:].sum(1, keepdim=True) * (self.masses / self.masses.sum())
+            gradients = torch.cat([gradients[..., :-1] - gradients[..., :-1].mean(1, keepdim=True), shifts], 2)
         centred, shifts = self.centred(gradients), gradients[..., -1:]
         coordinates = centred @ axes.vectors.T
         inside = coordinates / self._diagonal
@@ -160,4 +166,4 @@ class ClassHessians:
             coef = coef + outside
             bias = bias - (outside * (self.centres - axes.mean)).sum(2, keepdim=True)
         steps = torch.cat([coef, (bias - (coef @ axes.mean)[..., None]) * self.bias], 2)
-        return steps if self.joint is None else steps - steps.mean(1, keepdim=True)
+        return steps - steps.mean(1, keepdim=True) if self.is_softmax else steps

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import eigh, gram, orthonormalise
+from torchsketch.backend.linalg import eigh, orthonormalise
 from torchsketch.backend.matrix import Matrix, RowBlocks, subdivided
 from torchsketch.backend.memory import allocate
+from torchsketch.backend.precision import is_mps
 from torchsketch.backend.prices import Prices
-from torchsketch.backend.products import matmul
+from torchsketch.backend.products import gram, matmul
 from torchsketch.backend.random import Random
+from torchsketch.backend.spread import inlier_indices
 
 PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
 MOST_AXES = 2048  # beyond which an eigendecomposition is too slow, and a sketch finds the leading ones
@@ -41,7 +43,7 @@ def uniform_sample(rows: RowBlocks, count: int, random: Random) -> Tensor:
     slots = places.new_full((rows.n_rows,), len(places))
     slots[places] = torch.arange(len(places), device=places.device)
     for which, block in rows.blocks(rows.n_columns):
-        sample.index_copy_(0, slots[which], block)
+        sample[slots[which]] = block
     return sample[:-1]
 
 
@@ -61,6 +63,10 @@ def principal_axes(sample: Tensor, rank: int, centred: bool, group: Group) -> Pr
 
     Wider rows are first reduced by the paper's adaptive sketch, with one power iteration.
     """
+    if (
+        len(sample) and (inliers := inlier_indices(sample)) is not None
+    ):  # an outlier would be both the mean and the first axis
+        sample = sample[inliers]
     count = max(sum(group.gather(len(sample))), 1)
     mean = group.all_reduce(sample.sum(0)) / count * centred
     sample -= mean
@@ -95,11 +101,12 @@ class Projection:
 def project(design: Design, axes: PrincipalAxes, size: int) -> Projection:
     """Return the coordinates of A's rows on the first `size` axes, from one pass."""
     rows, scale, vectors = design.rows, design.scale, axes.vectors[:size]
-    coordinates = allocate((rows.n_rows, len(vectors)), PROJECTION_DTYPE, rows.device)
+    dtype = rows.dtype if is_mps(rows.device) else PROJECTION_DTYPE  # which needs macOS 14
+    coordinates = allocate((rows.n_rows, len(vectors)), dtype, rows.device)
     norms = vectors.new_empty(rows.n_rows)
     step = max(_TILE.get(rows.device.type, 1 << 25) // rows.n_columns, 256)
     for which, block in subdivided(rows.blocks(len(vectors)), step):
         centred = block - axes.mean if scale is None else torch.addcmul(-axes.mean, block, scale)
-        coordinates[which] = matmul(centred, vectors).T.to(PROJECTION_DTYPE)
+        coordinates[which] = matmul(centred, vectors).T.to(dtype)
         norms[which] = torch.linalg.vector_norm(centred, dim=1)
     return Projection(axes, coordinates, norms.square_())

@@ -22,9 +22,10 @@ from torchsketch.solvers.stopping import Stagnation
 MEMORY = 12  # L-BFGS pairs
 _ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
 _FIRST_STEP = 0.5  # the length of a step that no pair has scaled
-_TRIALS, _PATIENCE, _MOST_STEPS = 12, 8, 500
+_TRIALS, _PATIENCE, MOST_STEPS = 12, 8, 500
 _SETTLED = 0.04  # once a step lowers F by less than this share, a large Hessian will stay good for long enough
 _DRIFT, _OLDEST = 0.1, 25  # a Hessian is out of date when F has fallen by this share, or after so many steps
+_DWARFS = 100  # times the variance in all other directions
 _NEAR = 3  # within so many times the target gap, the next pass may be the last before a certificate
 # Where F is quadratic along a step to within this share of its slope, the line's minimum is known without a pass.
 _QUADRATIC, _LONGEST = 0.05, 2.0
@@ -44,16 +45,35 @@ def _interpolated(start: Iterate, end: Iterate, length: float, first_slope: floa
     return Iterate(start.parameters.lerp(end.parameters, length), value, start.gradient.lerp(end.gradient, length))
 
 
+def _survives_rounding(data: FusedLoss, projection: Projection) -> bool:
+    """Return whether float16 can hold the rows: no offset, single direction or outlier dwarfs the rest of them."""
+    usual, largest = data.rows.group.read(projection.axes.variances[1:].sum(), projection.axes.variances[0])
+    return max(data.design.row_norm**2, largest) <= _DWARFS * usual
+
+
 class FusedLBFGS:
     """Minimises F for one l2. Call `minimise` and `certify` in turn until the gap is small enough."""
 
     def __init__(
-        self, data: FusedLoss, projection: Projection, l2: float, start: Tensor, masses: Tensor, random: Random
+        self,
+        data: FusedLoss,
+        projection: Projection,
+        l2: float,
+        start: Tensor,
+        masses: Tensor,
+        random: Random,
+        observers: Sequence[Observer] = (),
     ) -> None:
-        """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`."""
+        """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`.
+
+        The `observers` see every pass.
+        """
         self._data, self._projection, self._l2, self._random = data, projection, l2, random
-        self._half = has_tensor_cores(start.device) and start.dtype == torch.float32
+        self._half = (
+            has_tensor_cores(start.device) and start.dtype == torch.float32 and _survives_rounding(data, projection)
+        )
         self._history, self.masses, self.steps = LBFGSHistory(MEMORY, start), masses, 0
+        self._observers = observers
         self._bias_hessian: BiasHessian | None = None
         self._hessians: ClassHessians | None = None
         self._last_fall, self._steps_at_certificate = math.inf, 0
@@ -64,7 +84,7 @@ class FusedLBFGS:
         self._refactor(sums, size)
 
     def _evaluate(self, parameters: Tensor, observers: Sequence[Observer]) -> Iterate:
-        loss, gradient = self._data.evaluate(parameters, observers, self._half)
+        loss, gradient = self._data.evaluate(parameters, [*observers, *self._observers], self._half)
         gradient[:, :-1].add_(parameters[:, :-1], alpha=self._l2)
         penalty = self._l2 / 2 * parameters[:, :-1].square().sum(dtype=loss.dtype)
         return Iterate(parameters, self._data.rows.group.read(loss + penalty)[0], gradient)
@@ -101,7 +121,7 @@ class FusedLBFGS:
         step = group.broadcast(step.mul_(-1 if len(self._history) else -_FIRST_STEP))
         for _ in range(_TRIALS):
             sums = None if size is None else self._curvature_sums(size)
-            bias_sums = BiasHessianSums(self._data.loss, step) if is_near and sums is None else None
+            bias_sums = BiasHessianSums(self._data.loss, step.shape[1] - 1, step) if is_near and sums is None else None
             trial = self._evaluate(here.parameters + step, [each for each in (sums, bias_sums) if each is not None])
             step = trial.parameters - here.parameters  # as it was rounded
             before, after = group.read(*((step * each.gradient).sum() for each in (here, trial)))
@@ -143,29 +163,35 @@ class FusedLBFGS:
         least = float(products[0, 0] + products[0, 1:] @ shares)
         return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
-    def minimise(self, target_gap: float, after_step: Callable[[float], None]) -> None:
-        """Step until the expected relative gap is within `target_gap`, or progress ends.
+    def _bias_gap(self) -> float:
+        """Return about what the best bias would gain, over F."""
+        gain = (self.iterate.gradient[:, -1].square() / (2 * self.masses)).sum()
+        return self._data.rows.group.read(gain)[0] / max(self.iterate.value, 1e-300)
 
-        `after_step` is called with that gap.
+    def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> bool:
+        """Step until the expected relative gap is within `target_gap`, and return whether that came before a stall.
+
+        `after_step` is called with that gap. It leaves out the bias if a certificate follows, which mends that.
         """
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
-        for _ in range(_MOST_STEPS):
-            gap = self._extrapolation()[1]
+        for _ in range(MOST_STEPS):
+            gap = self._extrapolation()[1] + (0 if certifies else self._bias_gap())
             after_step(gap)
             if gap <= target_gap:
-                return
-            is_near = gap <= _NEAR * target_gap and not was_near
+                return True
+            is_near = certifies and gap <= _NEAR * target_gap and not was_near
             was_near = gap <= _NEAR * target_gap
             if stagnation.reached(self.iterate.value, gap) or not self._step(
                 self._size_due(gap > 100 * target_gap), is_near
             ):
                 self._history.clear()
                 if not self._half:
-                    return
+                    break
                 self._half, stagnation = False, Stagnation(_PATIENCE, self.masses.dtype)  # go on with exact passes
                 self.iterate = self._evaluate(self.iterate.parameters, [])
+        return False
 
-    def certify(self, observers: Sequence[Observer] = ()) -> tuple[Tensor, Bound, Certificate]:
+    def certify(self, tol: float) -> tuple[Tensor, Bound, Certificate]:
         """Take an exact pass at the extrapolated point, after a Newton step on its bias. Return it, with its gap."""
         assert self._bias_hessian is not None
         data, here, was_half, self._half = self._data, self.iterate, self._half, False
@@ -174,9 +200,9 @@ class FusedLBFGS:
         imbalance = here.gradient[:, -1] + shares @ changes.view(-1, *parameters.shape)[:, :, -1]
         step = self._bias_hessian.newton_step(imbalance, 1.0).to(parameters.dtype) * data.bias
         parameters[:, -1] += step - step.mean() if data.loss.shift_invariant else step
-        certificate = Certificate(data, self._projection, parameters)
-        trial = self._evaluate(data.rows.group.broadcast(parameters), [certificate, *observers])
-        bound = certificate.bound(trial.parameters, trial.value, trial.gradient, self._l2)
+        certificate = Certificate(data, self._projection, parameters := data.rows.group.broadcast(parameters))
+        trial = self._evaluate(parameters, [certificate])
+        bound = certificate.bound(trial.value, trial.gradient, self._l2, tol)
         self._bias_hessian = certificate.bias_hessian or self._bias_hessian
         self._steps_at_certificate = self.steps
         if trial.value <= here.value + bound.absolute_gap / 2 or was_half:
