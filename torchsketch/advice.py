@@ -1,5 +1,6 @@
 """Warnings for a fit that found the optimum of a badly posed problem: outliers, narrow columns, unlike outputs."""
 
+from dataclasses import replace
 from itertools import chain
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchsketch.fitting.problem import Problem
 from torchsketch.recovery.certificate import squared_row_gradients
 from torchsketch.routes.base import ROUTES, Outcome
+from torchsketch.selection.holdout import training_weights
 from torchsketch.solvers.objective import typical_l2
 
 _COSTLY = 0.01, 0.05  # the share of the inliers' objective that outliers must cost: with many rows, and with few
@@ -22,7 +24,8 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
     if any step does.
     """
     model, estimate, group, device = problem.linear, outcome.estimate, problem.data.rows.group, problem.data.rows.device
-    inliers = problem.fused_loss(outcome.plan).without(outliers.nonzero()[:, 0].to(device))
+    inliers = problem.fused_loss(outcome.plan)
+    inliers = replace(inliers, sample_weight=training_weights(problem, outliers.nonzero()[:, 0], inliers.sample_weight))
     dtype = problem.dtype(outcome.plan)
     moments, offset = problem.data.inliers.moments, model.rows.computed.offset
     mean = model.design.scaled(moments.mean if offset is None else moments.mean - offset).to(dtype) * inliers.bias
@@ -118,8 +121,19 @@ def _unlike_outputs(problem: Problem, outcome: Outcome) -> str | None:
     )
 
 
+def _one_draw(problem: Problem) -> str | None:
+    if not any(problem.data.rows.group.gather(problem.data.source.augments())):
+        return None
+    return (
+        "the loader augments its inputs at random, and the fit keeps one draw of each, which is worse than none; use "
+        "the transform that you test with, or make several copies of the dataset"
+    )
+
+
 def advice_on(problem: Problem, outcome: Outcome) -> list[str]:
     if not problem.settings.grows or not problem.settings.robust_defaults:
         return []
     first = _costly_rows(problem, outcome) or _suppressed_columns(problem, outcome)
-    return [message for message in (first, _unlike_outputs(problem, outcome)) if message is not None]
+    return [
+        message for message in (first, _unlike_outputs(problem, outcome), _one_draw(problem)) if message is not None
+    ]

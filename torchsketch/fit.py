@@ -144,4 +144,6 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     )
     tensors = {**problem.model.tensors(weights), "bias": bias}
     stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}
-    return Fitted(stored, replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks), report)
+    scale = next(iter(group.present(problem.data.input_scale.power)), None)
+    encoding = replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks, input_scale=scale)
+    return Fitted(stored, encoding, report)

@@ -18,14 +18,14 @@ from torchsketch.backbones.outputs import Reading, warn_of_logits
 _TASK_HEAD = re.compile(r"For[A-Z]|LMHead|DoubleHeads")  # in the name of a Hugging Face model with a layer on top
 
 
-def _unwrapped(module: nn.Module) -> Any:
+def unwrapped(module: nn.Module) -> Any:
     """Return the model inside `torch.compile`, a parallel wrapper or PEFT, whose low-rank layers are in the model."""
     if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return _unwrapped(module.module)
-    if "_orig_mod" in module._modules:
-        return _unwrapped(module._modules["_orig_mod"])  # type: ignore[arg-type]
+        return unwrapped(module.module)
+    if "_orig_mod" in getattr(module, "_modules", ()):
+        return unwrapped(module._modules["_orig_mod"])  # type: ignore[arg-type]
     prompts = getattr(getattr(module, "active_peft_config", None), "is_prompt_learning", True)
-    return module if prompts else _unwrapped(module.get_base_model())  # type: ignore[operator]
+    return module if prompts else unwrapped(module.get_base_model())  # type: ignore[operator]
 
 
 def _is_transformer(model: Any) -> bool:
@@ -41,7 +41,7 @@ def _is_timm(model: Any) -> bool:
 
 
 def _is_pretrained(module: nn.Module) -> bool:
-    model = _unwrapped(module)
+    model = unwrapped(module)
     return _is_transformer(model) or _is_sentence_encoder(model) or _is_timm(model)
 
 
@@ -94,10 +94,10 @@ class Adapter:
     """
 
     def __init__(self, module: nn.Module, pooling: str, by_position: bool, warns: bool) -> None:
-        self._module, self._model, self._rest = module, _unwrapped(module), []
+        self._module, self._model, self._rest = module, unwrapped(module), []
         if type(module) is nn.Sequential and len(module) and not module._forward_hooks and _is_pretrained(module[0]):
             self._module = module[0]
-            self._model = _unwrapped(module[0])
+            self._model = unwrapped(module[0])
             self._rest = list(module)[1:]
         model, causal = self._model, _is_causal(self._model)
         if pooling == "first" and causal:

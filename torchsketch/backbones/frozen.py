@@ -87,6 +87,11 @@ class Frozen:
 
     def _cast(self, inputs: Inputs, dtype: torch.dtype) -> Inputs:
         """Cast to `dtype`, in a copy if the module might write to it."""
+        if self.first_map is not None and isinstance(inputs, Bundle) and not inputs.tensors():
+            raise TypeError(
+                f"{type(self.first_map).__name__} takes numbers, not text or PIL images; stack images into one tensor, "
+                "as with torchvision's pil_to_tensor"
+            )
         if isinstance(inputs, Bundle) and (len(inputs.rows) > 1 or inputs.constants):
             return inputs.with_tensors(
                 lambda part: part.to(dtype if part.is_floating_point() else part.dtype, copy=True)
@@ -156,7 +161,7 @@ class Frozen:
     def block(self, inputs: Inputs, batch_rows: int, out: Tensor | None = None) -> Tensor:
         """Return the features of a block of inputs; they are `out` itself when the map can work in place."""
         module, inputs = self.module, send_inputs(inputs, self.device)
-        in_place = out is not None and is_built_in(module) and out.dtype == self._dtypes[0]
+        in_place = out is not None and is_built_in(module) and not module.half_dtype and out.dtype == self._dtypes[0]
         if in_place and not is_mps(self.device):  # MPS cannot multiply into a slice
             return module.write(inputs, out)  # type: ignore[operator]
         parts = []

@@ -58,6 +58,14 @@ class Reading:
     def _states(self, tensors: dict[str, Tensor]) -> list[str]:
         return [name for name in _STATES if name in tensors][:1] or [name for name in tensors if tensors[name].ndim > 2]
 
+    def _warn_of_unused(self, layers: list[str], used: list[str]) -> None:
+        if self.warns and (unused := [name for name in layers if name not in used]):
+            warnings.warn(
+                f"of what features returned, only {', '.join(used)} is used, and not {', '.join(unused)}; have it "
+                "return what you want as one tensor",
+                stacklevel=2,
+            )
+
     def _chosen(self, outputs: Mapping[str, object], mask: Tensor | None) -> Tensor:
         """Return the one tensor that a mapping, such as a Hugging Face `ModelOutput`, can mean."""
         tensors = {name: value for name, value in outputs.items() if isinstance(value, Tensor) and value.ndim}
@@ -66,9 +74,13 @@ class Reading:
         pooling = None if self.pooling in ("auto", "output") else self.pooling
         own = [name for name in _POOLED if name in flat] or ([] if _STATES[0] in tensors else flat)
         pooling = pooling or (None if own else self.fallback)
-        if pooling is not None and states and not self.by_position:
-            return torch.cat([_pooled(tensors[name], pooling, mask) for name in states], 1)
+        layers = [] if tensors.keys() & {*_POOLED, *_STATES} else list(tensors)  # where no name says what to take
+        if pooling is not None and (states or layers) and not self.by_position:
+            self._warn_of_unused(layers, states or layers)
+            return torch.cat([_pooled(tensors[name], pooling, mask) for name in states or layers], 1)
         names = states if self.by_position else [] if pooling else own
+        if self.warns and len(layers) > 1 and set(names) <= set(states) and not self.by_position:
+            names = []  # one of several maps has shrunk to a single place, which does not make it their summary
         if len(names) != 1:
             shapes = ", ".join(f"{name} {tuple(value.shape)}" for name, value in tensors.items()) or "no tensor"
             if self.by_position or pooling:
@@ -80,6 +92,7 @@ class Reading:
                 f"{'last' if self.causal else 'first'!r}, or feature_axis=-1 to label each token"
                 + ("" if self.causal else _HOOK)
             )
+        self._warn_of_unused(layers, names)
         if names == ["logits"] and self.pooling == "auto" and self.warns:
             warn_of_logits()
         return tensors[names[0]]

@@ -52,17 +52,20 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_tensors(content: Any, path: PathLike) -> None:
-    with atomic_write(path) as file:
+def write_tensors(content: Any, path: PathLike | IO[bytes]) -> None:
+    with atomic_write(path) if isinstance(path, str | os.PathLike) else nullcontext(path) as file:
         try:
             torch.save(content, file)
         except RuntimeError as error:  # torch wraps what the file raised
             raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
 
-def read_tensors(path: PathLike) -> Any:
+def read_tensors(path: PathLike | IO[bytes]) -> Any:
     """Read a `torch.save` file of tensors and plain values onto the host."""
-    with open(path, "rb") as file, warnings.catch_warnings():
+    with (
+        open(path, "rb") if isinstance(path, str | os.PathLike) else nullcontext(path) as file,
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Detected pickle protocol")
         try:
             return torch.load(file, map_location="cpu", weights_only=True)

@@ -36,6 +36,7 @@ class FeatureMap(nn.Module, ABC):
     out_features: int
     is_calibrated: Tensor
     centre: Tensor  # taken off the inputs, so that an offset in them changes nothing
+    half_dtype: torch.dtype | None = None  # that the map was cast to: inputs of that type give features of it
     _shaped_by_data: tuple[str, ...] = ()  # the buffers that take the shapes of a saved state
 
     def __init_subclass__(cls) -> None:
@@ -115,7 +116,21 @@ class FeatureMap(nn.Module, ABC):
 
     def __call__(self, *args: Any, **named: Any) -> Any:
         """A backbone before the map may run under the caller's autocast or TF32, but the map itself never does."""
-        return call_exactly(super().__call__, self.is_calibrated.device, *args, **named)
+        features = call_exactly(super().__call__, self.is_calibrated.device, *args, **named)
+        is_half = self.half_dtype is not None and args and args[0].dtype == self.half_dtype
+        return features.to(self.half_dtype) if is_half else features
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Refuse to round the buffers to half precision: whitening and long sums would magnify that error."""
+
+        def keeping_precision(tensor: Tensor) -> Tensor:
+            converted = convert(tensor)
+            if not converted.is_floating_point() or converted.dtype == tensor.dtype:
+                return converted
+            self.half_dtype = converted.dtype if converted.dtype.itemsize < 4 else None
+            return tensor.to(converted.device) if self.half_dtype else converted
+
+        return super()._apply(keeping_precision, recurse)  # type: ignore[no-any-return]
 
     def _require_calibration(self) -> None:
         if not self.calibrated:

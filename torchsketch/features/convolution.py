@@ -1,6 +1,7 @@
 """A random convolutional layer (after Coates and Ng, and Recht et al.)."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -16,6 +17,7 @@ from torchsketch.features.patches import random_patches
 from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
+_UNLIKE_UNITS = 20  # times the deviation of another band
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on
 _RESPONSES = {"cpu": 1 << 20}  # filter responses held at a time
@@ -164,7 +166,13 @@ class RandomConvFeatures(PooledMap):
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         images = self._checked(sample)
-        self.centre = images.mean((0, 2, 3))
+        self.centre, spreads = images.mean((0, 2, 3)), images.std((0, 2, 3), correction=0).tolist()
+        if max(spreads) > _UNLIKE_UNITS * min(filter(None, spreads), default=math.inf):
+            warnings.warn(
+                f"band {spreads.index(max(spreads))} varies so much more than another that the filters hardly see the "
+                "other; scale each band, or use ConvKernelFeatures, which does",
+                stacklevel=2,
+            )
         self._choose_filters(images - self.centre[:, None, None])
 
     def _choose_filters(self, images: Tensor) -> None:

@@ -1,14 +1,15 @@
 """Model files that describe themselves: the head's settings, its built-in feature maps and its state."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from torchsketch.backbones.adapters import place_module
+from torchsketch.backbones.adapters import place_module, unwrapped
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.features.base import BUILT_IN
@@ -19,9 +20,10 @@ from torchsketch.kernels.kernel import KernelFunction
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
-_KIND, _VERSION = "torchsketch model", 3
+_KIND, _VERSION = "torchsketch model", 4
 _OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
 _LAYERS: dict[str, type[nn.Module]] = {"Flatten": nn.Flatten, "Identity": nn.Identity}
+_WRAPPER = re.compile(r"(?<=\.)(_orig_mod|module)\.")  # that torch.compile or a parallel wrapper puts in a name
 _FOREIGN = {"type": "foreign"}
 
 
@@ -65,7 +67,8 @@ def _build(value: Any) -> Any:
     )
 
 
-def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
+def write_model(head: BaseHead, path: PathLike | IO[bytes], notes: dict[str, Any]) -> None:
+    head = unwrapped(head)
     if not isinstance(head, BaseHead):
         raise TypeError(f"save takes a torchsketch head and then a path, not a {type(head).__name__}")
     kernel = isinstance(head, SketchedKernelHead)
@@ -93,7 +96,7 @@ def write_model(head: BaseHead, path: PathLike, notes: dict[str, Any]) -> None:
     write_tensors({"format": _KIND, "version": _VERSION, **content}, path)
 
 
-def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict[str, Any]]:
+def read_model(path: PathLike | IO[bytes], supplied: dict[str, Any]) -> tuple[BaseHead, dict[str, Any]]:
     """Return the head, on the host, and the notes of whoever wrote it."""
     content = read_tensors(path)
     if isinstance(content, dict) and "_extra_state" in content:
@@ -103,7 +106,7 @@ def read_model(path: PathLike, supplied: dict[str, Any]) -> tuple[BaseHead, dict
         return _rebuilt(content, supplied, path)
 
 
-def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) -> tuple[BaseHead, dict[str, Any]]:
+def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: object) -> tuple[BaseHead, dict[str, Any]]:
     try:
         described, state = {"ignore_index": None} | content["settings"], content["state"]  # as in version 1
         for name, value in described.items():
@@ -119,6 +122,10 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: PathLike) 
         for name, tensor in [*head.named_parameters(recurse=False), *head.named_buffers(recurse=False)]:
             head._install(name, tensor.detach().to(state["weight"].dtype))
         own = head.state_dict()
+        here = {_WRAPPER.sub("", name): name for name in own}
+        state = {
+            name if name in own else here.get(_WRAPPER.sub("", name), name): value for name, value in state.items()
+        }
         absent = {
             *content.get("offloaded", ()),
             *(name for name, value in own.items() if getattr(value, "is_meta", False)),
@@ -143,13 +150,17 @@ def moved(head: BaseHead, device: torch.device) -> BaseHead:
     return head
 
 
-def save(head: BaseHead, path: PathLike) -> None:
-    """Write a head so that `load` can rebuild it. The file is replaced whole or not at all."""
+def save(head: BaseHead, path: PathLike | IO[bytes]) -> None:
+    """Write a head, to a path or a binary file object, so that `load` can rebuild it. A path is replaced whole or not at all."""
     write_model(head, path, {})
 
 
 def load(
-    path: PathLike, *, device: Device = None, features: nn.Module | None = None, kernel: KernelFunction | None = None
+    path: PathLike | IO[bytes],
+    *,
+    device: Device = None,
+    features: nn.Module | None = None,
+    kernel: KernelFunction | None = None,
 ) -> BaseHead:
     """Read a head written by `save` or the command line; no code is unpickled.
 

@@ -32,6 +32,7 @@ from torchsketch.inputs.matching import row_hashes
 from torchsketch.inputs.names import check_same_rows
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.recorded import read_targets
+from torchsketch.inputs.scale import InputScale
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
@@ -56,6 +57,7 @@ class TrainingData:
     groups: Tensor | None  # a key for each input
     hooks: list[str]  # the parts of the feature map whose output a hook changes
     drops_empty_classes: bool
+    input_scale: InputScale = field(default_factory=InputScale)
     sums: MomentSums | None = None
     hashes: GrowingBuffer = field(default_factory=lambda: GrowingBuffer(torch.empty(0, dtype=torch.long, device="cpu")))
 
@@ -311,6 +313,7 @@ def open_data(
             drops_empty_classes=head.drops_empty_classes,
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
+        rows.observers.append(lambda rows, raw, block: data.input_scale.add(raw))
         if not linear or settings.standardize or settings.l2 in (None, "auto"):
             data.measure_in_first_pass()
         if settings.chooses_l2 and options.validation is None and groups is None:

@@ -146,5 +146,5 @@ class BaseHead(PredictingHead):
         with torch.inference_mode(False), torch.no_grad():
             for name, tensor in fitted.tensors.items():
                 self._install(name, tensor)
-        self._coding, self.report = fitted.encoding, fitted.report
+        self._coding, self.report, self._lent = fitted.encoding, fitted.report, None
         return self

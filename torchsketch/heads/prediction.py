@@ -16,7 +16,7 @@ from torchsketch.heads.state import HeadState
 from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
 from torchsketch.inputs.batches import BatchFormat, Unpack
 from torchsketch.inputs.containers import as_inputs, only_entry, without_labels
-from torchsketch.inputs.loaders import open_source
+from torchsketch.inputs.loaders import open_source, shuffles
 from torchsketch.inputs.names import in_column_order
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.sources import Source
@@ -116,10 +116,15 @@ class PredictingHead(HeadState, ABC):
                 seed=self.seed,
                 allows_missing=labelled and self.missing_targets == "ignore",
             )
+            if not labelled and shuffles(data):
+                warnings.warn(
+                    "the loader shuffles, so the predictions are in no order that you can know; set shuffle=False",
+                    stacklevel=3,
+                )
             source = open_source(data, y, sample_weight, form)
             reduce = encoding.decide if decided else lambda logits: logits
             features = features if axis is None else None  # by position, the source runs them itself
-            return apply_to_source(source, features, self._logits, like, encoding.outputs, reduce), source
+            return apply_to_source(source, features, self._logits, like, encoding, reduce), source
 
     def predict(self, data: Any, *, unpack: Unpack | None = None) -> Any:
         """Return the original labels or the real targets: a tensor, or a NumPy array for text labels."""

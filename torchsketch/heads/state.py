@@ -1,6 +1,7 @@
 """What a fit leaves in a head, and its state dict."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
@@ -14,7 +15,8 @@ from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
 
-_STATE, _VERSION = "torchsketch state", 3
+_STATE, _VERSION = "torchsketch state", 4
+_NO_SCALE = 192  # the entry after the JSON is this plus the inputs' scale as a power of two, and so is never ASCII
 
 
 class HeadState(nn.Module):
@@ -26,64 +28,87 @@ class HeadState(nn.Module):
     _coding: LabelEncoding | None  # pickles hold it under this name
     _declared: tuple[int | None, int | None]  # in_features, out_features
     _follows_data: bool  # whether float64 features make it a float64 head
+    _lent: tuple[Tensor, Tensor] | None = None  # the extra state that was last handed out, and a copy of it
     _is_kernel: ClassVar[bool] = False
 
     @property
     def classes(self) -> list[Any] | None:
         """The original labels, sorted; None before `fit` and for real targets."""
-        return None if self._coding is None or self._coding.classes is None else list(self._coding.classes)
+        encoding = self._encoding()
+        return None if encoding is None or encoding.classes is None else list(encoding.classes)
+
+    def _encoding(self) -> LabelEncoding | None:
+        """Return the encoding, which an EMA may have changed by writing into the tensors of our state dict."""
+        if self._lent is not None and not torch.equal(*self._lent):
+            written, self._lent = self._lent[0], None
+            with suppress(ValueError):  # sums of several states mean nothing
+                self._coding = self._read_extra_state(written)
+        return self._coding
 
     def _identity(self) -> dict[str, Any]:
         """Return the settings that give the saved tensors their meaning."""
         return {"loss": type(resolve_loss(self.loss)).__name__}
 
     def _install(self, name: str, tensor: Tensor) -> None:
-        """Set a buffer or parameter. A parameter of the right kind stays itself, for any optimiser holding it."""
+        """Set a buffer or parameter. A parameter stays itself, for any optimiser that holds it."""
         old = getattr(self, name)
         if not isinstance(old, nn.Parameter):
             setattr(self, name, None if old is None else tensor)
-        elif (old.shape, old.dtype) == (tensor.shape, tensor.dtype) and not old.is_inference():
-            old.detach().copy_(tensor)
-            old.grad = None
-        else:
+        elif old.is_inference() or tensor.is_inference() or old.device != tensor.device:
             setattr(self, name, nn.Parameter(tensor, old.requires_grad))
+        elif (old.shape, old.dtype) == (tensor.shape, tensor.dtype):
+            old.grad = None
+            old.detach().copy_(tensor)
+        else:
+            old.grad, old.data = None, tensor
 
     def _require_weights(self) -> None:
         if not self.weight.numel():
             raise RuntimeError("the head has no weights yet: call fit, or load a state dict")
 
     def _fitted_encoding(self) -> LabelEncoding:
-        if self._coding is None:
+        if (encoding := self._encoding()) is None:
             raise RuntimeError("the head is not fitted: call fit, or load a fitted head's state dict")
-        return self._coding
+        return encoding
 
     def get_extra_state(self) -> Tensor:
         """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
-        return self._extra_state(self._coding)
+        state = self._extra_state(self._encoding())
+        if self._lent is None or not torch.equal(state, self._lent[1]):
+            self._lent = state, state.clone()
+        return self._lent[0]
 
     def _extra_state(self, encoding: LabelEncoding | None) -> Tensor:
-        facts = {
-            "format": _STATE,
-            "version": _VERSION,
-            "identity": self._identity(),
-            "coding": encoding and asdict(encoding),
-        }
-        return torch.tensor(list(json.dumps(facts).encode()), dtype=torch.uint8, device="cpu")
+        """A mean of equal states is that state. With declared sizes, it has the same length before a fit as after."""
+        coding = encoding and {name: value for name, value in asdict(encoding).items() if name != "input_scale"}
+        text = json.dumps({"format": _STATE, "version": _VERSION, "identity": self._identity(), "coding": coding})
+        inputs, outputs = self._declared
+        room = 1024 + 64 * outputs + 24 * min(inputs, 512) if inputs and outputs else 0
+        scale = ord(" ") if encoding is None or encoding.input_scale is None else _NO_SCALE + encoding.input_scale
+        with torch.inference_mode(False):
+            return torch.tensor([*text.ljust(room).encode(), scale], dtype=torch.int32, device="cpu")
 
     def _read_extra_state(self, state: Any) -> LabelEncoding | None:
+        values = state.cpu().double().flatten() if isinstance(state, Tensor) and state.numel() > 1 else torch.zeros(2)
+        if (values - values.round())[:-1].abs().max() > 0.01:
+            raise ValueError(
+                "the state dict is a mean of heads that differ in their classes, their columns or their loss"
+            )
+        *text, last = values.round().long().tolist()
         try:
-            facts = json.loads(bytes(state.to(torch.uint8).tolist()))
-        except (AttributeError, TypeError, ValueError):
+            facts = json.loads(bytes([*text, last if last == ord("}") else ord(" ")]))  # so ended version 3
+        except ValueError:
             facts = None
         check_format(facts, _STATE, _VERSION, "the state dict")
         if facts["coding"] is not None and facts["identity"] != self._identity():
             raise ValueError(
                 f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
             )
-        return None if facts["coding"] is None else LabelEncoding(**facts["coding"])
+        scale = last - _NO_SCALE if last > 127 else None
+        return None if facts["coding"] is None else LabelEncoding(**facts["coding"], input_scale=scale)
 
     def set_extra_state(self, state: Any) -> None:
-        self._coding, self.report = self._read_extra_state(state), None
+        self._coding, self.report, self._lent = self._read_extra_state(state), None, None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Take the saved sizes where the constructor left them out, and float64 where it left the type out."""

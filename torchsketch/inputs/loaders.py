@@ -44,6 +44,7 @@ _LOADER_SETTINGS = (
     "worker_init_fn",
     "multiprocessing_context",
 )
+_RANDOM_SAMPLERS = RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 _SAMPLE_DRAWS = 100  # items read for each row of a sample, at most, when most are ignored
 
 
@@ -85,15 +86,19 @@ def _seeded(sampler: Any, seed: int) -> Any:
     """Return a copy of one of torch's samplers that draws from `seed`, where it would use the global generator."""
     if type(sampler) is BatchSampler:
         return BatchSampler(_seeded(sampler.sampler, seed), sampler.batch_size, sampler.drop_last)
-    if not isinstance(sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler) or getattr(
-        sampler, "generator", True
-    ):
+    if not isinstance(sampler, _RANDOM_SAMPLERS) or getattr(sampler, "generator", True):
         return sampler
     sampler, generator = copy.copy(sampler), Random(seed).generator
     if isinstance(sampler, RandomSampler):  # as it seeds itself, so that a seed keeps its order from release to release
         generator.manual_seed(int(torch.empty((), dtype=torch.int64, device="cpu").random_(generator=generator)))
     sampler.generator = generator
     return sampler
+
+
+def shuffles(data: Any) -> bool:
+    """Return whether this is a loader that draws its rows at random."""
+    sampler = getattr(data.batch_sampler, "sampler", data.sampler) if isinstance(data, DataLoader) else None
+    return isinstance(sampler, _RANDOM_SAMPLERS) or (isinstance(sampler, DistributedSampler) and sampler.shuffle)
 
 
 def _draw(loader: DataLoader, group: Group, seed: int) -> list[list[Any]]:
@@ -147,6 +152,12 @@ class LoaderSource(BatchSource):
         ):
             raise unmatched("the loader's collate_fn reorders them", self._row_weights is not None)
 
+    def augments(self) -> bool:
+        if not self._drawn or type(self._loader.dataset) is TensorDataset:
+            return False
+        twice = _Replay(self._loader, [self._drawn[0][:8]] * 2, self.form.seed)
+        return not torch.equal(*(row_hashes(parts[0]) for parts in self._batches(twice)))
+
     def _given_inputs(self) -> int | None:
         return self.dataset_length
 
@@ -195,9 +206,31 @@ class _StreamLoaderSource(BatchSource):
         self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
         self.dataset_length = None if loader.batch_sampler is None else _length(loader.dataset)
 
+    def _warn_of_misuse(self, inputs: Inputs, targets: Any, seen: int) -> None:
+        """Warn of a stream of batches that is taken for one of rows, and of a stream that may never end."""
+        loader, length = self._loader, self.dataset_length
+        if self.recorded or not isinstance(loader.dataset, IterableDataset) or loader.batch_size is None:
+            return
+        is_nested = (
+            len(inputs.shape) > 2 and getattr(targets, "ndim", 0) > 1 and inputs.shape[1] == targets.shape[1] > 1
+        )
+        if is_nested and not seen and self.form.positions is None:
+            warnings.warn(
+                f"each item of the stream is taken for one row, but looks like a batch of {inputs.shape[1]}; if it is "
+                "one, pass DataLoader(stream, batch_size=None)",
+                stacklevel=2,
+            )
+        if length and seen <= 2 * length * max(loader.num_workers, 1) < seen + inputs.shape[0]:
+            warnings.warn(
+                f"the stream runs far past its length of {length:,} rows, and a fit reads it to its end; if it has "
+                "none, cut it to one epoch",
+                stacklevel=2,
+            )
+
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         seen = 0
         for inputs, targets, sample_weight in super()._batches(batches):
+            self._warn_of_misuse(inputs, targets, seen)
             seen += inputs.shape[0]
             if seen - 1 == self._unpadded and self._loader.collate_fn is default_collate:
                 real = torch.arange(inputs.shape[0] - 1, device="cpu")

@@ -67,6 +67,10 @@ class Source(ABC):
     def locate(self, row: int) -> str:
         """Say where the user finds a row."""
 
+    def augments(self) -> bool:
+        """Return whether reading the same rows again gives other inputs, where a few can be read on their own."""
+        return False
+
     @property
     def n_rows(self) -> int:
         """The rows recorded so far."""

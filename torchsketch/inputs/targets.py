@@ -34,6 +34,7 @@ class LabelEncoding:
     row_shape: list[int] | None = None  # of one input, which tells a list of rows from a list of batches
     pooling: str | None = None  # that the fit used; None if it was saved before there was a choice
     hooks: list[str] | None = None  # the parts of the feature map whose output a hook changed
+    input_scale: int | None = None  # the typical size of the inputs, as a power of two
 
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""

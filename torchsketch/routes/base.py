@@ -152,7 +152,8 @@ class Route(ABC):
     def may_use_a_gram_matrix(self) -> bool:
         """Whether the problem is a dense linear system. Its solution has no rounds for a checkpoint to save."""
         shape = self.shape
-        is_excluded = shape.sparse or shape.checkpointed
+        rebalances = self.settings.chooses_l2 and self.settings.balances_classes  # so a fold is no part of the whole
+        is_excluded = shape.sparse or shape.checkpointed or rebalances
         return self.is_left_to_us and shape.quadratic and not is_excluded
 
     @property

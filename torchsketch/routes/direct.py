@@ -24,7 +24,7 @@ from torchsketch.recovery.certificate import Estimate, certify, l2_column
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.recovery.run import Run
 from torchsketch.routes.base import Outcome, Route, Start, start_run, stopped_short
-from torchsketch.selection.holdout import folds_of, search_leaving_one_out, searcher_of
+from torchsketch.selection.holdout import folds_of, search_leaving_one_out, searcher_of, training_weights
 from torchsketch.selection.leave_one_out import spectrum_by_columns
 from torchsketch.selection.search import PATH_TOL, Search
 from torchsketch.sketches.linear import StreamedSpace
@@ -167,7 +167,8 @@ class _DirectFit:
                 others = equations.without(
                     rows, objective.targets[:, which], objective.sample_weight[which], objective.group
                 )
-                folds.append((objective.without(which), others))
+                sample_weight = training_weights(problem, which, objective.sample_weight)
+                folds.append((replace(objective, sample_weight=sample_weight), others))
         searcher = searcher_of(problem, Search(), places)
         for (l2,) in searcher.batches():
             weights, gaps = zip(*(self._fold_weights(*fold, l2) for fold in folds), strict=True)

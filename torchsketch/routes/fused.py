@@ -17,7 +17,7 @@ from torchsketch.recovery.certificate import Estimate
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.routes.base import Outcome, Route, Start, Switch, stopped_short
 from torchsketch.routes.planner import after_a_stall
-from torchsketch.selection.holdout import folds_of, searcher_of
+from torchsketch.selection.holdout import folds_of, searcher_of, training_weights
 from torchsketch.selection.search import PATH_TOL
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.fused.passes import FusedLoss, Observer, RowLogits, tile_rows
@@ -135,7 +135,9 @@ class _Fit:
         )
         places = folds_of(problem)
         held = [part.to(self.shares.device) for part in places]
-        folds = [self.data.without(part) for part in held] or [self.data]
+        folds = [replace(self.data, sample_weight=training_weights(problem, part, self.shares)) for part in places] or [
+            self.data
+        ]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
         leading: dict[float, tuple[Tensor, Tensor]] = {}
 

@@ -9,7 +9,7 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState
-from torchsketch.selection.holdout import folds_of, searcher_of
+from torchsketch.selection.holdout import folds_of, searcher_of, training_weights
 from torchsketch.selection.search import PATH_TOL, Search
 from torchsketch.solvers.objective import Objective, Point
 
@@ -21,7 +21,9 @@ class SharedPath:
         folds = folds_of(problem)
         self.searcher, self._problem, self._run = searcher_of(problem, search, folds), problem, run
         self._held = [rows.to(point.logits.device) for rows in folds]
-        self._objectives = [objective.without(rows) for rows in self._held] or [objective]
+        self._objectives = [
+            replace(objective, sample_weight=training_weights(problem, rows, objective.sample_weight)) for rows in folds
+        ] or [objective]
         self._starts = [point] * len(self._objectives)
         self._fits: list[FitState] = []  # all whose coefficients must follow the subspace
         self._hopeful: list[list[FitState]] = []  # by value and fold

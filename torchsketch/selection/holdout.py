@@ -26,6 +26,22 @@ def folds_of(problem: Problem) -> list[Tensor]:
     return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, seed, data.rows.group)
 
 
+def training_weights(problem: Problem, held: Tensor, like: Tensor) -> Tensor:
+    """Return the sample weights (n,) of the fold that holds out these rows, in the type and on the device of `like`.
+
+    The held rows stay in the matrix, so that their logits cost nothing extra. Balanced classes are balanced again.
+    """
+    targets, group = problem.data.targets, problem.data.rows.group
+    weights = targets.sample_weight.index_fill(0, held.cpu(), 0)
+    if problem.settings.balances_classes:
+        before, after = (
+            group.host_all_reduce(torch.bincount(targets.truth, part, len(targets.encoding.classes or ())).double())
+            for part in (targets.sample_weight, weights)
+        )
+        weights = weights * (before / after.clamp_min(1e-300))[targets.truth]
+    return (weights / group.host_all_reduce(weights.sum())).to(like.dtype).to(like.device)
+
+
 def _on_all_classes(metric: Callable[..., Any], empty: EmptyClasses, logits: Tensor, truth: Tensor) -> Any:
     """The user's function knows the classes as they were declared."""
     return metric(empty.put_back(logits.T, empty.depth(1e-9)).T, torch.where(truth < 0, truth, empty.kept[truth]))

@@ -79,18 +79,6 @@ class Objective:
         precise = None if self.precise_targets is None else self.precise_targets[outputs]
         return replace(self, l2=l2, targets=self.targets[outputs], precise_targets=precise, outputs=len(outputs))
 
-    def without(self, rows: Tensor) -> "Objective":
-        """Return the objective with no weight on these rows.
-
-        They stay in the matrix, so their logits cost nothing extra.
-        """
-        sample_weight = self.sample_weight.index_fill(0, rows, 0)
-        return replace(
-            self,
-            sample_weight=sample_weight
-            / self.group.all_reduce(sample_weight.sum(dtype=self.accumulation_dtype)[None]).to(sample_weight.dtype),
-        )
-
     @property
     def accumulation_dtype(self) -> torch.dtype:
         return accumulation_dtype(self.sample_weight.device)

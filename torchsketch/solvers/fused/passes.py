@@ -5,7 +5,7 @@ Parameters are (k, d + 1), with the bias last. Only sums of that size outlive a 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -105,12 +105,6 @@ class FusedLoss:
     @property
     def rows(self) -> RowBlocks:
         return self.design.rows
-
-    def without(self, rows: Tensor) -> "FusedLoss":
-        """Return the same with no weight on these rows."""
-        weights = self.sample_weight.index_fill(0, rows, 0)
-        total = self.rows.group.all_reduce(weights.sum(dtype=accumulation_dtype(weights.device))[None])
-        return replace(self, sample_weight=weights / total.to(weights.dtype))
 
     def _tile(self, which: slice | Tensor, block: Tensor, logits: Tensor, observers: Sequence[Observer]) -> Tile:
         targets, sample_weight = self.targets(which), self.sample_weight[which]
