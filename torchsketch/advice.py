@@ -126,7 +126,7 @@ def _one_draw(problem: Problem) -> str | None:
         return None
     return (
         "the loader augments its inputs at random, and the fit keeps one draw of each, which is worse than none; use "
-        "the transform that you test with, or make several copies of the dataset"
+        "the transform that you test with, or a sampler that draws each item several times"
     )
 
 

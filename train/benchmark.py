@@ -51,7 +51,7 @@ def runners(problem, only=None, steps=None):
     for name, reduces_variance in () if problem.stream or problem.peers else (("full-svrg", True), ("full-sgd", False)):
         if only is None or name in only:
             for factor in steps or methods.best_factors(problem, reduces_variance):
-                yield f"{name}, step {factor:g}", methods.stochastic(problem, reduces_variance, factor), False
+                yield f"{name}, step {factor:g}", methods.stochastic(reduces_variance, factor), False
 
 
 def find_optimum(problem):

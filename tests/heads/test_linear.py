@@ -102,7 +102,8 @@ def test_wildly_scaled_columns_reach_the_optimum_or_warn(size, dtype):
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "logistic"])
 def test_huge_logits_give_finite_probabilities(loss):
-    probabilities = SketchedLinearHead(loss=loss).fit(X.float(), Y).predict_proba(1e4 * X.float())
+    with pytest.warns(UserWarning, match="times larger"):
+        probabilities = SketchedLinearHead(loss=loss).fit(X.float(), Y).predict_proba(1e4 * X.float())
     torch.testing.assert_close(probabilities.sum(1), torch.ones(120))
 
 

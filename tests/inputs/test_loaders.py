@@ -145,7 +145,8 @@ def test_random_augmentation_is_cached_once_or_refused():
         return seen[-1], Y[row]
 
     loader = DataLoader(Items(augmented), 32)
-    assert_certified(head().fit(loader), torch.stack(seen), Y)
+    with pytest.warns(UserWarning, match="one draw"):
+        assert_certified(head().fit(loader), torch.stack(seen[: len(Y)]), Y)
     with pytest.raises(ValueError, match=r"rows change.*augmentation"):
         head().fit(loader, cache=False)
 

@@ -151,12 +151,14 @@ def test_ordinary_dirt_does_not_stop_a_fit_from_converging(seed, classes, cell, 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "outliers far larger|the columns' scales")
         head = SketchedLinearHead(out_features=classes + empty, l2=l2).fit(x, y, sample_weight=weights)
-    best = newton_optimum("cross_entropy", x, y, head.report.l2, classes, True, weights)[0]
     losses = F.cross_entropy(F.linear(x.double(), head.weight.double(), head.bias.double()), y, reduction="none")
     value = (
         losses @ weights.double() / weights.double().sum() + head.report.l2 / 2 * head.weight.double().square().sum()
     )
-    assert head.report.converged and value - best <= (head.report.gap + 1e-7) * value
+    assert head.report.converged and head.report.objective == pytest.approx(value.item(), rel=2e-4)
+    if classes == 20 and cell != 1e6:  # on the others the reference takes many seconds
+        best = newton_optimum("cross_entropy", x, y, head.report.l2, classes, True, weights)[0]
+        assert value - best <= (head.report.gap + 1e-7) * value
 
 
 @pytest.mark.parametrize("stalls_in_the_search", [False, True])

@@ -91,7 +91,7 @@ def _gains_by_onednn(rows: Tensor, count: int) -> bool:
 
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
     """Return `F.linear`, rectified if `relu`, by whichever library is faster for a large product on this processor."""
-    if _gains_by_onednn(rows, len(weight)) and not weight.requires_grad:
+    if _gains_by_onednn(rows, weight.shape[0]) and not weight.requires_grad:
         product = _onednn_linear(rows, weight if weight.T.is_contiguous() else weight.contiguous(), bias, relu)
         if product is not None:
             return product

@@ -1,95 +1,113 @@
-"""Full SGD, SVRG and L-BFGS on a softmax problem, in plain torch, for `torchsketch check` to race against."""
+"""Full SGD, SVRG and L-BFGS on all features, with the library's own fast products and losses.
+
+`torchsketch race`, `torchsketch check` and the benchmark all race against these. A method runs until its `note` raises
+`Finished`.
+"""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.precision import accumulation_dtype, synchronise
+from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.products import matmul, pieces, rmatmul
+from torchsketch.backend.random import Random
+from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.stochastic import descend, minibatches
 
-EXCESS = 1e-4  # the finish line
-_BATCH = 128  # the paper's
-_STEPS = (3, 10, 30, 100)  # times 1/mean‖a‖²
+_BATCH, _SNAPSHOT_EVERY = 128, 400  # rows and steps, as in the paper
+_STEP_FACTORS = (0.1, 0.3, 1, 3, 10, 30, 100, 300)  # over the mean squared norm of a row
 
-
-@dataclass(frozen=True)
-class Softmax:
-    """Weights are (k, d + 1), with the bias last."""
-
-    a: Tensor
-    y: Tensor
-    l2: float
-
-    def zeros(self) -> Tensor:
-        return self.a.new_zeros(int(self.y.max()) + 1, self.a.shape[1] + 1)
-
-    def _logits(self, theta: Tensor, rows: Any) -> Tensor:
-        return F.linear(self.a[rows], theta[:, :-1], theta[:, -1])
-
-    def _value(self, theta: Tensor, logits: Tensor) -> Tensor:
-        wide = accumulation_dtype(theta.device)
-        return F.cross_entropy(logits.to(wide), self.y) + self.l2 / 2 * theta[:, :-1].square().sum(dtype=wide)
-
-    def _gradient(self, theta: Tensor, logits: Tensor, rows: Any) -> Tensor:
-        slopes = (logits.softmax(1) - F.one_hot(self.y[rows], len(theta))) / len(logits)
-        return torch.cat([slopes.T @ self.a[rows] + self.l2 * theta[:, :-1], slopes.sum(0)[:, None]], 1)
-
-    def value(self, theta: Tensor) -> float:
-        return float(self._value(theta, self._logits(theta, ...)))
-
-    def gradient(self, theta: Tensor, rows: Any = ...) -> Tensor:
-        return self._gradient(theta, self._logits(theta, rows), rows)
-
-    def both(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        logits = self._logits(theta, ...)
-        return self._value(theta, logits), self._gradient(theta, logits, ...)
+# It takes the parameters (k, d + 1) with the bias last, the passes so far, and F if the method has computed that.
+Note = Callable[[Tensor, float, float | None], None]
 
 
-def stochastic(problem: Softmax, factor: float, reduces_variance: bool) -> Iterator[Tensor]:
-    """Yield the weights after each epoch."""
-    theta, generator = problem.zeros(), torch.Generator().manual_seed(0)
-    step = factor / float(problem.a[:1000].square().sum(1).mean())
+class Finished(Exception):
+    """Ends a method from inside its loop."""
+
+
+def value_at(objective: Objective, a: Tensor, parameters: Tensor) -> float:
+    """Return F, in the widest type that the device has."""
+    wide = parameters.to(objective.accumulation_dtype)
+    logits = torch.cat([wide[:, :-1] @ rows.to(wide.dtype).T for rows in pieces(a, 4096)], 1).add_(wide[:, -1:])
+    targets = objective.targets.to(wide.dtype) if objective.targets.is_floating_point() else objective.targets
+    losses = objective.loss.evaluate(logits, targets, objective.sample_weight)[0]
+    return float(losses.mean() + objective.penalty(wide[:, :-1]))
+
+
+def stochastic(
+    objective: Objective, a: Tensor, factor: float, reduces_variance: bool, note: Note, notes_an_epoch: int = 1
+) -> None:
+    """Run SGD, or SVRG, at a constant step of `factor` over the mean squared norm of a row."""
+    step = factor / (float(a[:: max(len(a) // 1000, 1)].square().sum(1).mean()) or 1)
+    matrix, origin, parts = Matrix(a), objective.origin(a.shape[1]), max(len(a) // _BATCH, 1)
+    batches, logit_gradient = minibatches(len(a), parts, Random(0, device=a.device)), objective.new_logits()
+    anchor, passes, start = origin, 0.0, torch.cat([origin.coef, origin.bias[:, None]], 1)
+    moved, steps = torch.zeros_like(start), _SNAPSHOT_EVERY if reduces_variance else max(parts // notes_an_epoch, 1)
     while True:
-        anchor, full = theta, problem.gradient(theta) if reduces_variance else None
-        for rows in torch.randperm(len(problem.a), generator=generator).to(theta.device).split(_BATCH):
-            gradient = problem.gradient(theta, rows)
-            theta = theta - step * (gradient if full is None else gradient - problem.gradient(anchor, rows) + full)
-        yield theta
+        if reduces_variance:
+            objective.sweep(anchor.logits, logit_gradient)
+            snapshot = logit_gradient, objective.gradient(matrix, anchor.coef, logit_gradient)
+            moved += descend(
+                objective, matrix, anchor, torch.zeros_like(start), islice(batches, steps), parts, step, snapshot
+            )
+        else:
+            moved = descend(objective, matrix, origin, moved, islice(batches, steps), parts, step)
+        passes, at = passes + steps / parts + reduces_variance, start + moved
+        note(at, passes, None)
+        if reduces_variance:
+            anchor = replace(origin, coef=at[:, :-1], bias=at[:, -1], logits=matrix.matmul(at[:, :-1]).add_(at[:, -1:]))
 
 
-def best_factor(problem: Softmax, reduces_variance: bool) -> float:
-    """Return the step that is best after one epoch. Tuning is not timed."""
-    values = {factor: problem.value(next(stochastic(problem, factor, reduces_variance))) for factor in _STEPS}
-    return min(values, key=lambda factor: values[factor] if math.isfinite(values[factor]) else math.inf)
+def ranked_factors(objective: Objective, a: Tensor, reduces_variance: bool, notes_an_epoch: int = 1) -> list[float]:
+    """Return the step factors, the best first, by F at each one's second note."""
+
+    def reached(factor: float) -> float:
+        notes: list[Tensor] = []
+
+        def note(parameters: Tensor, passes: float, value: float | None) -> None:
+            notes.append(parameters)
+            if len(notes) == 2:
+                raise Finished
+
+        with suppress(Finished):
+            stochastic(objective, a, factor, reduces_variance, note, notes_an_epoch)
+        value = value_at(objective, a, notes[-1])
+        return value if math.isfinite(value) else math.inf
+
+    return sorted(_STEP_FACTORS, key=reached)
 
 
-def lbfgs(problem: Softmax) -> Iterator[Tensor]:
-    """Yield the weights after every five iterations."""
-    theta = problem.zeros()
-    optimiser = torch.optim.LBFGS(
-        [theta], max_iter=5, max_eval=50, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
-    )
+def lbfgs(objective: Objective, a: Tensor, note: Note, blocks: Callable[[], Iterable[Tensor]] | None = None) -> None:
+    """Run torch's L-BFGS. `blocks` gives the rows of `a` in order, if each evaluation must compute them again."""
+    theta, passes = a.new_zeros(objective.outputs, a.shape[1] + 1), 0
 
-    def closure() -> Tensor:
-        value, theta.grad = problem.both(theta)
+    def evaluate() -> Tensor:
+        nonlocal passes
+        weight, bias, start = theta[:, :-1].contiguous(), theta[:, -1:], 0
+        value, gradient, shift = objective.penalty(weight), objective.l2 * weight, torch.zeros_like(bias)
+        for block in pieces(a, max((1 << 22) // len(theta), 1)) if blocks is None else blocks():
+            rows, start = slice(start, start + len(block)), start + len(block)
+            logits = matmul(block, weight, bias)
+            losses, slopes = objective.loss.evaluate(
+                logits, objective.targets[..., rows], objective.sample_weight[rows]
+            )
+            value, shift = value + losses.sum(dtype=value.dtype) / len(a), shift + slopes.sum(1, keepdim=True) / len(a)
+            gradient += rmatmul(block, slopes) / len(a)
+        theta.grad, passes = torch.cat([gradient, shift * objective.bias], 1), passes + (1 if blocks else 2)
+        note(theta, passes, float(value))
         return value
 
-    while True:
-        optimiser.step(closure)
-        yield theta
-
-
-def race(problem: Softmax, start: Callable[[], Iterator[Tensor]], optimum: float, limit: float) -> dict[str, Any]:
-    """Time a method to the finish line, or to `limit` seconds. Its iterates are judged off the clock."""
-    seconds, excess, iterates = 0.0, math.inf, start()
-    while seconds < limit and excess > EXCESS:
-        began = time.perf_counter()
-        theta = next(iterates)
-        synchronise(theta.device)
-        seconds, excess = seconds + time.perf_counter() - began, problem.value(theta) / optimum - 1
-    return {"seconds": seconds, "excess": excess, "arrived": excess <= EXCESS}
+    history = max(min(100, (1 << 26) // theta.numel()), 10)
+    torch.optim.LBFGS(
+        [theta],
+        max_iter=10**6,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=history,
+        line_search_fn="strong_wolfe",
+    ).step(evaluate)

@@ -3,7 +3,6 @@
 import argparse
 import json
 import platform
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -18,10 +17,10 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchsketch import __version__
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.files import atomic_write
-from torchsketch.backend.precision import accumulation_dtype, synchronise
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
-from torchsketch.cli import baselines
+from torchsketch.cli import race
 from torchsketch.cli.options import device_of
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
@@ -31,6 +30,7 @@ from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
+from torchsketch.inputs.targets import Targets, numbered
 from torchsketch.kernels.kernel import KERNELS
 from torchsketch.losses import LOSSES
 from torchsketch.sketches import SKETCHES
@@ -146,31 +146,11 @@ def _race(device: torch.device, rows: int | None, limit: float) -> dict[str, Any
     usual, width = _RACE_SHAPES.get(device.type, _RACE_SHAPES["cpu"])
     (x, y), width = _clusters(rows or usual, 32), min(width, rows or width)
     fourier = RandomFourierFeatures(32, width, 0.01).to(device)
-    problem = baselines.Softmax(
-        torch.cat([fourier(part.to(device)) for part in x.split(4096)]), y.to(device), 0.05 / len(x)
-    )
-
-    def fitted(tol: float = baselines.EXCESS) -> float:
-        head = SketchedLinearHead(l2=problem.l2, tol=tol, device=device).fit(problem.a, problem.y, progress=False)
-        assert head.bias is not None
-        return problem.value(torch.cat([head.weight, head.bias[:, None]], 1).detach())
-
-    optimum = fitted(1e-5)  # which also warms the device up
-    synchronise(device)
-    began = time.perf_counter()
-    excess = fitted() / optimum - 1
-    results = {
-        "torchsketch": {
-            "seconds": time.perf_counter() - began,
-            "excess": excess,
-            "arrived": excess <= baselines.EXCESS,
-        }
-    }
-    results["L-BFGS"] = baselines.race(problem, partial(baselines.lbfgs, problem), optimum, limit)
-    for name, reduces in (("SVRG", True), ("SGD", False)):
-        start = partial(baselines.stochastic, problem, baselines.best_factor(problem, reduces), reduces)
-        results[name] = baselines.race(problem, start, optimum, limit)
-    return {"shape": list(problem.a.shape), "results": results, "our_work": count_work(fitted)}
+    a, l2 = torch.cat([fourier(part.to(device)) for part in x.split(4096)]), 0.05 / len(x)
+    targets = Targets(numbered("multiclass", 10), y, torch.ones(len(y)).double() / len(y), len(y), len(y), len(y))
+    results = race.race(a, targets, "cross_entropy", l2, limit)
+    work = count_work(lambda: SketchedLinearHead(l2=l2, device=device).fit(a, y, progress=False))
+    return {"shape": list(a.shape), "results": results, "our_work": work}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -192,9 +172,8 @@ def run(args: argparse.Namespace) -> None:
         except Exception as error:
             report["race"] = {"error": f"{type(error).__name__}: {error}"}
         file.write(json.dumps(report, indent=1).encode())
-    for method, result in report["race"].get("results", {}).items():
-        short = "" if result["arrived"] else f", and still {result['excess']:.0e} from the optimum"
-        print(f"{method:<28}{result['seconds']:.3g} s{short}")
+    if "results" in report["race"]:
+        print(race.table(report["race"]["results"]))
     print(f"wrote {args.output}")
     if failed := [found["name"] for found in report["checks"] if not found["passed"]] + ["the race"] * (
         "error" in report["race"]

@@ -5,16 +5,18 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from torchsketch import __version__
-from torchsketch.cli import check, predict, train
+from torchsketch.cli import check, predict, race, train
 
 _COMMANDS = {
     "train": ("fit a head, and report its test error", train.configure, train.run),
     "predict": ("write a saved model's predictions as CSV or JSON", predict.configure_predict, predict.predict),
     "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
+    "race": ("race the head against full SGD, SVRG and L-BFGS on your data", race.configure, race.run),
     "check": ("hold a GPU against the CPU, race the baselines on it, and write a report", check.configure, check.run),
 }
 
@@ -44,16 +46,25 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
-def _say(kind: str, message: object) -> None:
+def _without_advice_on(text: str, lacking: Collection[str]) -> str:
+    """Leave out each clause that names one of these options."""
+    if not lacking:
+        return text
+    option = rf"(?<![\w'-])({'|'.join(lacking)})(?![\w-])"
+    return re.sub(rf" \(or {option}\)|[;,] [^;,]*{option}[^;,]*", "", text)
+
+
+def _say(kind: str, message: object, lacking: Collection[str] = ()) -> None:
+    """`lacking` are the options of `train` that this command has not."""
     text = " ".join(str(message).split())
     for in_python, on_the_command_line in _ADVICE.items():
         text = re.sub(in_python, on_the_command_line, text)
-    print(f"torchsketch: {kind}: {text}", file=sys.stderr)
+    print(f"torchsketch: {kind}: {_without_advice_on(text, lacking)}", file=sys.stderr)
 
 
-def _show_warning(message: object, *details: Any) -> None:
+def _show_warning(lacking: Collection[str], message: object, *details: Any) -> None:
     if os.environ.get("RANK", "0") == "0":
-        _say("warning", message)
+        _say("warning", message, lacking)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -63,11 +74,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, (summary, configure, run) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         configure(command)
-        command.set_defaults(run=run)
+        command.set_defaults(run=run, options={*command._option_string_actions})
     args = parser.parse_args((sys.argv[1:] if arguments is None else arguments) or ["train"])
+    lacking = commands.choices["train"].get_default("options") - args.options
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(_show_warning, lacking)  # type: ignore[assignment]
             args.run(args)
     except KeyboardInterrupt:
         _say("error", "interrupted")
@@ -76,6 +88,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError, ImportError) as error:
-        _say("error", error)
+        _say("error", error, lacking)
         return 1
     return 0

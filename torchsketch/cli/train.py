@@ -44,7 +44,8 @@ def label(text: str) -> int | None:
     return None if text.lower() == "none" else int(text)
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what the data is, and which features to make of it."""
     add = parser.add_argument
     add(
         "data",
@@ -54,8 +55,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "a LIBSVM file, or arrays (.npy, .npz, .pt, .safetensors)",
     )
     add_data_options(parser)
-    add("--test", help="test data, if DATA has none of its own")
-    add("--test-labels", type=Path, help="the labels of --test")
     add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help="a table's columns to leave out")
     add(
         "--categorical",
@@ -67,9 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--groups", metavar="COLUMN", help="a column, or an array, of ids whose rows are held out together")
     add("--image-size", type=int, help="resize a folder's images to this side")
-    add("--save", type=Path, help="write the model to this file")
-    add("--plot", type=Path, metavar="FILE", help="draw the gap and the path of l2 into this image")
-    add = parser.add_argument_group("model").add_argument
+    add = parser.add_argument_group("features").add_argument
     add(
         "--features",
         choices=("fourier", "nystrom", "conv-kernel", "conv", "series", "none"),
@@ -95,6 +92,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="default: 1,024 for conv-kernel, 256 for conv, 1,600 for series",
     )
+    add("--seed", type=int, default=0, help="of every random choice (default: 0)")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_input_options(parser)
+    add = parser.add_argument
+    add("--test", help="test data, if DATA has none of its own")
+    add("--test-labels", type=Path, help="the labels of --test")
+    add("--save", type=Path, help="write the model to this file")
+    add("--plot", type=Path, metavar="FILE", help="draw the gap and the path of l2 into this image")
+    add = parser.add_argument_group("model").add_argument
     add(
         "--kernel",
         choices=KERNELS,
@@ -133,7 +141,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--tol", type=float, default=1e-4, help="the duality gap to reach, over the objective (default: 1e-4)")
     add("--max-rounds", type=int, help="stop after so many rounds (default: 500)")
-    add("--seed", type=int, default=0, help="of every random choice (default: 0)")
     add = parser.add_argument_group("resources").add_argument
     add("--cache", default="auto", help="auto (default), none, or a folder")
     add("--cache-dtype", choices=("float16", "bfloat16"), help="for a cache folder")
@@ -160,7 +167,7 @@ def _notes(train: Split) -> dict[str, Any]:
     return {"image_shape": list(train.shape) if train.is_images else None, **train.notes}
 
 
-def _splits(args: argparse.Namespace, legacy: bool) -> tuple[Split, Split | None]:
+def open_splits(args: argparse.Namespace, legacy: bool = False) -> tuple[Split, Split | None]:
     numeric = LOSSES[args.loss].task == "regression"
     if args.image_size is not None and args.image_size < 1:
         raise ValueError(f"--image-size must be at least 1, not {args.image_size}")
@@ -213,7 +220,7 @@ def run(args: argparse.Namespace) -> None:
         for turn in (True, False):  # rank 0 goes first, so that only it downloads
             with group.together():
                 if turn == (group.rank == 0):
-                    train, test = _splits(args, legacy)
+                    train, test = open_splits(args, legacy)
         for remark in () if group.rank else [*train.remarks, *(test.remarks if test else ())]:
             print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
         head = build_head(args, train, device, legacy)

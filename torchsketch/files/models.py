@@ -151,7 +151,7 @@ def moved(head: BaseHead, device: torch.device) -> BaseHead:
 
 
 def save(head: BaseHead, path: PathLike | IO[bytes]) -> None:
-    """Write a head, to a path or a binary file object, so that `load` can rebuild it. A path is replaced whole or not at all."""
+    """Write a head, to a path or a binary file object, for `load`. A path is replaced whole or not at all."""
     write_model(head, path, {})
 
 

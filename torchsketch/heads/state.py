@@ -16,7 +16,8 @@ from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
 
 _STATE, _VERSION = "torchsketch state", 4
-_NO_SCALE = 192  # the entry after the JSON is this plus the inputs' scale as a power of two, and so is never ASCII
+# The inputs' scale is one character, so many places from this one. So heads whose scales differ still have a mean.
+_UNIT_SCALE = ord("?")
 
 
 class HeadState(nn.Module):
@@ -84,27 +85,25 @@ class HeadState(nn.Module):
         text = json.dumps({"format": _STATE, "version": _VERSION, "identity": self._identity(), "coding": coding})
         inputs, outputs = self._declared
         room = 1024 + 64 * outputs + 24 * min(inputs, 512) if inputs and outputs else 0
-        scale = ord(" ") if encoding is None or encoding.input_scale is None else _NO_SCALE + encoding.input_scale
+        scale = " " if encoding is None or encoding.input_scale is None else chr(_UNIT_SCALE + encoding.input_scale)
+        text = f'{text[:-1]:{max(room, 1)}}, "input_scale": "{scale}"}}'
         with torch.inference_mode(False):
-            return torch.tensor([*text.ljust(room).encode(), scale], dtype=torch.int32, device="cpu")
+            return torch.tensor(list(text.encode()), dtype=torch.int32, device="cpu")
 
     def _read_extra_state(self, state: Any) -> LabelEncoding | None:
-        values = state.cpu().double().flatten() if isinstance(state, Tensor) and state.numel() > 1 else torch.zeros(2)
-        if (values - values.round())[:-1].abs().max() > 0.01:
-            raise ValueError(
-                "the state dict is a mean of heads that differ in their classes, their columns or their loss"
-            )
-        *text, last = values.round().long().tolist()
+        values = state.cpu().double().flatten() if isinstance(state, Tensor) else torch.zeros(0, device="cpu")
+        if ((values - values.round())[:-3].abs() > 0.01).any():
+            raise ValueError("the state dict is a mean of heads that differ in their classes, columns or loss")
         try:
-            facts = json.loads(bytes([*text, last if last == ord("}") else ord(" ")]))  # so ended version 3
-        except ValueError:
+            facts = json.loads(bytes(values.round().long().tolist()))
+        except (ValueError, RuntimeError):
             facts = None
         check_format(facts, _STATE, _VERSION, "the state dict")
         if facts["coding"] is not None and facts["identity"] != self._identity():
             raise ValueError(
                 f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
             )
-        scale = last - _NO_SCALE if last > 127 else None
+        scale = ord(facts["input_scale"]) - _UNIT_SCALE if facts.get("input_scale", " ") != " " else None
         return None if facts["coding"] is None else LabelEncoding(**facts["coding"], input_scale=scale)
 
     def set_extra_state(self, state: Any) -> None:

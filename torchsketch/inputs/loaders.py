@@ -153,10 +153,9 @@ class LoaderSource(BatchSource):
             raise unmatched("the loader's collate_fn reorders them", self._row_weights is not None)
 
     def augments(self) -> bool:
-        if not self._drawn or type(self._loader.dataset) is TensorDataset:
-            return False
-        twice = _Replay(self._loader, [self._drawn[0][:8]] * 2, self.form.seed)
-        return not torch.equal(*(row_hashes(parts[0]) for parts in self._batches(twice)))
+        if not self._drawn or self.repeats_items or type(self._loader.dataset) is TensorDataset:
+            return False  # copies of an item are several draws
+        return not torch.equal(*(row_hashes(next(self._batches(self._data))[0]) for _ in range(2)))
 
     def _given_inputs(self) -> int | None:
         return self.dataset_length
@@ -211,12 +210,11 @@ class _StreamLoaderSource(BatchSource):
         loader, length = self._loader, self.dataset_length
         if self.recorded or not isinstance(loader.dataset, IterableDataset) or loader.batch_size is None:
             return
-        is_nested = (
-            len(inputs.shape) > 2 and getattr(targets, "ndim", 0) > 1 and inputs.shape[1] == targets.shape[1] > 1
-        )
+        inner = tuple(inputs.shape[1:-1])[:1]
+        is_nested = inner > (1,) and inner == tuple(getattr(targets, "shape", ())[1:2])
         if is_nested and not seen and self.form.positions is None:
             warnings.warn(
-                f"each item of the stream is taken for one row, but looks like a batch of {inputs.shape[1]}; if it is "
+                f"each item of the stream is taken for one row, but looks like a batch of {inner[0]}; if it is "
                 "one, pass DataLoader(stream, batch_size=None)",
                 stacklevel=2,
             )

@@ -27,7 +27,7 @@ class InputScale:
 
     @property
     def power(self) -> int | None:
-        return min(max(round(math.log2(statistics.median(self._sizes))), -60), 60) if self._sizes else None
+        return min(max(round(math.log2(statistics.median(self._sizes))), -28), 28) if self._sizes else None
 
     def warn_if_unlike(self, fitted: int | None) -> None:
         if fitted is None or self.power is None:
@@ -35,7 +35,7 @@ class InputScale:
         apart = self.power - fitted
         if abs(apart) >= _FAR[0] if len(self._sizes) >= _ENOUGH_ROWS else apart >= _FAR[1]:
             warnings.warn(
-                f"the inputs are about {2 ** abs(apart):,} times {'larger' if apart > 0 else 'smaller'} than those of the "
-                "fit, as with uint8 pixels against floats in [0, 1]; a head never rescales, so give them the same scale",
+                f"the inputs are about {2 ** abs(apart):,} times {'larger' if apart > 0 else 'smaller'} than those of "
+                "the fit, as with uint8 pixels against floats in [0, 1]; a head never rescales its inputs",
                 stacklevel=2,
             )

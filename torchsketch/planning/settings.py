@@ -106,6 +106,7 @@ class Settings:
         self.feature_axis = _check_axis(given.feature_axis)
         plain_metric = given.metric is None or callable(given.metric)
         self.metric = given.metric if plain_metric else one_of("metric", given.metric, METRICS)
+        self.balances_classes = isinstance(given.class_weight, str)
         self.chooses_l2, self.l2_per_output = isinstance(self.l2, str | tuple), given.l2_per_output
         self.allows_missing = one_of("missing_targets", given.missing_targets, ("raise", "ignore")) == "ignore"
         self.pooling = one_of("pooling", given.pooling, POOLINGS)

@@ -149,7 +149,7 @@ class _Fit:
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
             with rows.monitor.stage("solve"):
                 solver, tol = self.solver(folds[number], l2, guess, masses, logits), max(PATH_TOL, problem.settings.tol)
-                arrived = solver.minimise(_AIM * tol, partial(self._after_step, solver, l2), certifies=False)
+                arrived = solver.minimise(tol, partial(self._after_step, solver, l2), certifies=False)
             solved[number] = [*earlier[-1:], (l2, solver.iterate.parameters, solver.masses)]
             if validation is None:
                 return logits[0].values, arrived

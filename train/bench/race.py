@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from support.measure import peak_memory, synchronise
+from torchsketch.cli.baselines import Finished
 
 EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess; points of test error
 
@@ -84,10 +85,6 @@ class Problem:
         return 100 * float(
             ((logits[:, 0] > 0 if logits.shape[1] == 1 else logits.argmax(1)) != self.y_test).double().mean()
         )
-
-
-class Finished(Exception):
-    """Ends a peer's run from inside its loop."""
 
 
 @dataclass

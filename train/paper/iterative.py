@@ -34,7 +34,10 @@ def run(args, a, y, sizes=(8, 16, 32, 64, 128, 256, 512, 1024)):
         for q in range(POWER + 1):
             sketch = power_step(a, sketch) if q else sketch
             for size, solve in growing(a, sketch, sizes):
-                solve.monitor, solve.solver = Iterates(), Newton(max_steps=50)  # diverging rounds need not be exact
+                solve.history.monitor, solve.solver = (
+                    Iterates(),
+                    Newton(max_steps=50),
+                )  # diverging rounds need not be exact
                 iterative(solve, objective, TOL, ROUNDS if q == POWER else 1)  # one round is Algorithm 1
                 errors = [distance(weights, optimum) for weights in solve.monitor.seen]
                 powers[f"q = {q}"][size].append(errors[0])

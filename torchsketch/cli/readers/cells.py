@@ -1,5 +1,6 @@
 """Parsing one column of a table, chunk by chunk, into numbers and words."""
 
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
@@ -42,11 +43,18 @@ def _numbers_among_words(text: Any, decimal_mark: str) -> np.ndarray:
     return np.array(numbers.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
 
+def _code(cell: str) -> str:
+    """Return a category's text. Truth values, and whole numbers that were saved as floats, have one spelling."""
+    cell = tidy(cell)
+    return f"{_TRUTHS[cell.lower()]:g}" if cell.lower() in _TRUTHS else re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
+
+
 class Cells:
     """One column. A cell is a number, or one of `words`, or empty.
 
     `known` words are kept apart for certain. Of the others, only the first `most_words` are, so that free text takes no
-    room. `remedy` replaces the usual advice in errors.
+    room. `remedy` replaces the usual advice in errors. A column that may hold categories `keeps_text`, as does one that
+    begins with words.
     """
 
     def __init__(
@@ -57,7 +65,10 @@ class Cells:
         known: Collection[str] = (),
         most_words: float = 2 * MOST_CATEGORIES,
         remedy: str | None = None,
+        keeps_text: bool = False,
     ) -> None:
+        self.keeps_text = keeps_text
+        self._texts: list[Any] = []
         self.name, self.path, self.is_dates = name, path, False
         self.words = {word: code for code, word in enumerate(known)}
         self._decimal_mark = decimal_mark
@@ -71,6 +82,7 @@ class Cells:
         import pyarrow as pa
 
         column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        column = column.storage if isinstance(column, pa.ExtensionArray) else column
         kind, codes = column.type, np.broadcast_to(np.int32(-1), len(column))
         if pa.types.is_nested(kind):
             numbers = self._vectors(column)
@@ -85,6 +97,10 @@ class Cells:
             numbers, codes = self._parsed(column) if plain is None else (plain, codes)
         self._numbers.append(numbers)
         self._codes.append(codes)
+        if len(self._numbers) == 1 and any(word.lower() not in MISSING_NUMBERS for word in self.words):
+            self.keeps_text = True
+        if self.keeps_text and numbers.ndim == 1:
+            self._texts.append(column.cast(pa.string()))
 
     def _parsed(self, column: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's number or NaN, and its word's code or −1. Each distinct cell is looked at once."""
@@ -153,9 +169,17 @@ class Cells:
                 raise self.fault(f"has {what} cell in row {wrong.reshape(len(wrong), -1).any(1).argmax() + 1}")
         return self.numbers
 
-    @cached_property
-    def spelt(self) -> tuple[list[str], np.ndarray]:
-        """The distinct cells as text, with "" for an empty one, and each row's place among them."""
+    def spelt(self, verbatim: bool) -> tuple[list[str], np.ndarray]:
+        """Return the distinct cells as text, with "" for an empty one, and each row's place among them.
+
+        Unless `verbatim`, which needs `keeps_text`, cells that are equal as floats are one.
+        """
+        if verbatim:
+            import pyarrow as pa
+
+            encoded = pa.chunked_array(self._texts).fill_null("").combine_chunks().dictionary_encode()
+            distinct, places = np.unique([_code(cell) for cell in encoded.dictionary.to_pylist()], return_inverse=True)
+            return distinct.tolist(), places[encoded.indices.to_numpy()]
         places, others = self.codes.astype(np.int64), self.codes < 0
         values, among_values = np.unique(self.numbers[others], return_inverse=True)
         places[others] = len(self.words) + among_values

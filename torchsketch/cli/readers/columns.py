@@ -30,6 +30,7 @@ class Encoding:
     indicator: bool = False
     categories: list[str] | None = None
     length: int | None = None  # of each cell's list of numbers
+    verbatim: bool = False  # whether categories go by their text, so that 3.1 and 3.10 are two
 
     @property
     def features(self) -> list[str]:
@@ -42,7 +43,7 @@ class Encoding:
     def write(self, cells: Cells, out: np.ndarray) -> None:
         """`out` holds zeros."""
         if self.categories is not None:
-            names, places = cells.spelt
+            names, places = cells.spelt(self.verbatim)
             known = {name: place for place, name in enumerate(self.categories)}
             columns = np.array([known.get(name, -1) for name in names])[places]
             out[columns >= 0, columns[columns >= 0]] = 1
@@ -102,7 +103,7 @@ def _holds_measurements(cells: Cells, numbers: np.ndarray, n_words: int) -> bool
 
 
 def _one_hot(cells: Cells, was_asked_for: bool) -> tuple[Encoding, list[str]]:
-    names, places = cells.spelt
+    names, places = cells.spelt(cells.keeps_text)
     commonest = names[np.bincount(places).argmax()]
     if not was_asked_for and len(names) > min(MOST_CATEGORIES, max(len(places) // 2, _FEW_VALUES)):
         count = f"over {MOST_CATEGORIES:,}" if len(names) > MOST_CATEGORIES else len(names)
@@ -114,7 +115,7 @@ def _one_hot(cells: Cells, was_asked_for: bool) -> tuple[Encoding, list[str]]:
     remarks = [f"is one-hot in {len(names):,} categories, such as {quoted(commonest)}"]
     for alike in [alike for alike in spellings.values() if len(alike) > 1][:3]:
         remarks.append(f"has both {' and '.join(map(quoted, alike[:3]))}, which are kept as separate categories")
-    return Encoding(cells.name, categories=sorted(names)), remarks
+    return Encoding(cells.name, categories=sorted(names), verbatim=cells.keeps_text), remarks
 
 
 def choose_encoding(cells: Cells, categorical: bool) -> tuple[Encoding | None, list[str]]:

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output
 _NO_ENTRIES = re.compile(rb"#.*|[-+.\d,]*")  # a comment, a blank line, or labels alone
 _ENTRIES = re.compile(rb"([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+(\s|$)")
+_COUNTS = re.compile(rb"\d+ \d+ \d+\s*")  # of rows, columns and labels, above the sets for extreme classification
 _TAGGED = re.compile(rb"[-+.\d]+,|[ \t]+\d+:")  # a line with several labels, or none
 
 
@@ -21,6 +23,7 @@ def is_libsvm(path: Path) -> bool:
     """They often have no suffix, so look at the first lines."""
     with open_bytes(path) as file:
         lines = [line.strip() for line in file.read(4096).splitlines()]
+    lines = lines[bool(lines and _COUNTS.fullmatch(lines[0])) :]
     first = next((line for line in lines if not _NO_ENTRIES.fullmatch(line)), b"")
     return plain_suffix(path) in SUFFIXES or bool(_ENTRIES.match(first))
 
@@ -33,7 +36,7 @@ class _Lines(io.RawIOBase):
 
     def __iter__(self) -> Iterator[bytes]:
         with open_text(self._path, self._encoding) as file:
-            yield from map(str.encode, file)
+            yield from dropwhile(_COUNTS.fullmatch, map(str.encode, file))
 
 
 def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:

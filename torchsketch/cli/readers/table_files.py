@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFi
     return TableFile(
         names=names,
         has_header=layout.header is not None,
-        index=[name for name, own in zip(names, given, strict=True) if not own or _SAVED_INDEX.fullmatch(own)],
+        index=names[: len([*takewhile(lambda name: not name or _SAVED_INDEX.fullmatch(name), given)])],
         decimal_marks=layout.decimal_marks,
         chunks=chunks,
         remarks=lambda: layout.remarks + rows.remarks(),

@@ -29,6 +29,10 @@ class Dialect:
     names: Collection[str] = ()  # that the user or a model expects among the columns
     usually_has_header: bool = True  # settles a doubtful case
 
+    @property
+    def expected(self) -> set[str]:
+        return {tidy(name).lower() for name in self.names}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
@@ -86,10 +90,17 @@ def _agreement(records: list[list[str]]) -> int:
     return max(count * (length > 1) for count, length in votes)
 
 
+def _count_numbers(records: list[list[str]]) -> int:
+    return sum(bool(CELL_NUMBER.fullmatch(cell)) for record in records for cell in record)
+
+
 def _delimiter(lines: list[str]) -> str:
-    """Return the delimiter that splits the most lines alike. Blanks occur in text too, so they must split numbers."""
+    """Return the delimiter that splits the most lines alike, and then into the most numbers.
+
+    Blanks occur in text too, so they must split numbers.
+    """
     samples = {mark: _sample(lines, mark)[0] for mark in "\t;|," if any(mark in line for line in lines)}
-    best = max(samples, key=lambda mark: _agreement(samples[mark]), default=",")
+    best = max(samples, key=lambda mark: (_agreement(samples[mark]), _count_numbers(samples[mark])), default=",")
     records = samples.get(best, [])
     splits_most = 2 * _agreement(records) > len(records)
     if splits_most and not (best == "\t" and _NUMBERS_IN_A_ROW.match(records[-1][0])):
@@ -99,7 +110,7 @@ def _delimiter(lines: list[str]) -> str:
     return BLANKS if has_numbers and _agreement(by_blanks) > 0.75 * len(by_blanks) else best
 
 
-def _first_full_record(records: list[list[str]]) -> int | None:
+def _first_full_record(records: list[list[str]], expected: Collection[str]) -> int | None:
     """Return the place of the first record that is too full to be a title.
 
     A header may lack names for the index columns: pandas leaves them empty, and R leaves the cell out.
@@ -107,8 +118,9 @@ def _first_full_record(records: list[list[str]]) -> int | None:
     width = _commonest(map(_filled, filter(any, records)))[1]
     for place, record in enumerate(records):
         n_cells, filled = sum(map(bool, record)), _filled(record)
+        names_a_column = n_cells > 1 and any(cell.lower() in expected for cell in record)
         after_an_index = n_cells > 1 and all(record[filled - n_cells : filled])
-        if filled >= width and (n_cells >= max(width - 1, 1) or after_an_index):
+        if filled >= width and (n_cells >= max(width - 1, 1) or after_an_index or names_a_column):
             return place
         if _lacks_row_names(record, records[place + 1 :]):
             return place
@@ -139,8 +151,8 @@ def _guess_header(first: list[str], columns: list[list[str]], dialect: Dialect) 
     pairs = list(zip(first, columns, strict=False))
     words = [(cell, below) for cell, below in pairs if is_word(cell)]
     numbers = [cell for cell, _ in pairs if CELL_NUMBER.fullmatch(cell)]
-    expected = {tidy(name).lower() for name in dialect.names}
-    if any(cell.lower() in expected and cell not in below for cell, below in words):
+    is_repeated = len(words) == len(first) and all(cell in below for cell, below in words)
+    if any(cell.lower() in dialect.expected and (is_repeated or cell not in below) for cell, below in words):
         return True, True
     if any(_is_numeric(below) for _, below in words):
         return True, len(words) > 1 or not numbers
@@ -165,8 +177,15 @@ def _decimal_marks(columns: list[list[str]], delimiter: str) -> list[str]:
         return max(".,", key=numbers.count) if "." in numbers or "," in numbers else None
 
     marks = [None if delimiter == "," else evident(cells) for cells in columns]
-    usual = max(".,", key=marks.count)
-    return [mark or usual for mark in marks]
+    if delimiter not in ";\t" or any(marks):
+        return [mark or max(".,", key=marks.count) for mark in marks]
+    # Nothing shows what a point is. Beside whole numbers it may be for thousands, and is then not read as a decimal.
+    return ["," if _may_have_thousands_points(cells) else "." for cells in columns]
+
+
+def _may_have_thousands_points(cells: list[str]) -> bool:
+    has_point = any("." in cell and MAYBE_THOUSANDS.fullmatch(cell) for cell in cells)
+    return has_point and any(re.fullmatch(r"[-+]?[1-9]\d{0,2}", cell) for cell in cells)
 
 
 def detect_layout(path: Path, dialect: Dialect) -> Layout:
@@ -179,7 +198,9 @@ def detect_layout(path: Path, dialect: Dialect) -> Layout:
         raise not_utf8(path)
     delimiter = dialect.delimiter or _delimiter(lines)
     records, starts = _sample(lines, delimiter)
-    if (start := _first_full_record(records)) is None:
+    usual = _commonest(map(len, records))[1]
+    records = [record[1:] if record[0] == "#" and len(record) == usual + 1 else record for record in records]  # NumPy's
+    if (start := _first_full_record(records, dialect.expected)) is None:
         raise ValueError(f"{path} holds no table")
     first, below = records[start], records[start + 1 :]
     if _lacks_row_names(first, below):
@@ -191,6 +212,8 @@ def detect_layout(path: Path, dialect: Dialect) -> Layout:
     remarks = [] if is_sure else [f"line {line + 1} of {path}, {quoted(lines[line].strip())}, is taken for {guess}"]
     if has_header:
         columns, start = columns[: _filled(first)], start + 1
+        if not first[0] and (len(set(columns[0])) < len(columns[0]) or any("." in cell for cell in columns[0])):
+            remarks.append(f"the first column of {path} has no name, and is left out; if it is a feature, name it")
     else:
         width = _commonest(map(len, records[start:]))[1]
         columns = _columns(records[start:], width if any(row[width - 1 :] != [""] for row in records) else width - 1)

@@ -1,6 +1,7 @@
 """A table as inputs, labels and groups."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -53,7 +54,7 @@ def _find(file: TableFile, wanted: str | None, path: Path, required: bool = True
     names = file.names
     spellings = _USUAL_TARGETS if wanted is None else [tidy(wanted).lower()]
     found = [name for name in names if name == tidy(wanted or "\0")] or [
-        name for name in names if name.lower() in spellings
+        name for name in names if name.lower().removeprefix("# ") in spellings
     ]
     if required and len(found) != 1:
         fault = "name the labels' column with --target" if wanted is None else f"there is no column {wanted!r}"
@@ -69,8 +70,11 @@ def _labels(parts: list[Any], name: str, path: Path, decimal: str, skips: bool) 
     import pandas as pd
     import pyarrow as pa
 
-    column = pa.chunked_array(parts).to_pandas()
-    if column.dtype.kind in "biuf":
+    whole = pa.chunked_array(parts)
+    column = whole.to_pandas()
+    if pa.types.is_integer(whole.type):  # with a gap, pandas would round them to floats
+        labels, missing = whole.fill_null(0).to_numpy(), column.isna().to_numpy()
+    elif column.dtype.kind in "biuf":
         labels, missing = column.fillna(0).to_numpy(), column.isna().to_numpy()
     else:
         places, names = pd.factorize(column)
@@ -154,7 +158,9 @@ def _feature_cells(
     marks = dict(zip(file.names, file.decimal_marks, strict=True))
     if columns.encodings is None:
         return {
-            name: Cells(name, path, mark, most_words=math.inf) if name in categorical else Cells(name, path, mark)
+            name: Cells(name, path, mark, most_words=math.inf, keeps_text=True)
+            if name in categorical
+            else Cells(name, path, mark)
             for name, mark in marks.items()
             if name not in others
         }
@@ -164,9 +170,28 @@ def _feature_cells(
             "--no-header"
         )
     return {
-        each.name: Cells(each.name, path, marks[tidy(each.name)], each.categories or (), remedy="mend the cell")
+        each.name: Cells(
+            each.name,
+            path,
+            marks[tidy(each.name)],
+            each.categories or (),
+            remedy="mend the cell",
+            keeps_text=each.verbatim,
+        )
         for each in columns.encodings
     }
+
+
+def _row_of_totals(columns: list[np.ndarray]) -> int | None:
+    """Return the row that holds the sum of the others, in at least half of the columns of numbers."""
+    columns = [
+        values for values in columns if values.ndim == 1 and np.count_nonzero(values[:1000] == values[:1000]) > 5
+    ]
+    rows: Counter[int] = Counter()
+    for values in map(np.nan_to_num, columns):
+        row = int(np.abs(values - (half := values.sum() / 2)).argmin())
+        rows[row] += bool(np.count_nonzero(values) > 5 and abs(values[row] - half) < 1e-4 * abs(half))
+    return next((row for row, count in rows.items() if count and 2 * count >= len(columns)), None)
 
 
 def _with_label_first(file: TableFile, columns: Columns, labelled: bool) -> Columns:
@@ -198,7 +223,11 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
 
     count = 0
     unused = set(places.values()) - {place for place, _ in readers}
-    for chunk in file.chunks(unused, {places[tidy(name)] for name in cells} - {places[name] for name in kept}):
+    for chunk in file.chunks(
+        unused,
+        {places[tidy(name)] for name, column in cells.items() if not column.keeps_text}
+        - {places[name] for name in kept},
+    ):
         count += len(chunk[readers[0][0]])
         for place, read in readers:
             read(chunk[place])
@@ -212,7 +241,14 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
         )
     if groups:
         ids = _labels(kept[groups], groups, path, file.decimal_marks[places[groups]], skips=False)[0]
+    if file.has_header and all(tidy(name) in column.words for name, column in cells.items()):
+        raise ValueError(f"{path} has its header again among its rows, as when files are joined; remove those lines")
     encodings, remarks = columns.encodings or [], file.remarks()
+    if (
+        labels is not None
+        and (row := _row_of_totals([*(each.numbers for each in cells.values()), *[labels] * numeric])) is not None
+    ):
+        warnings.warn(f"row {row + 1} of {path} seems to hold the totals of the others; if so, remove it", stacklevel=2)
     for name, column in () if encodings or columns.series else cells.items():
         encoding, told = choose_encoding(column, name in categorical)
         encodings += [encoding] if encoding else []

@@ -144,10 +144,10 @@ class ClassHessians:
 
     def solve(self, gradients: Tensor) -> Tensor:
         """Return the product of the inverse with each of `gradients`, (c, k, d + 1)."""
-        axes, size = self.axes, self.factors.shape[1]
+        axes, size, shares = self.axes, self.factors.shape[1], self.masses / self.masses.sum()
         if self.is_softmax:  # adding one vector to every class's weights changes only the penalty
             # The classes' gradients for the bias sum to mere rounding, which would swamp a class of little weight.
-            shifts = gradients[..., -1:] - gradients[..., -1:].sum(1, keepdim=True) * (self.masses / self.masses.sum())
+            shifts = gradients[..., -1:] - gradients[..., -1:].sum(1, keepdim=True) * shares
             gradients = torch.cat([gradients[..., :-1] - gradients[..., :-1].mean(1, keepdim=True), shifts], 2)
         centred, shifts = self.centred(gradients), gradients[..., -1:]
         coordinates = centred @ axes.vectors.T
@@ -165,5 +165,7 @@ class ClassHessians:
             outside = (centred - coordinates @ axes.vectors) / self._diagonal[:, -1:]
             coef = coef + outside
             bias = bias - (outside * (self.centres - axes.mean)).sum(2, keepdim=True)
-        steps = torch.cat([coef, (bias - (coef @ axes.mean)[..., None]) * self.bias], 2)
-        return steps - steps.mean(1, keepdim=True) if self.is_softmax else steps
+        bias = (bias - (coef @ axes.mean)[..., None]) * self.bias
+        if self.is_softmax:
+            coef, bias = coef - coef.mean(1, keepdim=True), bias - (bias * shares).sum(1, keepdim=True)
+        return torch.cat([coef, bias], 2)

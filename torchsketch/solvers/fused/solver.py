@@ -163,19 +163,23 @@ class FusedLBFGS:
         least = float(products[0, 0] + products[0, 1:] @ shares)
         return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
-    def _bias_gap(self) -> float:
-        """Return about what the best bias would gain, over F."""
-        gain = (self.iterate.gradient[:, -1].square() / (2 * self.masses)).sum()
-        return self._data.rows.group.read(gain)[0] / max(self.iterate.value, 1e-300)
+    def _own_gap(self) -> float:
+        """Return about the relative gap of the iterate itself, with what its best bias would gain."""
+        assert self._hessians is not None
+        gradient = self.iterate.gradient
+        gap = (
+            self._hessians.centred(gradient).square().sum() / self._l2 + (gradient[:, -1].square() / self.masses).sum()
+        )
+        return self._data.rows.group.read(gap / 2)[0] / max(self.iterate.value, 1e-300)
 
     def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> bool:
         """Step until the expected relative gap is within `target_gap`, and return whether that came before a stall.
 
-        `after_step` is called with that gap. It leaves out the bias if a certificate follows, which mends that.
+        `after_step` is called with that gap. If the caller `certifies`, it is that of the point which `certify` takes.
         """
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
         for _ in range(MOST_STEPS):
-            gap = self._extrapolation()[1] + (0 if certifies else self._bias_gap())
+            gap = self._extrapolation()[1] if certifies else self._own_gap()
             after_step(gap)
             if gap <= target_gap:
                 return True

@@ -2,7 +2,7 @@
 
 A file is renamed into place once it is whole, and its name covers the input block's bytes, the feature
 map and the storage type. So an interrupted run leaves only good blocks, and no other data can find them. A checksum
-at its end shows if it has been damaged since.
+in the name shows if the file has been damaged since.
 """
 
 import hashlib
@@ -26,8 +26,11 @@ from torchsketch.stream.stores.base import Store, in_turn
 _FORMAT = "torchsketch feature block 2"
 
 
-def _checksum(content: memoryview) -> bytes:
-    return zlib.crc32(content).to_bytes(4, "little")
+def _is_sound(path: Path) -> bool:
+    """Return whether a file still has the checksum that is in its name."""
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    return path.name.endswith(f".{zlib.crc32(np.memmap(path, np.uint8, 'r').data):08x}.features")
 
 
 def _digest_tensor(digest: "hashlib._Hash", tensor: Tensor) -> None:
@@ -73,19 +76,10 @@ class DiskStore(Store):
         self.stored = stored
         self._files: list[tuple[Path, int, int]] = []  # with the rows of each, and when it was last written
 
-    def _size(self, count: int) -> int:
-        return count * self._computed.n_features * self._stored.itemsize
-
-    def _is_sound(self, path: Path, count: int) -> bool:
-        if not path.is_file() or path.stat().st_size != self._size(count) + 4:
-            return False
-        content = np.memmap(path, np.uint8, "r")
-        return _checksum(content[:-4].data) == content[-4:].tobytes()
-
     def _read(self, path: Path, count: int, written: int) -> Tensor:
-        if not path.is_file() or (path.stat().st_mtime_ns != written and not self._is_sound(path, count)):
-            raise OSError(f"{path} was removed or damaged during the fit; fit again to rebuild it")
-        computed, content = self._computed, np.memmap(path, np.uint8, "c", shape=(self._size(count),))
+        if not path.is_file() or (path.stat().st_mtime_ns != written and not _is_sound(path)):
+            raise OSError(f"{path} was removed or cut short during the fit, or damaged; fit again to rebuild it")
+        computed, content = self._computed, np.memmap(path, np.uint8, "c")
         mapped = torch.from_numpy(content).view(self._stored).view(count, computed.n_features)
         block = send(mapped, computed.device)
         return computed.centred(block if block.dtype == computed.dtype else computed.scratch(count).copy_(block))
@@ -94,18 +88,19 @@ class DiskStore(Store):
         """Compute the block's features only if the folder lacks them."""
         if not start and self._computed.first is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
+            self._found = {path.name.partition(".")[0]: path for path in self._folder.glob("*.features")}
             self._digest = _digest_map(self._computed.features, self._computed.first[1], self._stored)
         digest = self._digest.copy()
         if isinstance(raw, Tensor):
             _digest_tensor(digest, raw.to_dense())
         else:
             _digest_value(digest, [raw.numbers(), raw.tensors(), list(raw.rows), raw.constants], 4)
-        path, count = self._folder / f"{digest.hexdigest()[:40]}.features", raw.shape[0]
-        if not self._is_sound(path, count):
+        key, count = digest.hexdigest()[:40], raw.shape[0]
+        if (path := self._found.get(key)) is None or not _is_sound(path):
             stored = row_bytes(self._computed.uncentred(raw, start).to(self._stored))
+            path = self._found[key] = self._folder / f"{key}.{zlib.crc32(stored.data):08x}.features"
             with atomic_write(path) as file:
                 file.write(stored.data)
-                file.write(_checksum(stored.data))
         self._files.append((path, count, path.stat().st_mtime_ns))
         return self._read(*self._files[-1])
 
