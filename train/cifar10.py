@@ -14,7 +14,7 @@ from torchvision import datasets, transforms
 
 from torchsketch import ConvKernelFeatures, RandomConvFeatures, SketchedLinearHead
 
-FILTERS, PAPER_FILTERS = 6144, 512
+FILTERS, PAPER_FILTERS = 4096, 512
 
 
 def read(folder, part):

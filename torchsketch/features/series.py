@@ -26,6 +26,7 @@ _SERIES, _PATCHES = 128, 256  # in the sample, and from it for each dilation
 _FLAT = 1e-3  # a patch with this share of its channel's variance is too flat to be scaled up
 _FIRING = 0.05  # a response counts as firing in full from here on. A sharp step would make rounding matter.
 _TILE = {"cpu": 1 << 20}  # responses at a time
+_AT_ONCE = {"cpu": 1 << 22}  # features; the system would have to map fresh memory for larger temporaries
 _FLOOR = 1e-5  # under the square root, which is steep at zero
 _DAMPED = 0.3  # of the mean variance: the level towards which the larger ones are brought down
 
@@ -207,9 +208,13 @@ class TimeSeriesFeatures(PooledMap):
         self.scale = (self.scale.view(len(_WEIGHTS), -1) * self.scale.new_tensor(_WEIGHTS)[:, None]).flatten()
         self._choose_damping(self._standardised(pooled.flatten(1)))
 
+    def _features(self, series: Tensor) -> Tensor:
+        features = self._standardised(self._pooled(series).flatten(1))
+        return linear(linear(features, self.damping).neg_(), self.damping.T).add_(features)
+
     def forward(self, series: Tensor) -> Tensor:
         self._require_calibration()
         if series.is_cpu and not is_capturing():  # elsewhere that would wait for the device, and a gap gives NaN
             self.check(series, "row {}".format)
-        features = self._standardised(self._pooled(self._series(series)).flatten(1))
-        return features - linear(linear(features, self.damping), self.damping.T)
+        step = _AT_ONCE.get(series.device.type, 1 << 28) // self.out_features + 1
+        return torch.cat([self._features(chunk) for chunk in batch_pieces(self._series(series), step)])

@@ -13,7 +13,7 @@ from support.results import plt, write_table
 from torchsketch import SketchedLinearHead, TimeSeriesFeatures
 
 PUBLISHED = {"MiniROCKET": "MiniRocket", "MR-Hydra": "MultiRocket with Hydra", "HC2": "HIVE-COTE 2"}
-SLOW_PEER_SHARE = 5  # MultiRocket with Hydra is timed on every fifth set, beside us on the same ones
+SLOW_PEER_SHARE = 10  # MultiRocket with Hydra is timed on every tenth set, beside us on the same ones
 
 
 def _ours(**keywords):

@@ -6,6 +6,7 @@ from unittest import mock
 import torch
 
 from bench.accuracy import probes, tables
+from bench.classes import many_classes
 from bench.defaults import defaults
 from bench.images import race_a_network
 from bench.maps import conv_options, maps
@@ -90,6 +91,7 @@ STUDIES = {
     "conv_options": conv_options,
     "series": series,
     "many_series": many_series,
+    "many_classes": many_classes,
     "scaling": scaling,
     "path": path,
     "defaults": defaults,

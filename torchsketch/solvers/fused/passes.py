@@ -18,16 +18,17 @@ from torchsketch.backend.products import half_matmul, matmul, rmatmul
 from torchsketch.losses.base import Loss
 from torchsketch.losses.softmax import CrossEntropy, softmax
 
-_TILE_LOGITS = {"cpu": 1 << 21, "gpu": 1 << 24}
-_TILE_ROWS = {"cpu": (128, 1024), "gpu": (256, 65536)}  # the fewest and the most
+_TILE_LOGITS = {"cpu": 1 << 18, "gpu": 1 << 24}
+_TILE_ROWS = {"cpu": (1024, 2048), "gpu": (1024, 65536)}  # the fewest and the most
+_MOST_TILES = 8  # a tile of the fewest rows may hold so many times its logits, and beyond that gets fewer still
 _ALIGNED = 8  # columns, in multiples of which tensor cores work
 
 
 def tile_rows(outputs: int, on_cpu: bool) -> int:
     """Return the rows of a tile: enough for products at full rate, and on a CPU few enough to stay in the cache."""
     kind = "cpu" if on_cpu else "gpu"
-    fewest, most = _TILE_ROWS[kind]
-    return min(max(2 ** round(math.log2(_TILE_LOGITS[kind] / outputs)), fewest), most)
+    (fewest, most), rows = _TILE_ROWS[kind], 2.0 ** round(math.log2(_TILE_LOGITS[kind] / outputs))
+    return int(min(max(rows, fewest), most, max(_MOST_TILES * rows, 128)))
 
 
 @dataclass
