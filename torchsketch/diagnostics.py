@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import positive, whole
+from torchsketch.backend.checks import check_int, positive
 from torchsketch.backend.design import Design
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.group import ALONE
@@ -72,7 +72,7 @@ class Diagnosis:
 
     def spectral_residual(self, k: int) -> float:
         """R_k = σ_{k+1} + (Σ_{j>k} σⱼ²/k)^½; a Gaussian sketch of 2k columns leaves a residual norm of that order."""
-        rest = self.singular_values[whole("k", k) :]
+        rest = self.singular_values[check_int("k", k) :]
         if not len(rest) and self.residual_norm > 1e-3 * float(self.singular_values[:1].sum()):
             raise ValueError(
                 f"k must be below the {len(self.singular_values)} singular values estimated; raise sketch_size"
@@ -110,7 +110,7 @@ def diagnose(
     unpack: Unpack | None = None,
 ) -> Diagnosis:
     """Sketch `data` as a head with these keywords would, and measure the sketch in up to six more passes."""
-    l2, size = None if l2 is None else positive("l2", l2), whole("sketch_size", sketch_size)
+    l2, size = None if l2 is None else positive("l2", l2), check_int("sketch_size", sketch_size)
     keywords = Keywords(
         loss=loss,
         l2=l2,
@@ -121,7 +121,7 @@ def diagnose(
         seed=seed,
     )
     settings = Settings(keywords, bias=False, kernel=False)
-    if settings.loss.smoothness is None:
+    if settings.loss.is_non_smooth:
         raise ValueError(f"Theorem 1 is about smooth losses, and loss={loss!r} is not one")
     place = torch.empty(0, device=device).device
     features = None if features is None else features.to(place)

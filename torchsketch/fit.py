@@ -16,7 +16,7 @@ from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
 from torchsketch.checkpoints.file import open_checkpoint
 from torchsketch.checkpoints.identity import resumed_search
-from torchsketch.checkpoints.migrations import as_begun
+from torchsketch.checkpoints.migrations import with_legacy_defaults
 from torchsketch.fitting.data import open_data
 from torchsketch.fitting.describe import describe, shape_of
 from torchsketch.fitting.problem import Problem
@@ -54,7 +54,7 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
     group = Group(options.process_group)
     checkpoint = None if options.checkpoint is None else open_checkpoint(Path(options.checkpoint), group)
     if checkpoint is not None:
-        head, keywords, options = as_begun(checkpoint.conventions, head, keywords, options)
+        head, keywords, options = with_legacy_defaults(checkpoint.conventions, head, keywords, options)
     settings = Settings(keywords, head.bias, head.kernel is not None, head.robust_defaults)
     options.check(settings, head.kernel is not None)
     with ExitStack() as stack:

@@ -33,7 +33,12 @@ def request(shape, limits=ROOMY, **keywords):
         (MNIST, {}, "growth", 128),
         (MNIST, {"l2": "auto"}, "growth", 256),
         (MNIST, {"recovery": "first_order"}, "estimator", 1024),
-        (Shape(rows=50_000, n_features=10_000, outputs=10, kept=False, whole=False, fetch=1040), {}, "growth", 1280),
+        (
+            Shape(rows=50_000, n_features=10_000, outputs=10, kept=False, is_one_tensor=False, fetch=1040),
+            {},
+            "growth",
+            1280,
+        ),
         (Shape(rows=1348, n_features=64, outputs=10), {}, "full", None),
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch_size": 7}, "growth", 7),
@@ -52,7 +57,7 @@ def request(shape, limits=ROOMY, **keywords):
             None,
         ),
         (
-            Shape(rows=None, n_features=4096, kept=False, whole=False, fetch=256),
+            Shape(rows=None, n_features=4096, kept=False, is_one_tensor=False, fetch=256),
             {"loss": "squared", "l2": "auto"},
             "direct",
             None,
@@ -61,9 +66,9 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=3000, n_features=30_000, outputs=10, tails=(2500, 1000)), {"loss": "squared"}, "row_gram", None),
         (Shape(rows=3000, n_features=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
         (Shape(rows=20_000, n_features=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
-        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False, entries=10**6), {}, "sparse", None),
-        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False), {"loss": "hinge"}, "sparse", None),
-        (Shape(rows=7600, n_features=180_000, sparse=True, whole=False), {"loss": "cvar"}, "growth", 64),
+        (Shape(rows=7600, n_features=180_000, sparse=True, is_one_tensor=False, entries=10**6), {}, "sparse", None),
+        (Shape(rows=7600, n_features=180_000, sparse=True, is_one_tensor=False), {"loss": "hinge"}, "sparse", None),
+        (Shape(rows=7600, n_features=180_000, sparse=True, is_one_tensor=False), {"loss": "cvar"}, "growth", 64),
     ],
 )
 def test_routes(shape, keywords, route, size):

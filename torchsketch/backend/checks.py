@@ -43,14 +43,14 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def check_int(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)
 
 
-def optional_whole(name: str, value: Any) -> int | None:
-    return None if value is None else whole(name, value)
+def check_optional_int(name: str, value: Any) -> int | None:
+    return None if value is None else check_int(name, value)
 
 
 def suggests_keywords(function: Callable[P, None]) -> Callable[P, None]:

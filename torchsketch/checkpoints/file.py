@@ -50,13 +50,13 @@ class Checkpoint:
             return {}
         return {name: self.saved[name] for name in ("default_l2", "folds")}
 
-    def claim(self, problem: dict[str, Any], choosers: dict[str, str], resolved: dict[str, Any]) -> None:
+    def claim(self, problem: dict[str, Any], search_fingerprint: dict[str, str], resolved: dict[str, Any]) -> None:
         """Refuse to continue, or overwrite, the checkpoint of another `problem`.
 
-        `choosers` identify what chooses l2: the user's "validation" rows, the "split" and the "groups" of the
+        The `search_fingerprint` identifies what chooses l2: the user's "validation" rows, the "split" and the "groups" of the
         training rows, the "metric" and the "targets".
         """
-        self._facts = {"problem": problem, "choosers": choosers, "conventions": self.conventions, **resolved}
+        self._facts = {"problem": problem, "choosers": search_fingerprint, "conventions": self.conventions, **resolved}
         for name, old in self.saved["problem"].items() if self.saved else ():
             new: Any = problem.get(name)
             numbers = isinstance(old, float) and isinstance(new, float)
@@ -70,9 +70,9 @@ class Checkpoint:
         """Return the search for l2 as far as it got, or a new one if other rows score it now."""
         if self.saved is None:
             return Search()
-        saved, choosers = self.saved, self._facts["choosers"]
+        saved, search_fingerprint = self.saved, self._facts["choosers"]
         before = {"groups": "", "outputs": "together"} | saved["choosers"]
-        changed = {name for name, now in choosers.items() if before.get(name, now) != now}
+        changed = {name for name, now in search_fingerprint.items() if before.get(name, now) != now}
         if changed - ({"split"} if saved["chosen"] else set()):
             return Search()
         path = tuple(Candidate(**entry) for entry in saved["path"])

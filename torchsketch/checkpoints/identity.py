@@ -24,7 +24,7 @@ def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
         if data.groups is None
         else sum(data.rows.group.gather(float((data.keys % 997).double() @ data.rows.raw_norms.cpu().double())))
     )
-    choosers = {
+    search_fingerprint = {
         "validation": "" if validation is None else validation.summary,
         "split": f"seed {settings.seed}, {data.rows.group.size} ranks" if validation is None else "",
         "groups": "" if groups is None else f"{groups:.5g}",
@@ -32,5 +32,5 @@ def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
         "outputs": "apart" if settings.l2_per_output else "together",
         "targets": data.targets_summary,
     }
-    checkpoint.claim(facts, choosers, {"default_l2": list(problem.l2), "folds": problem.shape.folds})
+    checkpoint.claim(facts, search_fingerprint, {"default_l2": list(problem.l2), "folds": problem.shape.folds})
     return checkpoint.search()

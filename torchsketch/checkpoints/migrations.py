@@ -39,14 +39,14 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
         [[entry["score"]], [noise], [entry["loss"]]]
         for entry, noise in zip(saved["path"], search["noises"], strict=True)
     ]
-    choosers = {name: search[name] for name in ("validation", "split") if name in search}
+    search_fingerprint = {name: search[name] for name in ("validation", "split") if name in search}
     if "metric" in search:
-        choosers["metric"], choosers["targets"] = search["metric"].rsplit(", ", 1)
+        search_fingerprint["metric"], search_fingerprint["targets"] = search["metric"].rsplit(", ", 1)
     return saved | {
         "conventions": conventions,
         "default_l2": [first / _STRONGEST] if l2 == "auto" else [saved["l2"]] if l2 is None else None,
         "folds": 1 if conventions == 2 else None,
-        "choosers": choosers,
+        "choosers": search_fingerprint,
         "scores": torch.tensor(scores, dtype=torch.float64),
         "chosen": [saved["l2"]] if search["ended"] and saved["path"] else None,
     }
@@ -67,7 +67,7 @@ class _UncentredKernel(Kernel):
 
 
 def _basic(part: FeatureMap, sample: Tensor, targets: Any) -> tuple[Tensor, Any]:
-    return sample.to(part.centre.dtype), targets and replace(targets, groups=None, is_basic=True)
+    return sample.to(part.centre.dtype), targets and replace(targets, groups=None, legacy_single_start=True)
 
 
 def _calibrate_from_one_start(part: FeatureMap, sample: Tensor, targets: Any) -> None:
@@ -101,7 +101,7 @@ def _keeping_every_row(options: FitOptions) -> FitOptions:
     )
 
 
-def as_begun(
+def with_legacy_defaults(
     conventions: int, head: HeadSpec, keywords: Keywords, options: FitOptions
 ) -> tuple[HeadSpec, Keywords, FitOptions]:
     """Return arguments that pose the problem which these posed under the `conventions` of an earlier version."""

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import whole
+from torchsketch.backend.checks import check_int
 from torchsketch.backend.memory import send
 from torchsketch.backend.products import batch_pieces, linear, pieces
 from torchsketch.backend.random import Random, Stream
@@ -116,15 +116,15 @@ class ConvKernelFeatures(PooledMap):
         mirror: bool = False,
         seed: int = 0,
     ) -> None:
-        bands, filters = whole("in_channels", in_channels), whole("filters", filters)
-        pool_size, stride = whole("pool_size", pool_size), whole("stride", stride)
+        bands, filters = check_int("in_channels", in_channels), check_int("filters", filters)
+        pool_size, stride = check_int("pool_size", pool_size), check_int("stride", stride)
         patch_size = max(4, 2 * stride)
         # A grey patch varies in fewer ways. With many bands, the brightness of each still has room.
         rank, first_filters, second_rank = (12, 32, 48) if bands == 1 else (max(24, 2 * bands), 128, 64)
         self._grids = 2 * pool_size - 1, pool_size
         settings = {"filters": filters, "pool_size": pool_size, "stride": stride, "mirror": bool(mirror)}
         out_features = first_filters * self._grids[0] ** 2 + filters * pool_size**2
-        super().__init__(bands, out_features, settings | {"seed": whole("seed", seed, 0)})
+        super().__init__(bands, out_features, settings | {"seed": check_int("seed", seed, 0)})
         self.register_buffer("unit", torch.ones(bands))
         self.first = _Layer(bands, patch_size, rank, first_filters, stride)
         self.second = _Layer(first_filters, 2, second_rank, filters)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.checks import check_int, one_of
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import HOST
 from torchsketch.backend.products import batch_pieces, is_capturing
@@ -115,8 +115,8 @@ class RandomConvFeatures(PooledMap):
     ) -> None:
         if not (isinstance(overlap, int | float) and 0 <= overlap < 1):
             raise ValueError(f"overlap must be at least 0 and below 1, not {overlap!r}")
-        self.patch_size, self.pool_size = whole("patch_size", patch_size, 2), whole("pool_size", pool_size)
-        filters = whole("filters", filters)
+        self.patch_size, self.pool_size = check_int("patch_size", patch_size, 2), check_int("pool_size", pool_size)
+        filters = check_int("filters", filters)
         settings = {
             "filters": filters,
             "patch_size": self.patch_size,
@@ -125,9 +125,9 @@ class RandomConvFeatures(PooledMap):
             "overlap": float(overlap),
             "square_root": bool(square_root),
             "mirror": bool(mirror),
-            "seed": whole("seed", seed, 0),
+            "seed": check_int("seed", seed, 0),
         }
-        super().__init__(whole("in_channels", in_channels), 2 * filters * self.pool_size**2, settings)
+        super().__init__(check_int("in_channels", in_channels), 2 * filters * self.pool_size**2, settings)
         self.register_buffer("filters", torch.zeros(filters, in_channels * patch_size**2))
         self.register_buffer("floor", torch.ones(()))  # keeps a flat patch's noise from being blown up
 

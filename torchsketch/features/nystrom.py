@@ -26,7 +26,7 @@ _PANEL = 512  # columns whitened at a time, by the part of the triangle that is 
 _WIDEST = 0.25  # times the learnt γ
 _POWERS = (1, 0.6, 0.3)  # of the standardised columns' γ
 _PILOT_L2, _FEWEST_FOR_A_PILOT = 1e-6, 100
-_EVEN = 0.3  # of the mean misfit, that every row has as its chance to be a point
+_EVEN = 0.3  # a floor on the landmarks' sampling weights, relative to the mean error
 
 
 def _without_denormals(values: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class NystromFeatures(RowMap):
         return _without_denormals(triangular_inverse(_without_denormals(cholesky(products))).to(points.dtype))
 
     def _suit_gamma(self, rows: Tensor, sample_targets: CalibrationTargets) -> Tensor:
-        """Suit the learnt γ to more rows than points, and return the rows' errors under it.
+        """Widen the kernel when there are fewer landmarks than rows, and return the rows' errors under it.
 
         Few points approximate a wider kernel better. And small batches cannot see all that a column adds among many
         rows, so more even values get a trial.

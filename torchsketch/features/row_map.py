@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.backend.checks import whole
+from torchsketch.backend.checks import check_int
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.features.base import FeatureMap, Needs
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
@@ -20,8 +20,8 @@ class RowMap(FeatureMap):
     def __init__(
         self, in_features: int, out_features: int, kernel: str, gamma: Gamma, seed: int, needs_rows: bool, **others: Any
     ) -> None:
-        width, height = whole("in_features", in_features), whole("out_features", out_features)
-        gamma, seed = check_gamma(gamma, width), whole("seed", seed, 0)
+        width, height = check_int("in_features", in_features), check_int("out_features", out_features)
+        gamma, seed = check_gamma(gamma, width), check_int("seed", seed, 0)
         settings = {"in_features": width, "out_features": height, "gamma": gamma, "seed": seed, "kernel": kernel}
         super().__init__(not (needs_rows or isinstance(gamma, str)), width, **settings, **others)
         self.in_features, self.out_features = width, height

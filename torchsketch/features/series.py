@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import whole
+from torchsketch.backend.checks import check_int
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import send
 from torchsketch.backend.products import batch_pieces, gram, is_capturing, linear
@@ -101,8 +101,8 @@ class TimeSeriesFeatures(PooledMap):
     _shaped_by_data = ("dilations", "damping")
 
     def __init__(self, in_channels: int = 1, filters: int = 1600, *, seed: int = 0) -> None:
-        channels, filters = whole("in_channels", in_channels), whole("filters", filters, 2)
-        super().__init__(channels, len(_WEIGHTS) * filters, {"filters": filters, "seed": whole("seed", seed, 0)})
+        channels, filters = check_int("in_channels", in_channels), check_int("filters", filters, 2)
+        super().__init__(channels, len(_WEIGHTS) * filters, {"filters": filters, "seed": check_int("seed", seed, 0)})
         self.register_buffer("unit", torch.ones(channels))
         self.register_buffer("dilations", torch.ones(1, dtype=torch.long))
         self.register_buffer("filters", torch.zeros(filters, channels * _TAPS + 1))

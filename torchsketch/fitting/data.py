@@ -161,7 +161,7 @@ class TrainingData:
         return target_spreads(self.targets.truth, self.targets.sample_weight, self.rows.group)
 
     @cached_property
-    def stand_ins(self) -> Tensor:
+    def l2_source_output(self) -> Tensor:
         """For each output, the one whose l2 it takes: itself, or if it is constant, the first that is not.
 
         With a bias, a constant output has zero weights at any l2. Its loss tends to zero, so it can neither choose an

@@ -55,12 +55,13 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         itemsize=rows.dtype.itemsize,
         storage=storages[0],
         kept=all(kept),
-        whole=all(whole) or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
+        is_one_tensor=all(whole)
+        or (not rows.passes and all(storage.kind in ("tensor", "memory") for storage in storages)),
         half=rows.computed.kept_dtype != rows.dtype,
         sparse=rows.computed.sparse,
         entries=max(rows.group.gather(store.entries)),
         checkpointed=options.checkpoint is not None,
-        rows_apart=rows.group.size == 1 and not (data.source.repeats_items or grouped),
+        allows_leave_one_out=rows.group.size == 1 and not (data.source.repeats_items or grouped),
         kernel=head.kernel is not None,
         quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
         prices=prices_on(rows.device),
@@ -82,7 +83,9 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
     if loss.task != "regression" or loss.quadratic:
         return (l2,) * copies
     spreads = (
-        data.target_spreads[data.stand_ins].tolist() if settings.l2_per_output else [float(data.target_spreads.max())]
+        data.target_spreads[data.l2_source_output].tolist()
+        if settings.l2_per_output
+        else [float(data.target_spreads.max())]
     )
     return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads)
 

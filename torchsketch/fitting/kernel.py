@@ -132,7 +132,7 @@ def kernel_model(
         points, scale = points.mul_(factors), scale * factors
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
     gamma = kernel.choose_gamma(points, sample_weight, moments.variance if centred else None, shift)
-    matrix = open_kernel(points, kernel.seeing(points, sample_weight), gamma, keep, budget, monitor)
+    matrix = open_kernel(points, kernel.with_outlier_radius(points, sample_weight), gamma, keep, budget, monitor)
     return KernelModel(
         kernel=kernel,
         matrix=matrix,

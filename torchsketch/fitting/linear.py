@@ -28,7 +28,6 @@ class LinearModel(Model):
     design: Design  # the same rows, with their scale
     data: TrainingData
     kept: bool  # on every rank
-    whole: bool  # whether A is one tensor on every rank
     mean_square: float
 
     @property
@@ -140,6 +139,5 @@ def linear_model(data: TrainingData) -> LinearModel:
         design=Design(rows, scale, centred_square**0.5),
         data=data,
         kept=all(rows.group.gather(rows.store.kept)),
-        whole=all(rows.group.gather(rows.matrix is not None)),
         mean_square=mean_square,
     )

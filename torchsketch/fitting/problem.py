@@ -61,7 +61,7 @@ class Problem:
             return [(l2[0], None)]
         real, alike = self.settings.loss.task == "regression", defaultdict(list)
         units = (
-            self.data.target_spreads[self.data.stand_ins].clamp_min(1e-300).log10().round().tolist()
+            self.data.target_spreads[self.data.l2_source_output].clamp_min(1e-300).log10().round().tolist()
             if real
             else [0] * len(l2)
         )

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import optional_whole, suggests_keywords
+from torchsketch.backend.checks import check_optional_int, suggests_keywords
 from torchsketch.heads.base import BaseHead, Device, keywords_in
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.batches import check_inputs
@@ -80,7 +80,7 @@ class SketchedKernelHead(BaseHead):
         seed: int = 0,
     ) -> None:
         Kernel(kernel, gamma, degree, coef0)
-        declared = None, optional_whole("out_features", out_features)
+        declared = None, check_optional_int("out_features", out_features)
         super().__init__(bias, device, dtype, features, keywords_in(locals()))
         self.kernel, self.gamma, self.degree, self.coef0, self._declared = (kernel, gamma, degree, coef0, declared)
         for name in ("points", "shift", "scale", "fitted_gamma"):

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import optional_whole, suggests_keywords
+from torchsketch.backend.checks import check_optional_int, suggests_keywords
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import with_values
 from torchsketch.heads.base import BaseHead, Device, keywords_in
@@ -100,7 +100,7 @@ class SketchedLinearHead(BaseHead):
         max_rounds: int | None = None,
         seed: int = 0,
     ) -> None:
-        declared = optional_whole("in_features", in_features), optional_whole("out_features", out_features)
+        declared = check_optional_int("in_features", in_features), check_optional_int("out_features", out_features)
         super().__init__(bias, device, dtype, features, keywords_in(locals()))
         self._declared = declared
         if in_features and out_features:  # as nn.Linear starts, but from our own generator

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsketch.backend.checks import one_of, whole
+from torchsketch.backend.checks import check_int, one_of
 from torchsketch.backend.precision import is_mps
 from torchsketch.backend.products import batch_pieces, pieces
 from torchsketch.kernels.radial import (
@@ -43,7 +43,7 @@ class Kernel:
             raise ValueError(f"with gamma='learned', choose kernel from {', '.join(map(repr, RADIAL))}")
         if self.by_column and (callable(self.kind) or self.kind == "linear"):
             raise ValueError("this kernel takes no gamma; scale the columns instead")
-        whole("degree", self.degree)
+        check_int("degree", self.degree)
         if not self.coef0 >= 0:
             raise ValueError(f"coef0 must be at least 0, or the kernel is not positive; got {self.coef0!r}")
 
@@ -56,7 +56,7 @@ class Kernel:
         """Whether each column has its own γ. The points are then scaled by those, and the kernel sees a γ of 1."""
         return self.gamma == "learned" or isinstance(self.gamma, tuple)
 
-    def seeing(self, points: Tensor, sample_weight: Tensor) -> "Kernel":
+    def with_outlier_radius(self, points: Tensor, sample_weight: Tensor) -> "Kernel":
         """Return the kernel set up to be accurate on these centred points, even on outliers of zero weight."""
         norms = torch.linalg.vector_norm(points, dim=1)
         far = 2 * float((norms * (sample_weight > 0)).max())

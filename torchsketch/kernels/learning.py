@@ -202,7 +202,7 @@ def learn_kernel(rows: Tensor, sample_targets: CalibrationTargets | None, kernel
     rivals = [*MATERN] if kernel == "auto" else []
     tick = sample_targets.progress(_STEPS + _TRIAL_STEPS * len(rivals))
     logs = _descend(likelihood, start, first, range(_STEPS), pool, tick)[0]
-    for _ in range(_RESTARTS if held is None and not sample_targets.is_basic else 0):
+    for _ in range(_RESTARTS if held is None and not sample_targets.legacy_single_start else 0):
         if (shorter := _shorter_start(likelihood, start, logs, first, pool)) is None:
             break
         again = _descend(likelihood, shorter, first, range(_STEPS), pool, sample_targets.progress(_STEPS))[0]

@@ -17,7 +17,9 @@ class CalibrationTargets:
     sample_weight: Tensor  # (n,) positive
     groups: Tensor | None = None  # (n,) a key that the rows of one group share
     progress: Callable[[int], Callable[[], None]] = lambda steps: lambda: None  # gives what to call after each step
-    is_basic: bool = False  # learn from one start and from each row's first copy, to resume an old checkpoint
+    legacy_single_start: bool = (
+        False  # learn from one start and from each row's first copy, to resume an old checkpoint
+    )
 
     def take(self, places: Tensor) -> "CalibrationTargets":
         places = places.cpu()
@@ -35,7 +37,7 @@ class CalibrationTargets:
             return torch.zeros_like(terms).index_add_(0, first_copies, terms)[first_copies]
 
         differs = totals((values != values[first_copies]).any(1).double()) > 0
-        if self.is_basic or not differs.any():
+        if self.legacy_single_start or not differs.any():
             return self
         shares = self.sample_weight[:, None] * known
         means = torch.where(differs[:, None], totals(shares * values) / totals(shares), self.values)

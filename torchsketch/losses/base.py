@@ -68,6 +68,10 @@ class Loss(Convex):
         return logits - targets
 
     @property
+    def is_non_smooth(self) -> bool:
+        return self.smoothness is None
+
+    @property
     def has_probabilities(self) -> bool:
         return type(self).probabilities is not Loss.probabilities
 

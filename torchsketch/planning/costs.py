@@ -69,7 +69,7 @@ def _search_by_factors(request: Request, side: int) -> float:
 
 def leaves_one_out(request: Request, side: int) -> bool:
     """Return whether to search by leave-one-out: if one fold is too few rows, and folds are not much cheaper."""
-    is_possible = request.shape.rows_apart and request.shape.folds > 1
+    is_possible = request.shape.allows_leave_one_out and request.shape.folds > 1
     return is_possible and _search_by_eigenvectors(request) < 2 * _search_by_factors(request, side)
 
 

@@ -48,12 +48,12 @@ class Shape:
     ranks: int = 1
     storage: Storage = Storage("tensor", 0)
     kept: bool = True  # whether later passes avoid the feature map
-    whole: bool = True  # whether A is one dense tensor
+    is_one_tensor: bool = True  # and a dense one
     half: bool = False  # whether it is kept in half precision
     sparse: bool = False
     entries: int = 0  # stored in sparse rows, on the rank that has most
     checkpointed: bool = False
-    rows_apart: bool = True  # whether leave-one-out is valid: there are no groups, and there is one rank
+    allows_leave_one_out: bool = True  # whether leave-one-out is valid: there are no groups, and there is one rank
     kernel: bool = False
     quadratic: bool = False  # whether the loss is squared and no target is missing
     prices: Prices = CPU
@@ -71,7 +71,7 @@ class Shape:
     @property
     def needs_copy(self) -> bool:
         """Whether a solver that works on A as one tensor of the working type has to make that tensor."""
-        return self.half or not self.whole
+        return self.half or not self.is_one_tensor
 
     @property
     def likely_rows(self) -> int:
@@ -80,7 +80,7 @@ class Shape:
     @property
     def shows_spectrum(self) -> bool:
         """Whether a sample of rows can estimate `tails`. Until the first pass ends they are zero, the best case."""
-        return self.whole and not self.kernel and min(self.n_features, self.local_rows) > 4 * SPECTRUM_ROWS // 3
+        return self.is_one_tensor and not self.kernel and min(self.n_features, self.local_rows) > 4 * SPECTRUM_ROWS // 3
 
     def condition(self, columns: int) -> float:
         """Return about the largest variance that a sketch of so many columns misses, over l2.

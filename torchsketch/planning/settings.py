@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from torchsketch.backbones.outputs import POOLINGS
-from torchsketch.backend.checks import one_of, optional_whole, positive, whole
+from torchsketch.backend.checks import check_int, check_optional_int, one_of, positive
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
 from torchsketch.features.base import Calibration, on_inliers
@@ -91,13 +91,13 @@ class Settings:
         self.sketch_name = next(
             (name for name, known in SKETCHES.items() if known is self.sketch), type(self.sketch).__name__
         )
-        self.sketch_size = optional_whole("sketch_size", given.sketch_size)
-        self.power_iterations = whole("power_iterations", given.power_iterations, 0)
+        self.sketch_size = check_optional_int("sketch_size", given.sketch_size)
+        self.power_iterations = check_int("power_iterations", given.power_iterations, 0)
         self.solver = resolve_solver(given.solver, self.loss)
         self.recovery = one_of("recovery", given.recovery, RECOVERIES)
         self.tol = positive("tol", given.tol)
-        self.max_rounds = optional_whole("max_rounds", given.max_rounds)
-        self.seed = whole("seed", given.seed, 0)
+        self.max_rounds = check_optional_int("max_rounds", given.max_rounds)
+        self.seed = check_int("seed", given.seed, 0)
         self.class_weight, self.standardize, self.bias = given.class_weight, given.standardize, bias
         if isinstance(given.ignore_index, bool) or not isinstance(given.ignore_index, Integral | None):
             raise ValueError(f"ignore_index must be an integer label or None, not {given.ignore_index!r}")
@@ -138,7 +138,7 @@ class Settings:
             raise ValueError(f"power_iterations needs an adaptive sketch; choose from {adaptive}")
         if not self.sketch.whitened and self.recovery in ("certified", "iterative"):
             raise ValueError("with the unbiased sketch, choose recovery from 'first_order', 'zero_order'")
-        if self.recovery == "iterative" and self.loss.smoothness is None:
+        if self.recovery == "iterative" and self.loss.is_non_smooth:
             raise ValueError(
                 "Algorithm 2 needs a smooth loss; choose recovery from 'certified', 'first_order', 'zero_order'"
             )
@@ -199,7 +199,7 @@ class FitOptions:
             raise ValueError("checkpoint needs recovery='certified'")
         if kernel and self.folder is not None:
             raise ValueError("the kernel head keeps nothing on disk; choose cache from 'auto', False")
-        if self.process_group is not None and (kernel or settings.loss.smoothness is None):
+        if self.process_group is not None and (kernel or settings.loss.is_non_smooth):
             what = "the kernel head" if kernel else f"the non-smooth loss {type(settings.loss).__name__}"
             raise ValueError(f"process_group does not cover {what}; it covers the linear head with a smooth loss")
 

@@ -144,7 +144,7 @@ class Route(ABC):
         return self.settings.automatic_sketch or (self.request.grown > 0 and self.settings.sketch_size is None)
 
     @property
-    def is_left_to_us(self) -> bool:
+    def sketch_and_solver_are_automatic(self) -> bool:
         """Whether the user has asked for neither a sketch nor a solver."""
         return self.may_skip_the_sketch and self.settings.automatic_solver
 
@@ -154,7 +154,7 @@ class Route(ABC):
         shape = self.shape
         rebalances = self.settings.chooses_l2 and self.settings.balances_classes  # so a fold is no part of the whole
         is_excluded = shape.sparse or shape.checkpointed or rebalances
-        return self.is_left_to_us and shape.quadratic and not is_excluded
+        return self.sketch_and_solver_are_automatic and shape.quadratic and not is_excluded
 
     @property
     def copies_features(self) -> bool:

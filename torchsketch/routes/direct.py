@@ -137,7 +137,7 @@ class _DirectFit:
     def _held_rows(self, places: Tensor, kept: list[Any]) -> Tensor:
         """Return these rows of A, from memory if possible, and else from one pass."""
         rows, design = self.problem.linear.rows, self.problem.linear.design
-        if rows.matrix is not None and self.problem.shape.whole:
+        if rows.matrix is not None and self.problem.shape.is_one_tensor:
             return design.scaled(rows.matrix.take(places))
         slots = torch.full((rows.n_rows,), -1).index_put_((places,), torch.arange(len(places))).to(rows.device)
         held = allocate((len(places), rows.n_columns), rows.dtype, rows.device)
@@ -199,7 +199,11 @@ class Direct(Route):
         """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
         shape, search = self.shape, 0
         if self.request.searches:
-            held = min(shape.local_rows, shape.folds * 2 * MOST_HELD_ROWS) if shape.rows_apart else shape.local_rows
+            held = (
+                min(shape.local_rows, shape.folds * 2 * MOST_HELD_ROWS)
+                if shape.allows_leave_one_out
+                else shape.local_rows
+            )
             search = (4 * held + (shape.folds + 6) * shape.n_features) * shape.n_features + 6 * held * shape.outputs
         logits = shape.local_rows * (8 * shape.outputs + 16)
         return (

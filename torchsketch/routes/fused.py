@@ -182,7 +182,7 @@ def _prepared(problem: Problem, plan: Plan, start: Start) -> _Fit:
     dtype = problem.dtype(plan)
     with rows.monitor.stage("sketch"):
         wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
-        source = rows.matrix if problem.shape.whole else rows
+        source = rows.matrix if problem.shape.is_one_tensor else rows
         assert source is not None
         sample = data.design.scaled(uniform_sample(source, wanted, problem.random(Stream.PRINCIPAL_AXES)).to(dtype))
         axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
@@ -200,7 +200,7 @@ class Fused(Route):
         shape, loss = self.shape, self.settings.loss
         if shape.kernel or shape.sparse or self.settings.l2_per_output or shape.outputs < FEWEST_OUTPUTS:
             return False
-        return loss.task != "regression" and loss.smoothness is not None and self.is_left_to_us
+        return loss.task != "regression" and not loss.is_non_smooth and self.sketch_and_solver_are_automatic
 
     @cached_property
     def _axes(self) -> tuple[int, int]:

@@ -24,7 +24,7 @@ class Interior(Route):
             return False
         if (shape.sparse or not shape.kept) and min(shape.rows, shape.n_features) > 2 * NARROW:
             return False
-        return self.is_left_to_us and self.settings.loss.conjugate_curvature is not None
+        return self.sketch_and_solver_are_automatic and self.settings.loss.conjugate_curvature is not None
 
     def time(self) -> float:
         shape, prices = self.shape, self.shape.prices

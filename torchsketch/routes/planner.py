@@ -37,7 +37,7 @@ def _shortage(request: Request) -> MemoryError:
     least = min((route.memory() for route in routes), default=0)
     few = replace(request, shape=replace(shape, rank_rows=min(shape.local_rows, shape.outputs)))
     if shape.kernel or any(route.fits_in_memory() for route in _serving(few)):
-        can_share = not shape.kernel and request.settings.loss.smoothness is not None
+        can_share = not shape.kernel and not request.settings.loss.is_non_smooth
         remedies += ["share the rows among ranks"] * can_share + ["use fewer rows"]
     else:  # it is not the rows that take the memory
         remedies.append("use fewer features or outputs")

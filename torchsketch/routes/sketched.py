@@ -60,9 +60,9 @@ class SketchedRoute(Route):
             size = min((KEPT_SKETCH, 2 * KEPT_SKETCH, 4 * KEPT_SKETCH), key=self._time_with)
         if settings.sketch.whitened:  # more columns than this add nothing to the range, but leave room for collisions
             size = min(size, shape.n_features if shape.kernel else 2 * min(shape.n_features, shape.rows or size))
-        if draft is not None and draft.sketch_size and not shape.whole:  # another sketch would cost a pass
+        if draft is not None and draft.sketch_size and not shape.is_one_tensor:  # another sketch would cost a pass
             size = draft.sketch_size
-        can_sample = settings.automatic_sketch and shape.whole and not (shape.kernel or self.request.float64)
+        can_sample = settings.automatic_sketch and shape.is_one_tensor and not (shape.kernel or self.request.float64)
         if can_sample and (shape.rows or 0) >= 4 * POWER_ROWS:
             # On its way to the weakest l2, a search grows the subspace by as much as a larger sketch would give it.
             return min(size, KEPT_SKETCH if self.request.searches else max(size, KEPT_SKETCH) // 2), POWER_ROWS

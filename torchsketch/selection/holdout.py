@@ -51,11 +51,11 @@ def scorer_of(problem: Problem, folds: list[Tensor]) -> Scorer:
     """Return the scorer of the validation rows, or else of these training rows."""
     data, settings, validation = problem.data, problem.settings, problem.validation
     targets = [data.scored_targets.subset(rows) for rows in folds] if validation is None else [validation.targets]
-    stand_ins = data.stand_ins if settings.l2_per_output else None
+    l2_source_output = data.l2_source_output if settings.l2_per_output else None
     metric, empty = settings.metric, data.empty_classes
     if callable(metric) and empty is not None:
         metric = partial(_on_all_classes, metric, empty)
-    scorer = Scorer(targets, settings.loss, metric, data.target_centre, stand_ins, data.rows.group)
+    scorer = Scorer(targets, settings.loss, metric, data.target_centre, l2_source_output, data.rows.group)
     return scorer.of_all_ranks()
 
 

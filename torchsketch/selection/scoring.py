@@ -48,7 +48,7 @@ class Scorer:
     loss: Loss
     metric: Metric
     centre: Tensor
-    stand_ins: Tensor | None = None  # if each output chooses its own l2, the output (k,) whose scores it goes by
+    l2_source_output: Tensor | None = None  # if each output chooses its own l2, the output (k,) whose scores it goes by
     group: Group = ALONE
 
     def of_all_ranks(self) -> "Scorer":
@@ -162,10 +162,10 @@ class Scorer:
             each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
             whole = Score(float(each[0].mean()), float(each[1].mean()), float(each[2].sum()))
         else:
-            whole, outputs = self._whole(parts), [] if self.stand_ins is None else self._outputs
+            whole, outputs = self._whole(parts), [] if self.l2_source_output is None else self._outputs
             each = np.array([one._whole([part[j : j + 1] for part in parts]) for j, one in enumerate(outputs)]).T
         if math.isnan(whole.score) and math.isfinite(whole.loss):
             raise ValueError(f"metric={self.metric!r} is not defined on the validation rows; are all of one class?")
-        if self.stand_ins is None:
+        if self.l2_source_output is None:
             return whole, np.array(whole)[:, None]
-        return whole, np.nan_to_num(each[:, self.stand_ins.numpy()], posinf=np.inf)
+        return whole, np.nan_to_num(each[:, self.l2_source_output.numpy()], posinf=np.inf)

@@ -19,7 +19,7 @@ SOLVERS: dict[str, Solver] = {
 def resolve_solver(solver: str | Solver, loss: Loss) -> Solver:
     """Return the solver for `loss`. For a non-smooth one, Newton works inside the plain dual."""
     chosen = solver if isinstance(solver, Solver) else SOLVERS[one_of("solver", solver, SOLVERS)]
-    non_smooth = loss.smoothness is None
+    non_smooth = loss.is_non_smooth
     if non_smooth and isinstance(chosen, Newton):
         return Dual(newton=chosen)
     if non_smooth != isinstance(chosen, Dual):

@@ -10,7 +10,7 @@ from functools import partial
 
 from torch import Tensor
 
-from torchsketch.backend.checks import one_of, optional_whole, positive, whole
+from torchsketch.backend.checks import check_int, check_optional_int, one_of, positive
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
@@ -49,11 +49,11 @@ class Newton(Solver):
     max_steps: int = 500
 
     def __post_init__(self) -> None:
-        optional_whole("hessian_rows", self.hessian_rows)
-        optional_whole("refresh_every", self.refresh_every)
+        check_optional_int("hessian_rows", self.hessian_rows)
+        check_optional_int("refresh_every", self.refresh_every)
         one_of("sampling", self.sampling, ("curvature", "uniform"))
-        whole("memory", self.memory, 0)
-        whole("max_steps", self.max_steps)
+        check_int("memory", self.memory, 0)
+        check_int("max_steps", self.max_steps)
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 

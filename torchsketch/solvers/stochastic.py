@@ -10,7 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsketch.backend.checks import optional_whole, positive, whole
+from torchsketch.backend.checks import check_int, check_optional_int, positive
 from torchsketch.backend.linalg import solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import matmul, rmatmul
@@ -94,8 +94,8 @@ class _Stochastic(Solver):
     reduces_variance: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        optional_whole("batch_size", self.batch_size)
-        whole("epochs", self.epochs)
+        check_optional_int("batch_size", self.batch_size)
+        check_int("epochs", self.epochs)
         if self.step_size is not None:
             positive("step_size", self.step_size)
 
@@ -179,7 +179,7 @@ class SVRG(_Stochastic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        optional_whole("snapshot_every", self.snapshot_every)
+        check_optional_int("snapshot_every", self.snapshot_every)
 
     def _period(self, parts: int) -> int:
         return self.snapshot_every or parts
