@@ -13,8 +13,8 @@ from torchsketch.backend.files import PathLike
 from torchsketch.backend.group import ALONE
 from torchsketch.backend.random import Stream
 from torchsketch.fit import surroundings
-from torchsketch.fitting.data import open_data
 from torchsketch.fitting.default_l2 import default_l2, row_spread
+from torchsketch.fitting.opening import open_data
 from torchsketch.fitting.problem import rank_random
 from torchsketch.heads.base import Device
 from torchsketch.inputs.batches import Unpack
@@ -121,7 +121,7 @@ def diagnose(
         seed=seed,
     )
     settings = Settings(keywords, bias=False, kernel=False)
-    if settings.loss.is_non_smooth:
+    if settings.loss.smoothness is None:
         raise ValueError(f"Theorem 1 is about smooth losses, and loss={loss!r} is not one")
     place = torch.empty(0, device=device).device
     features = None if features is None else features.to(place)

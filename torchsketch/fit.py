@@ -17,8 +17,8 @@ from torchsketch.backend.precision import full_precision
 from torchsketch.checkpoints.file import open_checkpoint
 from torchsketch.checkpoints.identity import resumed_search
 from torchsketch.checkpoints.migrations import with_legacy_defaults
-from torchsketch.fitting.data import open_data
 from torchsketch.fitting.describe import describe, shape_of
+from torchsketch.fitting.opening import open_data
 from torchsketch.fitting.problem import Problem
 from torchsketch.fitting.reader import limits_of
 from torchsketch.inputs.empty_classes import EmptyClasses

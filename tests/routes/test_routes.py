@@ -13,8 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
-from torchsketch.routes import direct, row_gram
+from torchsketch.routes import row_gram
 from torchsketch.routes.base import ROUTES
+from torchsketch.solvers.normal_equations import NormalEquations
 
 
 def regression(n, d, k=2, dtype=torch.float64):
@@ -73,7 +74,7 @@ def test_l2_is_chosen_on_validation_rows_by_the_exact_routes(shape):
 
 def test_a_wrong_gram_matrix_is_caught_by_the_certificate_and_another_route_takes_over(monkeypatch):
     x, y, _ = regression(150, 20)
-    monkeypatch.setattr(direct.NormalEquations, "inverse", lambda self, l2: torch.zeros_like)
+    monkeypatch.setattr(NormalEquations, "inverse", lambda self, l2: torch.zeros_like)
     head = SketchedLinearHead(loss="squared", l2=0.01).fit(x, y)
     assert head.report.plan.route == "full"
     assert_certified(head, x, y)

@@ -17,6 +17,19 @@ _COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 24  # entries that are cast, 
 _AT_ONCE = {"cpu": 1 << 22}  # entries; a larger result is written in blocks into memory with huge pages
 
 
+class ChosenRows:
+    """Keeps the rows at `indices` out of the blocks that pass by, without reading the device."""
+
+    def __init__(self, indices: Tensor, n_rows: int, n_columns: int, dtype: torch.dtype) -> None:
+        self._slots = indices.new_full((n_rows,), len(indices))  # all other rows land in a last, spare slot
+        self._slots[indices] = torch.arange(len(indices), device=indices.device)
+        self._kept = allocate((len(indices) + 1, n_columns), dtype, indices.device)
+        self.values = self._kept[:-1]
+
+    def offer(self, rows: slice | Tensor, block: Tensor) -> None:
+        self._kept[self._slots[rows]] = block
+
+
 class RowBlocks(ABC):
     """A matrix A of shape (`n_rows`, `n_columns`) whose products run on `device`.
 
@@ -54,6 +67,13 @@ class RowBlocks(ABC):
         for rows, block in self.blocks():
             total += rmatmul(block, factors[:, rows])
         return self.group.all_reduce(total)
+
+    def take(self, indices: Tensor) -> Tensor:
+        """Return a copy of some distinct rows, on the device. Unless they are one tensor, that takes a pass."""
+        chosen = ChosenRows(indices.to(self.device), self.n_rows, self.n_columns, self.dtype)
+        for rows, block in self.blocks(self.n_columns):
+            chosen.offer(rows, block)
+        return chosen.values
 
     def gathered(self) -> Tensor:
         """Return a dense copy of this rank's rows, on the device."""

@@ -53,8 +53,8 @@ class Checkpoint:
     def claim(self, problem: dict[str, Any], search_fingerprint: dict[str, str], resolved: dict[str, Any]) -> None:
         """Refuse to continue, or overwrite, the checkpoint of another `problem`.
 
-        The `search_fingerprint` identifies what chooses l2: the user's "validation" rows, the "split" and the "groups" of the
-        training rows, the "metric" and the "targets".
+        The `search_fingerprint` identifies what chooses l2: the user's "validation" rows, the "split" and the "groups"
+        of the training rows, the "metric" and the "targets".
         """
         self._facts = {"problem": problem, "choosers": search_fingerprint, "conventions": self.conventions, **resolved}
         for name, old in self.saved["problem"].items() if self.saved else ():

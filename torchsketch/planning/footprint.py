@@ -4,7 +4,7 @@ from torchsketch.planning.plan import Request, Shape
 from torchsketch.solvers.fused.curvature import keeps_edges
 from torchsketch.solvers.fused.preconditioner import leading_size, rows_per_output
 from torchsketch.solvers.fused.projection import MOST_AXES, sample_size
-from torchsketch.solvers.hessian import block_count
+from torchsketch.solvers.newton_work import block_count
 
 _SHARED_VALUES = 3
 

@@ -17,7 +17,6 @@ from torchsketch.recovery.growth import grow
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState, latest_point
 from torchsketch.routes.base import ROUTES, Start, Switch
-from torchsketch.routes.path import SharedPath
 from torchsketch.routes.planner import best_route
 from torchsketch.sketches.subspace import GradientPass, Subspace
 from torchsketch.solvers.duality import DualPoint, dual_point
@@ -37,12 +36,9 @@ class CertifiedLoop:
     _directions: tuple[Tensor, Tensor | None] | None = None  # for the subspace to gain, with their logits if known
     _exact_plan: Plan | None = None
 
-    def rounds(self, path: SharedPath | None = None) -> Switch | None:
-        """Run rounds until every fit is done and return None, or return the point from which another route goes on.
-
-        While l2 is being chosen, `path` scores each round and drops the values that cannot win.
-        """
-        active = [fit for fit in self.fits if not fit.done] if path is None else path.active
+    def rounds(self) -> Switch | None:
+        """Run rounds until every fit is done, or return the point from which another route goes on."""
+        active = [fit for fit in self.fits if not fit.done]
         if not active:
             return None
         self._set_work_limit()
@@ -62,7 +58,7 @@ class CertifiedLoop:
                     for fit, solution, result in zip(active, solutions, results, strict=True):
                         self._certify(fit, solution, *result)
             self._write_checkpoint()
-            active = [fit for fit in active if not fit.done] if path is None else path.judge_round()
+            active = [fit for fit in active if not fit.done]
             if not active:
                 return None
 

@@ -60,8 +60,9 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
         path = SharedPath(problem, run, objective, point, search)
         for values in path.searcher.batches(values_at_once(problem.shape)):
             loop.fits = path.begin(values)
-            if (switch := loop.rounds(path)) is not None:
+            if (switch := loop.rounds()) is not None:
                 return switch
+            path.judge()
         point = path.best_point()
         del path
 

@@ -26,13 +26,8 @@ class SharedPath:
         ] or [objective]
         self._starts = [point] * len(self._objectives)
         self._fits: list[FitState] = []  # all whose coefficients must follow the subspace
-        self._hopeful: list[list[FitState]] = []  # by value and fold
+        self._values: list[list[FitState]] = []  # by value and fold
         self._weakest: list[FitState] = []
-
-    @property
-    def active(self) -> list[FitState]:
-        """The fits that the next round works on."""
-        return [fit for fit in chain(*self._hopeful) if not fit.done]
 
     def _leader(self) -> list[FitState]:
         return [fit for fit in self._fits if fit.objective.l2 == self.searcher.search.leader][:1]
@@ -49,33 +44,28 @@ class SharedPath:
         settings, starts = self._problem.settings, self._latest()
         tol = max(PATH_TOL if len(starts) == 1 else _FOLDS_TOL, settings.tol)
         rounds = settings.max_rounds or DEFAULT_ROUNDS
-        self._hopeful = [
+        self._values = [
             [
                 FitState(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, rounds, final=False)
                 for fold, point in zip(self._objectives, starts, strict=True)
             ]
             for l2 in values
         ]
-        self._fits = [*chain(*self._hopeful), *self._leader()]
-        self._weakest, self._starts = self._hopeful[-1], []
+        self._fits = [*chain(*self._values), *self._leader()]
+        self._weakest, self._starts = self._values[-1], []
         return self._fits
 
     def _held_out_logits(self) -> list[list[Tensor]]:
-        """Return the logits (k, rows) of each hopeful value on each fold's held-out rows."""
-        validation, values = self._problem.validation, self._hopeful
+        """Return the logits (k, rows) of each value on each fold's held-out rows."""
+        validation, values = self._problem.validation, self._values
         if validation is None:
             return [[fit.point.logits[:, rows] for fit, rows in zip(fits, self._held, strict=True)] for fits in values]
         with self._run.monitor.stage("validate"):
             models = [self._run.weights_and_bias(fits[0].point) for fits in values]
             return [[logits] for logits in validation.logits(models)]
 
-    def judge_round(self) -> list[FitState]:
-        """Score each value as far as it is solved, and return the fits that are worth another round."""
-        hopeful = []
-        for fits, logits in zip(self._hopeful, self._held_out_logits(), strict=True):
+    def judge(self) -> None:
+        """Score the values that `begin` started on, once they are solved."""
+        for fits, logits in zip(self._values, self._held_out_logits(), strict=True):
             gap, stuck = max(fit.bound.gap for fit in fits), any(fit.stuck for fit in fits)
-            may_win = self.searcher.judge(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)
-            if may_win and not all(fit.done for fit in fits):
-                hopeful.append(fits)
-        self._hopeful = hopeful
-        return self.active
+            self.searcher.judge(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)

@@ -12,7 +12,7 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.empty_classes import EmptyClasses
 from torchsketch.selection.leave_one_out import LeaveOneOut
 from torchsketch.selection.scoring import Scorer
-from torchsketch.selection.search import Rules, Search, Searcher
+from torchsketch.selection.search import Rules, Search, Searcher, Solved
 from torchsketch.selection.splits import held_out_rows, too_few
 from torchsketch.solvers.objective import Objective
 
@@ -80,6 +80,4 @@ def search_leaving_one_out(
         raise too_few(problem.data.targets.weighted_count, "rows")
     left_out = LeaveOneOut(*spectrum(objective), objective, first_copies(problem.data.keys))
     searcher = searcher_of(problem, Search(), [torch.arange(objective.n_rows)])
-    for (l2,) in searcher.batches():
-        searcher.judge(l2, [left_out.logits(l2)])
-    return searcher.search
+    return searcher.run(lambda l2: Solved([left_out.logits(l2)]))

@@ -1,8 +1,9 @@
 """The search for l2: a walk from strong to weak values, and the choice among them. Every route serves this one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -53,13 +54,6 @@ class Search:
     def _table(self) -> np.ndarray:
         return np.stack(self.scores, 1)
 
-    def rules_out(self, found: np.ndarray) -> bool:
-        """Return whether an earlier value has a lower loss than `found`, and a score higher by a standard error."""
-        if not self.scores:
-            return False
-        score, noise, loss = self._table()
-        return bool(((found[0] < score - noise) & (found[2] > loss)).any(0).all())
-
     def is_past_the_peak(self, rules: Rules) -> bool:
         """Return whether the two weakest values so far improved neither the score nor the loss.
 
@@ -94,6 +88,14 @@ class Search:
         return tuple(self.path[place].l2 for place in np.lexsort((-loss, score, allowed), axis=0)[-1])
 
 
+class Solved(NamedTuple):
+    """What `Searcher.judge` takes of one value."""
+
+    logits: Sequence[Tensor]
+    gap: float | None = None
+    stalled: bool = False
+
+
 class Searcher:
     """Brings a `Search` to its end. A route solves each of the `batches` of values, and has each value judged."""
 
@@ -101,15 +103,19 @@ class Searcher:
         self.search, self._rules, self._scorer = search, rules, scorer
         self._latest: dict[float, tuple[Candidate, np.ndarray, bool]] = {}
 
-    def judge(self, l2: float, logits: list[Tensor], gap: float | None = None, stalled: bool = False) -> bool:
-        """Score the `logits` (k, rows) of each fold's held-out rows, and return whether this l2 may still win.
+    def judge(self, l2: float, logits: Sequence[Tensor], gap: float | None = None, stalled: bool = False) -> None:
+        """Score the `logits` (k, rows) of each fold's held-out rows.
 
-        A value may be judged several times as its solution improves, and the last time counts. It has `stalled` if
-        rounding kept it from being solved.
+        A value has `stalled` if rounding kept it from being solved.
         """
-        whole, each = self._scorer.score(logits)
+        whole, each = self._scorer.score(list(logits))
         self._latest[l2] = Candidate(l2, whole.score, whole.loss, gap), each, stalled
-        return not self.search.rules_out(each)
+
+    def run(self, solve: Callable[[float], Solved]) -> Search:
+        """Carry the search to its end, for a route that solves one value at a time."""
+        for (l2,) in self.batches():
+            self.judge(l2, *solve(l2))
+        return self.search
 
     def batches(self, at_once: int = 1) -> Iterator[list[float]]:
         """Yield the next values to solve, strongest first. After the last of them, `search.chosen` is set."""

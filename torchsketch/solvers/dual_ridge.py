@@ -5,6 +5,7 @@ Conjugate gradients solve that. With a factor of all of K they take one step; wi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,6 +48,13 @@ def nystrom_inverse(features: Tensor, diagonal: Tensor, objective: Objective) ->
     return lambda rows: rows - matmul(scaled, cholesky_solve(factor, rmatmul(scaled, rows)))
 
 
+class _Kept(NamedTuple):
+    """A preconditioner, with the objective that it is for: another fold or l2 needs its own."""
+
+    objective: Objective
+    inverse: Operator
+
+
 @dataclass(frozen=True)
 class DualRidge(Solver):
     """Preconditioned conjugate gradients on the dual of ridge regression.
@@ -65,8 +73,8 @@ class DualRidge(Solver):
         sample_weight = objective.sample_weight
         roots = objective.sample_weight.sqrt()
         l2 = objective.l2
-        resumes = start.hessian is not None and start.hessian[0] is objective  # and not another fold's or l2's
-        inverse = start.hessian[1] if resumes else self.inverse(objective)
+        kept = start.hessian if isinstance(start.hessian, _Kept) and start.hessian.objective is objective else None
+        resumes, inverse = kept is not None, self.inverse(objective) if kept is None else kept.inverse
         tiny = torch.finfo(roots.dtype).tiny
 
         def centred(rows: Tensor) -> Tensor:  # a bias takes the direction √w out of the system
@@ -101,5 +109,5 @@ class DualRidge(Solver):
         bias = (objective.targets - logits) @ sample_weight * objective.bias
         dual = solution * -l2 / roots.clamp_min(tiny)
         return Solution(
-            Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=(objective, inverse)), value, gap, steps
+            Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=_Kept(objective, inverse)), value, gap, steps
         )

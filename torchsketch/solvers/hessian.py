@@ -5,106 +5,35 @@ one. Centring the sampled rows eliminates the bias exactly.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, solve_triangular
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.prices import Prices
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
-from torchsketch.solvers.fused.curvature import CurvatureSums
-from torchsketch.solvers.fused.passes import Tile
-from torchsketch.solvers.fused.preconditioner import (
-    MOST_FACTOR_ENTRIES,
-    ClassHessians,
-    class_hessians,
-    hessian_price,
-    leading_size,
-    rough_size,
-    rows_per_output,
-)
-from torchsketch.solvers.fused.projection import (
-    MOST_AXES,
-    axes_price,
-    principal_axes,
-    project,
-    sample_size,
-    uniform_sample,
-)
 from torchsketch.solvers.objective import Objective
 
-_ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _ANCHOR_ROWS = 64
-MOST_BLOCKS = 64
 
 
-def block_count(outputs: int, n_columns: int) -> int:
-    """Return how many factors a Hessian of this shape has at most."""
-    return outputs if outputs <= MOST_BLOCKS and outputs * n_columns**2 <= MOST_FACTOR_ENTRIES else 1
-
-
-@dataclass(frozen=True)
-class Work:
-    """The price of Newton's steps and Hessians on a matrix of this size. The solver and the planner both use it."""
-
-    prices: Prices
-    n_rows: int
-    outputs: int
-    n_columns: int
-    quadratic: bool
-    reused: bool  # whether later solves will keep the Hessian
-
-    @property
-    def blocks(self) -> int:
-        return 1 if self.quadratic else block_count(self.outputs, self.n_columns)
-
-    @property
-    def leading(self) -> int:
-        """The principal axes on which each output has a block of its own, if whole blocks are too many; else 0."""
-        shared = self.blocks < self.outputs and not self.quadratic
-        size = leading_size(self.n_rows, self.n_columns, self.outputs) if shared else 0
-        return rough_size(size) if self.reused else size
-
-    @property
-    def step(self) -> float:
-        prices = self.prices
-        return (
-            2 * prices.product(self.n_rows, self.n_columns, self.outputs)
-            + prices.logit * self.n_rows * self.outputs
-            + prices.launch
-        )
-
-    def hessian(self, rows: int) -> float:
-        prices, n_rows, n_columns = self.prices, self.n_rows, self.n_columns
-        if self.leading:
-            preparing = axes_price(prices, n_rows, n_columns, self.leading)
-            return preparing + hessian_price(prices, n_rows, n_columns, self.outputs, self.leading)
-        ranking = prices.logit * n_rows / 2
-        return self.blocks * (prices.gram(min(rows, n_rows), n_columns) + prices.cholesky * n_columns**3 + ranking)
-
-    @property
-    def hessian_rows(self) -> int:
-        """The rows to sample.
-
-        A quadratic loss whose Hessian is kept takes all, and is then solved in one step a round.
-        """
-        if self.quadratic and self.reused:
-            return self.n_rows
-        return max(_ROWS_A_COLUMN * self.n_columns * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
+def estimated_gap(objective: Objective, gradient: Tensor, centres: Tensor, masses: Tensor) -> Tensor:
+    """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
+    bias = gradient[..., -1:]
+    centred = torch.addcmul(gradient[..., :-1], bias, centres, value=-1)
+    whole = torch.cat([centred.mul_((2 * objective.l2) ** -0.5), bias * (2 * masses).rsqrt()], 1)
+    return torch.linalg.vector_norm(whole, dtype=objective.accumulation_dtype).square_()
 
 
 @dataclass(frozen=True)
 class Hessian:
     """The Cholesky factors of j blocks, where j is k or 1. Each block comes from s sampled rows."""
 
-    curvature: Tensor  # (j, n) at the point where it was sampled; empty if there are `classes`
+    curvature: Tensor  # (j, n) at the point where it was sampled
     indices: Tensor  # (j, s)
     shares: Tensor  # (j, s), summing to one over the ranks
     masses: Tensor  # (j, 1), the curvature along the bias
@@ -112,11 +41,10 @@ class Hessian:
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # sampled, over all ranks
-    classes: ClassHessians | None = None  # with many outputs, these take the place of the factors
 
-    @cached_property
-    def bias_scale(self) -> Tensor:
-        return (2 * self.masses).rsqrt()
+    def serves(self, objective: Objective, blocks: int, n_columns: int) -> bool:
+        """Return whether it is still of use, once it has been `widened` to so many columns."""
+        return (len(self.factors), self.l2) == (blocks, objective.l2)
 
     def _centred(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         bias = gradient[..., -1:]
@@ -124,8 +52,6 @@ class Hessian:
 
     def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
         """Return H⁻¹ of each of `gradients`, (c, k, m + 1) with the bias last."""
-        if self.classes is not None:
-            return self.classes.solve(gradients)
         if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
             gradients = gradients - gradients.mean(1, keepdim=True)
         (centred, bias), shared = self._centred(gradients), len(self.factors) == 1
@@ -144,10 +70,7 @@ class Hessian:
         return gram(half.T)
 
     def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
-        """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
-        centred, bias = self._centred(gradient)
-        whole = torch.cat([centred.mul_((2 * objective.l2) ** -0.5), bias * self.bias_scale], 1)
-        return torch.linalg.vector_norm(whole, dtype=objective.accumulation_dtype).square_()
+        return estimated_gap(objective, gradient, self.centres, self.masses)
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
@@ -254,20 +177,3 @@ def sample_hessian(
         rows,
     )
     return empty.widened(objective, matrix)
-
-
-def many_output_hessian(objective: Objective, matrix: Matrix, logits: Tensor, size: int, random: Random) -> Hessian:
-    """Return the fused route's preconditioner, on `size` principal axes of the matrix, from cached logits."""
-    group, loss, rank = objective.group, objective.loss, min(matrix.n_columns, MOST_AXES)
-    sample = uniform_sample(matrix, -(-sample_size(rank) * matrix.n_rows // objective.n_rows), random)
-    projection = project(Design(matrix), principal_axes(sample, rank, objective.bias, group), size)
-    curvature = objective.curvature(logits, pooled=False)
-    sums = CurvatureSums(
-        loss, group.all_reduce(curvature.sum(1)), matrix.n_columns, rows_per_output(size), objective.n_rows, random
-    )
-    for rows in objective.chunks() if matrix.n_rows else ():
-        part = logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
-        sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
-    found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
-    none = curvature.new_zeros(1, 0)
-    return Hessian(none, none, none, found.masses, found.centres, none[:, :, None], found.l2, objective.n_rows, found)

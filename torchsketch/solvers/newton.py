@@ -14,12 +14,15 @@ from torchsketch.backend.checks import check_int, check_optional_int, one_of, po
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import Work, many_output_hessian, sample_hessian
+from torchsketch.solvers.hessian import Hessian, sample_hessian
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
+from torchsketch.solvers.many_outputs import ManyOutputHessian, many_output_hessian
+from torchsketch.solvers.newton_work import Work
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
 
+Preconditioner = Hessian | ManyOutputHessian
 _CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature
 _PATIENCE = 8  # steps without progress
 USUAL_STEPS = 14  # that a fit is expected to take
@@ -57,15 +60,13 @@ class Newton(Solver):
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 
-    def _rows_due(self, objective: Objective, work: Work, point: Point, age: int, left: float) -> int | None:
-        """Return how many rows to sample for a new Hessian, or None to keep the old one.
+    def _rows_due(self, objective: Objective, work: Work, old: Preconditioner, age: int, left: float) -> int | None:
+        """Return how many rows to sample for a new Hessian, or None to keep the `old` one.
 
-        The old one has served `age` steps of this solve, and about `left` more steps are to come.
+        That has served `age` steps of this solve, and about `left` more steps are to come.
         """
-        old, rows = point.hessian, self.hessian_rows or work.hessian_rows
-        if old is None or (len(old.factors), old.l2) != (work.blocks, objective.l2):
-            return rows
-        if old.classes is not None and old.centres.shape[1] != work.n_columns:  # bordering these would cost steps
+        rows = self.hessian_rows or work.hessian_rows
+        if not old.serves(objective, work.blocks, work.n_columns):
             return rows
         if self.refresh_every is not None:
             return None if 0 < age < self.refresh_every else rows
@@ -76,17 +77,19 @@ class Newton(Solver):
 
     def _refreshed(
         self, objective: Objective, matrix: Matrix, work: Work, point: Point, age: int, left: float, random: Random
-    ) -> tuple[Point, int]:
-        """Return the point with a Hessian for all of the matrix's columns, and that Hessian's age."""
-        if work.quadratic and point.hessian is not None and point.hessian.l2 != objective.l2:
-            point = replace(point, hessian=point.hessian.at_l2(objective.l2, objective.group))
-        if (rows := self._rows_due(objective, work, point, age, left)) is None:
-            return replace(point, hessian=point.hessian.widened(objective, matrix)), age + 1
+    ) -> tuple[Preconditioner, int]:
+        """Return a Hessian for all of the matrix's columns, which may be the point's own, and that Hessian's age."""
+        old, rows = point.hessian, self.hessian_rows or work.hessian_rows
+        if work.quadratic and isinstance(old, Hessian) and old.l2 != objective.l2:
+            old = old.at_l2(objective.l2, objective.group)
+        if isinstance(old, Preconditioner):
+            if (due := self._rows_due(objective, work, old, age, left)) is None:
+                return old.widened(objective, matrix) if isinstance(old, Hessian) else old, age + 1
+            rows = due
         if work.leading and self.sampling == "curvature":
-            return replace(point, hessian=many_output_hessian(objective, matrix, point.logits, work.leading, random)), 1
+            return many_output_hessian(objective, matrix, point.logits, work.leading, random), 1
         curvature = objective.curvature(point.logits, work.blocks == 1)
-        uniform = self.sampling == "uniform"
-        return replace(point, hessian=sample_hessian(objective, matrix, curvature, rows, random, uniform)), 1
+        return sample_hessian(objective, matrix, curvature, rows, random, self.sampling == "uniform"), 1
 
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
@@ -96,7 +99,6 @@ class Newton(Solver):
         gradient = objective.gradient(matrix, point.coef, logit_gradient)
         history = LBFGSHistory(self.memory, gradient)
         stagnation = Stagnation(_PATIENCE, matrix.dtype)
-        age = 0
         work = Work(
             prices_on(matrix.device),
             objective.n_rows,
@@ -107,11 +109,11 @@ class Newton(Solver):
         )
         residuals: list[float] = []
         latest: tuple[Tensor, Tensor] | None = None  # the last step s, and the gradient before it
+        hessian, age = self._refreshed(objective, matrix, work, point, 0, USUAL_STEPS, random)
+        point = replace(point, hessian=hessian)
         for steps in range(self.max_steps + 1):
-            if not steps:
-                point, age = self._refreshed(objective, matrix, work, point, age, USUAL_STEPS, random)
             # The old Hessian estimates the gap, so that no new one is sampled only to stop.
-            (residual,) = objective.group.read(point.hessian.residual(objective, gradient))
+            (residual,) = objective.group.read(hessian.residual(objective, gradient))
             if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
                 break
             residuals.append(residual)
@@ -120,14 +122,15 @@ class Newton(Solver):
                 left = steps_left(residuals, criterion.allows(value)) or math.inf
                 if criterion.last and criterion.relative and left < math.inf:  # this solve is the whole fit
                     criterion.limit.forecast(left * work.step)
-                point, age = self._refreshed(objective, matrix, work, point, age, left, random)
+                hessian, age = self._refreshed(objective, matrix, work, point, age, left, random)
+                point = replace(point, hessian=hessian)
             if age == 1:
-                criterion.limit.spent += work.hessian(point.hessian.rows)
+                criterion.limit.spent += work.hessian(hessian.rows)
             if latest is not None:
                 history.add(latest[0], gradient - latest[1])
             elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature
                 history.clear()
-            direction = history.solve(gradient, partial(point.hessian.solve, objective)).neg_()
+            direction = history.solve(gradient, partial(hessian.solve, objective)).neg_()
             line = Line.along(objective, matrix, point, direction, gradient)
             if self.step_sizes:
                 found = line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], logit_gradient)

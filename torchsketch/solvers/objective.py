@@ -38,7 +38,7 @@ class Point:
     dual: Tensor | None = None
     centre: Tensor | None = None
     smoothing: float | None = None
-    hessian: Any = None
+    hessian: object = None  # each solver takes only the kind that it left there
 
     def part(self, outputs: Tensor | None) -> "Point":
         """Return some outputs' iterate; None stands for all."""

@@ -37,12 +37,6 @@ HEURISTICS = {
     "careful solves between expensive passes": ("recovery.state", "_CAREFUL", (0.2, 0.15), ("streamed", "kernel")),
     "smoothing as the gap allows": ("recovery.state", "_SMOOTHING", 0, ("pol, hinge",)),
     "a rough path of l2": ("routes.path", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
-    "dropping a hopeless l2": (
-        "selection.search",
-        "Search.rules_out",
-        lambda *_: False,
-        ("resnet50, auto", "protein, auto"),
-    ),
 }
 
 

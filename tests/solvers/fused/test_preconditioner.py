@@ -7,7 +7,7 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.losses import LOSSES
 from torchsketch.solvers.fused import preconditioner
-from torchsketch.solvers.hessian import many_output_hessian
+from torchsketch.solvers.many_outputs import many_output_hessian
 from torchsketch.solvers.objective import Objective
 
 
@@ -30,7 +30,7 @@ def test_with_every_row_and_axis_it_inverts_each_outputs_hessian(bias, monkeypat
 
 @pytest.mark.parametrize("axes", [12, 6])
 def test_under_a_softmax_it_is_symmetric_and_positive(axes, monkeypatch):
-    monkeypatch.setattr("torchsketch.solvers.hessian.MOST_AXES", axes)
+    monkeypatch.setattr("torchsketch.solvers.many_outputs.MOST_AXES", axes)
     a, logits, labels = torch.randn(200, 12).double() + 1, 3 * torch.randn(7, 200).double(), torch.arange(200) % 7
     weights, loss = torch.full((200,), 1 / 200).double(), LOSSES["cross_entropy"]
     objective = Objective(loss=loss, targets=labels, sample_weight=weights, outputs=7, n_rows=200, l2=1e-3, bias=True)

@@ -172,20 +172,3 @@ class FusedLoss:
         coef = total[:, :-1] * unit if half else self.design.scaled(total[:, :-1])
         whole = torch.cat([coef, total[:, -1:] * self.bias], 1)
         return group.all_reduce(value)[0], group.all_reduce(whole).to(parameters.dtype)
-
-
-class RowLogits:
-    """Observes a pass, and keeps the logits of some rows, such as those that are held out."""
-
-    def __init__(self, rows: Tensor, data: FusedLoss) -> None:
-        self._slots = rows.new_full((data.rows.n_rows,), len(rows))  # all other rows land in a last, spare slot
-        self._slots[rows] = torch.arange(len(rows), device=rows.device)
-        self._kept = data.sample_weight.new_empty(len(rows) + 1, data.outputs)
-
-    def __call__(self, tile: Tile) -> None:
-        self._kept[self._slots[tile.rows]] = tile.logits.T
-
-    @property
-    def values(self) -> Tensor:
-        """(k, rows)"""
-        return self._kept[:-1].T

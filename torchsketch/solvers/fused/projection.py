@@ -8,12 +8,11 @@ from torch import Tensor
 from torchsketch.backend.design import Design
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import eigh, orthonormalise
-from torchsketch.backend.matrix import Matrix, RowBlocks, subdivided
+from torchsketch.backend.matrix import subdivided
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import is_mps
 from torchsketch.backend.prices import Prices
 from torchsketch.backend.products import gram, matmul
-from torchsketch.backend.random import Random
 from torchsketch.backend.spread import inlier_indices
 
 PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
@@ -32,19 +31,6 @@ def axes_price(prices: Prices, n_rows: int, n_features: int, size: int) -> float
     sampled = min(sample_size(rank), n_rows)
     sketching = 4 * prices.product(sampled, n_features, rank) if rank < n_features else 0
     return sketching + prices.gram(sampled, rank) + prices.eigh / 2 * rank**3 + prices.product(n_rows, n_features, size)
-
-
-def uniform_sample(rows: RowBlocks, count: int, random: Random) -> Tensor:
-    """Return `count` random rows of this rank's. Unless they are one tensor, that takes a pass."""
-    places = random.permutation(rows.n_rows)[:count]
-    if isinstance(rows, Matrix):
-        return rows.take(places)
-    sample = allocate((len(places) + 1, rows.n_columns), rows.dtype, rows.device)  # all other rows land in the last
-    slots = places.new_full((rows.n_rows,), len(places))
-    slots[places] = torch.arange(len(places), device=places.device)
-    for which, block in rows.blocks(rows.n_columns):
-        sample[slots[which]] = block
-    return sample[:-1]
 
 
 @dataclass(frozen=True)
