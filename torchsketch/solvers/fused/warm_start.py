@@ -19,8 +19,8 @@ _RATE, _WARM_UP_STEPS = 0.25, 8
 
 
 def batch_rows(outputs: int) -> int:
-    """Return the rows of a minibatch, on all ranks together."""
-    return min(max(1024, 8 * outputs), 4096)
+    """Return the rows of a minibatch, on all ranks together. With fewer rows than classes, steps would overshoot."""
+    return max(min(max(1024, 8 * outputs), 4096), outputs)
 
 
 def constant_fit(data: FusedLoss, shares: Tensor) -> Tensor:
