@@ -6,13 +6,13 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
-from torchsketch.sketches.hadamard import walsh_hadamard
+from torchsketch.sketches.hadamard import transformed
 
 
 @pytest.mark.parametrize("count", [1, 2, 16, 32, 512])
 def test_walsh_hadamard_is_scipys(count):
     values = torch.randn(count, 3).double()
-    torch.testing.assert_close(walsh_hadamard(values), torch.tensor(scipy.linalg.hadamard(count)).double() @ values)
+    torch.testing.assert_close(transformed(values), torch.tensor(scipy.linalg.hadamard(count)).double() @ values)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "sparse", "srht"])

@@ -27,19 +27,26 @@ def hadamard(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return matrix
 
 
+def walsh_hadamard(values: Tensor, size: int, inner: int, factor: Tensor) -> Tensor:
+    """Return H @ values in O(size·log size) a vector, for `values` laid out as (…, size, inner). H has entries ±1.
+
+    H is a Kronecker product of small Hadamard matrices, and each stage applies one as a matrix product. `factor` is the
+    largest of those, and holds the others as its corners.
+    """
+    for side in factor_sizes(size):
+        corner, values = factor[:side, :side].contiguous(), values.reshape(-1, side, inner)
+        values = values[..., 0] @ corner if inner == 1 else torch.bmm(corner.expand(values.shape[0], -1, -1), values)
+        inner *= side
+    return values
+
+
 def rotate(rows: Tensor, signs: Tensor, factor: Tensor) -> Tensor:
     """Return HDHDHD of each row (n, p), for each block of `signs` (rounds, blocks, size): (n, blocks·size).
 
-    `factor` is the largest of H's factors, with entries ±1, and holds the others as its corners. The result is
-    size^(3/2) times a rotation.
+    The result is size^(3/2) times a rotation.
     """
-    first, *others = factor_sizes(int(signs.shape[2]))
     values = torch.nn.functional.pad(rows, (0, signs.shape[2] - rows.shape[1]))[:, None] * signs[0]
-    corners = [factor[:side, :side].contiguous() for side in others]
     for number in range(ROUNDS):
         values = values.view(-1, *signs.shape[1:]).mul_(signs[number]) if number else values
-        values, inner = values.view(-1, first) @ factor, first
-        for side, corner in zip(others, corners, strict=True):
-            values, inner = values.view(-1, side, inner), inner * side
-            values = torch.bmm(corner.expand(values.shape[0], -1, -1), values)
+        values = walsh_hadamard(values, int(signs.shape[2]), 1, factor)
     return values.view(-1, signs.shape[1] * signs.shape[2])

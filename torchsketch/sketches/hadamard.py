@@ -7,25 +7,15 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.random import Random
-from torchsketch.features.structured import hadamard
+from torchsketch.features.structured import factor_sizes, hadamard, walsh_hadamard
 from torchsketch.sketches.embeddings import Sketch, zeros
 
-_RADIX = 16
 _TILE = {"cpu": 1 << 18}  # entries transformed at a time, so that all stages run in cache
 
 
-def walsh_hadamard(values: Tensor) -> Tensor:
-    """Return H @ values in O(N log N) a column, for (N, c) with N a power of two. H has entries ±1.
-
-    H is a Kronecker product of small Hadamard matrices; each stage applies one as a matrix product.
-    """
-    small = hadamard(min(_RADIX, len(values)), values.dtype, values.device)
-    shape, done = values.shape, 1
-    while done < shape[0]:
-        radix = min(_RADIX, shape[0] // done)
-        values = torch.bmm(small[:radix, :radix].expand(done, -1, -1), values.reshape(done, radix, -1))
-        done *= radix
-    return values.reshape(shape)
+def transformed(columns: Tensor) -> Tensor:
+    factor = hadamard(max(factor_sizes(len(columns)), default=1), columns.dtype, columns.device)
+    return walsh_hadamard(columns, len(columns), columns.shape[1], factor).view(columns.shape)
 
 
 def _parts(rows: int, size: int, generator: torch.Generator) -> tuple[int, Tensor, Tensor, Tensor]:
@@ -47,7 +37,7 @@ class SRHT(Sketch):
 
     def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
         padded, signs, chosen, scales = _parts(rows, size, generator)
-        columns = walsh_hadamard(signs.new_zeros(padded, size).scatter_(0, chosen[None], 1.0))
+        columns = transformed(signs.new_zeros(padded, size).scatter_(0, chosen[None], 1.0))
         return columns[:rows] * signs * scales.T
 
     def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
@@ -61,5 +51,5 @@ class SRHT(Sketch):
             step = max(_TILE.get(rows.device.type, 1 << 26) // padded, 16)
             for start in range(0, rows.n_columns, step):
                 tile = torch.nn.functional.pad(block[:, start : start + step] * signs, (0, 0, 0, padded - len(block)))
-                total[:, start : start + step] += walsh_hadamard(tile)[chosen] * scales
+                total[:, start : start + step] += transformed(tile)[chosen] * scales
         return total
