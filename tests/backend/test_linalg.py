@@ -69,3 +69,16 @@ def test_a_strided_view_with_an_offset_is_copied_before_a_triangular_solve():
     with mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve:
         assert torch.equal(linalg.solve_triangular(factor, right, upper=False), right / 2)
     assert solve.call_args.args[1].is_contiguous()
+
+
+def test_factorisations_that_a_device_lacks_run_on_the_host(monkeypatch):
+    for name in ("cholesky_ex", "eigh"):
+        real, calls = getattr(torch.linalg, name), iter(range(10**6))
+
+        def missing_on_the_device(matrix, real=real, calls=calls):
+            if next(calls) % 2 == 0:
+                raise NotImplementedError
+            return real(matrix)
+
+        monkeypatch.setattr(torch.linalg, name, missing_on_the_device)
+    assert SketchedLinearHead(sketch_size=5).fit(*problem()[:2]).report.converged

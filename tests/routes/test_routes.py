@@ -185,3 +185,10 @@ def test_a_slow_route_gives_way_to_the_exact_one_in_mid_fit(first, monkeypatch):
     assert head.report.converged and head.report.passes < 10
     peer = Ridge(1e-6 * len(x)).fit(x.double().numpy(), y.double().numpy())
     np.testing.assert_allclose(head.weight.detach()[0], peer.coef_, atol=1e-3)
+
+
+def test_a_small_problem_with_a_sharp_loss_ends_on_the_interior_point_route():
+    x = torch.randn(120, 48).double()
+    y = 1e5 * (x[:, :9].sum(1) + torch.randn(120))
+    report = SketchedLinearHead(loss="cvar").fit(x, y).report
+    assert report.plan.route == "interior" and report.converged and report.history[-1].solver_steps < 60

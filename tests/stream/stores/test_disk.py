@@ -76,3 +76,11 @@ def test_a_full_disk(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk is full"):
         head().fit(X, Y, cache=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_damaged_block_of_the_disk_cache_is_computed_again(tmp_path):
+    expected = SketchedLinearHead(l2=0.01).fit(X, Y, cache=tmp_path).report.objective
+    for path in tmp_path.iterdir():
+        content = path.read_bytes()
+        path.write_bytes(content[:80] + bytes(800) + content[880:])
+    assert SketchedLinearHead(l2=0.01).fit(X, Y, cache=tmp_path).report.objective == expected
