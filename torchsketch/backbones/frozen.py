@@ -80,7 +80,7 @@ class Frozen:
         self.parts = _parts(module)
         # Ours that see the inputs as the user gave them, and that give the features.
         steps = [part if isinstance(part, FeatureMap) else None for part in self.parts if type(part) not in _WRAPPERS]
-        self.first_map, self.last_map = (steps[0], steps[-1] if all(steps) else None) if steps else (None, None)
+        self.first_map, self.last_map = (steps[0], steps[-1]) if steps else (None, None)
         own = _own_dtype(self.parts) or dtype
         # A module may store half-precision weights and compute in float32, so it is offered that first.
         self._dtypes = [torch.float32, own] if own.itemsize < 4 and not is_capturing() else [own]

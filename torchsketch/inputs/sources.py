@@ -199,6 +199,7 @@ class BatchSource(Source):
     def __init__(self, data: Iterable[Any], form: BatchFormat, row_weights: Any, collated: bool = False) -> None:
         super().__init__(form)
         self._data, self._lists = data, ListStacker(True if collated else None)
+        self._collated = collated  # so that a list holds columns, and not rows
         self._row_weights = None if row_weights is None else as_tensor(row_weights, "sample_weight")
         self._by_place = row_weights is not None or form.group_count is not None  # so the rows must keep their order
         self.one_shot = isinstance(data, Iterator)
@@ -207,7 +208,7 @@ class BatchSource(Source):
 
     def _parts(self, batch: Any, where: str) -> tuple[Inputs, Any, Tensor | None]:
         inputs, targets, sample_weight = self.form.split(batch, where)
-        inputs = self._lists.stack("inputs", self.form.joined(inputs), targets, where)
+        inputs = self._lists.stack("inputs", inputs if self._collated else self.form.joined(inputs), targets, where)
         targets = self._lists.stack("targets", targets, inputs, where) if self.form.labelled else None
         inputs, targets = self._by_name(inputs, targets, sample_weight)
         inputs = self.form.inputs_of(inputs, f"the inputs of {where}")

@@ -29,8 +29,14 @@ def features_of(
     raw: Inputs, start: int, features: Frozen | None, source: Source, device: torch.device, out: Tensor | None = None
 ) -> Tensor:
     """Send the source's inputs from row `start` to `device`, as stored, and return their features (rows, d)."""
-    if features is not None and features.first_map is not None and isinstance(raw, Tensor) and raw.is_cpu:
-        features.first_map.check(raw.to_dense(), lambda row: source.locate(start + row))
+    if (
+        features is not None
+        and features.first_map is not None
+        and isinstance(raw, Tensor)
+        and raw.is_cpu
+        and not is_sparse(raw)
+    ):
+        features.first_map.check(raw, lambda row: source.locate(start + row))
     inputs = send_inputs(raw, device)
     if features is not None:
         dense = inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs
