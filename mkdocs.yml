@@ -21,7 +21,9 @@ nav:
   - Your data: data.md
   - Choosing l2: choosing-l2.md
   - Tables and kernels: tables.md
-  - Images: linear-probe.md
+  - Images without a backbone: images.md
+  - Images on a backbone: linear-probe.md
+  - Time series: series.md
   - Text, tokens and pixels: text.md
   - Saving and deploying: saving.md
   - Command line: command-line.md
@@ -30,5 +32,7 @@ nav:
   - Reference: reference.md
   - Method: method.md
   - Benchmarks: benchmarks.md
+  - More benchmarks: more-benchmarks.md
+  - How we measure: benchmark-method.md
   - The paper: paper.md
   - Architecture: architecture.md
