@@ -36,17 +36,17 @@ def _stride(dilation: int) -> int:
 
 
 def _patches(series: Tensor, dilation: int) -> tuple[Tensor, Tensor]:
-    """Return patches (channels, taps, n, places) as they are, and without their level and size.
+    """Return patches (n, channels, taps, places) as they are, and without their level and size.
 
     A dilated patch comes from the smoothed series, and is taken at fewer places.
     """
     stride, reach = _stride(dilation), _TAPS // 2 * dilation
     longer = F.pad(series, (reach + dilation // 2, reach + (dilation - 1) // 2), "replicate")
-    smooth, step = F.avg_pool1d(longer, dilation, stride).transpose(0, 1), dilation // stride
+    smooth, step = F.avg_pool1d(longer, dilation, stride), dilation // stride
     places = smooth.shape[2] - (_TAPS - 1) * step
-    plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)], 1)
-    centred = plain - plain.mean(1, keepdim=True)
-    return plain, centred * (centred.square().mean(1, keepdim=True) + _FLAT).rsqrt()
+    plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)], 2)
+    centred = plain - plain.mean(2, keepdim=True)
+    return plain, centred * (centred.square().mean(2, keepdim=True) + _FLAT).rsqrt()
 
 
 def _random_filters(patches: Tensor, count: int, level: float, random: Random) -> Tensor:
@@ -69,14 +69,17 @@ def _random_filters(patches: Tensor, count: int, level: float, random: Random) -
 
 
 def _pool(patches: Tensor, filters: Tensor, windows: Tensor) -> Tensor:
-    """Return the statistics (n, 6, filters) of the rectified responses to patches (inputs, n, places)."""
-    responses = linear(filters, patches.flatten(1).T, relu=True).unflatten(1, patches.shape[1:])
-    means = windows @ responses.permute(1, 2, 0)
+    """Return the statistics (n, 6, filters) of the rectified responses to patches (n, inputs, places).
+
+    Every operator shares the series out among the threads alike, so a response stays in one core's cache.
+    """
+    responses = torch.bmm(filters.expand(patches.shape[0], -1, -1), patches).relu_()
+    means = torch.bmm(windows, responses.mT)
     if responses.requires_grad or is_capturing() or not responses.is_cpu or responses.dtype != torch.float32:
         largest, firing = responses.amax(2), responses.clamp_max(_FIRING)
     else:  # floats that are not negative are ordered as their bits are, which a CPU compares faster
         largest, firing = responses.view(torch.int32).amax(2).view(torch.float32), responses.clamp_max_(_FIRING)
-    return torch.cat([means, largest.T[:, None], firing.sum(2).T[:, None] * (windows[:, :1, :1] / _FIRING)], 1)
+    return torch.cat([means, largest[:, None], firing.sum(2)[:, None] * (windows[:, :1, :1] / _FIRING)], 1)
 
 
 class TimeSeriesFeatures(PooledMap):
@@ -160,14 +163,17 @@ class TimeSeriesFeatures(PooledMap):
         inside = (places < counts).to(series.dtype)
         windows = torch.cat([inside / counts, gaussian_windows(places, counts, _WINDOWS)], 1)
         inside, windows = (part.expand(series.shape[0], -1, -1) for part in (inside, windows))
-        width = max(banks[1].stop - banks[1].start, self.filters.shape[1])
-        step, parts = max(_TILE.get(series.device.type, 1 << 27) * stride // (length * width), 1), []
+        entries = _TILE.get(series.device.type, 1 << 27) * stride // length  # of one place, in all series of a tile
+        threads, inputs = torch.get_num_threads() if series.is_cpu and not is_capturing() else 1, self.filters.shape[1]
+        tile = max(entries // (max(banks[1].stop - banks[1].start, inputs) * threads), 1) * threads
+        step, parts = max(entries // (inputs * tile), 1) * tile, []
         for chunk, weights, ones in zip(*(batch_pieces(part, step) for part in (series, windows, inside)), strict=True):
-            statistics, ones = [], ones.transpose(0, 1)
+            statistics = []
             for patches, bank in zip(_patches(chunk, dilation), banks, strict=True):
                 # Beyond its end a series has zero patches and no bias, and so no response.
-                patches = patches.flatten(0, 1) * ones if inside.stride(0) else patches.flatten(0, 1)
-                statistics.append(_pool(torch.cat([patches, ones]), self.filters[bank], weights))
+                patches = torch.cat([patches.flatten(1, 2) * ones if inside.stride(0) else patches.flatten(1, 2), ones], 1)
+                tiles = zip(batch_pieces(patches, tile), batch_pieces(weights, tile), strict=True)
+                statistics.append(torch.cat([_pool(some, self.filters[bank], theirs) for some, theirs in tiles]))
             parts.append(torch.cat(statistics, 2))
         return parts
 
@@ -202,7 +208,7 @@ class TimeSeriesFeatures(PooledMap):
         for dilation, *slices in self._banks():
             places = ((1 - random.uniform(_PATCHES)) * lengths[rows]).long() // _stride(dilation)
             for patches, bank, level in zip(_patches(scaled, dilation), slices, (0.3, 0), strict=True):
-                banks.append(_random_filters(patches[:, :, rows, places], bank.stop - bank.start, level, random))
+                banks.append(_random_filters(patches[rows, :, :, places].permute(1, 2, 0), bank.stop - bank.start, level, random))
         self.dilations, self.filters = send(torch.tensor(self._dilations), device), send(torch.cat(banks), device)
         self._choose_scale(pooled := self._pooled(series))
         self.scale = (self.scale.view(len(_WEIGHTS), -1) * self.scale.new_tensor(_WEIGHTS)[:, None]).flatten()
