@@ -75,7 +75,6 @@ def test_many_classes_on_another_device(device, keywords, monkeypatch):
 def test_a_sampled_power_iteration_on_another_device(device, monkeypatch):
     monkeypatch.setattr(sketched, "POWER_ROWS", 20)
     monkeypatch.delitem(ROUTES, "full")
-    monkeypatch.delitem(ROUTES, "row_span")
     x, y = torch.randn(96, 600), Y
     there, here = (SketchedLinearHead(device=place, l2=10.0).fit(x, y).report for place in (device, "cpu"))
     assert there.history[0].subspace_size == 20 and there.objective == pytest.approx(here.objective, rel=1e-4)

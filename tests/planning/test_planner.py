@@ -43,7 +43,7 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch_size": 7}, "growth", 7),
         (Shape(rows=100_000, n_features=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
-        (Shape(rows=60, n_features=768, outputs=10), {}, "row_span", None),
+        (Shape(rows=60, n_features=768, outputs=10), {}, "full", None),
         (Shape(rows=50_000, n_features=1280, outputs=100), {"loss": "squared"}, "direct", None),
         (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "direct", None),
         (Shape(rows=500_000, n_features=4096, tails=(1e5, 6e4)), {"loss": "squared"}, "full", None),
@@ -137,3 +137,8 @@ def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keyword
     )
     plan = planned(shape, Limits(left, 3e10), **keywords)
     assert (plan.route, plan.sketch_size) == ("fused", 256) and plan.memory < 3e9
+
+
+def test_full_works_in_the_span_of_few_rows():
+    assert planned(Shape(rows=60, n_features=768, outputs=10)).capacity == 60
+    assert planned(Shape(rows=1348, n_features=64, outputs=10)).capacity == 64

@@ -171,7 +171,9 @@ class TimeSeriesFeatures(PooledMap):
             statistics = []
             for patches, bank in zip(_patches(chunk, dilation), banks, strict=True):
                 # Beyond its end a series has zero patches and no bias, and so no response.
-                patches = torch.cat([patches.flatten(1, 2) * ones if inside.stride(0) else patches.flatten(1, 2), ones], 1)
+                patches = torch.cat(
+                    [patches.flatten(1, 2) * ones if inside.stride(0) else patches.flatten(1, 2), ones], 1
+                )
                 tiles = zip(batch_pieces(patches, tile), batch_pieces(weights, tile), strict=True)
                 statistics.append(torch.cat([_pool(some, self.filters[bank], theirs) for some, theirs in tiles]))
             parts.append(torch.cat(statistics, 2))
@@ -208,7 +210,9 @@ class TimeSeriesFeatures(PooledMap):
         for dilation, *slices in self._banks():
             places = ((1 - random.uniform(_PATCHES)) * lengths[rows]).long() // _stride(dilation)
             for patches, bank, level in zip(_patches(scaled, dilation), slices, (0.3, 0), strict=True):
-                banks.append(_random_filters(patches[rows, :, :, places].permute(1, 2, 0), bank.stop - bank.start, level, random))
+                banks.append(
+                    _random_filters(patches[rows, :, :, places].permute(1, 2, 0), bank.stop - bank.start, level, random)
+                )
         self.dilations, self.filters = send(torch.tensor(self._dilations), device), send(torch.cat(banks), device)
         self._choose_scale(pooled := self._pooled(series))
         self.scale = (self.scale.view(len(_WEIGHTS), -1) * self.scale.new_tensor(_WEIGHTS)[:, None]).flatten()

@@ -74,6 +74,11 @@ class Shape:
         return self.half or not self.is_one_tensor
 
     @property
+    def is_wide(self) -> bool:
+        """Whether one process has all rows, and they are fewer than the features. The optimum lies in their span."""
+        return self.rows is not None and self.rows < self.n_features and self.ranks == 1
+
+    @property
     def likely_rows(self) -> int:
         return self.rows or 10 * self.n_features  # a stream of unknown length is taken to be long
 

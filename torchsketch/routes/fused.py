@@ -78,7 +78,8 @@ class Fused(Route):
 
     def replaces(self) -> frozenset[str]:
         """With very many outputs, `full` has the same preconditioner and keeps all logits besides."""
-        return frozenset({"full"} if self.shape.outputs > MOST_BLOCKS and not self.shape.has_outliers else ())
+        shape = self.shape
+        return frozenset({"full"} if shape.outputs > MOST_BLOCKS and not (shape.has_outliers or shape.is_wide) else ())
 
     def gives_way(self) -> frozenset[str]:
         return frozenset({self.name})

@@ -7,6 +7,7 @@ from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
 from torchsketch.routes.base import NARROW, Outcome, Route, Start, Switch, full_space, start_run
 from torchsketch.routes.iterative import solve_to_tol
+from torchsketch.sketches.linear import RowSpan
 from torchsketch.solvers.interior import InteriorPoint
 
 _STEPS = 20
@@ -47,4 +48,6 @@ class Interior(Route):
 
     @staticmethod
     def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
-        return solve_to_tol(problem, plan, start, start_run(problem, full_space(problem, plan), start, InteriorPoint()))
+        whole = full_space(problem, plan)
+        space = RowSpan(whole) if problem.shape.is_wide else whole
+        return solve_to_tol(problem, plan, start, start_run(problem, space, start, InteriorPoint()))

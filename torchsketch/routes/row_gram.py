@@ -35,7 +35,7 @@ class RowGram(Route):
             return False
         if shape.kernel:  # for several values of l2, a subspace is better, since they share it
             return not (self.request.searches or self.settings.l2_per_output)
-        return shape.rows is not None and shape.rows < shape.n_features and not shape.fetch and shape.ranks == 1
+        return shape.is_wide and not shape.fetch
 
     def time(self) -> float:
         shape = self.shape

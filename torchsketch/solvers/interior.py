@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve, orthonormalise
+from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
@@ -125,10 +125,7 @@ class InteriorPoint(Solver):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        loss, rows, basis = objective.loss, matrix.gathered(), None
-        if matrix.n_rows < matrix.n_columns:  # the weights lie in the rows' span
-            basis = orthonormalise(rows)
-            rows = rows @ basis.T
+        loss, rows = objective.loss, matrix.gathered()
         n_columns, bounds = rows.shape[1], torch.stack(loss.bounds(objective.targets), 1)
         rows = F.pad(rows, (0, int(objective.bias)), value=1.0)
         ridge = F.pad(rows.new_full((n_columns,), objective.l2), (0, int(objective.bias)))
@@ -151,7 +148,7 @@ class InteriorPoint(Solver):
             thetas.append(theta)
             gap, steps = gap + left, max(steps, taken)
         every = torch.stack(thetas)
-        coef = every[:, :n_columns] if basis is None else every[:, :n_columns] @ basis
+        coef = every[:, :n_columns]
         bias = every[:, n_columns] if objective.bias else torch.zeros_like(start.bias)
         point = Point(coef, bias, matrix.matmul(coef).add_(bias[:, None]), dual)
         matrix.passes += 3 * steps  # a Hessian, and two products for the step
