@@ -73,6 +73,16 @@ def cholesky(matrices: Tensor) -> Tensor:
     raise FloatingPointError(f"the Hessian overflows {matrices.dtype}; rescale the features or use float64")
 
 
+def nystrom_factor(kernel: Tensor, jitter: float = 0.0) -> Tensor:
+    """Return the lower Cholesky factor of the `kernel` among some landmarks, which is overwritten.
+
+    Its diagonal is raised by a few times the factor's own rounding, and by `jitter` times the mean sum of a row.
+    """
+    lift = jitter * kernel.sum(1).mean()
+    kernel.diagonal().mul_(1 + 4 * len(kernel) * torch.finfo(kernel.dtype).eps).add_(lift)
+    return cholesky(kernel)
+
+
 def _decomposes(matrix: Tensor, values: Tensor, vectors: Tensor) -> bool:
     """Return whether the eigenpairs have the right shapes and reproduce the matrix's product with one vector."""
     if values.shape != matrix.shape[:1] or vectors.shape != matrix.shape:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
-from torchsketch.backend.linalg import cholesky, cholesky_solve, triangular_inverse
+from torchsketch.backend.linalg import cholesky, cholesky_solve, nystrom_factor, triangular_inverse
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.precision import accumulation_dtype, is_mps
 from torchsketch.backend.products import gram, is_capturing, linear, pieces
@@ -23,6 +23,7 @@ _TILE = {"cpu": 1 << 17}  # entries of the kernel at a time, so that they stay i
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero
 
 
+_FEW_COLUMNS = 64  # for which distances in float64 cost little beside the exponential
 _WIDEST = 0.25  # times the learnt γ
 _POWERS = (1, 0.6, 0.3)  # of the standardised columns' γ
 _PILOT_L2, _FEWEST_FOR_A_PILOT = 1e-6, 100
@@ -94,7 +95,8 @@ class NystromFeatures(RowMap):
         return self.out_features * (self.in_features + self.out_features / 2)
 
     def _kernel(self, rows: Tensor, points: Tensor) -> Tensor:
-        squares = squared_distances(rows, points, precise=self.settings["kernel"] in ("auto", "matern12"))
+        precise = self.settings["kernel"] in ("auto", "matern12") or self.in_features <= _FEW_COLUMNS
+        squares = squared_distances(rows, points, precise)
         return radial(squares, "gaussian") if self.settings["kernel"] == "gaussian" else matern(squares, self.terms)
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
@@ -128,10 +130,8 @@ class NystromFeatures(RowMap):
 
     def _whitening(self, points: Tensor) -> Tensor:
         wide = points.to(accumulation_dtype(points.device))
-        products = self._block(wide, wide)
-        coarse = torch.finfo(wide.dtype).eps * len(wide)  # without float64, the factor's own rounding is the larger
-        products.diagonal().add_(_JITTER * products.sum(1).mean() + coarse)
-        return _without_denormals(triangular_inverse(_without_denormals(cholesky(products))).to(points.dtype))
+        factor = nystrom_factor(self._block(wide, wide), _JITTER)
+        return _without_denormals(triangular_inverse(_without_denormals(factor)).to(points.dtype))
 
     def _suit_gamma(self, rows: Tensor, sample_targets: CalibrationTargets) -> Tensor:
         """Widen the kernel when there are fewer landmarks than rows, and return the rows' errors under it.

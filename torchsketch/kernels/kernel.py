@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import check_int, one_of
-from torchsketch.backend.precision import is_mps
-from torchsketch.backend.products import batch_pieces, pieces
+from torchsketch.backend.products import batch_pieces, linear, pieces
 from torchsketch.kernels.radial import (
     MATERN,
     RADIAL,
@@ -94,8 +93,8 @@ class Kernel:
             return 1 + 2 * gamma * (norms if self.far is None else norms * (norms < self.far)).square().mean()
         return torch.full_like(gamma, self.degree if self.kind == "polynomial" else 2 if self.kind in MATERN else 1)
 
-    def block(self, left: Tensor, right: Tensor, gamma: Tensor, out: Tensor | None = None) -> Tensor:
-        """Return the (len(left), len(right)) block, differentiable unless it is written into `out`."""
+    def block(self, left: Tensor, right: Tensor, gamma: Tensor) -> Tensor:
+        """Return the (len(left), len(right)) block, which is differentiable."""
         if callable(self.kind):
             values = self.kind(left, right)
             if not isinstance(values, Tensor) or values.shape != (left.shape[0], right.shape[0]):
@@ -103,23 +102,16 @@ class Kernel:
                     f"the kernel must map {len(left)} and {len(right)} rows to a tensor of that shape, "
                     f"not to {getattr(values, 'shape', type(values).__name__)}"
                 )
-            return values.to(left.dtype) if out is None else out.copy_(values)
+            return values.to(left.dtype)
         if self.kind == "laplacian":
-            return torch.mul(torch.cdist(left, right, p=1), -gamma, out=out).clamp_(min=-60).exp_()
-        if self.kind in MATERN:
-            values = radial(squared_distances(left, right, precise=True) * gamma, self.kind)
-            return values if out is None else out.copy_(values)
-        products = torch.mm(left, right.T, out=None if is_mps(left.device) else out)
-        products = products if out is None or products is out else out.copy_(products)
-        if self.kind == "linear":
-            return products
-        if self.kind == "polynomial":
-            return products.mul_(gamma).add_(self.coef0).pow_(self.degree)
-        halves = [torch.linalg.vector_norm(side, dim=1).square() / 2 for side in (left, right)]
-        products = products.sub_(halves[0][:, None]).sub_(halves[1]).mul_(2 * gamma)
-        if self.far is not None and len(far := (2 * halves[0] > self.far**2).nonzero()[:, 0]):
-            products[far] = torch.cdist(left[far], right, compute_mode="donot_use_mm_for_euclid_dist").square() * -gamma
-        return products.clamp_(-60, 0).exp_()  # below −60 lie slow denormal numbers
+            return torch.mul(torch.cdist(left, right, p=1), -gamma).clamp_(min=-60).exp_()
+        if self.kind in RADIAL:
+            squares = squared_distances(left, right, precise=self.kind in MATERN)
+            if self.far is not None and len(far := (torch.linalg.vector_norm(left, dim=1) > self.far).nonzero()[:, 0]):
+                squares[far] = torch.cdist(left[far], right, compute_mode="donot_use_mm_for_euclid_dist").square()
+            return radial(squares.mul_(gamma), self.kind)
+        products = linear(left, right)
+        return products if self.kind == "linear" else products.mul_(gamma).add_(self.coef0).pow_(self.degree)
 
     def expand(self, inputs: Tensor, points: Tensor, gamma: Tensor, weights: Tensor) -> Tensor:
         """Return Σⱼ weights[:, j]·kernel(input, point j), shape (len(inputs), k), tile by tile."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of, positive
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import linear
 from torchsketch.backend.spread import capped_variances
 
 Gamma = float | str | Sequence[float]
@@ -18,7 +19,6 @@ MATERN = {"matern12": 1, "matern32": 3, "matern52": 5}
 RADIAL = ("gaussian", *MATERN)
 _DROWNED = 0.05  # the share of the squared distances that must be left to the columns that are not wide
 _FAR = 40  # beyond which products with exp(−s) would be slow denormal numbers
-_FEW_COLUMNS = 64  # for which float64 costs little beside the exponential
 
 
 def check_gamma(gamma: Any, columns: int | None = None) -> float | str | tuple[float, ...]:
@@ -47,7 +47,7 @@ def matern(squares: Tensor, terms: Any) -> Tensor:
 
 
 def radial(squares: Tensor, kernel: str) -> Tensor:
-    return squares.clamp(0, _FAR).neg().exp() if kernel == "gaussian" else matern(squares, matern_terms(kernel))
+    return squares.clamp(0, _FAR).neg_().exp_() if kernel == "gaussian" else matern(squares, matern_terms(kernel))
 
 
 def radial_slope(squares: Tensor, kernel: str) -> Tensor:
@@ -61,13 +61,13 @@ def radial_slope(squares: Tensor, kernel: str) -> Tensor:
 
 
 def squared_distances(left: Tensor, right: Tensor, precise: bool = False) -> Tensor:
-    """One product gives them. It cancels for near rows, so it is in float64 if that is cheap, or asked for."""
-    dtype = accumulation_dtype(left.device) if precise or right.shape[1] <= _FEW_COLUMNS else left.dtype
+    """One product gives them. It cancels for near rows, so `precise` takes it in float64."""
+    dtype = accumulation_dtype(left.device) if precise else left.dtype
     first, second = left.to(dtype), right.to(dtype)
     own, theirs = first.square().sum(1, keepdim=True), second.square().sum(1, keepdim=True)
     first = torch.cat([first, own, torch.ones_like(own)], 1)
     second = torch.cat([-2 * second, torch.ones_like(theirs), theirs], 1)
-    return (first @ second.T).to(left.dtype)
+    return linear(first, second).to(left.dtype)
 
 
 def scale_gamma(variances: Tensor) -> Tensor:

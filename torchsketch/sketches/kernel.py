@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE
-from torchsketch.backend.linalg import cholesky, orthonormalise, solve_triangular, whitener
+from torchsketch.backend.linalg import nystrom_factor, orthonormalise, solve_triangular, whitener
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 
-_JITTER = 4  # times the rounding of a sum over the sampled rows, on their kernel's diagonal
 _NOISE = 0.05  # of a new vector's squared length, that rounding may account for
 _PROJECTED_ROWS = 4096  # at a time
 
@@ -71,9 +70,7 @@ def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
     """Return F (n, size), with FFᵀ the Nyström approximation of K on random rows."""
     chosen = random.permutation(kernel.n_rows)[:size]
     rows = kernel.rows(chosen)
-    corner = rows[:, chosen]
-    corner.diagonal().mul_(1 + _JITTER * len(corner) * torch.finfo(corner.dtype).eps)
-    return solve_triangular(cholesky(corner), rows, upper=False).T.contiguous()
+    return solve_triangular(nystrom_factor(rows[:, chosen]), rows, upper=False).T.contiguous()
 
 
 class _KernelNorms(Space):

@@ -73,18 +73,11 @@ class KernelRows:
         self.cache = "none" if store is None else "memory" if store.device == self.device else "host"
 
     @cached_property
-    def _buffer(self) -> Tensor:
-        return allocate((self._spans[0].stop ** 2,), self.dtype, self.device)
-
-    @cached_property
     def error(self) -> float:
         """About how far rounding moves an entry."""
         return torch.finfo(self.dtype).eps * float(
             self._kernel.rounding(self._points, self._gamma) * self.diagonal.mean()
         )
-
-    def _block(self, left: Tensor, right: Tensor, flat: Tensor) -> Tensor:
-        return self._kernel.block(left, right, self._gamma, flat[: len(left) * len(right)].view(len(left), len(right)))
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         self.passes += 1
@@ -99,9 +92,8 @@ class KernelRows:
                 if slot is not None and self._filled:
                     tile = send(slot, self.device).view(len(left), len(right))
                 else:
-                    direct = slot is not None and slot.device == self.device
-                    tile = self._block(left, right, slot if slot is not None and direct else self._buffer)
-                    if slot is not None and not direct:
+                    tile = self._kernel.block(left, right, self._gamma)
+                    if slot is not None:
                         slot.copy_(tile.flatten().to(slot.device))
                 yield rows, columns, tile
             self.monitor.advance(len(left))
@@ -123,5 +115,5 @@ class KernelRows:
         for start in range(0, len(indices), side):
             left = self._points[indices[start : start + side]]
             for columns in self._spans:
-                result[start : start + side, columns] = self._block(left, self._points[columns], self._buffer)
+                result[start : start + side, columns] = self._kernel.block(left, self._points[columns], self._gamma)
         return result
