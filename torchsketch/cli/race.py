@@ -38,7 +38,7 @@ EXCESS = 1e-4  # the finish line: the share by which F may lie above the optimum
 
 def configure(parser: argparse.ArgumentParser) -> None:
     train.add_input_options(parser)
-    smooth = [name for name, loss in LOSSES.items() if loss.smoothness]
+    smooth = [name for name, loss in LOSSES.items() if not loss.is_non_smooth]
     parser.add_argument("--loss", choices=smooth, default="cross_entropy", help="default: cross_entropy")
     parser.add_argument("--l2", type=train.l2, help="a number, or 'auto' to choose it before the race")
     parser.add_argument("--seconds", type=float, default=30, help="the most that each peer gets (default: 30)")

@@ -64,6 +64,15 @@ class Loss(Convex):
         With a bias only such points give a lower bound on the optimum.
         """
 
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ends of an interval, which may be infinite, for each entry of a dual point. A softmax has none."""
+        raise NotImplementedError
+
+    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest dual point, and which of its entries are free to move."""
+        nearest = point.clamp(*self.bounds(targets))
+        return nearest, nearest == point
+
     def residual(self, logits: Tensor, targets: Tensor) -> Tensor:
         return logits - targets
 
@@ -105,16 +114,7 @@ class Loss(Convex):
 
 
 class BoxLoss(Loss):
-    """A sum over outputs, whose conjugate's domain is an interval for each entry."""
-
-    @abstractmethod
-    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the ends of the intervals, shaped as the dual point; they may be infinite."""
-
-    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the nearest dual point, and which of its entries are free to move."""
-        nearest = point.clamp(*self.bounds(targets))
-        return nearest, nearest == point
+    """A sum over outputs, whose conjugate's domain is all that lies within its `bounds`."""
 
     def distances_to_bounds(self, dual: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return how far each entry (k, n) can move within its interval: either way, downwards, and upwards."""

@@ -1,7 +1,5 @@
 """A sum over outputs in which a missing target, NaN, counts for nothing."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torchsketch.losses.base import BoxLoss, Loss
@@ -16,13 +14,9 @@ class Masked(Loss):
     """
 
     def __init__(self, base: Loss) -> None:
-        self.base: Any = base
-        vars(self).update(
-            {
-                name: getattr(base, name)
-                for name in ("task", "smoothness", "separable", "saturates", "conjugate_curvature")
-            }
-        )
+        self.base = base
+        for name in ("task", "smoothness", "separable", "saturates", "conjugate_curvature"):
+            setattr(self, name, getattr(base, name))
         self._target, self._logit = (1.0, _FAR) if base.task == "one_vs_all" else (0.0, 0.0)
 
     def _shown(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,10 +21,6 @@ class SupportLoss(Loss):
     conjugate_curvature = 0.0
     of_residual = True
 
-    @abstractmethod
-    def project(self, point: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the nearest point of C in the weighted norm, and which of its entries are free to move."""
-
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         return (dual * targets).sum(0)
 
@@ -141,7 +137,7 @@ class Smoothed(Convex):
     Its `targets` are stack([y, centre]).
     """
 
-    base: SupportLoss
+    base: Loss
     width: float
 
     @property

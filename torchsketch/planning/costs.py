@@ -32,7 +32,7 @@ def one_pass(shape: Shape, vectors: int) -> float:
 
 def newton(request: Request, columns: int, steps: float | None = None, fetch: float = 0, reused: bool = False) -> float:
     """Return the work of Newton steps on so many columns, with their Hessians. By default they make up a whole fit."""
-    shape, sharpness = request.shape, 1 if request.settings.loss.smoothness else _NON_SMOOTH
+    shape, sharpness = request.shape, _NON_SMOOTH if request.settings.loss.is_non_smooth else 1
     work = Work(shape.prices, shape.likely_rows, shape.outputs, columns, shape.quadratic, reused)
     hessians = 1 if shape.quadratic else _HESSIANS * sharpness**2
     steps = (USUAL_STEPS * sharpness if steps is None else steps) * (_MANY_OUTPUTS if work.leading else 1)
@@ -47,11 +47,11 @@ def expected_rounds(request: Request, size: int) -> float:
     condition number there.
     """
     shape, loss = request.shape, request.settings.loss
-    is_curved = loss.quadratic or (loss.task == "regression" and loss.smoothness)
+    is_curved = loss.quadratic or (loss.task == "regression" and not loss.is_non_smooth)
     curvature = 1.0 if is_curved else _SATURATED * max(2 * (loss.smoothness or 0), 1)
     condition = curvature * shape.condition(size + _FEWEST_ROUNDS * shape.outputs)
     rounds = _FEWEST_ROUNDS + _ROUNDS_PER_ROOT * condition**0.5 if shape.shows_spectrum else _USUAL_ROUNDS
-    return rounds * (1 if loss.smoothness else _NON_SMOOTH)
+    return rounds * (_NON_SMOOTH if loss.is_non_smooth else 1)
 
 
 def _search_by_eigenvectors(request: Request) -> float:

@@ -45,7 +45,8 @@ class FitState:
     def __post_init__(self) -> None:
         self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, which a compression tries to keep
         self.gaps: list[float] = []
-        patience = _PATIENCE if self.objective.loss.smoothness else _NON_SMOOTH_PATIENCE
+        self._is_smooth = not self.objective.loss.is_non_smooth
+        patience = _PATIENCE if self._is_smooth else _NON_SMOOTH_PATIENCE
         self._stagnation = Stagnation(patience, self.point.coef.dtype)
 
     @property
@@ -53,16 +54,16 @@ class FitState:
         return self.bound.gap <= self.tol or self.stuck or 0 < self.rounds >= self.rounds_allowed
 
     def _share_of_tol(self, space: Space) -> float:
-        is_whole = space.complete and self.objective.loss.smoothness
+        is_whole = space.complete and self._is_smooth
         return self.inner_tol or (_WHOLE_SHARE if is_whole else _SUBSPACE_SHARE)
 
     def criterion(self, space: Space) -> StoppingCriterion:
         """Return how exactly to solve in this round: loosely, while much of the gap lies outside the subspace."""
         tol = self._share_of_tol(space) * self.tol
         is_near = self.warm or not self.final  # a search's subspace already suits the value before this one
-        if space.complete or (not self.rounds and is_near and self.objective.loss.smoothness):
+        if space.complete or (not self.rounds and is_near and self._is_smooth):
             return StoppingCriterion(tol)
-        of_value, of_gap = _CAREFUL if space.expensive or not self.objective.loss.smoothness else _LOOSE
+        of_value, of_gap = _CAREFUL if space.expensive or not self._is_smooth else _LOOSE
         if not self.rounds:
             return StoppingCriterion(max(of_value, tol), smoothing_gap=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
@@ -88,7 +89,7 @@ class FitState:
         if outside >= _LITTLE_OUTSIDE * self.bound.absolute_gap:
             return
         allowed, share = self.tol * abs(solution.value), self._share_of_tol(space)
-        if self.objective.loss.smoothness and 0 < solution.residual <= share * allowed:
+        if self._is_smooth and 0 < solution.residual <= share * allowed:
             # The solver's estimate of its gap was optimistic. It must be asked for less than it believes it has.
             self.inner_tol = solution.residual / allowed / 4
         elif self.bound.gap < _NEAR * self.tol:

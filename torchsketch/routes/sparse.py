@@ -43,5 +43,5 @@ class Sparse(Route):
     def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
         with problem.data.rows.monitor.stage("project"):
             space = sparse_space(problem.linear.working_design(plan))
-        solver = NewtonCG() if problem.settings.loss.smoothness else Dual(newton=NewtonCG())
+        solver = Dual(newton=NewtonCG()) if problem.settings.loss.is_non_smooth else NewtonCG()
         return solve_to_tol(problem, plan, start, start_run(problem, space, start, solver))

@@ -1,14 +1,15 @@
 """The sketched dual program of a non-smooth loss (the paper's section VI), plain and restricted."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
-from torchsketch.losses.nonsmooth import Smoothed
+from torchsketch.losses.base import Loss
+from torchsketch.losses.nonsmooth import Smoothed, SupportLoss
 from torchsketch.solvers.duality import dual_point, loss_and_fenchel_gap
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
@@ -91,7 +92,8 @@ class Dual(Solver):
         stagnation, steps, inner_tol = Stagnation(10, matrix.dtype), 0, 0.3
         for _ in range(_UPDATES):
             targets = torch.stack([objective.targets, centre])
-            smoothed = replace(objective, loss=Smoothed(loss, smoothing), targets=targets, precise_targets=None)
+            envelope = cast(Loss, Smoothed(loss, smoothing))  # Newton asks for no more than a `Convex` has
+            smoothed = replace(objective, loss=envelope, targets=targets, precise_targets=None)
             accuracy = StoppingCriterion(
                 0,
                 inner_tol * max(criterion.allows(value), 0.3 * fenchel_gap * (fenchel_gap > criterion.smoothing_gap)),
@@ -140,7 +142,7 @@ class Dual(Solver):
         The other rows lie on at most four linear pieces of the loss. The rows of one piece act as their
         weighted mean, so each piece enters as a single row.
         """
-        assert point.dual is not None and point.smoothing is not None
+        assert point.dual is not None and isinstance(objective.loss, SupportLoss)
         one = slice(output, output + 1)
         logits = point.logits[one]
         targets = objective.targets[one]

@@ -126,6 +126,7 @@ class InteriorPoint(Solver):
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
         loss, rows = objective.loss, matrix.gathered()
+        assert loss.conjugate_curvature is not None
         n_columns, bounds = rows.shape[1], torch.stack(loss.bounds(objective.targets), 1)
         rows = F.pad(rows, (0, int(objective.bias)), value=1.0)
         ridge = F.pad(rows.new_full((n_columns,), objective.l2), (0, int(objective.bias)))

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
 from torchsketch.backend.sparse import SparseMatrix, product, with_values
@@ -66,8 +66,9 @@ class NewtonCG(Solver):
         return torch.cat([direction, -direction]).sub_(common) if opposed else direction
 
     def minimise(
-        self, objective: Objective, matrix: Any, start: Point, criterion: StoppingCriterion, random: Random
+        self, objective: Objective, matrix: RowBlocks, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
+        assert isinstance(matrix, SparseMatrix)
         point, logit_gradient, group = start, objective.new_logits(), objective.group
         value = objective.value(point, logit_gradient)
         stagnation = Stagnation(_PATIENCE, matrix.dtype)

@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random
+from torchsketch.losses.base import Loss
 from torchsketch.solvers.stopping import StoppingCriterion
 
 _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
@@ -57,7 +57,7 @@ class Solution:
 class Objective:
     """A loss with its targets, sample weights (n,) and penalty. The matrix is passed to the methods that need it."""
 
-    loss: Any  # a `Loss`, or just `Convex` inside a solver
+    loss: Loss
     targets: Tensor
     sample_weight: Tensor
     outputs: int
