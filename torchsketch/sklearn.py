@@ -1,6 +1,7 @@
 """scikit-learn estimators on top of `SketchedLinearHead`. They need the `sklearn` extra."""
 
 import copy
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,9 @@ from torch import nn
 
 from torchsketch.backend.checks import one_of
 from torchsketch.features.base import FeatureMap
-from torchsketch.inputs.arrays import is_sparse
+from torchsketch.inputs.arrays import is_array, is_sparse
 from torchsketch.inputs.batches import missing_entries
-from torchsketch.losses import LOSSES
+from torchsketch.losses import LOSSES, Loss, resolve_loss
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -23,10 +24,8 @@ except ImportError as error:
 
 from torchsketch.heads.base import KEYWORDS, Device
 from torchsketch.heads.linear import SketchedLinearHead
-from torchsketch.inputs.arrays import is_array
 from torchsketch.inputs.names import check_same_rows
 from torchsketch.inputs.targets import ClassWeight
-from torchsketch.losses import Loss, resolve_loss
 from torchsketch.planning.settings import L2, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
@@ -34,18 +33,30 @@ from torchsketch.solvers import Solver
 __all__ = ["SketchedClassifier", "SketchedRegressor"]
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class _Sketched(BaseEstimator):
-    head_: SketchedLinearHead
-    features: nn.Module | None
-    ignore_index: int | None = None  # these stand in where an estimator was pickled without them
-    metric: Metric = None
-    label_smoothing = 0.0
-    warm_start = l2_per_output = False
-    missing_targets, pooling = "raise", "auto"
+    """The keywords of both estimators. Their defaults also stand in where one was pickled without them."""
 
-    def _keep(self, parameters: dict[str, Any]) -> None:
-        for name in parameters.keys() - {"self"}:
-            setattr(self, name, parameters[name])
+    loss: str | Loss
+    l2: L2 = None
+    features: nn.Module | None = None
+    pooling: str = "auto"
+    bias: bool = True
+    standardize: bool = False
+    metric: Metric = None
+    l2_per_output: bool = False
+    missing_targets: str = "raise"
+    sketch: str | Sketch = "auto"
+    sketch_size: int | None = None
+    power_iterations: int = 0
+    solver: str | Solver = "newton"
+    recovery: str = "certified"
+    tol: float = 1e-4
+    max_rounds: int | None = None
+    seed: int = 0
+    warm_start: bool = False
+    device: Device = None
+    dtype: torch.dtype | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The settings of the built-in maps are parameters too, as `features__gamma` or `features__1__gamma`."""
@@ -114,7 +125,7 @@ class _Sketched(BaseEstimator):
         validation = options.get("validation")
         if isinstance(validation, tuple | list) and is_array(validation[0]):  # the head sees no names
             options = options | {"validation": (self._checked(validation[0], reset=False), *validation[1:])}
-        self.head_ = head.fit(X, y, sample_weight=sample_weight, **options)
+        self.head_: SketchedLinearHead = head.fit(X, y, sample_weight=sample_weight, **options)
         assert head.report is not None
         self.report_, self.l2_, self.n_iter_ = head.report, head.report.l2, head.report.rounds
         self.coef_ = _numpy(head.weight)
@@ -183,6 +194,7 @@ def _numpy(tensor: torch.Tensor) -> np.ndarray:
     return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float32)).numpy().copy()
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class SketchedClassifier(ClassifierMixin, _Sketched):
     """A linear classifier with the keywords of `SketchedLinearHead`; `l2` is 1/(C·n).
 
@@ -194,34 +206,10 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     map's settings are parameters too, such as `features__gamma`.
     """
 
-    def __init__(
-        self,
-        *,
-        loss: str | Loss = "cross_entropy",
-        l2: L2 = None,
-        features: nn.Module | None = None,
-        pooling: str = "auto",
-        bias: bool = True,
-        standardize: bool = False,
-        class_weight: ClassWeight = None,
-        ignore_index: int | None = None,
-        label_smoothing: float = 0.0,
-        metric: Metric = None,
-        l2_per_output: bool = False,
-        missing_targets: str = "raise",
-        sketch: str | Sketch = "auto",
-        sketch_size: int | None = None,
-        power_iterations: int = 0,
-        solver: str | Solver = "newton",
-        recovery: str = "certified",
-        tol: float = 1e-4,
-        max_rounds: int | None = None,
-        seed: int = 0,
-        warm_start: bool = False,
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        self._keep(locals())
+    loss: str | Loss = "cross_entropy"
+    class_weight: ClassWeight = None
+    ignore_index: int | None = None
+    label_smoothing: float = 0.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
@@ -277,37 +265,14 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         return tags
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class SketchedRegressor(RegressorMixin, _Sketched):
     """A linear regressor with the keywords of `SketchedLinearHead`; for "squared", `l2` is Ridge's alpha/n.
 
     After `fit`: `coef_`, `intercept_`, `l2_`, `report_`, and the torch module as `head_`.
     """
 
-    def __init__(
-        self,
-        *,
-        loss: str | Loss = "squared",
-        l2: L2 = None,
-        features: nn.Module | None = None,
-        pooling: str = "auto",
-        bias: bool = True,
-        standardize: bool = False,
-        metric: Metric = None,
-        l2_per_output: bool = False,
-        missing_targets: str = "raise",
-        sketch: str | Sketch = "auto",
-        sketch_size: int | None = None,
-        power_iterations: int = 0,
-        solver: str | Solver = "newton",
-        recovery: str = "certified",
-        tol: float = 1e-4,
-        max_rounds: int | None = None,
-        seed: int = 0,
-        warm_start: bool = False,
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        self._keep(locals())
+    loss: str | Loss = "squared"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import nn
@@ -18,11 +18,12 @@ from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Metric
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 Device = torch.device | str | int | None
+Fields = TypeVar("Fields", Keywords, FitOptions)
 
 
-def keywords_in(arguments: dict[str, Any]) -> Keywords:
-    """Pick the shared keywords out of a constructor's arguments."""
-    return Keywords(**{name: arguments[name] for name in KEYWORDS})
+def picked(kind: type[Fields], arguments: dict[str, Any]) -> Fields:
+    """Return the dataclass of this `kind`, with its fields picked out of a call's arguments."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind)})
 
 
 class BaseHead(PredictingHead):
@@ -112,20 +113,7 @@ class BaseHead(PredictingHead):
                 same.
         """
         keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
-        options = FitOptions(
-            data=data,
-            y=y,
-            sample_weight=sample_weight,
-            groups=groups,
-            validation=validation,
-            cache=cache,
-            progress=progress,
-            unpack=unpack,
-            cache_dtype=cache_dtype,
-            memory=memory,
-            checkpoint=checkpoint,
-            process_group=process_group,
-        )
+        options = picked(FitOptions, locals())
         bias = self.weight.new_zeros(len(self.weight)) if self.bias is None else self.bias
         spec = HeadSpec(
             features=self.features,

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import check_optional_int, suggests_keywords
-from torchsketch.heads.base import BaseHead, Device, keywords_in
+from torchsketch.heads.base import BaseHead, Device, picked
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.batches import check_inputs
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.kernels.kernel import Kernel, KernelFunction
 from torchsketch.kernels.radial import Gamma
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2, Metric
+from torchsketch.planning.settings import L2, Keywords, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -81,7 +81,7 @@ class SketchedKernelHead(BaseHead):
     ) -> None:
         Kernel(kernel, gamma, degree, coef0)
         declared = None, check_optional_int("out_features", out_features)
-        super().__init__(bias, device, dtype, features, keywords_in(locals()))
+        super().__init__(bias, device, dtype, features, picked(Keywords, locals()))
         self.kernel, self.gamma, self.degree, self.coef0, self._declared = (kernel, gamma, degree, coef0, declared)
         for name in ("points", "shift", "scale", "fitted_gamma"):
             self.register_buffer(name, self.weight.detach().new_empty(0))

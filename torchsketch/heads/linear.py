@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torchsketch.backend.checks import check_optional_int, suggests_keywords
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import with_values
-from torchsketch.heads.base import BaseHead, Device, keywords_in
+from torchsketch.heads.base import BaseHead, Device, picked
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2, Metric
+from torchsketch.planning.settings import L2, Keywords, Metric
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -101,7 +101,7 @@ class SketchedLinearHead(BaseHead):
         seed: int = 0,
     ) -> None:
         declared = check_optional_int("in_features", in_features), check_optional_int("out_features", out_features)
-        super().__init__(bias, device, dtype, features, keywords_in(locals()))
+        super().__init__(bias, device, dtype, features, picked(Keywords, locals()))
         self._declared = declared
         if in_features and out_features:  # as nn.Linear starts, but from our own generator
             start = (
