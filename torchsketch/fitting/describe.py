@@ -94,24 +94,10 @@ def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> Ke
     """An unbounded kernel's entries can be too large for float32 to resolve l2. The head then takes float64."""
     assert head.kernel is not None
     rows, budget, sample_weight = data.rows, data.reader.budget, data.targets.sample_weight
-    build = partial(
-        kernel_model,
-        head.kernel,
-        targets=data.targets,
-        groups=None if data.group_count is None else data.keys,
-        inliers=data.inliers,
-        settings=data.settings,
-        budget=budget,
-        monitor=rows.monitor,
-        keep=options.cache is not False,
-    )
+    build = partial(kernel_model, head.kernel, data=data, keep=options.cache is not False)
     left, model = dict(budget.left), build(rows)
-    if (
-        model.bounded
-        or not head.follows_data
-        or rows.dtype == accumulation_dtype(rows.device)
-        or callable(head.kernel.kind)
-    ):
+    can_widen = head.follows_data and rows.dtype != accumulation_dtype(rows.device) and not callable(head.kernel.kind)
+    if model.bounded or not can_widen:
         return model
     logit_error = model.matrix.error / (len(sample_weight) ** 0.5 * min(_l2(data, model, head.counts_weights)))
     if not rounding_matters(logit_error**2, data.settings.tol):

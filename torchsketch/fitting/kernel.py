@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.memory import HOST, Budget
-from torchsketch.backend.monitor import Monitor
+from torchsketch.backend.memory import HOST
 from torchsketch.backend.random import Random, Stream
+from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, Streams
-from torchsketch.inputs.targets import Targets
 from torchsketch.kernels.kernel import Kernel
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import check_gamma
@@ -22,9 +21,8 @@ from torchsketch.planning.settings import Settings
 from torchsketch.sketches.embeddings import draw_whole
 from torchsketch.sketches.kernel import sketched_kernel
 from torchsketch.sketches.subspace import Capacity, Subspace
-from torchsketch.stream.kernel_rows import KernelRows, open_kernel
+from torchsketch.stream.kernel_rows import KernelRows
 from torchsketch.stream.moments import Moments
-from torchsketch.stream.outliers import Inliers
 from torchsketch.stream.rows import Rows
 
 
@@ -85,38 +83,25 @@ class KernelModel(Model):
         return lambda weights, bias: (self.kernel.expand(points, self.points, self.gamma, weights).cpu() + bias).T
 
 
-def _column_gammas(
-    kernel: Kernel, points: Tensor, targets: Targets, groups: Tensor | None, settings: Settings, monitor: Monitor
-) -> Tensor:
+def _column_gammas(kernel: Kernel, points: Tensor, data: TrainingData) -> Tensor:
+    targets, settings = data.targets, data.settings
     if kernel.gamma != "learned":
         return points.new_tensor(check_gamma(kernel.gamma, points.shape[1]))
     order = Random(settings.seed, Stream.CALIBRATION).permutation(len(points))
     places = order[targets.sample_weight[order] > 0][:LEARNING_ROWS]
     some = targets.subset(places)
     values = some.for_loss("regression" if some.encoding.classes is None else "one_hot", torch.float64, HOST).T
-    sample_targets = CalibrationTargets(
-        values, some.sample_weight, None if groups is None else groups[places], monitor.start_learning
-    )
+    groups = None if data.group_count is None else data.keys[places]
+    sample_targets = CalibrationTargets(values, some.sample_weight, groups, data.rows.monitor.start_learning)
     return learn_kernel(points[places.to(points.device)], sample_targets, str(kernel.kind), settings.seed).gamma
 
 
-def kernel_model(
-    kernel: Kernel,
-    rows: RowBlocks,
-    *,
-    targets: Targets,
-    groups: Tensor | None,
-    inliers: Inliers,
-    settings: Settings,
-    budget: Budget,
-    monitor: Monitor,
-    keep: bool,
-) -> KernelModel:
-    """Gather the points from `rows`, and choose γ."""
-    moments, outliers, sample_weight = inliers.moments, inliers.outliers, targets.sample_weight
-    sample_weight = (
-        sample_weight if outliers is None else sample_weight * ~outliers / (sample_weight @ (~outliers).double())
-    )
+def kernel_model(kernel: Kernel, rows: RowBlocks, data: TrainingData, keep: bool) -> KernelModel:
+    """Gather the points from `rows`, which are those of `data` in some type, and choose γ."""
+    settings, budget, sample_weight = data.settings, data.reader.budget, data.targets.sample_weight
+    moments, outliers = data.inliers.moments, data.inliers.outliers
+    if outliers is not None:
+        sample_weight = sample_weight * ~outliers / (sample_weight @ (~outliers).double())
     sample_weight = sample_weight.to(rows.dtype).to(rows.device)
     standardize = bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
@@ -126,13 +111,15 @@ def kernel_model(
         rows.n_rows * rows.n_columns * rows.dtype.itemsize, "the kernel's points", "use fewer rows or features"
     )
     points = rows.gathered().sub_(shift).mul_(scale)
-    by_column = _column_gammas(kernel, points, targets, groups, settings, monitor) if kernel.by_column else None
+    by_column = _column_gammas(kernel, points, data) if kernel.by_column else None
     if by_column is not None:
         factors = by_column if kernel.kind == "laplacian" else by_column.sqrt()
         points, scale = points.mul_(factors), scale * factors
     moments = Moments((moments.mean - shift) * scale, moments.variance * scale.square())
     gamma = kernel.choose_gamma(points, sample_weight, moments.variance if centred else None, shift)
-    matrix = open_kernel(points, kernel.with_outlier_radius(points, sample_weight), gamma, keep, budget, monitor)
+    matrix = KernelRows(
+        points, kernel.with_outlier_radius(points, sample_weight), gamma, keep, budget, data.rows.monitor
+    )
     return KernelModel(
         kernel=kernel,
         matrix=matrix,

@@ -4,8 +4,6 @@ With K = AAᵀ, a row c of coefficients stands for the weights cA: its logits ar
 cKc′ᵀ. The gradient's coefficients need no pass and its logits need one, so a round costs one pass.
 """
 
-from typing import Protocol
-
 import torch
 from torch import Tensor
 
@@ -15,21 +13,10 @@ from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
+from torchsketch.stream.kernel_rows import KernelRows
 
 _NOISE = 0.05  # of a new vector's squared length, that rounding may account for
 _PROJECTED_ROWS = 4096  # at a time
-
-
-class KernelMatrix(Protocol):
-    n_rows: int
-    passes: int
-
-    @property
-    def error(self) -> float: ...
-
-    def matmul(self, vectors: Tensor) -> Tensor: ...
-
-    def rows(self, indices: Tensor) -> Tensor: ...
 
 
 def _whitening(products: Tensor) -> Tensor:
@@ -39,9 +26,7 @@ def _whitening(products: Tensor) -> Tensor:
     return whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps) * units
 
 
-def sketched_kernel(
-    sketch: Tensor, kernel: KernelMatrix, power_iterations: int, capacity: Capacity
-) -> "KernelSubspace":
+def sketched_kernel(sketch: Tensor, kernel: KernelRows, power_iterations: int, capacity: Capacity) -> "KernelSubspace":
     """Return the subspace of S = AᵀS̃, for `sketch` = S̃ᵀ."""
     for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
         stepped = orthonormalise(kernel.matmul(sketch))
@@ -66,7 +51,7 @@ def sketched_kernel(
     return space
 
 
-def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
+def nystrom_features(kernel: KernelRows, size: int, random: Random) -> Tensor:
     """Return F (n, size), with FFᵀ the Nyström approximation of K on random rows."""
     chosen = random.permutation(kernel.n_rows)[:size]
     rows = kernel.rows(chosen)
@@ -74,7 +59,7 @@ def nystrom_features(kernel: KernelMatrix, size: int, random: Random) -> Tensor:
 
 
 class _KernelNorms(Space):
-    _kernel: KernelMatrix
+    _kernel: KernelRows
 
     @property
     def passes(self) -> int:
@@ -101,7 +86,7 @@ class KernelSpace(_KernelNorms):
 
     complete = True
 
-    def __init__(self, kernel: KernelMatrix) -> None:
+    def __init__(self, kernel: KernelRows) -> None:
         self._kernel, self.matrix = kernel, kernel  # type: ignore[assignment]
 
     def weights(self, coef: Tensor) -> Tensor:
@@ -122,7 +107,7 @@ class KernelSpace(_KernelNorms):
 class KernelSubspace(_KernelNorms, Subspace):
     expensive = True  # the weights' own logits are always worth their columns in a pass
 
-    def __init__(self, basis: Tensor, kernel: KernelMatrix, capacity: Capacity) -> None:
+    def __init__(self, basis: Tensor, kernel: KernelRows, capacity: Capacity) -> None:
         super().__init__(basis, kernel.n_rows, capacity, ALONE)
         self._kernel = kernel
 

@@ -28,56 +28,31 @@ def _checked_diagonal(points: Tensor, kernel: Kernel, gamma: Tensor) -> Tensor:
     return diagonal
 
 
-def open_kernel(
-    points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
-) -> "KernelRows":
-    """Check the kernel, size its tiles, and reserve memory for them if they are to be kept and fit."""
-    n_rows = len(points)
-    itemsize = points.dtype.itemsize
-    diagonal = _checked_diagonal(points, kernel, gamma)
-    side = max(
-        min(
-            _TILE_SIDE.get(points.device.type, 8192),
-            n_rows,
-            int((budget.on_device / _TILES_IN_BUDGET / itemsize) ** 0.5),
-        ),
-        1,
-    )
-    spans = [slice(start, min(start + side, n_rows)) for start in range(0, n_rows, side)]
-    budget.require(3 * side**2 * itemsize, "a tile of the kernel", "use fewer rows")
-    entries = (n_rows**2 + sum((span.stop - span.start) ** 2 for span in spans)) // 2
-    place = budget.place(entries * itemsize, CACHE_SHARE) if keep else None
-    store = None if place is None else allocate((entries,), points.dtype, place)
-    return KernelRows(points, kernel, gamma, diagonal=diagonal, spans=spans, store=store, monitor=monitor)
-
-
 class KernelRows:
     """K for `points` (n, p), which are on the device. `passes` counts sweeps over K."""
 
     def __init__(
-        self,
-        points: Tensor,
-        kernel: Kernel,
-        gamma: Tensor,
-        *,
-        diagonal: Tensor,
-        spans: list[slice],
-        store: Tensor | None,
-        monitor: Monitor,
+        self, points: Tensor, kernel: Kernel, gamma: Tensor, keep: bool, budget: Budget, monitor: Monitor
     ) -> None:
+        """Check the kernel, size its tiles, and reserve memory for them if they are to be kept and fit."""
         self._points, self._kernel, self._gamma, self.monitor = points, kernel, gamma, monitor
-        self.n_rows = len(points)
+        self.n_rows = self.n_columns = n_rows = len(points)
         self.dtype, self.device, self.passes = points.dtype, points.device, 0
-        self.n_columns = self.n_rows
-        self.diagonal, self._spans, self._store, self._filled = diagonal, spans, store, False
-        self.cache = "none" if store is None else "memory" if store.device == self.device else "host"
+        self.diagonal, itemsize = _checked_diagonal(points, kernel, gamma), points.dtype.itemsize
+        affordable = int((budget.on_device / _TILES_IN_BUDGET / itemsize) ** 0.5)
+        side = max(min(_TILE_SIDE.get(points.device.type, 8192), n_rows, affordable), 1)
+        self._spans = [slice(start, min(start + side, n_rows)) for start in range(0, n_rows, side)]
+        budget.require(3 * side**2 * itemsize, "a tile of the kernel", "use fewer rows")
+        entries = (n_rows**2 + sum((span.stop - span.start) ** 2 for span in self._spans)) // 2
+        place = budget.place(entries * itemsize, CACHE_SHARE) if keep else None
+        self._store, self._filled = None if place is None else allocate((entries,), points.dtype, place), False
+        self.cache = "none" if place is None else "memory" if place == self.device else "host"
 
     @cached_property
     def error(self) -> float:
         """About how far rounding moves an entry."""
-        return torch.finfo(self.dtype).eps * float(
-            self._kernel.rounding(self._points, self._gamma) * self.diagonal.mean()
-        )
+        roundings = self._kernel.rounding(self._points, self._gamma)
+        return torch.finfo(self.dtype).eps * float(roundings * self.diagonal.mean())
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         self.passes += 1
