@@ -15,7 +15,6 @@ from torchsketch.backend.random import Stream
 from torchsketch.fit import surroundings
 from torchsketch.fitting.default_l2 import default_l2, row_spread
 from torchsketch.fitting.opening import open_data
-from torchsketch.fitting.problem import rank_random
 from torchsketch.heads.base import Device
 from torchsketch.inputs.batches import Unpack
 from torchsketch.losses import Loss
@@ -131,10 +130,10 @@ def diagnose(
     with surroundings(head, settings, None) as monitor, open_data(head, settings, options, ALONE, monitor) as opened:
         rows = opened.rows
         opened.reader.budget.check(8 * size * rows.n_columns * rows.dtype.itemsize, "the sketch", "lower sketch_size")
-        drawn = take_sketch(settings.sketch, rows, size, rank_random(opened, Stream.SKETCH))
+        drawn = take_sketch(settings.sketch, rows, size, opened.random(Stream.SKETCH))
         rows.survey()
         basis = range_basis(drawn, Design(rows), power_iterations)
-        found = measure_spectrum(rows, basis, _LANCZOS_STEPS, rank_random(opened, Stream.PREVIEW))
+        found = measure_spectrum(rows, basis, _LANCZOS_STEPS, opened.random(Stream.PREVIEW))
         energy = float(rows.norms.cpu().double().square().sum())
         spread = 0.0 if l2 else row_spread(opened.inliers_under(torch.ones(rows.n_rows).double()).moments, bias=False)
     return Diagnosis(

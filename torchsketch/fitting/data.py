@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.copies import first_copies, keys_of_copies
 from torchsketch.fitting.default_l2 import target_mean, target_spreads
@@ -49,6 +50,10 @@ class TrainingData:
     @property
     def accumulation_dtype(self) -> torch.dtype:
         return accumulation_dtype(self.rows.device)
+
+    def random(self, stream: Stream) -> Random:
+        """Return this rank's generator for one purpose."""
+        return Random(self.settings.seed, stream, self.rows.group.rank + 1, device=self.rows.device)
 
     def weights_of(self, rows: slice) -> Tensor:
         """Return the sample weights of rows that the first pass has reached, as given, on the device."""

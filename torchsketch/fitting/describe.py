@@ -18,7 +18,7 @@ from torchsketch.fitting.default_l2 import default_l2
 from torchsketch.fitting.kernel import KernelModel, kernel_model
 from torchsketch.fitting.linear import LinearModel, linear_model
 from torchsketch.fitting.model import Model
-from torchsketch.fitting.problem import Problem, hardest_l2, rank_random
+from torchsketch.fitting.problem import Problem, hardest_l2
 from torchsketch.fitting.validation import open_validation
 from torchsketch.planning.plan import Shape, fold_count
 from torchsketch.planning.precision import rounding_matters
@@ -127,9 +127,7 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with
     if default and len(default) == len(l2) and settings.l2 in (None, "auto"):
         l2 = tuple(default)
     shape = shape_of(data, head, options)
-    earlier, later = (
-        model.tails(rank_random(data, Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
-    )
+    earlier, later = model.tails(data.random(Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
     shape = replace(
         shape,
         itemsize=model.dtype.itemsize,

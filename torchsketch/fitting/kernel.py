@@ -11,16 +11,15 @@ from torchsketch.backend.memory import HOST
 from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
-from torchsketch.fitting.model import Model, Streams
+from torchsketch.fitting.model import Model, capacity_of
 from torchsketch.kernels.kernel import Kernel
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import check_gamma
 from torchsketch.kernels.targets import CalibrationTargets
 from torchsketch.planning.plan import Plan
-from torchsketch.planning.settings import Settings
 from torchsketch.sketches.embeddings import draw_whole
 from torchsketch.sketches.kernel import sketched_kernel
-from torchsketch.sketches.subspace import Capacity, Subspace
+from torchsketch.sketches.subspace import Subspace
 from torchsketch.stream.kernel_rows import KernelRows
 from torchsketch.stream.moments import Moments
 from torchsketch.stream.rows import Rows
@@ -55,18 +54,11 @@ class KernelModel(Model):
     def spread(self) -> float:
         return self.mean_square if self.linear_spread is None else self.linear_spread
 
-    def subspace(
-        self,
-        plan: Plan,
-        settings: Settings,
-        capacity: Capacity,
-        streams: Streams,
-        sketches: list[Tensor],
-        start: Tensor | None,
-    ) -> Subspace:
+    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
+        settings, capacity = data.settings, capacity_of(plan, self.dtype, data.reader.budget)
         with self.matrix.monitor.stage("sketch"):
-            size = plan.sketch_size or 1
-            sketch = draw_whole(settings.sketch, len(self.points), size, self.points.dtype, streams(Stream.SKETCH))
+            size, random = plan.sketch_size or 1, data.random(Stream.SKETCH)
+            sketch = draw_whole(settings.sketch, len(self.points), size, self.dtype, random)
             return sketched_kernel(sketch, self.matrix, settings.power_iterations, capacity)
 
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:

@@ -12,13 +12,12 @@ from torchsketch.backend.matrix import Promoted, Sample
 from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
-from torchsketch.fitting.model import Model, Streams
+from torchsketch.fitting.model import Model, capacity_of
 from torchsketch.planning.plan import Plan
-from torchsketch.planning.settings import Settings
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
 from torchsketch.sketches.spectrum import SPECTRUM_ROWS, sampled_spectrum
-from torchsketch.sketches.subspace import Capacity, Subspace
+from torchsketch.sketches.subspace import Subspace
 from torchsketch.stream.rows import Rows
 
 
@@ -58,33 +57,26 @@ class LinearModel(Model):
             found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.n_rows)[:SPECTRUM_ROWS])))
         return next(iter(self.rows.group.present(found)), [0.0, 0.0])
 
-    def subspace(
-        self,
-        plan: Plan,
-        settings: Settings,
-        capacity: Capacity,
-        streams: Streams,
-        sketches: list[Tensor],
-        start: Tensor | None,
-    ) -> Subspace:
-        design, matrix = self.working_design(plan), self.rows.matrix
+    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
+        design, matrix, settings = self.working_design(plan), self.rows.matrix, data.settings
         rows, sketch, size = design.rows, settings.sketch, plan.sketch_size or 1
+        capacity = capacity_of(plan, rows.dtype, data.reader.budget)
         with self.rows.monitor.stage("sketch"):
             basis = sketches.pop()[:size].to(rows.dtype) if sketches else None
             if basis is None or len(basis) < size:
-                basis = take_sketch(sketch, rows, size, streams(Stream.SKETCH))
+                basis = take_sketch(sketch, rows, size, data.random(Stream.SKETCH))
             if sketch.adaptive and design.scale is not None:
                 basis *= design.scale
             if plan.power_rows and matrix is not None:
                 count = plan.power_rows * matrix.n_rows // sum(rows.group.gather(matrix.n_rows))
-                sample = Sample(matrix, streams(Stream.POWER_ITERATION).permutation(matrix.n_rows)[:count])
+                sample = Sample(matrix, data.random(Stream.POWER_ITERATION).permutation(matrix.n_rows)[:count])
                 basis = range_basis(basis, replace(design, rows=sample), 1)
             elif sketch.whitened:
                 basis = range_basis(basis, design, settings.power_iterations)
             if start is not None and len(basis) + len(start) <= capacity.limit:
                 basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
-            random = streams(Stream.PREVIEW)
+            random = data.random(Stream.PREVIEW)
             space = LinearSubspace(
                 basis, design, capacity, random, expensive=not self.kept, orthonormal=sketch.whitened
             )

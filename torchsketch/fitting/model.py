@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchsketch.backend.memory import HOST, allocate, allocate_on_disk
+from torchsketch.backend.memory import HOST, Budget, allocate, allocate_on_disk
 from torchsketch.backend.random import Random
+from torchsketch.fitting.data import TrainingData
 from torchsketch.planning.plan import Plan
-from torchsketch.planning.settings import Settings
 from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.rows import Rows
-
-Streams = Callable[[int], Random]  # this rank's generator for each `Stream`
 
 
 class Model(ABC):
@@ -35,15 +32,7 @@ class Model(ABC):
         """Return the mean squared distance of A's rows from their centre, which sets the default l2."""
 
     @abstractmethod
-    def subspace(
-        self,
-        plan: Plan,
-        settings: Settings,
-        capacity: Capacity,
-        streams: Streams,
-        sketches: list[Tensor],
-        start: Tensor | None,
-    ) -> Subspace:
+    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
         """Return Q and AQ (Algorithm 1, steps 1 and 2). A sketch from the first pass is popped from `sketches`.
 
         Weights to `start` from may join Q at once, which saves a pass.
@@ -77,10 +66,10 @@ class Model(ABC):
         return weights.to(dtype).to(weights.dtype)
 
 
-def capacity_of(plan: Plan, dtype: torch.dtype, device: torch.device, folder: Path | None) -> Capacity:
+def capacity_of(plan: Plan, dtype: torch.dtype, budget: Budget) -> Capacity:
     def memory(extent: tuple[int, int]) -> Tensor:
-        if plan.projection_in == "disk" and folder is not None:
-            return allocate_on_disk(extent, dtype, folder)
-        return allocate(extent, dtype, device if plan.projection_in == "device" else HOST)
+        if plan.projection_in == "disk" and budget.folder is not None:
+            return allocate_on_disk(extent, dtype, budget.folder)
+        return allocate(extent, dtype, budget.device if plan.projection_in == "device" else HOST)
 
     return Capacity(plan.capacity, memory)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.random import Random
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.model import Model
@@ -68,9 +67,6 @@ class Problem:
         for output, key in enumerate(zip(l2, units, strict=True)):
             alike[key].append(output)
         return [(value, torch.tensor(outputs).to(self.data.rows.device)) for (value, _), outputs in alike.items()]
-
-    def random(self, stream: int) -> Random:
-        return rank_random(self.data, stream)
 
     def dtype(self, plan: Plan) -> torch.dtype:
         return torch.float64 if plan.float64 else self.model.dtype
@@ -137,10 +133,6 @@ class Problem:
             weights, bias = (part[empty.kept.to(part.device)] for part in (weights, bias))
         weights = rows.group.broadcast(self.model.from_head(weights.to(self.model.dtype, copy=True)))
         return weights, rows.group.gather(bias.cpu().double())[0]
-
-
-def rank_random(data: TrainingData, stream: int) -> Random:
-    return Random(data.settings.seed, stream, data.rows.group.rank + 1, device=data.rows.device)
 
 
 def hardest_l2(settings: Settings, l2: Sequence[float]) -> float:

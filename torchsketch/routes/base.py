@@ -164,7 +164,7 @@ class Route(ABC):
 
 def start_run(problem: Problem, space: Space, start: Start, solver: Solver | None = None) -> Run:
     """Return a run of the user's solver. A route brings a `solver` of its own only if the user named none."""
-    solver, random = solver or problem.settings.solver, problem.random(Stream.SOLVER)
+    solver, random = solver or problem.settings.solver, problem.data.random(Stream.SOLVER)
     return Run(space, solver, random, start.history, problem.bias_offset)
 
 

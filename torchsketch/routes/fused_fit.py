@@ -73,7 +73,7 @@ class FusedFit:
         observers: Sequence[Observer] = (),
     ) -> FusedLBFGS:
         """Return a solver at `start`, unless zero weights are better; then, or without one, SGD gives the start."""
-        random = self.problem.random(Stream.SOLVER)
+        random = self.problem.data.random(Stream.SOLVER)
         begin = partial(FusedLBFGS, data, self.projection, l2, random=random, observers=observers)
         if start is not None:
             solver = begin(start, self.shares / 10 if masses is None else masses)
@@ -181,7 +181,7 @@ def prepare_fit(problem: Problem, plan: Plan, start: Start) -> FusedFit:
         source = rows.matrix if problem.shape.is_one_tensor else rows
         assert source is not None
         sample = data.design.scaled(
-            source.take(problem.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]).to(dtype)
+            source.take(problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]).to(dtype)
         )
         axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
         del sample

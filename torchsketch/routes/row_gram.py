@@ -66,7 +66,7 @@ class RowGram(Route):
         model, monitor = problem.model, problem.data.rows.monitor
         if isinstance(model, KernelModel):
             with monitor.stage("sketch"):
-                features = nystrom_features(model.matrix, plan.sketch_size or 1, problem.random(Stream.SKETCH))
+                features = nystrom_features(model.matrix, plan.sketch_size or 1, problem.data.random(Stream.SKETCH))
             inverse = partial(nystrom_inverse, features, model.matrix.diagonal)
             solver = DualRidge(model.matrix.matmul, inverse, returns_primal=False)
             return solve_to_tol(problem, plan, start, start_run(problem, KernelSpace(model.matrix), start, solver))

@@ -7,8 +7,7 @@ from typing import Any
 
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.model import capacity_of
-from torchsketch.fitting.problem import Problem, rank_random
+from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.run import Run
@@ -133,12 +132,10 @@ class SketchedRoute(Route):
 
     @staticmethod
     def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
-        return [take_sketch(data.settings.sketch, data.rows, plan.sketch_size or 1, rank_random(data, Stream.SKETCH))]
+        return [take_sketch(data.settings.sketch, data.rows, plan.sketch_size or 1, data.random(Stream.SKETCH))]
 
 
 def sketched_run(problem: Problem, plan: Plan, start: Start) -> Run:
     """Form Q and AQ (Algorithm 1, steps 1 and 2), and return a run in their subspace."""
-    budget, weights = problem.data.reader.budget, None if start.point is None else start.point[0]
-    capacity = capacity_of(plan, problem.dtype(plan), budget.device, budget.folder)
-    space = problem.model.subspace(plan, problem.settings, capacity, problem.random, start.gathered, weights)
+    space = problem.model.subspace(plan, problem.data, start.gathered, None if start.point is None else start.point[0])
     return start_run(problem, space, start)
