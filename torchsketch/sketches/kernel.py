@@ -89,12 +89,6 @@ class KernelSpace(_KernelNorms):
     def __init__(self, kernel: KernelRows) -> None:
         self._kernel, self.matrix = kernel, kernel  # type: ignore[assignment]
 
-    def weights(self, coef: Tensor) -> Tensor:
-        return coef
-
-    def coordinates(self, vectors: Tensor) -> Tensor:
-        return vectors
-
     def gradient_pass(
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
     ) -> GradientPass:

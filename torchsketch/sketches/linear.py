@@ -105,21 +105,16 @@ class FullSpace(Space):
     def passes(self) -> int:
         return self._earlier + self.matrix.passes
 
-    def weights(self, coef: Tensor) -> Tensor:
-        return coef
-
-    def coordinates(self, vectors: Tensor) -> Tensor:
-        return vectors
-
     def matmul(self, vectors: Tensor) -> Tensor:
-        return self.matrix.matmul(vectors)
+        return self.matrix.matmul(self.coordinates(vectors))
 
     def gradient_pass(
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
     ) -> GradientPass:
-        found = self.norms_and_errors(weights, dual, self.matrix.rmatmul(dual).addcmul_(weights, l2))
+        gradient = self.matrix.rmatmul(dual).addcmul_(self.coordinates(weights), l2)
+        found = self.norms_and_errors(weights, dual, gradient)
         logits = self.matmul(weights) if fresh else None
-        return GradientPass(*found, torch.zeros_like(weights), torch.zeros_like(found[0]), logits)
+        return GradientPass(*found, weights[:, :0], torch.zeros_like(found[0]), logits)
 
 
 class RowSpan(Space):

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchsketch.backend.design import Design
 from torchsketch.backend.sparse import SparseMatrix, from_entries
 from torchsketch.sketches.linear import FullSpace
-from torchsketch.sketches.subspace import GradientPass
 
 
 class SparseSpace(FullSpace):
@@ -20,19 +19,8 @@ class SparseSpace(FullSpace):
         return coef.index_select(1, self._places).mul_(self._factors)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return vectors.new_zeros(len(vectors), self.matrix.n_columns).index_add_(
-            1, self._places, vectors * self._factors
-        )
-
-    def matmul(self, vectors: Tensor) -> Tensor:
-        return self.matrix.matmul(self.coordinates(vectors))
-
-    def gradient_pass(
-        self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
-    ) -> GradientPass:
-        coef = self.coordinates(weights)
-        found = self.norms_and_errors(weights, dual, self.matrix.rmatmul(dual).addcmul_(coef, l2))
-        return GradientPass(*found, weights[:, :0], torch.zeros_like(found[0]), self.matrix.matmul(coef))
+        coef = vectors.new_zeros(len(vectors), self.matrix.n_columns)
+        return coef.index_add_(1, self._places, vectors * self._factors)
 
 
 def sparse_space(design: Design) -> SparseSpace:

@@ -65,13 +65,13 @@ class Space(ABC):
     @abstractmethod
     def passes(self) -> int: ...
 
-    @abstractmethod
     def weights(self, coef: Tensor) -> Tensor:
-        """Return the weights (c, D) that have the coordinates `coef` (c, m)."""
+        """Return the weights (c, D) that have the coordinates `coef` (c, m). Unless a subclass has a basis, Q = I."""
+        return coef
 
-    @abstractmethod
     def coordinates(self, vectors: Tensor) -> Tensor:
         """Return the inner products (c, m) with the basis."""
+        return vectors
 
     @abstractmethod
     def matmul(self, vectors: Tensor) -> Tensor:
