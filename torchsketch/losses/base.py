@@ -84,10 +84,6 @@ class Loss(Convex):
     def has_probabilities(self) -> bool:
         return type(self).probabilities is not Loss.probabilities
 
-    def bias_system(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        """Return the Hessian in the bias, with the gradient as a last row, (k + 1, k). Only the softmax needs this."""
-        raise NotImplementedError
-
     def mistakes(self, logits: Tensor, targets: Tensor) -> Tensor:
         """Return which rows (n,) are classified wrongly; with real targets, all count as wrong."""
         if self.task == "regression":

@@ -80,12 +80,6 @@ class CrossEntropy(Loss):
         weighted, ones = probabilities * sample_weight[:, None], probabilities.new_ones(len(logits))
         return lambda change: change.sub_(((change * probabilities) @ ones)[:, None]).mul_(weighted)
 
-    def bias_system(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
-        gradient = self.evaluate(logits, targets, sample_weight)[1]
-        probabilities = _add_to_label(gradient, targets, 1).clamp_(min=math.exp(_FLOOR / 2))
-        coupling = (probabilities * sample_weight) @ probabilities.T
-        return torch.cat([coupling.sum(1).diag() - coupling, (gradient @ sample_weight)[None]])
-
     def conjugate(self, dual: Tensor, targets: Tensor) -> Tensor:
         probabilities = _add_to_label(dual, targets, 1).clamp_(min=torch.finfo(dual.dtype).tiny)
         return probabilities.log().mul_(probabilities).sum(0)

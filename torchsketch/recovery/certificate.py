@@ -12,13 +12,8 @@ from torchsketch.solvers.objective import Objective
 
 def squared_row_gradients(objective: Objective, logits: Tensor) -> Tensor:
     """Return the squared norm (n,) of the loss's gradient in each row's logits."""
-    squares = torch.empty_like(objective.sample_weight)
-    for rows in objective.chunks():
-        gradient = objective.loss.evaluate(
-            logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
-        )[1]
-        squares[rows] = gradient.square().sum(0)
-    return squares
+    parts = (objective.loss.evaluate(logits[:, rows], *rest)[1] for rows, *rest in objective.parts)
+    return torch.cat([gradient.square().sum(0) for gradient in parts])
 
 
 @dataclass(frozen=True)

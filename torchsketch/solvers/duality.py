@@ -10,12 +10,13 @@ No term is negative, so nothing cancels. The sum over rows is the Fenchel–Youn
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve
+from torchsketch.backend.products import add_lower_gram
+from torchsketch.losses.softmax import softmax
+from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.objective import Objective, Point
 from torchsketch.solvers.stopping import Stagnation
 
@@ -84,14 +85,13 @@ def _bias_step(objective: Objective, logits: Tensor) -> Tensor:
     Balancing a softmax's dual point without it would move probability to unlikely classes. That costs a Fenchel–Young
     gap of first order in the imbalance, where the step's is of second order.
     """
-    parts = (
-        objective.loss.bias_system(logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows])
-        for rows in objective.chunks()
-    )
-    system = objective.group.all_reduce(reduce(Tensor.add_, parts))
-    hessian, gradient = system[:-1], system[-1:]
-    hessian.diagonal().abs_().add_(_DAMPING * hessian.diagonal().mean() + torch.finfo(logits.dtype).eps ** 2)
-    return objective.group.broadcast(cholesky_solve(cholesky(hessian), -gradient)).clamp_(-_REACH, _REACH).T
+    products, gradient = logits.new_zeros(objective.outputs, objective.outputs), logits.new_zeros(objective.outputs)
+    for rows, targets, sample_weight in objective.parts:
+        add_lower_gram(products, softmax(logits[:, rows]).mul_(sample_weight.sqrt()))
+        gradient += objective.loss.evaluate(logits[:, rows], targets, sample_weight)[1] @ sample_weight
+    hessian = BiasHessian.of_softmax(objective.group.all_reduce(products))
+    step = hessian.newton_step(objective.group.all_reduce(gradient), _REACH, _DAMPING * hessian.diagonal.mean())
+    return objective.group.broadcast(step)[:, None]
 
 
 def dual_point(objective: Objective, point: Point) -> DualPoint:

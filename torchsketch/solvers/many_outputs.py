@@ -51,8 +51,8 @@ def many_output_hessian(
     sums = CurvatureSums(
         loss, group.all_reduce(curvature.sum(1)), matrix.n_columns, rows_per_output(size), objective.n_rows, random
     )
-    for rows in objective.chunks() if matrix.n_rows else ():
-        part = logits[:, rows], objective.targets[..., rows], objective.sample_weight[rows]
+    for rows, targets, sample_weight in objective.parts if matrix.n_rows else ():
+        part = logits[:, rows], targets, sample_weight
         sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
     found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
     return ManyOutputHessian(found, objective.n_rows)

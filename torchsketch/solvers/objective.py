@@ -99,7 +99,8 @@ class Objective:
         return Point(bias.new_zeros(self.outputs, n_columns), bias, self.new_logits().copy_(bias[:, None]))
 
     @cached_property
-    def _parts(self) -> list[tuple[slice, Tensor, Tensor]]:
+    def parts(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """The rows, the targets and the sample weights of each chunk."""
         return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in self.chunks()]
 
     def sweep(self, logits: Tensor, logit_gradient: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
@@ -107,8 +108,8 @@ class Objective:
 
         Return f, or with a `change` both f and its derivative in `step`.
         """
-        sums, whole = [], len(self._parts) == 1
-        for rows, targets, sample_weight in self._parts:
+        sums, whole = [], len(self.parts) == 1
+        for rows, targets, sample_weight in self.parts:
             at, out = (logits, logit_gradient) if whole else (logits[:, rows], logit_gradient[:, rows])
             along = change if whole or change is None else change[:, rows]
             values, gradient = self.loss.evaluate(
@@ -124,8 +125,8 @@ class Objective:
     def curvature(self, logits: Tensor, pooled: bool) -> Tensor:
         """Return the diagonal of ∇²f, (k, n), or its mean over the outputs, (1, n)."""
         parts = []
-        for rows, targets, sample_weight in self._parts:
-            part = self.loss.curvature(logits if len(self._parts) == 1 else logits[:, rows], targets, sample_weight)
+        for rows, targets, sample_weight in self.parts:
+            part = self.loss.curvature(logits if len(self.parts) == 1 else logits[:, rows], targets, sample_weight)
             parts.append((part.mean(0, keepdim=True) if pooled else part).mul_(sample_weight))
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients
 from torchsketch.solvers.duality import Bound, logit_rounding
-from torchsketch.solvers.fused.curvature import BiasHessian, BiasHessianSums
+from torchsketch.solvers.fused.curvature import BiasHessianSums
 from torchsketch.solvers.fused.passes import FusedLoss, Tile
 from torchsketch.solvers.fused.projection import Projection
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import cholesky, cholesky_solve
 from torchsketch.backend.products import add_lower_gram
 from torchsketch.backend.random import Random
 from torchsketch.losses.base import Loss
+from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.fused.passes import Tile, weighted_sums
 
 # A class that is hardly ever predicted seems flat, and Newton's step for it overshoots. This share of the squared
@@ -21,26 +21,6 @@ _DAMPING = 0.1
 def keeps_edges(outputs: int, n_columns: int) -> bool:
     """Return whether a k × k array is cheap enough: it then takes no more arithmetic to gather than a pass does."""
     return outputs <= min(max(2 * n_columns, 256), 2048)
-
-
-@dataclass(frozen=True)
-class BiasHessian:
-    """∂²f/∂b². Under a softmax it is the Laplacian of a graph on the classes, whose edges are Σᵢ wᵢ·pᵢⱼ·pᵢₗ."""
-
-    diagonal: Tensor  # (k,)
-    edges: Tensor | None  # (k, k), with a zero diagonal; None for a sum over outputs, or unless `keeps_edges`
-
-    def laplacian(self) -> Tensor:
-        assert self.edges is not None
-        return self.diagonal.diag() - self.edges
-
-    def newton_step(self, gradient: Tensor, longest: float) -> Tensor:
-        """Return the step (k,) that takes the bias's `gradient` to zero, with its entries clipped at `longest`."""
-        ridge = 1e-6 * self.diagonal + torch.finfo(torch.float32).tiny ** 0.5  # a Laplacian is singular
-        if self.edges is None:
-            return (-gradient / (self.diagonal + ridge)).clamp_(-longest, longest)
-        factor = cholesky(self.laplacian() + ridge.diag())
-        return cholesky_solve(factor, -gradient[None].to(factor.dtype))[0].clamp_(-longest, longest)
 
 
 class BiasHessianSums:
@@ -59,11 +39,7 @@ class BiasHessianSums:
 
     def total(self, group: Group, dtype: torch.dtype) -> BiasHessian:
         total = group.all_reduce(self._total).to(dtype)
-        if not self._has_edges:
-            return BiasHessian(total, None)
-        lower = total.tril(-1)
-        edges = lower + lower.T
-        return BiasHessian(edges.sum(1), edges)
+        return BiasHessian.of_softmax(total) if self._has_edges else BiasHessian(total, None)
 
 
 @dataclass(frozen=True)

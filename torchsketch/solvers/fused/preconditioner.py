@@ -23,7 +23,8 @@ from torchsketch.backend.linalg import cholesky, eigh, solve_triangular
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.prices import Prices
 from torchsketch.backend.products import gram
-from torchsketch.solvers.fused.curvature import BiasHessian, Curvature, keeps_edges
+from torchsketch.solvers.bias import BiasHessian
+from torchsketch.solvers.fused.curvature import Curvature, keeps_edges
 from torchsketch.solvers.fused.projection import PrincipalAxes, Projection
 
 _SHRINKAGE = 0.03  # of each block towards the shared covariance, since a sample misses some directions

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
+from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.fused.certificate import Certificate
-from torchsketch.solvers.fused.curvature import BiasHessian, BiasHessianSums, CurvatureSums
+from torchsketch.solvers.fused.curvature import BiasHessianSums, CurvatureSums
 from torchsketch.solvers.fused.passes import FusedLoss, Observer
 from torchsketch.solvers.fused.preconditioner import ClassHessians, class_hessians, rough_size, rows_per_output
 from torchsketch.solvers.fused.projection import Projection
