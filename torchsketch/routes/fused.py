@@ -17,10 +17,7 @@ from torchsketch.solvers.fused.preconditioner import (
     rough_size,
     rows_per_output,
 )
-from torchsketch.solvers.fused.projection import (
-    MOST_AXES,
-    axes_price,
-)
+from torchsketch.solvers.fused.projection import MOST_AXES, axes_price
 from torchsketch.solvers.fused.solver import MEMORY
 from torchsketch.solvers.newton_work import MOST_BLOCKS
 

@@ -20,12 +20,7 @@ from torchsketch.selection.holdout import folds_of, searcher_of, training_weight
 from torchsketch.selection.search import PATH_TOL, Solved
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.fused.passes import FusedLoss, Observer
-from torchsketch.solvers.fused.projection import (
-    Projection,
-    principal_axes,
-    project,
-    sample_size,
-)
+from torchsketch.solvers.fused.projection import Projection, principal_axes, project, sample_size
 from torchsketch.solvers.fused.solver import MOST_STEPS, FusedLBFGS
 from torchsketch.solvers.fused.warm_start import constant_value, warm_start
 from torchsketch.solvers.stopping import Stagnation

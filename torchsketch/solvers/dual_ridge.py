@@ -5,7 +5,6 @@ Conjugate gradients solve that. With a factor of all of K they take one step; wi
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.products import gram, matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
-from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.objective import Objective, Point, Preconditioner, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _STEPS, _PATIENCE = 500, 20
@@ -48,7 +47,8 @@ def nystrom_inverse(features: Tensor, diagonal: Tensor, objective: Objective) ->
     return lambda rows: rows - matmul(scaled, cholesky_solve(factor, rmatmul(scaled, rows)))
 
 
-class _Kept(NamedTuple):
+@dataclass(frozen=True)
+class _Kept(Preconditioner):
     """A preconditioner, with the objective that it is for: another fold or l2 needs its own."""
 
     objective: Objective
@@ -70,9 +70,7 @@ class DualRidge(Solver):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        sample_weight = objective.sample_weight
-        roots = objective.sample_weight.sqrt()
-        l2 = objective.l2
+        sample_weight, roots, l2 = objective.sample_weight, objective.sample_weight.sqrt(), objective.l2
         kept = start.hessian if isinstance(start.hessian, _Kept) and start.hessian.objective is objective else None
         resumes, inverse = kept is not None, self.inverse(objective) if kept is None else kept.inverse
         tiny = torch.finfo(roots.dtype).tiny
@@ -108,6 +106,5 @@ class DualRidge(Solver):
             coef = matrix.rmatmul((solution - first) * roots).add_(start.coef, alpha=int(resumes))
         bias = (objective.targets - logits) @ sample_weight * objective.bias
         dual = solution * -l2 / roots.clamp_min(tiny)
-        return Solution(
-            Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=_Kept(objective, inverse)), value, gap, steps
-        )
+        point = Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=_Kept(objective, inverse))
+        return Solution(point, value, gap, steps)

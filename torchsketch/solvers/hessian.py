@@ -15,7 +15,7 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.memory import allocate, send
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
-from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.objective import Objective, Preconditioner
 
 _GATHER = 1 << 22  # entries of sampled rows held at a time
 _ANCHOR_ROWS = 64
@@ -30,7 +30,7 @@ def estimated_gap(objective: Objective, gradient: Tensor, centres: Tensor, masse
 
 
 @dataclass(frozen=True)
-class Hessian:
+class Hessian(Preconditioner):
     """The Cholesky factors of j blocks, where j is k or 1. Each block comes from s sampled rows."""
 
     curvature: Tensor  # (j, n) at the point where it was sampled
@@ -74,9 +74,8 @@ class Hessian:
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
-        sums = objective.group.all_reduce(
-            torch.stack([(curvature - self.curvature).abs_().sum(), (curvature + self.curvature).sum()])
-        )
+        moved, total = (curvature - self.curvature).abs_().sum(), (curvature + self.curvature).sum()
+        sums = objective.group.all_reduce(torch.stack([moved, total]))
         return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
@@ -87,10 +86,8 @@ class Hessian:
         products, centres = self._moments(objective, matrix, known)
         products.diagonal(known, 1, 2).abs_().add_(self.l2)
         if not known:
-            factors = objective.group.broadcast(
-                cholesky(products).mT
-            ).mT  # column-major, as LAPACK leaves and takes them
-            return replace(self, centres=centres, factors=factors)
+            # The factors stay column-major, as LAPACK leaves and takes them.
+            return replace(self, centres=centres, factors=objective.group.broadcast(cholesky(products).mT).mT)
         border = solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
         corner = products[:, :, known:] - border @ border.mT
         floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2
@@ -166,14 +163,5 @@ def sample_hessian(
     masses = group.all_reduce(weights.sum(1, keepdim=True))
     masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
     nothing = curvature.new_zeros(len(curvature), 0)
-    empty = Hessian(
-        curvature,
-        indices,
-        weights / masses,
-        masses,
-        nothing,
-        nothing[:, :, None][:, :, :0],
-        objective.l2,
-        rows,
-    )
+    empty = Hessian(curvature, indices, weights / masses, masses, nothing, nothing[:, :0, None], objective.l2, rows)
     return empty.widened(objective, matrix)

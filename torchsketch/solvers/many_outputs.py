@@ -9,23 +9,14 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.solvers.fused.curvature import CurvatureSums
 from torchsketch.solvers.fused.passes import Tile
-from torchsketch.solvers.fused.preconditioner import (
-    ClassHessians,
-    class_hessians,
-    rows_per_output,
-)
-from torchsketch.solvers.fused.projection import (
-    MOST_AXES,
-    principal_axes,
-    project,
-    sample_size,
-)
+from torchsketch.solvers.fused.preconditioner import ClassHessians, class_hessians, rows_per_output
+from torchsketch.solvers.fused.projection import MOST_AXES, principal_axes, project, sample_size
 from torchsketch.solvers.hessian import estimated_gap
-from torchsketch.solvers.objective import Objective
+from torchsketch.solvers.objective import Objective, Preconditioner
 
 
 @dataclass(frozen=True)
-class ManyOutputHessian:
+class ManyOutputHessian(Preconditioner):
     classes: ClassHessians
     rows: int  # over all ranks
 

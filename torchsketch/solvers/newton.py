@@ -22,7 +22,7 @@ from torchsketch.solvers.newton_work import Work
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
 
-Preconditioner = Hessian | ManyOutputHessian
+SampledHessian = Hessian | ManyOutputHessian
 _CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature
 _PATIENCE = 8  # steps without progress
 USUAL_STEPS = 14  # that a fit is expected to take
@@ -60,7 +60,7 @@ class Newton(Solver):
         for step in self.step_sizes or ():
             positive("step_sizes", step)
 
-    def _rows_due(self, objective: Objective, work: Work, old: Preconditioner, age: int, left: float) -> int | None:
+    def _rows_due(self, objective: Objective, work: Work, old: SampledHessian, age: int, left: float) -> int | None:
         """Return how many rows to sample for a new Hessian, or None to keep the `old` one.
 
         That has served `age` steps of this solve, and about `left` more steps are to come.
@@ -77,12 +77,12 @@ class Newton(Solver):
 
     def _refreshed(
         self, objective: Objective, matrix: Matrix, work: Work, point: Point, age: int, left: float, random: Random
-    ) -> tuple[Preconditioner, int]:
+    ) -> tuple[SampledHessian, int]:
         """Return a Hessian for all of the matrix's columns, which may be the point's own, and that Hessian's age."""
         old, rows = point.hessian, self.hessian_rows or work.hessian_rows
         if work.quadratic and isinstance(old, Hessian) and old.l2 != objective.l2:
             old = old.at_l2(objective.l2, objective.group)
-        if isinstance(old, Preconditioner):
+        if isinstance(old, SampledHessian):
             if (due := self._rows_due(objective, work, old, age, left)) is None:
                 return old.widened(objective, matrix) if isinstance(old, Hessian) else old, age + 1
             rows = due

@@ -3,15 +3,8 @@
 from dataclasses import dataclass
 
 from torchsketch.backend.prices import Prices
-from torchsketch.solvers.fused.preconditioner import (
-    MOST_FACTOR_ENTRIES,
-    hessian_price,
-    leading_size,
-    rough_size,
-)
-from torchsketch.solvers.fused.projection import (
-    axes_price,
-)
+from torchsketch.solvers.fused.preconditioner import MOST_FACTOR_ENTRIES, hessian_price, leading_size, rough_size
+from torchsketch.solvers.fused.projection import axes_price
 
 _ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
 MOST_BLOCKS = 64

@@ -23,6 +23,10 @@ from torchsketch.solvers.stopping import StoppingCriterion
 _CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
 
 
+class Preconditioner:
+    """What a solver leaves in a `Point` for its next solve. It takes up only the kinds that it makes."""
+
+
 @dataclass(frozen=True)
 class Point:
     """An iterate: `coef` (k, m), `bias` (k,) and their `logits` (k, n).
@@ -38,7 +42,7 @@ class Point:
     dual: Tensor | None = None
     centre: Tensor | None = None
     smoothing: float | None = None
-    hessian: object = None  # each solver takes only the kind that it left there
+    hessian: Preconditioner | None = None
 
     def part(self, outputs: Tensor | None) -> "Point":
         """Return some outputs' iterate; None stands for all."""
