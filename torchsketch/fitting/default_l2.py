@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsketch.backend.group import Group
+from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.spread import capped_variances, outlier_rows, typical_row
 from torchsketch.stream.moments import Moments
 
@@ -25,19 +25,19 @@ def target_spreads(truth: Tensor, sample_weight: Tensor, group: Group) -> Tensor
     typical = group.present(typical_row(truth).nan_to_num() if len(truth) else None)[0]
     if (outliers := outlier_rows((truth - typical).square().nansum(1), sample_weight, group)) is not None:
         sample_weight = sample_weight * ~outliers
-    return _known_mean((truth - target_mean(truth, sample_weight, group)).abs(), sample_weight, group)
+    return known_mean((truth - target_mean(truth, sample_weight, group)).abs(), sample_weight, group).nan_to_num()
 
 
-def _known_mean(values: Tensor, sample_weight: Tensor, group: Group) -> Tensor:
-    """Return the weighted mean (k,) of each column of `values` (n, k), skipping NaN."""
+def known_mean(values: Tensor, sample_weight: Tensor, group: Group = ALONE) -> Tensor:
+    """Return the weighted mean (k,) of each column of `values` (n, k), skipping NaN. One with nothing else has NaN."""
     totals, masses = sample_weight @ values, sample_weight.sum().expand(values.shape[1])
     if totals.isnan().any():
-        totals = sample_weight @ values.nan_to_num()
+        totals = sample_weight @ values.nan_to_num(0, torch.inf)
         masses = sample_weight @ (~values.isnan()).double()
     totals, masses = group.host_all_reduce(torch.stack([totals, masses]))
-    return totals / masses.clamp_min(1e-300)
+    return totals / masses
 
 
 def target_mean(truth: Tensor, sample_weight: Tensor, group: Group) -> Tensor:
-    mean = _known_mean(truth, sample_weight, group)
-    return mean + _known_mean(truth - mean, sample_weight, group)  # so that it is exact for constant targets
+    mean = known_mean(truth, sample_weight, group)
+    return (mean + known_mean(truth - mean, sample_weight, group)).nan_to_num()  # so that it is exact for constants

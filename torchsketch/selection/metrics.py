@@ -5,23 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchsketch.fitting.default_l2 import known_mean
 from torchsketch.inputs.targets import LabelEncoding
-
-
-def _known_mean(values: Tensor, sample_weight: Tensor) -> Tensor:
-    """Return each column's weighted mean over its entries that are not NaN."""
-    missing = values.isnan()
-    return (
-        sample_weight @ values.nan_to_num(0, math.inf) / (sample_weight @ (~missing).double())
-        if missing.any()
-        else sample_weight @ values
-    )
 
 
 def variances(truth: Tensor, sample_weight: Tensor) -> Tensor:
     """Return the variances (k,) of real targets (n, k), with 0 for an output that is constant up to rounding."""
-    means = _known_mean(truth, sample_weight)
-    spreads = _known_mean((truth - means).square_(), sample_weight)
+    means = known_mean(truth, sample_weight)
+    spreads = known_mean((truth - means).square_(), sample_weight)
     return spreads * (spreads > 1e-28 * means.square())
 
 
@@ -39,7 +30,7 @@ def score(encoding: LabelEncoding, predictions: Tensor, truth: Tensor, sample_we
         accuracy = max(round(accuracy, 14), 0.0)
         return accuracy, math.sqrt(accuracy * (1 - accuracy) * inverse_count)
     errors = (predictions.double().view_as(truth) - truth).square()
-    share = float(explained(_known_mean(errors, sample_weight), variances(truth, sample_weight)).nanmean())
+    share = float(explained(known_mean(errors, sample_weight), variances(truth, sample_weight)).nanmean())
     return share, abs(1 - share) * math.sqrt(2 * inverse_count)
 
 
@@ -68,13 +59,9 @@ def _area(scores: Tensor, positive: Tensor, sample_weight: Tensor) -> float:
 
 def roc_auc(encoding: LabelEncoding, scores: Tensor, truth: Tensor, sample_weight: Tensor) -> float:
     """Return the mean area under the ROC curve of each output (n, k) against the rest."""
-    positive = (
-        truth > 0 if encoding.kind == "multilabel" else truth[:, None] == torch.arange(encoding.outputs, device="cpu")
-    )
-    positive = ~positive if (encoding.kind, encoding.outputs) == ("classes", 1) else positive
-    shares = (
-        sample_weight[:, None] * (truth >= 0)
-        if encoding.kind == "multilabel"
-        else sample_weight[:, None].expand_as(positive)
-    )
+    if encoding.kind == "multilabel":
+        positive, shares = truth > 0, sample_weight[:, None] * (truth >= 0)
+    else:  # a single output is positive for the second class
+        positive = (truth[:, None] == torch.arange(encoding.outputs, device="cpu")) != (encoding.outputs == 1)
+        shares = sample_weight[:, None].expand_as(positive)
     return float(sample_weight.new_tensor(list(map(_area, scores.T, positive.T, shares.T))).nanmean())
