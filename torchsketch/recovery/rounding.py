@@ -24,11 +24,6 @@ def as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, 
 
     `revalued` gives the bound for other weights (k, d) and a centred bias (k,).
     """
-    with problem.data.rows.monitor.stage("gradient"):
-        return _as_stored(problem, estimate, revalued)
-
-
-def _as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, Tensor], Bound]) -> Estimate:
     dtype, tol, bias_offset = problem.stored_dtype, problem.settings.tol, problem.bias_offset
     rounded = partial(problem.model.rounded, dtype=dtype)
     coarser = dtype.itemsize < estimate.weights.dtype.itemsize
@@ -41,9 +36,7 @@ def _as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor,
     def judged(weights: Tensor, centred: Tensor) -> Bound:
         bound = revalued(weights, centred.to(accumulation_dtype(weights.device)).to(weights.device))
         floor = 2 * torch.finfo(torch.promote_types(dtype, torch.float32)).eps * abs(bound.value)
-        return replace(
-            bound, absolute_gap=max(bound.absolute_gap, floor)
-        )  # the head computes its logits no more finely
+        return replace(bound, absolute_gap=max(bound.absolute_gap, floor))  # the head's logits are no finer than that
 
     bound = judged(weights, centred)
     if bound.gap > tol and problem.settings.bias and (constant := problem.model.second_bias()) is not None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,7 @@ from torchsketch.planning.footprint import Footprint
 from torchsketch.planning.plan import Plan, Request
 from torchsketch.planning.precision import in_float64
 from torchsketch.recovery.certificate import Estimate
+from torchsketch.recovery.rounding import as_stored
 from torchsketch.recovery.run import History, Run
 from torchsketch.selection.search import Search
 from torchsketch.sketches.linear import FullSpace
@@ -44,7 +46,7 @@ class Start:
         return in_float64(request) if plan.float64 else request
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Outcome:
     """A route's result."""
 
@@ -175,6 +177,15 @@ def full_space(problem: Problem, plan: Plan) -> FullSpace:
     if matrix is None or problem.shape.needs_copy or model.design.scale is not None or plan.float64:
         matrix = Matrix(model.working_design(plan).gathered(), group=model.rows.group)
     return FullSpace(matrix, model.rows.passes, model.row_norm)
+
+
+def finished(
+    problem: Problem, plan: Plan, run: Run, estimate: Estimate, l2: tuple[float, ...], stalled: bool = False
+) -> Outcome:
+    """Return the outcome of a `run`, with its weights rounded as the head will store them."""
+    with run.monitor.stage("gradient"):
+        stored = as_stored(problem, estimate, partial(run.revalued, problem.objective(plan).with_l2(l2), estimate))
+    return Outcome(stored, plan, l2, run.space.passes, run.space.matrix.n_columns, stalled)
 
 
 def stopped_short(problem: Problem, plan: Plan, rounds: int, gap: float, stuck: bool) -> str:

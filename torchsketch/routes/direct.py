@@ -1,7 +1,6 @@
 """A squared loss on narrow features: one pass gathers the normal equations, and another certifies their solution."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,8 +10,7 @@ from torchsketch.fitting.equations import gather_sums, normal_equations
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
 from torchsketch.planning.plan import MOST_HELD_ROWS, Plan
-from torchsketch.recovery.rounding import as_stored
-from torchsketch.routes.base import Outcome, Route, Start, start_run, stopped_short
+from torchsketch.routes.base import Outcome, Route, Start, finished, start_run, stopped_short
 from torchsketch.routes.direct_fit import MOST_STEPS, DirectFit
 from torchsketch.sketches.linear import StreamedSpace
 from torchsketch.solvers.normal_equations import NormalEquations
@@ -36,16 +34,12 @@ class Direct(Route):
         """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
         shape, search = self.shape, 0
         if self.request.searches:
-            held = (
-                min(shape.local_rows, shape.folds * 2 * MOST_HELD_ROWS)
-                if shape.allows_leave_one_out
-                else shape.local_rows
-            )
+            most = shape.folds * 2 * MOST_HELD_ROWS if shape.allows_leave_one_out else shape.local_rows
+            held = min(shape.local_rows, most)
             search = (4 * held + (shape.folds + 6) * shape.n_features) * shape.n_features + 6 * held * shape.outputs
         logits = shape.local_rows * (8 * shape.outputs + 16)
-        return (
-            (6 * shape.n_features + 12 * shape.outputs + 2048) * shape.n_features + logits + search
-        ) * shape.itemsize
+        sums = (6 * shape.n_features + 12 * shape.outputs + 2048) * shape.n_features
+        return (sums + logits + search) * shape.itemsize
 
     def reason(self) -> str:
         return f"a squared loss on {self.shape.n_features:,} features is solved exactly, by their Gram matrix"
@@ -56,7 +50,7 @@ class Direct(Route):
 
     @staticmethod
     def solve(problem: Problem, plan: Plan, start: Start) -> Outcome:
-        settings, objective, rows = problem.settings, problem.objective(plan), problem.data.rows
+        settings, objective = problem.settings, problem.objective(plan)
         run = start_run(problem, StreamedSpace(problem.linear.working_design(plan)), start)
         fit = DirectFit(problem, plan, run)
         with run.monitor.stage("gram"):
@@ -77,5 +71,4 @@ class Direct(Route):
             warning = stopped_short(problem, plan, len(start.history.rounds) - rounds, estimate.bound.gap, stuck=True)
             estimate = replace(estimate, warning=warning)
             start.gathered.append((equations, []))  # they can still precondition passes in float64
-        stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))
-        return Outcome(estimate=stored, plan=plan, l2=l2, passes=rows.passes, columns=rows.n_columns, stalled=stalled)
+        return finished(problem, plan, run, estimate, l2, stalled)

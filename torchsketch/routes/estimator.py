@@ -1,12 +1,9 @@
 """The paper's estimators, from one fixed sketch."""
 
-from functools import partial
-
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.estimators import first_order, iterative, zero_order
-from torchsketch.recovery.rounding import as_stored
-from torchsketch.routes.base import Outcome, Start, Switch
+from torchsketch.routes.base import Outcome, Start, Switch, finished
 from torchsketch.routes.sketched import SketchedRoute, sketched_run
 
 
@@ -30,6 +27,4 @@ class Estimator(SketchedRoute):
             estimate = zero_order(run, objective, settings.tol)
         else:
             estimate = iterative(run, objective, settings.tol, settings.max_rounds)
-        stored = as_stored(problem, estimate, partial(run.revalued, objective, estimate))
-        space = run.space
-        return Outcome(estimate=stored, plan=plan, l2=problem.l2, passes=space.passes, columns=space.matrix.n_columns)
+        return finished(problem, plan, run, estimate, problem.l2)

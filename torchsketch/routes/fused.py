@@ -101,6 +101,6 @@ class Fused(Route):
         with rows.monitor.stage("solve"):
             solver = fit.solver(fit.data, l2, parameters, masses)
         estimate, stalled = fit.solve(solver, l2, settings.tol)
-        stored = as_stored(problem, estimate, partial(fit.revalued, estimate, l2))
-        columns = fit.projection.size
-        return Outcome(estimate=stored, plan=plan, l2=(l2,), passes=rows.passes, columns=columns, stalled=stalled)
+        with rows.monitor.stage("gradient"):
+            stored = as_stored(problem, estimate, partial(fit.revalued, estimate, l2))
+        return Outcome(stored, plan, (l2,), rows.passes, fit.projection.size, stalled)

@@ -1,17 +1,15 @@
 """What the routes around the certified loop share: find a start, choose l2, reach tol, and round the weights."""
 
 from dataclasses import replace
-from functools import partial
 
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.footprint import values_at_once
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.growth import point_at
-from torchsketch.recovery.rounding import as_stored
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState, joined_estimate
-from torchsketch.routes.base import Outcome, Start, Switch, stopped_short
+from torchsketch.routes.base import Outcome, Start, Switch, finished, stopped_short
 from torchsketch.routes.certified import CertifiedLoop
 from torchsketch.routes.path import SharedPath
 from torchsketch.solvers.objective import Objective, Point
@@ -36,18 +34,13 @@ def _first_point(problem: Problem, start: Start, run: Run, objective: Objective)
 
 
 def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
-    problem, plan, space = loop.problem, loop.plan, loop.run.space
-    estimate = joined_estimate(loop.fits)
+    problem, plan, estimate = loop.problem, loop.plan, joined_estimate(loop.fits)
     gap, worst = estimate.bound.gap, max(loop.fits, key=lambda fit: fit.bound.gap)
     is_short = not gap <= problem.settings.tol
     if is_short:
         warning = stopped_short(problem, plan, loop.start.rounds + worst.rounds, gap, worst.stuck)
         estimate = replace(estimate, warning=warning)
-    stored = as_stored(problem, estimate, partial(loop.run.revalued, problem.objective(plan).with_l2(l2), estimate))
-    stalled = is_short and any(fit.stuck for fit in loop.fits)
-    return Outcome(
-        estimate=stored, plan=plan, l2=l2, passes=space.passes, columns=space.matrix.n_columns, stalled=stalled
-    )
+    return finished(problem, plan, loop.run, estimate, l2, is_short and any(fit.stuck for fit in loop.fits))
 
 
 def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch:
