@@ -11,74 +11,36 @@ from torch import Tensor
 from torchsketch.backend.checks import check_int, one_of
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.memory import HOST
-from torchsketch.backend.products import batch_pieces, is_capturing
+from torchsketch.backend.products import linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.patches import random_patches
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows
+from torchsketch.features.pooling import ROOT_FLOOR, TILE_FILTERS, PooledMap, box_windows, tiles
 from torchsketch.kernels.targets import CalibrationTargets
 
 _UNLIKE_UNITS = 20  # times the deviation of another band
 _RIDGE = 1e-3  # added to the covariance of unit patches
 _PATCHES = 50_000  # that the covariance is measured on
-_RESPONSES = {"cpu": 1 << 20}  # filter responses held at a time
-_TILE, _TILE_FILTERS = 3 << 17, 256  # responses in a thread's tile, and the filters that they are for
-_CHUNK = 32  # images whose patch norms are computed at a time
 
 
-def _pool_in_graph(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
-    """Return the pooled relu(±r/ν − 1), (n, 2, windows, filters), for responses r to patches of norm ν.
+def _pool(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    """Return the pooled relu(±r − 1), (n, 2, windows, filters), for responses r to the patches over their `norms`.
 
-    That is max(±r, ν)/ν − 1, so one set of responses will do, and 1/ν goes into the pooling weights. They come from
-    a product, as cuDNN's convolutions keep TF32 on whatever is set for products.
+    One set of responses is clamped in place twice, since relu(−r − 1) is max(r, −1) − r, and r is linear in the patch.
     """
-    pool = (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1)
-    norms = norms.flatten(1)[:, :, None]
-    responses = F.unfold(images, int(filters.shape[2])).mT @ filters.flatten(1).T
-    weights = (pool / norms).mT
-    return (
-        torch.stack([weights @ torch.maximum(responses, norms), -(weights @ torch.minimum(responses, -norms))], 1) - 1
-    )
 
+    def pooled(values: Tensor) -> Tensor:
+        by_row = (down.T.expand(values.shape[0], -1, -1) @ values.flatten(2)).unflatten(2, values.shape[2:])
+        return (across.T @ by_row).flatten(1, 2)
 
-def _pool_in_cache(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
-    """Return the same without gradients, from one matrix product on tiles that stay in a CPU's cache.
-
-    A tile is clamped in place twice, since relu(−r − 1) is max(r, −1) − r, and r is linear in the patch.
-    """
-    (count, height, width), size, grid = norms.shape, filters.shape[2], down.shape[1]
-    windows = images.permute(0, 2, 3, 1).contiguous().unfold(1, size, 1).unfold(2, size, 1).permute(0, 1, 2, 4, 5, 3)
-    bank = filters.permute(2, 3, 1, 0).flatten(0, 2)
-    inverse = norms.reciprocal()[..., None, None, None]
-    parts = [part.contiguous() for part in bank.tensor_split(-(-len(filters) // _TILE_FILTERS), 1)]
-    step = max(_TILE * torch.get_num_threads() // (height * width * parts[0].shape[1]), 1)
-    patches = images.new_empty(step, *windows.shape[1:])
-    tile = images.new_empty(step * height * width * parts[0].shape[1])
-    result = images.new_empty(count, 2, grid * grid, len(filters))
-    down = down.T.contiguous()
-    across = across.T.contiguous()
-
-    def pooled(values: Tensor, rows: int) -> Tensor:
-        by_row = torch.bmm(down.expand(rows, -1, -1), values.view(rows, height, -1))
-        return torch.bmm(across.expand(rows * grid, -1, -1), by_row.view(rows * grid, width, -1)).view(
-            rows, grid * grid, -1
-        )
-
-    for start in range(0, count, step):
-        rows, some = min(step, count - start), slice(start, start + step)
-        flat = torch.mul(windows[some], inverse[some], out=patches[:rows]).view(-1, len(bank))
-        first = 0
-        linear = pooled(flat, rows) @ bank
-        for part in parts:
-            own, first = slice(first, first + part.shape[1]), first + part.shape[1]
-            responses = torch.mm(flat, part, out=tile[: len(flat) * part.shape[1]].view(len(flat), -1))
-            torch.sub(pooled(responses.clamp_min_(-1), rows), linear[..., own], out=result[some, 1, :, own])
-            torch.sub(pooled(responses.clamp_min_(1), rows), 1, out=result[some, 0, :, own])
-    return result
-
-
-def _runs_in_cache(images: Tensor) -> bool:
-    plain = not (is_capturing() or images.requires_grad or torch.is_autocast_enabled("cpu"))
-    return plain and images.device.type == "cpu" and images.dtype.itemsize >= 4
+    size, bank = int(filters.shape[2]), filters.permute(0, 2, 3, 1).flatten(1)
+    windows = images.permute(0, 2, 3, 1).contiguous().unfold(1, size, 1).unfold(2, size, 1)
+    patches = windows.permute(0, 1, 2, 4, 5, 3).flatten(3) / norms[..., None]
+    mean_patches, parts = pooled(patches), []
+    for some in pieces(bank, TILE_FILTERS) if images.is_cpu else [bank]:
+        responses = linear(patches, some)
+        negative = pooled(responses.clamp_min_(-1)) - linear(mean_patches, some)
+        parts.append(torch.stack([pooled(responses.clamp_min_(1)) - 1, negative], 1))
+    return torch.cat(parts, 3)
 
 
 class RandomConvFeatures(PooledMap):
@@ -143,7 +105,7 @@ class RandomConvFeatures(PooledMap):
         moments = F.avg_pool2d(torch.stack([images.mean(1), images.square().mean(1)], 1), self.patch_size, 1)
         variances = (moments[:, 1] - moments[:, 0].square()).clamp_min(0)
         norms = (self.filters.shape[1] * variances + self.floor.square()).sqrt()
-        pooled = (_pool_in_cache if _runs_in_cache(images) else _pool_in_graph)(images, norms, filters, down, across)
+        pooled = _pool(images, norms, filters, down, across)
         if self.settings.get("square_root"):
             pooled = (pooled.clamp_min(0) + ROOT_FLOOR).sqrt()
         return pooled
@@ -153,11 +115,9 @@ class RandomConvFeatures(PooledMap):
         down, across = (
             box_windows(side, self.pool_size, images, self.settings.get("overlap", 0)) for side in (height, width)
         )
-        responses = height * width * len(self.filters)
-        step = _CHUNK if _runs_in_cache(images) else max(_RESPONSES.get(images.device.type, 1 << 26) // responses, 1)
         filters = self.filters - self.filters.mean(1, keepdim=True)
         filters, parts = filters.view(-1, self.in_channels, self.patch_size, self.patch_size), []
-        for chunk in batch_pieces(images, step):
+        for chunk in tiles(images, height * width, len(self.filters)):
             pooled = self._pool_chunk(chunk, filters, down, across)
             if self.settings.get("mirror"):
                 pooled = (pooled + self._pool_chunk(chunk.flip(3), filters, down, across)) / 2
