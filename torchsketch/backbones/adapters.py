@@ -45,13 +45,15 @@ def _is_pretrained(module: nn.Module) -> bool:
     return _is_transformer(model) or _is_sentence_encoder(model) or _is_timm(model)
 
 
+def _has_decoder(model: Any) -> bool:
+    return _is_transformer(model) and getattr(model.config, "is_encoder_decoder", False)
+
+
 def _is_causal(model: Any) -> bool:
-    if not _is_transformer(model) or getattr(model.config, "is_encoder_decoder", False):
+    if not _is_transformer(model) or _has_decoder(model):
         return False
-    return (
-        any(getattr(part, "is_causal", False) is True for part in model.modules())
-        and model.main_input_name == "input_ids"
-    )
+    attends_back = any(getattr(part, "is_causal", False) is True for part in model.modules())
+    return attends_back and model.main_input_name == "input_ids"
 
 
 def _parameter_names(model: nn.Module) -> tuple[list[str], bool]:
@@ -62,29 +64,29 @@ def _parameter_names(model: nn.Module) -> tuple[list[str], bool]:
     return [one.name for one in every if one.kind != one.VAR_KEYWORD], any(one.kind == one.VAR_KEYWORD for one in every)
 
 
-def is_dispatched(module: nn.Module) -> bool:
-    """Whether accelerate has given its parts their devices, or offloaded them. Its hooks would not follow a move."""
+def _accelerate_hooks(module: nn.Module) -> list[Any]:
+    """Return the hooks by which accelerate has given the module's parts their devices, or offloaded them."""
     hooks = [getattr(part, "_hf_hook", None) for part in module.modules()]
-    hooks += [inner for hook in hooks for inner in getattr(hook, "hooks", ())]
-    return any(getattr(hook, "offload", False) or getattr(hook, "execution_device", None) is not None for hook in hooks)
+    return hooks + [inner for hook in hooks for inner in getattr(hook, "hooks", ())]
+
+
+def _execution_device(module: nn.Module) -> Any:
+    places = (getattr(hook, "execution_device", None) for hook in _accelerate_hooks(module))
+    return next((place for place in places if place is not None), None)
 
 
 def place_module(module: nn.Module, device: torch.device | None, dtype: torch.dtype | None) -> nn.Module:
-    """Move a module to `device`, if one is given and the module may move, and cast it to `dtype`."""
-    if any(getattr(getattr(part, "_hf_hook", None), "offload", False) for part in module.modules()):
+    """Cast a module to `dtype`, and move it to `device` if one is given. Accelerate's hooks would not follow a move."""
+    if any(getattr(hook, "offload", False) for hook in _accelerate_hooks(module)):
         return module  # accelerate holds its weights
-    return module.to(device=None if is_dispatched(module) else device, dtype=dtype)
+    return module.to(device=device if _execution_device(module) is None else None, dtype=dtype)
 
 
 def module_device(module: nn.Module) -> torch.device:
     """Return where a module computes."""
-    places = (getattr(getattr(part, "_hf_hook", None), "execution_device", None) for part in module.modules())
-    place = next((place for place in places if place is not None), None)
-    return (
-        next(chain(module.parameters(), module.buffers()), torch.empty(0)).device
-        if place is None
-        else torch.device(place)
-    )
+    if (place := _execution_device(module)) is not None:
+        return torch.device(place)
+    return next(chain(module.parameters(), module.buffers()), torch.empty(0)).device
 
 
 class Adapter:
@@ -103,11 +105,8 @@ class Adapter:
         if pooling == "first" and causal:
             raise ValueError("the first token of a causal model has seen nothing; use pooling='mean' or 'last'")
         self._trims = pooling != "output" and not (module._forward_hooks or model._forward_hooks)
-        topped = (
-            self._trims
-            and _is_transformer(model)
-            and any(_TASK_HEAD.search(kind.__name__) for kind in type(model).__mro__)
-        )
+        names_a_task = any(_TASK_HEAD.search(kind.__name__) for kind in type(model).__mro__)
+        topped = self._trims and _is_transformer(model) and names_a_task
         if topped and model.base_model is not model:
             self._module = self._model = model.base_model
         self._reading = Reading(pooling, by_position, causal, "mean" if topped else None, warns)
@@ -146,12 +145,7 @@ class Adapter:
         if _is_sentence_encoder(model):
             return self._encoded(inputs)
         decodes = isinstance(inputs, Bundle) and any(str(name).startswith("decoder_") for name in inputs.rows)
-        if (
-            self._trims
-            and _is_transformer(model)
-            and getattr(model.config, "is_encoder_decoder", False)
-            and not decodes
-        ):
+        if self._trims and _has_decoder(model) and not decodes:
             module = model = model.get_encoder()
         args, named = self._arguments(inputs, model)
         if _is_transformer(model) and not all(isinstance(part, Tensor) for part in args):
@@ -161,11 +155,8 @@ class Adapter:
             )
         if self._trims and _is_timm(model) and (model.num_classes or reading.pooling != "auto"):
             states = model.forward_features(*args, **named)
-            return (
-                states
-                if reading.by_position or reading.pooling != "auto"
-                else model.forward_head(states, pre_logits=True)
-            )
+            is_ours_to_pool = reading.by_position or reading.pooling != "auto"
+            return states if is_ours_to_pool else model.forward_head(states, pre_logits=True)
         return module(*args, **named)
 
     def __call__(self, inputs: Inputs) -> Tensor:

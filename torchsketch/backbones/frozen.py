@@ -30,12 +30,9 @@ def _parts(module: nn.Module) -> list[nn.Module]:
 
 def _reads_integers(part: nn.Module) -> bool:
     """Embeddings take indices, and torchvision's transforms scale by the input's type."""
-    traced = getattr(part, "original_name", None) in ("Embedding", "EmbeddingBag")
-    return (
-        traced
-        or isinstance(part, nn.Embedding | nn.EmbeddingBag)
-        or type(part).__module__.startswith("torchvision.transforms")
-    )
+    is_traced = getattr(part, "original_name", None) in ("Embedding", "EmbeddingBag")
+    is_transform = type(part).__module__.startswith("torchvision.transforms")
+    return is_traced or is_transform or isinstance(part, nn.Embedding | nn.EmbeddingBag)
 
 
 def _own_dtype(parts: list[nn.Module]) -> torch.dtype | None:
