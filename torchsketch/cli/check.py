@@ -22,6 +22,7 @@ from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
 from torchsketch.cli import race
 from torchsketch.cli.options import device_of
+from torchsketch.features.base import FeatureMap
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
@@ -53,18 +54,25 @@ def _clusters(rows: int, width: int) -> tuple[Tensor, Tensor]:
     return random.normal(200, width)[chosen] + random.normal(rows, width), chosen % 10
 
 
-class _OnHost(SketchedLinearHead):
-    """Fits with too little of a GPU's memory for the features."""
+class _FittedWith(SketchedLinearHead):
+    """A head whose `fit` gets these `options` too."""
+
+    def __init__(self, options: dict[str, Any], **keywords: Any) -> None:
+        super().__init__(l2=0.1, tol=_TOL, **keywords)
+        self._options = options
 
     def fit(self, data: Any, y: Any = None, **options: Any) -> Self:
-        return super().fit(data, y, memory=None if self.weight.is_cpu else {"device": data.nbytes}, **options)
+        return super().fit(data, y, **self._options | options)
 
 
-class _Streamed(SketchedLinearHead):
-    """Keeps no features."""
+def _mapped(features: FeatureMap, device: torch.device | str) -> BaseHead:
+    return SketchedLinearHead(features=deepcopy(features), l2=0.1, tol=_TOL, device=device)
 
-    def fit(self, data: Any, y: Any = None, **options: Any) -> Self:
-        return super().fit(data, y, cache=False, **options)
+
+def _on_host(size: int, device: torch.device | str) -> BaseHead:
+    """Fit with only `size` bytes of a GPU's memory."""
+    memory = None if torch.device(device).type == "cpu" else {"device": size}
+    return _FittedWith({"memory": memory}, sketch_size=16, device=device)
 
 
 def cases(rows: int = 400) -> Iterator[Case]:
@@ -81,36 +89,23 @@ def cases(rows: int = 400) -> Iterator[Case]:
     for name in KERNELS:
         yield f"kernel {name}", partial(SketchedKernelHead, name, l2=0.1, tol=_TOL, sketch_size=32), x, y
     images = Random(2).uniform(rows // 4, 1, 28, 28)
-    yield "map fourier", lambda device: linear(features=RandomFourierFeatures(24, 200), device=device), x.double(), y
-    yield (
-        "map conv",
-        lambda device: linear(features=RandomConvFeatures(1, 4).calibrate(images), device=device),
-        images,
-        y[: len(images)],
-    )
-    for name, build, inputs in (("conv-kernel", ConvKernelFeatures, images), ("series", TimeSeriesFeatures, x)):
-        calibrated = build(1, 8).calibrate(inputs)  # once, as rounding could move a patch to another cluster
-        yield (
-            f"map {name}",
-            partial(lambda part, device: linear(features=deepcopy(part), device=device), calibrated),
-            inputs,
-            y[: len(inputs)],
-        )
-    hadamard = partial(RandomFourierFeatures, 24, 200, structure="hadamard")
-    yield "map hadamard", lambda device: linear(features=hadamard(), device=device), x, y
-    nystrom = partial(NystromFeatures, 24, 64, kernel="matern32", gamma="scale")
-    yield "map nystrom", lambda device: linear(features=nystrom(), device=device), x, y
+    maps = {  # the convolutional ones are calibrated once, as rounding could move a patch to another cluster
+        "fourier": (RandomFourierFeatures(24, 200), x.double()),
+        "conv": (RandomConvFeatures(1, 4).calibrate(images), images),
+        "conv-kernel": (ConvKernelFeatures(1, 8).calibrate(images), images),
+        "series": (TimeSeriesFeatures(1, 8).calibrate(x), x),
+        "hadamard": (RandomFourierFeatures(24, 200, structure="hadamard"), x),
+        "nystrom": (NystromFeatures(24, 64, kernel="matern32", gamma="scale"), x),
+    }
+    for name, (features, inputs) in maps.items():
+        yield f"map {name}", partial(_mapped, features), inputs, y[: len(inputs)]
     gaps = real.masked_fill(x[:, :2] < -2, torch.nan)
     yield "missing targets", partial(linear, loss="squared", missing_targets="ignore", l2_per_output=True), x, gaps
     many, labels = Random(4).normal(800, 40), torch.arange(800) % 70
     yield "many classes, tensor cores", linear, many, labels  # on CUDA the fused route's first passes use them
     yield "many classes, search", partial(linear, l2=[1e3, 0.1], metric="loss"), many, labels
-    yield (
-        "many classes, stream",
-        partial(_Streamed, l2=0.1, tol=_TOL),
-        DataLoader(TensorDataset(many, labels), 64, shuffle=True),
-        None,
-    )
+    stream = DataLoader(TensorDataset(many, labels), 64, shuffle=True)
+    yield "many classes, stream", partial(_FittedWith, {"cache": False}), stream, None
     yield "more classes than features", linear, many[:, :8], torch.arange(800) % 300
     yield "many labels, float16", partial(linear, loss="logistic"), many.half(), labels
     yield "many classes, sketched", partial(linear, sketch_size=12), many, labels
@@ -118,7 +113,8 @@ def cases(rows: int = 400) -> Iterator[Case]:
     yield "leave-one-out", partial(linear, loss="squared", l2=[1e3, 0.1]), x, real
     yield "loader", linear, DataLoader(TensorDataset(x, y), 32, shuffle=True), None
     yield "float64", lambda device: linear(device=device, dtype=accumulation_dtype(torch.device(device))), x, y
-    yield "host cache", partial(_OnHost, l2=0.1, tol=_TOL, sketch_size=16), Random(3).normal(8 * rows, 200), y.repeat(8)
+    large = Random(3).normal(8 * rows, 200)
+    yield "host cache", partial(_on_host, large.nbytes), large, y.repeat(8)
     yield "kernel ridge", partial(SketchedKernelHead, loss="squared", l2=0.01, tol=_TOL), x, real
     yield "wide ridge", partial(linear, loss="squared"), wide, real[: len(wide)]
     yield "sparse rows", linear, (wide * (wide > 1.5)).to_sparse(), y[: len(wide)]
@@ -163,10 +159,8 @@ def run(args: argparse.Namespace) -> None:
     with atomic_write(args.output) as file:
         for case in cases():
             report["checks"].append(found := _against_the_cpu(case, device))
-            print(
-                f"{found['name']:<28}{'ok' if found['passed'] else 'FAILED'} {found.get('error', '')}".rstrip(),
-                flush=True,
-            )
+            verdict = "ok" if found["passed"] else f"FAILED {found.get('error', '')}"
+            print(f"{found['name']:<28}{verdict}", flush=True)
         try:
             report["race"] = _race(device, args.rows, args.seconds)
         except Exception as error:
@@ -175,7 +169,6 @@ def run(args: argparse.Namespace) -> None:
     if "results" in report["race"]:
         print(race.table(report["race"]["results"]))
     print(f"wrote {args.output}")
-    if failed := [found["name"] for found in report["checks"] if not found["passed"]] + ["the race"] * (
-        "error" in report["race"]
-    ):
+    failed = [found["name"] for found in report["checks"] if not found["passed"]]
+    if failed := failed + ["the race"] * ("error" in report["race"]):
         raise RuntimeError(f"on {device}, these failed: {', '.join(failed)}; please send us {args.output}")
