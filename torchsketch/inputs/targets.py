@@ -182,10 +182,7 @@ class Targets:
             table = self.truth if self.soft is None else self.soft
             step = max((1 << 20) // outputs, 1)
             parts = zip(pieces(self.sample_weight, step), pieces(table, step), strict=True)
-            shares = sum(
-                (sample_weight @ rows.clamp_min(0).double() for sample_weight, rows in parts),
-                torch.zeros(outputs).double(),
-            )
+            shares = torch.stack([weights @ rows.clamp_min(0).double() for weights, rows in parts]).sum(0)
         return (1 - self.smoothing) * shares + self.smoothing / outputs * self.sample_weight.sum()
 
     def output(self, place: int) -> "Targets":
@@ -200,12 +197,8 @@ class Targets:
         return replace(self, encoding=encoding, truth=truth, sample_weight=sample_weight, soft=soft, smoothing=0.0)
 
     def subset(self, rows: Tensor | slice) -> "Targets":
-        return replace(
-            self,
-            truth=self.truth[rows],
-            sample_weight=self.sample_weight[rows],
-            soft=None if self.soft is None else self.soft[rows],
-        )
+        soft = None if self.soft is None else self.soft[rows]
+        return replace(self, truth=self.truth[rows], sample_weight=self.sample_weight[rows], soft=soft)
 
     def for_loss(self, task: str, dtype: torch.dtype, device: torch.device) -> Tensor:
         """Return the targets as `losses.base` describes them."""
@@ -226,37 +219,27 @@ class Targets:
 
     def by_block(self, task: str, dtype: torch.dtype, device: torch.device) -> Callable[[Tensor | slice], Tensor]:
         """Return a function that gives `for_loss` of some rows. Labels move to the device; (n, k) tables stay here."""
-        if self.truth.ndim > 1 or self.soft is not None:
-            return lambda rows: self.subset(rows if isinstance(rows, slice) else rows.cpu()).for_loss(
-                task, dtype, device
-            )
-        labels, factors = self.truth.to(device), self.soft_factors
-        there = replace(self, soft_factors=None if factors is None else send(factors, device))
-        return lambda rows: replace(
-            there, truth=labels[rows if isinstance(rows, slice) else send(rows, device)]
-        ).for_loss(task, dtype, device)
+        there, are_labels = self, self.truth.ndim == 1 and self.soft is None
+        if are_labels:
+            factors = None if self.soft_factors is None else send(self.soft_factors, device)
+            there = replace(self, truth=self.truth.to(device), soft_factors=factors)
+
+        def of_rows(rows: Tensor | slice) -> Tensor:
+            rows = rows if isinstance(rows, slice) else send(rows, there.truth.device)
+            some = replace(there, truth=there.truth[rows]) if are_labels else self.subset(rows)
+            return some.for_loss(task, dtype, device)
+
+        return of_rows
 
 
-def encode_targets(
-    source: Source,
-    task: str,
-    outputs: int | None,
-    classes: list[Any],
-    class_weight: ClassWeight,
-    smoothing: float,
-    group: Group,
-) -> Targets:
-    """Agree on the classes with the other ranks, and encode a fully recorded source. `classes` need no rows."""
-    with group.together():
-        values = read_targets(source, task)
-        sample_weight = read_weights(source, len(values))
-    labels = task != "regression" and values.ndim == 1
+def _agreed_encoding(
+    source: Source, values: np.ndarray, task: str, outputs: int | None, classes: list[Any], group: Group
+) -> tuple[LabelEncoding, bool]:
+    """Return the encoding of all ranks' targets, and whether those are a table (n, k)."""
+    labels = np.unique(values).tolist() if task != "regression" and values.ndim == 1 else []
     flat = all(part.ndim == 1 for part in source.targets)
-    mine = (values.shape[1:], flat, np.unique(values).tolist() if labels else [])
-    seen = [part for part in group.gather(mine if len(values) else None) if part is not None]
-    dropped, factors = sum(group.gather(source.dropped)), None
-    if not seen:
-        raise ValueError(NO_ROWS_COUNT if dropped else "the data holds no targets")
+    if not (seen := group.present((values.shape[1:], flat, labels) if len(values) else None)):
+        raise ValueError(NO_ROWS_COUNT if any(group.gather(source.dropped)) else "the data holds no targets")
     if len({part[0] for part in seen}) > 1:
         raise ValueError("the ranks' targets differ in shape")
     shape, flat, _ = seen[0]
@@ -272,68 +255,56 @@ def encode_targets(
     if any(part != names[0] for part in names):
         raise ValueError("the ranks' columns differ in their names or order")
     encoding = replace(encoding, input_names=names[0][0], target_names=names[0][1]) if names else encoding
-    encoding = replace(encoding, row_shape=next(iter(group.present(source.row_shape or None)), None))
+    return replace(encoding, row_shape=next(iter(group.present(source.row_shape or None)), None)), bool(shape)
+
+
+def encode_targets(
+    source: Source,
+    task: str,
+    outputs: int | None,
+    classes: list[Any],
+    class_weight: ClassWeight,
+    smoothing: float,
+    group: Group,
+) -> Targets:
+    """Agree on the classes with the other ranks, and encode a fully recorded source. `classes` need no rows."""
+    with group.together():
+        values = read_targets(source, task)
+        sample_weight = read_weights(source, len(values))
+    encoding, is_table = _agreed_encoding(source, values, task, outputs, classes, group)
     truth = encoding.truth(values)
-    if source.form.allows_missing and shape:
+    if source.form.allows_missing and is_table:
         counts = np.sum(group.gather((values == values).reshape(len(values), encoding.outputs).sum(0)), 0)
         if not counts.all():
             raise ValueError(f"every target of output {int(counts.argmin())} is missing; leave that column out")
-    soft = (
-        values.reshape(len(values), encoding.outputs).astype(np.float64)
-        if shape and encoding.kind == "classes"
-        else None
-    )
-    soft_factors = None
+    soft, factors, soft_factors, found = None, None, None, 0
     if encoding.kind == "classes" and encoding.classes is not None:
-        own = (
-            sample_weight @ values.reshape(-1, encoding.outputs)
-            if shape
-            else np.bincount(truth.numpy(), sample_weight, len(encoding.classes))
-        )
+        soft = values.reshape(len(values), encoding.outputs).astype(np.float64) if is_table else None
+        own = np.bincount(truth.numpy(), sample_weight, len(encoding.classes)) if soft is None else sample_weight @ soft
         totals: Any = np.sum(group.gather(own), 0, np.float64)
         if class_weight is not None and totals.any():
             factors = _class_factors(class_weight, encoding.classes, totals)
             totals = totals * factors
             by_row = factors[truth.numpy()] if soft is None else soft @ factors
-            sample_weight = sample_weight * (
-                (1 - smoothing) * by_row + smoothing * factors.mean() if smoothing else by_row
-            )
+            sample_weight = sample_weight * ((1 - smoothing) * by_row + smoothing * factors.mean())
             if task == "multiclass" and (smoothing or soft is not None):
                 soft_factors = torch.from_numpy(factors)
-        if np.count_nonzero(totals) == 1:
+        if (found := int(np.count_nonzero(totals))) == 1:
             raise ValueError("only one class has rows of positive weight; a classifier needs at least two classes")
     elif class_weight is not None:
         raise ValueError("class_weight needs one class label a row; use sample_weight instead")
-    count, weighted, total = sum(
-        group.gather(np.array([len(sample_weight), np.count_nonzero(sample_weight), sample_weight.sum()])), np.zeros(3)
-    )
+    mine = len(sample_weight), int(np.count_nonzero(sample_weight)), float(sample_weight.sum()), source.dropped
+    count, weighted, total, dropped = map(sum, zip(*group.gather(mine), strict=True))
     if not 0 < total < np.inf:
         raise ValueError("the sample weights are all zero, or their sum overflows")
-    if (
-        encoding.kind == "classes"
-        and not shape
-        and count > _FEW_ROWS
-        and (found := np.count_nonzero(totals)) > count / 2
-    ):
+    if not is_table and count > _FEW_ROWS and found > count / 2:
         warnings.warn(
-            f"the {int(count):,} rows have {found:,} different labels, so most classes have a single row. Are they "
+            f"the {count:,} rows have {found:,} different labels, so most classes have a single row. Are they "
             "an id column, or real targets, which need a loss such as 'squared'?",
             stacklevel=2,
         )
-    shares = torch.from_numpy(sample_weight / total)
-    return Targets(
-        encoding,
-        truth,
-        shares,
-        int(count),
-        int(weighted),
-        float(total),
-        factors,
-        dropped,
-        None if soft is None else torch.from_numpy(soft),
-        smoothing,
-        soft_factors,
-    )
+    shares, table = torch.from_numpy(sample_weight / total), None if soft is None else torch.from_numpy(soft)
+    return Targets(encoding, truth, shares, count, weighted, total, factors, dropped, table, smoothing, soft_factors)
 
 
 def encode_like(source: Source, encoding: LabelEncoding, task: str, group: Group = ALONE) -> Targets:
