@@ -19,15 +19,14 @@ def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
         "l2": settings.l2,
         "mean squared row norm": problem.model.mean_square,
     }
-    groups = (
-        None
-        if data.groups is None
-        else sum(data.rows.group.gather(float((data.keys % 997).double() @ data.rows.raw_norms.cpu().double())))
-    )
+    groups = ""
+    if data.groups is not None:
+        mine = (data.keys % 997).double() @ data.rows.raw_norms.cpu().double()
+        groups = f"{float(data.rows.group.host_all_reduce(mine)):.5g}"
     search_fingerprint = {
         "validation": "" if validation is None else validation.summary,
         "split": f"seed {settings.seed}, {data.rows.group.size} ranks" if validation is None else "",
-        "groups": "" if groups is None else f"{groups:.5g}",
+        "groups": groups,
         "metric": settings.metric_name,
         "outputs": "apart" if settings.l2_per_output else "together",
         "targets": data.targets_summary,

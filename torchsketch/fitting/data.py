@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsketch.backend.buffer import GrowingBuffer
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.copies import first_copies, keys_of_copies
 from torchsketch.fitting.default_l2 import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
@@ -73,13 +72,10 @@ class TrainingData:
     def empty_classes(self) -> EmptyClasses | None:
         """The classes that are left out of the problem, if there are any."""
         settings = self.settings
-        applies = (
-            self.drops_empty_classes
-            and settings.loss.shift_invariant
-            and settings.bias
-            and not settings.label_smoothing
-        )
-        return find_empty_classes(self.declared_targets, self.rows.group) if applies else None
+        has_no_minimum = settings.loss.shift_invariant and settings.bias and not settings.label_smoothing
+        if not (has_no_minimum and self.drops_empty_classes):
+            return None
+        return find_empty_classes(self.declared_targets, self.rows.group)
 
     @cached_property
     def targets(self) -> Targets:
@@ -92,15 +88,8 @@ class TrainingData:
             self.rows.survey()
         settings, group = self.settings, self.rows.group
         warn_of_padding(self.source, group)
-        return encode_targets(
-            self.source,
-            settings.loss.task,
-            self.outputs,
-            self.labels,
-            settings.class_weight,
-            settings.label_smoothing,
-            group,
-        )
+        weighing = settings.class_weight, settings.label_smoothing
+        return encode_targets(self.source, settings.loss.task, self.outputs, self.labels, *weighing, group)
 
     @cached_property
     def targets_summary(self) -> str:
@@ -165,10 +154,8 @@ class TrainingData:
         else:
             varies = self.rows.group.host_all_reduce(targets.shares()) > 0
         if targets.encoding.kind == "multilabel":
-            varies &= (
-                self.rows.group.host_all_reduce(((targets.truth == 0) & (targets.sample_weight > 0)[:, None]).sum(0))
-                > 0
-            )
+            lacks_it = (targets.truth == 0) & (targets.sample_weight > 0)[:, None]
+            varies &= self.rows.group.host_all_reduce(lacks_it.sum(0)) > 0
         return torch.where(varies, outputs, varies.int().argmax())
 
     @cached_property
@@ -190,28 +177,21 @@ class TrainingData:
     @cached_property
     def inliers(self) -> Inliers:
         """Column means and variances, excluding outlier rows. The defaults are computed from these."""
-        return (
-            self.inliers_under(self.targets.sample_weight) if self.settings.robust_defaults else Inliers(self.moments)
-        )
+        is_robust = self.settings.robust_defaults
+        return self.inliers_under(self.targets.sample_weight) if is_robust else Inliers(self.moments)
 
     def inliers_under(self, sample_weight: Tensor) -> Inliers:
         found = find_inliers(self.rows, sample_weight, self._weighted_sums, self.moments)
-        return (
-            Inliers(self.moments) if found.outliers is None else replace(found, moments=self._uncentred(found.moments))
-        )
+        return replace(found, moments=self.moments if found.outliers is None else self._uncentred(found.moments))
 
     @property
     def scored_targets(self) -> Targets:
         """The targets with zero weight on the outliers, since a single outlier would dominate a held-out score."""
-        return (
-            self.targets
-            if self.outliers is None
-            else replace(self.targets, sample_weight=self.targets.sample_weight * ~self.outliers)
-        )
+        return self.targets.without(self.outliers)
 
     @cached_property
     def outliers(self) -> Tensor | None:
         """A mask (n,) of the outlier rows, or None. If no moments were gathered, it is judged by the rows' norms."""
         if self.sums is not None:
             return self.inliers.outliers
-        return outlier_rows(self.rows.norms.cpu().double().square(), self.targets.sample_weight, self.rows.group)
+        return self.rows.outliers_by_norm(self.targets.sample_weight)

@@ -12,7 +12,6 @@ from torchsketch.backend.memory import HOST
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.prices import BUS, prices_on
 from torchsketch.backend.random import Stream
-from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import default_l2
 from torchsketch.fitting.kernel import KernelModel, kernel_model
@@ -82,12 +81,8 @@ def _l2(data: TrainingData, model: Model, counts_weights: bool) -> tuple[float, 
         l2 *= frozen.last_map.l2_factor(loss.saturates)
     if loss.task != "regression" or loss.quadratic:
         return (l2,) * copies
-    spreads = (
-        data.target_spreads[data.l2_source_output].tolist()
-        if settings.l2_per_output
-        else [float(data.target_spreads.max())]
-    )
-    return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads)
+    spreads = data.target_spreads[data.l2_source_output] if settings.l2_per_output else data.target_spreads.max()[None]
+    return tuple(l2 * loss.typical_curvature(spread or 1) for spread in spreads.tolist())
 
 
 def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> KernelModel:
@@ -108,8 +103,8 @@ def _kernel_model(data: TrainingData, head: HeadSpec, options: FitOptions) -> Ke
 
 def _has_outliers(data: TrainingData) -> bool:
     """An outlier of little weight hardly moves the optimum, but still makes it hard to reach."""
-    squares = data.rows.norms.cpu().double().square()
-    return data.outliers is not None or outlier_rows(squares, torch.ones_like(squares), data.rows.group) is not None
+    evenly = torch.ones_like(data.targets.sample_weight)
+    return data.outliers is not None or data.rows.outliers_by_norm(evenly) is not None
 
 
 def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with: Mapping[str, Any]) -> Problem:
@@ -117,9 +112,8 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with
     settings, rows, given = data.settings, data.rows, options.validation
     targets = data.targets
     if settings.loss.task == "regression":
-        settings.loss.check_targets(
-            rows.group.host_all_reduce(targets.sample_weight @ targets.truth.nan_to_num()), settings.bias
-        )
+        means = rows.group.host_all_reduce(targets.sample_weight @ targets.truth.nan_to_num())
+        settings.loss.check_targets(means, settings.bias)
     model = linear_model(data) if head.kernel is None else _kernel_model(data, head, options)
     l2 = _l2(data, model, head.counts_weights)
     folds = fold_count(targets.weighted_count, data.group_count) if settings.chooses_l2 and given is None else 1

@@ -90,11 +90,9 @@ def _column_gammas(kernel: Kernel, points: Tensor, data: TrainingData) -> Tensor
 
 def kernel_model(kernel: Kernel, rows: RowBlocks, data: TrainingData, keep: bool) -> KernelModel:
     """Gather the points from `rows`, which are those of `data` in some type, and choose γ."""
-    settings, budget, sample_weight = data.settings, data.reader.budget, data.targets.sample_weight
-    moments, outliers = data.inliers.moments, data.inliers.outliers
-    if outliers is not None:
-        sample_weight = sample_weight * ~outliers / (sample_weight @ (~outliers).double())
-    sample_weight = sample_weight.to(rows.dtype).to(rows.device)
+    settings, budget, moments = data.settings, data.reader.budget, data.inliers.moments
+    sample_weight = data.targets.without(data.inliers.outliers).sample_weight
+    sample_weight = (sample_weight / sample_weight.sum()).to(rows.dtype).to(rows.device)
     standardize = bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
     scale = moments.scale().to(rows.dtype) if standardize else sample_weight.new_ones(rows.n_columns)

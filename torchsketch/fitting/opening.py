@@ -55,11 +55,9 @@ def open_data(
     axis = settings.feature_axis
     if head.features is None and settings.pooling not in ("auto", "output"):
         raise ValueError("pooling applies to what features returns; pass features=, or pool the inputs yourself")
-    frozen = (
-        None
-        if head.features is None
-        else Frozen(head.features, dtype, head.device, axis is not None, settings.pooling, warns=True)
-    )
+    frozen = None
+    if head.features is not None:
+        frozen = Frozen(head.features, dtype, head.device, axis is not None, settings.pooling, warns=True)
     positions = None if axis is None else Positions(frozen, axis)
     features = frozen if positions is None else None  # by position, the source runs them itself
     with group.together():

@@ -58,12 +58,9 @@ class Problem:
         """Return sets of outputs that are solved together, with their l2. Their units are alike, so one tol suits."""
         if len(l2) == 1:
             return [(l2[0], None)]
-        real, alike = self.settings.loss.task == "regression", defaultdict(list)
-        units = (
-            self.data.target_spreads[self.data.l2_source_output].clamp_min(1e-300).log10().round().tolist()
-            if real
-            else [0] * len(l2)
-        )
+        units, alike = [0] * len(l2), defaultdict(list)
+        if self.settings.loss.task == "regression":
+            units = self.data.target_spreads[self.data.l2_source_output].clamp_min(1e-300).log10().round().tolist()
         for output, key in enumerate(zip(l2, units, strict=True)):
             alike[key].append(output)
         return [(value, torch.tensor(outputs).to(self.data.rows.device)) for (value, _), outputs in alike.items()]

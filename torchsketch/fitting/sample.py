@@ -83,10 +83,8 @@ def _calibration_targets(
     classes = settings.loss.task != "regression"
     if values.dtype.kind == "U" and not classes:
         raise TypeError("text labels need a classification loss, such as 'cross_entropy'")
-    sample_weight = None if batches[0].sample_weight is None else torch.cat([batch.sample_weight for batch in batches])  # type: ignore[misc]
-    sample_weight = (
-        None if sample_weight is None else sample_weight.nan_to_num(1, 1, 1).abs()
-    )  # the first pass will name a bad one
+    given = [batch.sample_weight for batch in batches if batch.sample_weight is not None]
+    sample_weight = torch.cat(given).nan_to_num(1, 1, 1).abs() if given else None  # the first pass will name a bad one
     sample_targets = calibration_targets(values, len(values), classes, sample_weight)
     return replace(sample_targets, groups=torch.cat(groups) if groups else None, progress=monitor.start_learning)
 
@@ -108,9 +106,7 @@ def calibration_sample(
         raise ValueError("the data is empty: it gave no rows that count")
     inputs = [batch.inputs for batch in (_as_long_as_the_longest(batches) if needs.padding else batches)]
     alike = all(isinstance(part, Tensor) and part.shape[1:] == inputs[0].shape[1:] for part in inputs)
-    sample_targets = (
-        _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor) if needs.targets else None
-    )
-    return CalibrationSample(
-        [torch.cat(inputs)] if alike else inputs, sample_targets, max(group.gather(source.batch_rows))
-    )
+    batch_rows, sample_targets = max(group.gather(source.batch_rows)), None
+    if needs.targets:
+        sample_targets = _calibration_targets(batches, [*chain(*group.gather(keys))], settings, monitor)
+    return CalibrationSample([torch.cat(inputs)] if alike else inputs, sample_targets, batch_rows)

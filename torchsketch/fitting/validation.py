@@ -11,7 +11,6 @@ from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import matmul, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import shifted
-from torchsketch.backend.spread import outlier_rows
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.model import Model
 from torchsketch.inputs.arrays import is_array
@@ -48,10 +47,8 @@ class Validation:
 
 def open_validation(given: Any, data: TrainingData, model: Model, summarised: bool) -> Validation:
     """Read the rows once, before any solving, so that a fault in them shows early."""
-    encoding = data.declared_targets.encoding
-    factors = data.declared_targets.class_factors
-    settings = data.settings
-    group = data.rows.group
+    encoding, factors = data.declared_targets.encoding, data.declared_targets.class_factors
+    settings, group = data.settings, data.rows.group
     form = replace(
         data.source.form, input_names=encoding.input_names, target_names=encoding.target_names, group_count=None
     )
@@ -68,16 +65,11 @@ def open_validation(given: Any, data: TrainingData, model: Model, summarised: bo
     summary = _summary(rows) if summarised else ""
     rows.survey()
     targets = encode_like(source, encoding, settings.loss.task, group)
-    if (
-        settings.chooses_l2
-        and (outliers := outlier_rows(rows.norms.cpu().double().square(), targets.sample_weight, group)) is not None
-    ):
-        targets = replace(targets, sample_weight=targets.sample_weight * ~outliers)
+    if settings.chooses_l2:
+        targets = targets.without(rows.outliers_by_norm(targets.sample_weight))
     if factors is not None:  # a class that training never saw keeps its weight
-        targets = replace(
-            targets,
-            sample_weight=targets.sample_weight * targets.sample_weight.new_tensor([*factors, 1])[targets.truth],
-        )
+        by_row = targets.sample_weight.new_tensor([*factors, 1])[targets.truth]
+        targets = replace(targets, sample_weight=targets.sample_weight * by_row)
     if data.empty_classes is not None:
         targets = data.empty_classes.left_out_of(targets, stand_in=-1)
     return Validation(model.predictor(rows), targets, data.target_centre, summary)

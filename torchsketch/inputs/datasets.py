@@ -14,31 +14,23 @@ _SLICE = 256
 
 def is_table(data: Any) -> bool:
     """Return whether it is like a `datasets.Dataset`, whose slices map each column's name to its values."""
-    return (
-        hasattr(data, "column_names")
-        and hasattr(data, "with_format")
-        and hasattr(data, "num_rows")
-        and not isinstance(data, Mapping)
-    )
+    has_columns = all(hasattr(data, name) for name in ("column_names", "with_format", "num_rows"))
+    return has_columns and not isinstance(data, Mapping)
 
 
 def _is_numeric(kind: Any) -> bool:
-    return (
-        _is_numeric(kind.feature)
-        if hasattr(kind, "feature")
-        else str(getattr(kind, "dtype", "")).startswith(("float", "int", "uint"))
-    )
+    if hasattr(kind, "feature"):  # a list of them
+        return _is_numeric(kind.feature)
+    return str(getattr(kind, "dtype", "")).startswith(("float", "int", "uint"))
 
 
 def _from_arrow(column: Any) -> Any:
     """Return an array if all rows have one shape and none is null, and else Python's values."""
     values, shape = column.combine_chunks(), [len(column)]
     values = getattr(values, "storage", values)
-    while (
-        hasattr(values, "value_lengths")
-        and len(lengths := values.value_lengths().unique()) == 1
-        and not values.null_count
-    ):
+    while hasattr(values, "value_lengths") and not values.null_count:
+        if len(lengths := values.value_lengths().unique()) != 1:
+            break
         values, shape = values.flatten(), [*shape, lengths[0].as_py()]
     if values.null_count or hasattr(values, "value_lengths"):
         return column.to_pylist()

@@ -80,22 +80,13 @@ def check_numeric_columns(data: Any, has_module: bool) -> None:
     if _labels(data, "columns") is None or not hasattr(data, "dtypes"):
         return
     unfit = []
-    for place in [
-        place for place, dtype in enumerate(data.dtypes) if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf"
-    ]:
-        column = data.iloc[:, place]
+    for place, dtype in enumerate(data.dtypes):
         try:
-            np.asarray(column, object).astype(np.float64)
+            if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
+                np.asarray(data.iloc[:, place], object).astype(np.float64)
         except (TypeError, ValueError):
             unfit.append(
-                (
-                    place,
-                    "dates or times"
-                    if column.dtype.kind in "Mm"
-                    else "gaps"
-                    if column.dtype.kind in "biuf"
-                    else "text",
-                )
+                (place, "dates or times" if dtype.kind in "Mm" else "gaps" if dtype.kind in "biuf" else "text")
             )
     if unfit and not (has_module and len(unfit) == data.shape[1] == 1):
         place, what = unfit[0]

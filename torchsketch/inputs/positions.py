@@ -12,6 +12,10 @@ from torchsketch.backbones.frozen import Frozen
 from torchsketch.backbones.outputs import features_last
 
 
+def _moved(values: Any, source: int, destination: int) -> Any:
+    return (torch.movedim if isinstance(values, Tensor) else np.moveaxis)(values, source, destination)  # type: ignore[operator]
+
+
 @dataclass(frozen=True)
 class Positions:
     """Runs the backbone batch by batch, so that a source can drop ignored positions before anything keeps them."""
@@ -32,11 +36,7 @@ class Positions:
             self.shapes.append(shape)
         else:
             if targets.ndim == features.ndim:  # several outputs, along the same axis
-                targets = (
-                    targets.movedim(self.axis, -1)
-                    if isinstance(targets, Tensor)
-                    else np.moveaxis(targets, self.axis, -1)
-                )
+                targets = _moved(targets, self.axis, -1)
             if tuple(targets.shape[: len(shape)]) != shape or targets.ndim > features.ndim:
                 raise ValueError(
                     f"with feature_axis={self.axis}, {where} needs a target for each of {shape} positions, not "
@@ -49,20 +49,17 @@ class Positions:
                     f"{where} needs a weight for each input or each of {shape} positions, not "
                     f"{tuple(sample_weight.shape)}"
                 )
-            sample_weight = (
-                sample_weight.view(*sample_weight.shape, *[1] * (len(shape) - sample_weight.ndim))
-                .expand(shape)
-                .reshape(-1)
-            )
+            by_input = sample_weight.view(*sample_weight.shape, *[1] * (len(shape) - sample_weight.ndim))
+            sample_weight = by_input.expand(shape).reshape(-1)
         return rows, targets, sample_weight
 
     def restore(self, values: Any) -> Any:
         """Give results (rows, …) the inputs' shape again: a list with one for each input, if their sizes differ."""
-        parts, start, move = [], 0, torch.movedim if isinstance(values, Tensor) else np.moveaxis
+        parts, start = [], 0
         for shape in self.shapes:
             stop = start + int(np.prod(shape))
             part, start = values[start:stop].reshape(*shape, *values.shape[1:]), stop
-            parts.append(move(part, -1, self.axis) if values.ndim > 1 else part)  # type: ignore[operator]
+            parts.append(_moved(part, -1, self.axis) if values.ndim > 1 else part)
         if len({shape[1:] for shape in self.shapes}) > 1:
             return [part[row] for part in parts for row in range(len(part))]
         return (torch.cat if isinstance(values, Tensor) else np.concatenate)(parts or [values])  # type: ignore[operator,arg-type]

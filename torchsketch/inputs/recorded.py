@@ -76,18 +76,13 @@ def read_targets(source: Source, task: str) -> np.ndarray:
         if task != "one_vs_all":
             message = (
                 f"this loss takes one label a row, or probabilities that sum to 1, but {{where}} of the targets "
-                f"{values.shape} is "
-                f"neither; {_BY_POSITION}, and for multi-label targets use loss='logistic'"
+                f"{values.shape} is neither; {_BY_POSITION}, and for multi-label targets use loss='logistic'"
             )
             wrong = (np.abs(values.sum(1, keepdims=True, dtype=np.float64) - 1) > _SUM_SLACK) | (values < 0)
             _refuse_first(wrong, source, values, message)
             return values / values.sum(1, keepdims=True, dtype=np.float64)
-        _refuse_first(
-            (values != 0) & (values != 1) & (values == values),
-            source,
-            values,
-            "multi-label targets are 0 or 1; {where} has {value}",
-        )
+        wrong = (values != 0) & (values != 1) & (values == values)
+        _refuse_first(wrong, source, values, "multi-label targets are 0 or 1; {where} has {value}")
     elif values.dtype.kind == "f":
         message = "{where} has the fractional label {value}; for real targets use a loss such as 'squared'"
         _refuse_first(values % 1 != 0, source, values, message)

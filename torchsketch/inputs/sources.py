@@ -91,8 +91,7 @@ class Source(ABC):
     ) -> None:
         """Record a batch whose `inputs` gave `count` rows."""
         counted = count if kept is None else len(kept)
-        first = self.seen
-        self.seen = self.seen + inputs
+        first, self.seen = self.seen, self.seen + inputs
         self.dropped += count - counted
         if counted:
             for values, parts in ((targets, self.targets), (sample_weight, self.sample_weight)):
@@ -160,11 +159,8 @@ class ArraySource(Source):
         while start < self.n_rows:
             stop = start + size()
             stop -= stop == self.n_rows - 1 > start + 2  # so that no lone row is left
-            yield (
-                row_slice(self._data, start, stop)
-                if self._kept is None
-                else take_rows(self._data, self._kept[start:stop])
-            )
+            kept = self._kept
+            yield row_slice(self._data, start, stop) if kept is None else take_rows(self._data, kept[start:stop])
             start = stop
 
     def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
@@ -214,17 +210,14 @@ class BatchSource(Source):
         inputs = self.form.inputs_of(inputs, f"the inputs of {where}")
         inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
         self.row_shape = self.row_shape or list(inputs.shape[1:])
-        return (
-            inputs,
-            as_column(targets, count, "targets", where),
-            as_weights(sample_weight, count, "weights", where, self.form.positions is not None),
-        )
+        weights = as_weights(sample_weight, count, "weights", where, self.form.positions is not None)
+        return inputs, as_column(targets, count, "targets", where), weights
 
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         return (self._parts(batch, f"batch {number}") for number, batch in enumerate(batches))
 
     def _inputs(self, batches: Iterable[Any], record: bool, row_weights: Tensor | None) -> Iterator[Batch]:
-        seen = 0
+        seen, positions = 0, self.form.positions
         for number, (inputs, targets, sample_weight) in enumerate(self._batches(batches)):
             count, seen = inputs.shape[0], seen + inputs.shape[0]
             self.batch_rows = max(self.batch_rows, count)
@@ -233,26 +226,21 @@ class BatchSource(Source):
                     raise ValueError("weights came from both sample_weight= and unpack=; give one")
                 given = row_weights if not row_weights.ndim or len(row_weights) < seen else row_weights[:seen]
                 as_column(given.to("meta"), seen, "sample_weight", f"the data up to batch {number}")
-                sample_weight = as_weights(
-                    given[seen - count :], count, "sample_weight", "the data", self.form.positions is not None
-                )
+                sample_weight = as_weights(given[seen - count :], count, "sample_weight", "the data", bool(positions))
             if self._by_place and record and count and seen - count < _COMPARED_ROWS:
                 self._opening.append((row_hashes(inputs).tolist(), repr(None if targets is None else targets.tolist())))
-            if self.form.positions is not None and count:
-                inputs, targets, sample_weight = self.form.positions.rows(
-                    inputs, targets, sample_weight, f"batch {number}"
-                )
+            if positions is not None and count:
+                inputs, targets, sample_weight = positions.rows(inputs, targets, sample_weight, f"batch {number}")
                 count = len(inputs)
             kept = self.form.counted_rows(targets, sample_weight)
             if record:
                 self._record(number, seen - self.seen, count, targets, sample_weight, kept)
-            places = torch.arange(seen - count, seen, device="cpu") if self.form.positions is None else None
+            places = torch.arange(seen - count, seen, device="cpu") if positions is None else None
             if kept is not None and len(kept):
                 yield Batch(inputs, targets, sample_weight, places).take(kept)
             elif kept is None and count:
-                yield Batch(
-                    inputs.clone() if self.copies or _from_a_worker(inputs) else inputs, targets, sample_weight, places
-                )
+                own = inputs.clone() if self.copies or _from_a_worker(inputs) else inputs
+                yield Batch(own, targets, sample_weight, places)
         if record:
             self._finish()
 

@@ -196,6 +196,10 @@ class Targets:
         soft = self.probabilities(torch.float64)[place, :, None].clone() if self.is_soft else None
         return replace(self, encoding=encoding, truth=truth, sample_weight=sample_weight, soft=soft, smoothing=0.0)
 
+    def without(self, outliers: Tensor | None) -> "Targets":
+        """Return the targets with zero weight on the rows of this mask."""
+        return self if outliers is None else replace(self, sample_weight=self.sample_weight * ~outliers)
+
     def subset(self, rows: Tensor | slice) -> "Targets":
         soft = None if self.soft is None else self.soft[rows]
         return replace(self, truth=self.truth[rows], sample_weight=self.sample_weight[rows], soft=soft)

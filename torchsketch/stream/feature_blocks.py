@@ -29,14 +29,9 @@ def features_of(
     raw: Inputs, start: int, features: Frozen | None, source: Source, device: torch.device, out: Tensor | None = None
 ) -> Tensor:
     """Send the source's inputs from row `start` to `device`, as stored, and return their features (rows, d)."""
-    if (
-        features is not None
-        and features.first_map is not None
-        and isinstance(raw, Tensor)
-        and raw.is_cpu
-        and not is_sparse(raw)
-    ):
-        features.first_map.check(raw, lambda row: source.locate(start + row))
+    first_map = None if features is None else features.first_map
+    if first_map is not None and isinstance(raw, Tensor) and raw.is_cpu and not is_sparse(raw):
+        first_map.check(raw, lambda row: source.locate(start + row))
     inputs = send_inputs(raw, device)
     if features is not None:
         dense = inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs
@@ -102,11 +97,8 @@ class FeatureBlocks:
                 "value from it, or fit a float64 head",
                 stacklevel=2,
             )
-        self.first = (
-            None
-            if raw is None or first is None
-            else (raw, self._cast(as_sparse(first) if self.sparse else first, None))
-        )
+        if raw is not None and first is not None:
+            self.first = raw, self._cast(as_sparse(first) if self.sparse else first, None)
         if self.first is not None and not self.sparse and (self.device.type, self.dtype) == ("cpu", torch.float32):
             sizes = self.first[1][:8].abs()
             if ((sizes > 0) & (sizes < _NEGLIGIBLE * sizes.max().clamp_max(1))).float().mean() > 1e-3:

@@ -53,11 +53,8 @@ def _without(
     rows: RowBlocks, sample_weight: Tensor, outliers: Tensor | None, limits: tuple[Tensor, Tensor] | None
 ) -> Inliers:
     """Take a pass for the moments without the `outliers`, and with entries beyond the `limits` at their medians."""
-    kept = (
-        (sample_weight if outliers is None else sample_weight * ~outliers)
-        .to(accumulation_dtype(rows.device))
-        .to(rows.device)
-    )
+    kept = sample_weight if outliers is None else sample_weight * ~outliers
+    kept = kept.to(accumulation_dtype(rows.device)).to(rows.device)
     rest = MomentSums(rows.n_columns, rows.dtype, rows.device)
     marked = torch.zeros_like(kept, dtype=torch.bool)
     for which, block in rows.blocks(rows.n_columns):

@@ -11,6 +11,7 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.sparse import shifted
+from torchsketch.backend.spread import outlier_rows
 from torchsketch.inputs.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store
@@ -40,6 +41,9 @@ class Rows(RowBlocks):
         if self.computed.offset is None:
             return torch.zeros(len(weights), dtype=torch.float64, device="cpu")
         return weights.cpu().double() @ self.computed.offset.cpu().double()
+
+    def outliers_by_norm(self, sample_weight: Tensor) -> Tensor | None:
+        return outlier_rows(self.norms.cpu().double().square(), sample_weight, self.group)
 
     def _check_finite(self, norms: Tensor, start: int) -> None:
         if not torch.isfinite(norms).all():
