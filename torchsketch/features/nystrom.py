@@ -21,8 +21,6 @@ from torchsketch.kernels.targets import CalibrationTargets
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
 _TILE = {"cpu": 1 << 17}  # entries of the kernel at a time, so that they stay in cache
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero
-
-
 _FEW_COLUMNS = 64  # for which distances in float64 cost little beside the exponential
 _WIDEST = 0.25  # times the learnt γ
 _POWERS = (1, 0.6, 0.3)  # of the standardised columns' γ
@@ -105,9 +103,7 @@ class NystromFeatures(RowMap):
         rows, random = self._centred(sample), Random(self.settings["seed"], Stream.NYSTROM)
         places, sample_targets = distinct_rows(rows, sample_targets)
         places, count = places[random.permutation(len(places))], self.out_features
-        if (
-            sample_targets is not None and sample_targets.groups is not None
-        ):  # the last fifth is held out below, as whole groups
+        if sample_targets is not None and sample_targets.groups is not None:  # so that whole groups are held out below
             is_held = torch.isin(sample_targets.groups[places], _last_groups(sample_targets.groups[places], random))
             places = places[is_held.int().argsort(stable=True)]
         rows = rows[places.to(rows.device)]
@@ -116,10 +112,8 @@ class NystromFeatures(RowMap):
             draws = random.uniform(len(rows)).log().neg().clamp_min(1e-30)  # to sample in proportion to the misfits
             rows = rows[((misfits + _EVEN * misfits.mean() + 1e-30) / draws).topk(count).indices.to(rows.device)]
         points, spare = rows[:count] * self.gamma.sqrt(), max(count - len(rows), 0)
-        self.points, self.whitening = (
-            F.pad(points, (0, 0, 0, spare)),
-            F.pad(self._whitening(points), (0, spare, 0, spare)).contiguous(),
-        )
+        self.points = F.pad(points, (0, 0, 0, spare))
+        self.whitening = F.pad(self._whitening(points), (0, spare, 0, spare)).contiguous()
 
     def _block(self, rows: Tensor, points: Tensor, out: Tensor | None = None) -> Tensor:
         out = allocate((len(rows), len(points)), rows.dtype, rows.device) if out is None else out

@@ -42,9 +42,8 @@ def distinct_rows(rows: Tensor, sample_targets: CalibrationTargets | None) -> tu
     """Return the place of each row's first copy, on the host, and the targets of all rows pooled over their copies."""
     keys = np.ascontiguousarray(rows.cpu().double().numpy()) @ np.sin(np.arange(1.0, rows.shape[1] + 1))
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return torch.from_numpy(np.sort(firsts)), sample_targets and sample_targets.pooled(
-        torch.from_numpy(firsts[inverse])
-    )
+    pooled = sample_targets and sample_targets.pooled(torch.from_numpy(firsts[inverse]))
+    return torch.from_numpy(np.sort(firsts)), pooled
 
 
 def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,11 +58,8 @@ def standardised(table: Tensor) -> tuple[Tensor, Tensor]:
 
 def standardised_targets(sample_targets: CalibrationTargets) -> Tensor:
     """A missing one gets its output's median."""
-    return standardised(
-        torch.where(
-            sample_targets.values.isnan(), sample_targets.values.nanmedian(0).values.nan_to_num(), sample_targets.values
-        )
-    )[0]
+    values = sample_targets.values
+    return standardised(torch.where(values.isnan(), values.nanmedian(0).values.nan_to_num(), values))[0]
 
 
 class _Likelihood:
@@ -78,9 +74,8 @@ class _Likelihood:
         varying = values.any(0)
         self._rows, self._known = rows, self._known[:, varying]
         self._values = send(values[:, varying], rows.device).to(rows.dtype)
-        self._noises = send(
-            (sample_targets.sample_weight.mean() / sample_targets.sample_weight).clamp_max(1e6), rows.device
-        ).to(rows.dtype)
+        noises = (sample_targets.sample_weight.mean() / sample_targets.sample_weight).clamp_max(1e6)
+        self._noises = send(noises, rows.device).to(rows.dtype)
         self._groups, self.n_columns = sample_targets.groups, rows.shape[1]
         self._seed, self._floor = seed, torch.finfo(rows.dtype).eps ** 0.5 * 0.5
 
@@ -168,24 +163,19 @@ def learn_kernel(rows: Tensor, sample_targets: CalibrationTargets | None, kernel
         )
     distinct, sample_targets = distinct_rows(rows, sample_targets)  # copies would make the noise seem to be nil
     assert sample_targets is not None
-    sample_targets, like = sample_targets.take(distinct), rows
+    sample_targets, wide = sample_targets.take(distinct), accumulation_dtype(rows.device)
     table, deviations = standardised(rows.cpu()[distinct].double())
     varying, first = deviations > 0, "matern32" if kernel == "auto" else kernel
-    likelihood = _Likelihood(
-        send(table[:, varying], rows.device).to(accumulation_dtype(rows.device)), sample_targets, seed
-    )
+    likelihood = _Likelihood(send(table[:, varying], rows.device).to(wide), sample_targets, seed)
     even = torch.full((int(varying.sum()),), 1 / max(int(varying.sum()), 1), dtype=torch.float64)
-
     n_noises = 1 if sample_targets.groups is None else 2
 
     def in_units(gamma: Tensor, name: str) -> LearnedKernel:
-        full = torch.zeros_like(deviations).masked_scatter_(
-            varying, gamma.cpu().double() / deviations[varying].square()
-        )
-        return LearnedKernel(name, send(full, like.device).to(like.dtype))
+        full = torch.zeros_like(deviations).masked_scatter_(varying, gamma.cpu() / deviations[varying].square())
+        return LearnedKernel(name, send(full, rows.device).to(rows.dtype))
 
     def parameters(gamma: Tensor, noise: float) -> Tensor:
-        return send(F.pad(gamma, (0, n_noises), value=noise).log(), rows.device).to(accumulation_dtype(rows.device))
+        return send(F.pad(gamma, (0, n_noises), value=noise).log(), rows.device).to(wide)
 
     if not (len(even) and likelihood.has_signal):
         return in_units(even, first)

@@ -17,9 +17,7 @@ class CalibrationTargets:
     sample_weight: Tensor  # (n,) positive
     groups: Tensor | None = None  # (n,) a key that the rows of one group share
     progress: Callable[[int], Callable[[], None]] = lambda steps: lambda: None  # gives what to call after each step
-    legacy_single_start: bool = (
-        False  # learn from one start and from each row's first copy, to resume an old checkpoint
-    )
+    legacy_single_start: bool = False  # learn from one start and each row's first copy, to resume an old checkpoint
 
     def take(self, places: Tensor) -> "CalibrationTargets":
         places = places.cpu()

@@ -45,10 +45,8 @@ class Footprint:
         """AQ in half precision, each output's block, the sampled entries with their sorting, and the classes' graph."""
         shape, outputs = self._shape, self._shape.outputs
         entries = outputs * min(rows_per_output(size) * 5 // 4, shape.local_rows)
-        dense = (
-            outputs * (size**2 + 4 * columns + 6 * outputs * keeps_edges(outputs, columns))
-            + min(columns, MOST_AXES) * columns
-        )
+        each = size**2 + 4 * columns + 6 * outputs * keeps_edges(outputs, columns)
+        dense = outputs * each + min(columns, MOST_AXES) * columns
         return 2 * shape.local_rows * size + 64 * entries + dense * shape.itemsize
 
     def projection(self, size: int) -> int:

@@ -40,18 +40,13 @@ class _Step:
 
 
 def _step(
-    run: Run,
-    objective: Objective,
-    start: Point,
-    criterion: StoppingCriterion,
-    preview: bool,
-    offset: Tensor | None = None,
+    run: Run, objective: Objective, tol: float, preview: bool, start: Point | None = None, offset: Tensor | None = None
 ) -> _Step:
-    """Solve, and take the gradient.
+    """Solve from `start` or else from zero, and take the gradient.
 
     `offset` (k, d) lies outside the subspace, and is already in the logits of `start`.
     """
-    solution = run.solve(objective, start, criterion)
+    solution = run.solve(objective, start or objective.origin(run.space.matrix.n_columns), StoppingCriterion(tol))
     point = solution.point
     with run.monitor.stage("gradient"):
         dual, weights = dual_point(objective, point), run.space.weights(point.coef)
@@ -65,7 +60,7 @@ def _step(
 
 
 def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
-    step = _step(run, objective, objective.origin(run.space.matrix.n_columns), StoppingCriterion(tol), preview=False)
+    step = _step(run, objective, tol, preview=False)
     estimate = step.zero_order
     run.record(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias)
     return replace(estimate, warning=_unsolved(step.solution, tol))
@@ -79,34 +74,21 @@ def _compare(objective: Objective, step: _Step, preview: Preview) -> list[float]
     rows, sum_dtype = preview.rows, objective.accumulation_dtype
     logits, sample_weight = step.solution.point.logits[:, rows], objective.sample_weight[rows]
     change = (preview.logits - preview.mean[:, None] * objective.bias) / -objective.l2
-    share = objective.group.all_reduce(sample_weight.sum(dtype=sum_dtype)[None])[0].clamp_min(
-        torch.finfo(sample_weight.dtype).tiny
-    )
-    after, before = (
-        objective.loss.evaluate(at, objective.targets[..., rows], sample_weight / share)[0]
-        for at in (logits + change, logits)
-    )
-    second_order = ((after - before) * sample_weight).sum(dtype=sum_dtype) - (step.dual.weighted[:, rows] * change).sum(
-        dtype=sum_dtype
-    )
-    rise = objective.group.all_reduce(second_order[None])[0] / share - step.gradient_pass.outside_norms.sum() / (
-        2 * objective.l2
-    )
-    after, before = (
-        objective.loss.mistakes(at, objective.targets[..., rows]).to(sum_dtype) for at in (logits + change, logits)
-    )
-    return objective.group.read(rise, objective.group.all_reduce(((after - before) * sample_weight).sum()[None])[0])
+
+    def total(terms: Tensor) -> Tensor:
+        return objective.group.all_reduce(terms.sum(dtype=sum_dtype)[None])[0]
+
+    share, targets = total(sample_weight).clamp_min(torch.finfo(sample_weight.dtype).tiny), objective.targets[..., rows]
+    after, before = (objective.loss.evaluate(at, targets, sample_weight / share)[0] for at in (logits + change, logits))
+    second_order = total((after - before) * sample_weight) - total(step.dual.weighted[:, rows] * change)
+    rise = second_order / share - step.gradient_pass.outside_norms.sum() / (2 * objective.l2)
+    after, before = (objective.loss.mistakes(at, targets).to(sum_dtype) for at in (logits + change, logits))
+    return objective.group.read(rise, total((after - before) * sample_weight))
 
 
 def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Estimate:
     """With a bias, x̂⁽¹⁾ is that of the centred features. The `plain` form needs a tighter solve."""
-    step = _step(
-        run,
-        objective,
-        objective.origin(run.space.matrix.n_columns),
-        StoppingCriterion(tol / 100 if plain else tol),
-        preview=True,
-    )
+    step = _step(run, objective, tol / 100 if plain else tol, preview=True)
     zero, preview = step.zero_order, step.gradient_pass.preview
     assert preview is not None
     weights = zero.weights - step.gradient_pass.outside / objective.l2
@@ -128,7 +110,7 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
     offset: Tensor | None = None
     gaps: list[float] = []
     for _ in range(max_rounds or DEFAULT_ROUNDS):
-        step = _step(run, objective, point, StoppingCriterion(tol / 10), preview=False, offset=offset)
+        step = _step(run, objective, tol / 10, preview=False, start=point, offset=offset)
         point, move = step.solution.point, step.gradient_pass.outside / -objective.l2
         weights, offset = step.zero_order.weights + move, move if offset is None else offset + move
         with run.monitor.stage("project"):

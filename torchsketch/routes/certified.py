@@ -76,16 +76,13 @@ class CertifiedLoop:
         weights = space.weights(torch.cat([fit.point.coef for fit in fits]))
         stacked = duals[0].weighted if len(fits) == 1 else torch.cat([dual.weighted for dual in duals])
         l2 = torch.cat([l2_column(fit.objective) for fit in fits])
-        gradient_pass = space.gradient_pass(
-            weights, stacked, l2, fresh=space.expensive or space.complete or fits[0].warm
-        )
+        fresh = space.expensive or space.complete or fits[0].warm
+        gradient_pass = space.gradient_pass(weights, stacked, l2, fresh)
         if not space.complete:
             # Under a softmax the classes' gradients sum to zero, so the last adds nothing.
             some = slice(-1 if len(fits) == 1 and fits[0].objective.loss.shift_invariant else None)
-            self._directions = (
-                gradient_pass.outside[some],
-                None if gradient_pass.outside_logits is None else gradient_pass.outside_logits[some],
-            )
+            known = gradient_pass.outside_logits
+            self._directions = gradient_pass.outside[some], None if known is None else known[some]
         parts = [slice(*ends) for ends in pairwise(accumulate((fit.objective.outputs for fit in fits), initial=0))]
         return [(weights[part], dual, gradient_pass.part(part)) for part, dual in zip(parts, duals, strict=True)]
 
@@ -100,9 +97,8 @@ class CertifiedLoop:
             fit.bound = certify(objective, fresh, point.bias, dual, gradient_pass)
         if fresh is not None:
             fit.point = replace(point, logits=fresh.add_(point.bias[:, None]))
-        fit.note_outside(
-            objective.group.read(gradient_pass.outside_norms.sum() / (2 * objective.l2))[0], solution, space
-        )
+        (outside,) = objective.group.read(gradient_pass.outside_norms.sum() / (2 * objective.l2))
+        fit.note_outside(outside, solution, space)
         self.run.record(objective, solution.steps, fit.bound, weights, point.bias)
 
     def _certify_without_a_pass(self, fits: list[FitState], solutions: list[Solution]) -> bool:

@@ -111,17 +111,11 @@ class FusedFit:
         Each value starts on the line through the two solutions before it, as a function of log l2. None of them is
         returned, so none is certified.
         """
-        problem, search, validation, rows = (
-            self.problem,
-            self.start.search,
-            self.problem.validation,
-            self.problem.data.rows,
-        )
-        places = folds_of(problem)
+        problem, search, validation = self.problem, self.start.search, self.problem.validation
+        rows, places, tol = problem.data.rows, folds_of(problem), max(PATH_TOL, problem.settings.tol)
         held = [part.to(self.shares.device) for part in places]
-        folds = [replace(self.data, sample_weight=training_weights(problem, part, self.shares)) for part in places] or [
-            self.data
-        ]
+        weights = [training_weights(problem, part, self.shares) for part in places]
+        folds = [replace(self.data, sample_weight=sample_weight) for sample_weight in weights] or [self.data]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
         leading: dict[float, tuple[Tensor, Tensor]] = {}
 
@@ -135,10 +129,7 @@ class FusedFit:
                 (first, older, _), (second, newer, _) = earlier
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
             with rows.monitor.stage("solve"):
-                solver, tol = (
-                    self.solver(folds[number], l2, guess, masses, observers),
-                    max(PATH_TOL, problem.settings.tol),
-                )
+                solver = self.solver(folds[number], l2, guess, masses, observers)
                 arrived = solver.minimise(tol, partial(self._after_step, solver, l2), certifies=False)
             solved[number] = [*earlier[-1:], (l2, solver.iterate.parameters, solver.masses)]
             if validation is None:
@@ -175,9 +166,8 @@ def prepare_fit(problem: Problem, plan: Plan, start: Start) -> FusedFit:
         wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
         source = rows.matrix if problem.shape.is_one_tensor else rows
         assert source is not None
-        sample = data.design.scaled(
-            source.take(problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]).to(dtype)
-        )
+        chosen = problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]
+        sample = data.design.scaled(source.take(chosen).to(dtype))
         axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
         del sample
     with rows.monitor.stage("project"):

@@ -38,11 +38,8 @@ class LeaveOneOut:
         self._copies: Tensor | None = None
         if copied:
             copies = copies.to(sample_weight.device)
-            masses = (
-                torch.zeros_like(sample_weight)
-                .index_add_(0, copies, sample_weight)[copies]
-                .clamp_min(torch.finfo(dtype).tiny)
-            )
+            masses = torch.zeros_like(sample_weight).index_add_(0, copies, sample_weight)[copies]
+            masses = masses.clamp_min(torch.finfo(dtype).tiny)
             means = torch.zeros_like(targets).index_add_(1, copies, targets * sample_weight)[:, copies] / masses
             self._copies, self._targets = masses * inverse_roots.square(), means.to(dtype)
             self._unexplained = (unexplained + means - targets).to(dtype)
@@ -77,10 +74,5 @@ def spectrum_by_columns(rows: Tensor, objective: Objective) -> tuple[Tensor, Ten
 def spectrum_by_rows(products: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
     """Return λ and U from AAᵀ."""
     sample_weight = objective.sample_weight.to(objective.accumulation_dtype)
-    return _significant(
-        *eigh(
-            centred_products(
-                products.to(objective.accumulation_dtype), sample_weight / sample_weight.sum(), objective.bias
-            )
-        )
-    )
+    centred = centred_products(products.to(sample_weight.dtype), sample_weight / sample_weight.sum(), objective.bias)
+    return _significant(*eigh(centred))

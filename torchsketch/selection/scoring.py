@@ -82,13 +82,10 @@ class Scorer:
         """Score every output of a squared loss in one sweep, as there may be thousands."""
         sample_weight, step = self._targets.sample_weight, max(_TILE // logits.shape[1], 1)
         pairs = zip(pieces(logits, step), pieces(self._centred(logits.dtype), step), strict=True)
-        errors = torch.cat(
-            [(found - truth).square_() @ sample_weight.to(logits.dtype) for found, truth in pairs]
-        ).double()
-        scores = explained(errors, self._variances)
-        return torch.stack(
-            [scores, (1 - scores).abs() * (2 * sample_weight @ sample_weight).sqrt(), errors / 2]
-        ).numpy()
+        errors = torch.cat([(found - truth).square_() @ sample_weight.to(logits.dtype) for found, truth in pairs])
+        scores = explained(errors.double(), self._variances)
+        noises = (1 - scores).abs() * (2 * sample_weight @ sample_weight).sqrt()
+        return torch.stack([scores, noises, errors.double() / 2]).numpy()
 
     def _losses_and_predictions(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's loss and prediction, given all logits (k, n). Only a tile of those is ever in float64."""
@@ -101,11 +98,8 @@ class Scorer:
         for start in range(0, len(sample_weight), step):
             rows = slice(start, start + step)
             tile = logits[:, rows].double() + self.centre[:, None]
-            losses.append(
-                loss.evaluate(
-                    tile, targets.subset(rows).for_loss(loss.task, tile.dtype, tile.device), sample_weight[rows]
-                )[0]
-            )
+            truth = targets.subset(rows).for_loss(loss.task, tile.dtype, tile.device)
+            losses.append(loss.evaluate(tile, truth, sample_weight[rows])[0])
             decided = targets.encoding.decide(tile.T)
             predictions.append(decided.to(torch.int8) if targets.encoding.kind == "multilabel" else decided)
         return torch.cat(losses), torch.cat(predictions)
@@ -114,11 +108,7 @@ class Scorer:
     def _weights_of_losses(self) -> Tensor:
         """A class that training never saw has no loss."""
         targets = self._targets
-        return (
-            targets.sample_weight * (targets.truth >= 0)
-            if targets.encoding.kind == "classes"
-            else targets.sample_weight
-        )
+        return targets.without(targets.truth < 0 if targets.encoding.kind == "classes" else None).sample_weight
 
     def _of_fold(self, logits: Tensor, targets: Targets) -> float:
         logits = logits.T.double() + self.centre
@@ -153,12 +143,8 @@ class Scorer:
         parts = [
             part.cpu() if self.group.size == 1 else torch.cat(self.group.gather(part.cpu()), 1) for part in by_fold
         ]
-        if (
-            self.loss.quadratic
-            and self.loss.task == "regression"
-            and self.metric is None
-            and self._targets.known is None
-        ):
+        is_ridge = self.loss.quadratic and self.loss.task == "regression"
+        if is_ridge and self.metric is None and self._targets.known is None:
             each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
             whole = Score(float(each[0].mean()), float(each[1].mean()), float(each[2].sum()))
         else:

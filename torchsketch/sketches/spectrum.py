@@ -20,11 +20,8 @@ def sampled_spectrum(rows: Tensor) -> list[float]:
     Each eigenvalue of a sample is raised by about the mean of the mass that lies beyond it, which is taken off.
     """
     values = eigh(gram(rows - rows.mean(0)) / len(rows))[0].flip(0).clamp_min(0)
-    return (
-        torch.stack([values[place] - values[place:].sum() / len(rows) for place in (len(rows) // 8, len(rows) // 4)])
-        .cpu()
-        .tolist()
-    )
+    places = len(rows) // 8, len(rows) // 4
+    return torch.stack([values[place] - values[place:].sum() / len(rows) for place in places]).cpu().tolist()
 
 
 @dataclass(frozen=True)

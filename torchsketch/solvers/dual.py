@@ -46,9 +46,8 @@ class Dual(Solver):
     ) -> Solution:
         if not self.restricted:
             return self._plain(objective, matrix, start, criterion, random)
-        solution = self._plain(
-            objective, matrix, start, replace(criterion, relative=max(criterion.relative, 1e-2)), random
-        )
+        rough = replace(criterion, relative=max(criterion.relative, 1e-2))
+        solution = self._plain(objective, matrix, start, rough, random)
         steps, free = solution.steps, 3 * (matrix.n_columns + 1)
         while solution.residual > criterion.allows(solution.value) and free < matrix.n_rows:
             each = StoppingCriterion(0, criterion.allows(solution.value) / (2 * objective.outputs))
@@ -94,11 +93,8 @@ class Dual(Solver):
             targets = torch.stack([objective.targets, centre])
             envelope = cast(Loss, Smoothed(loss, smoothing))  # Newton asks for no more than a `Convex` has
             smoothed = replace(objective, loss=envelope, targets=targets, precise_targets=None)
-            accuracy = StoppingCriterion(
-                0,
-                inner_tol * max(criterion.allows(value), 0.3 * fenchel_gap * (fenchel_gap > criterion.smoothing_gap)),
-                limit=criterion.limit,
-            )
+            wanted = max(criterion.allows(value), 0.3 * fenchel_gap * (fenchel_gap > criterion.smoothing_gap))
+            accuracy = StoppingCriterion(0, inner_tol * wanted, limit=criterion.limit)
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, sample_weight)[1]
             point = replace(solution.point, dual=dual, centre=centre, smoothing=smoothing)
@@ -109,13 +105,9 @@ class Dual(Solver):
             if criterion.is_met(value, left) or stagnation.reached(value, left):
                 break
             # This part of the Fenchel–Young gap is due to the smoothing. The rest is due to the bias.
-            (from_smoothing,) = objective.group.read(
-                (
-                    loss.evaluate(point.logits, objective.targets, sample_weight)[0]
-                    - (dual * loss.residual(point.logits, objective.targets)).sum(0)
-                )
-                @ sample_weight
-            )
+            values = loss.evaluate(point.logits, objective.targets, sample_weight)[0]
+            shortfalls = values - (dual * loss.residual(point.logits, objective.targets)).sum(0)
+            (from_smoothing,) = objective.group.read(shortfalls @ sample_weight)
             if solution.residual > 10 * accuracy.absolute:  # too sharp for Newton, or for the precision
                 smoothing *= 2
             elif fenchel_gap - from_smoothing > max(rest, from_smoothing, criterion.smoothing_gap):
@@ -144,9 +136,7 @@ class Dual(Solver):
         """
         assert point.dual is not None and isinstance(objective.loss, SupportLoss)
         one = slice(output, output + 1)
-        logits = point.logits[one]
-        targets = objective.targets[one]
-        dual = point.dual[one]
+        logits, targets, dual = point.logits[one], objective.targets[one], point.dual[one]
         sample_weight = objective.sample_weight
         kept = objective.loss.kink_distance(logits, targets, sample_weight)[0].topk(free, largest=False).indices
         subgradient = objective.loss.evaluate(logits, targets, sample_weight)[1]
@@ -160,13 +150,9 @@ class Dual(Solver):
 
         rows = Matrix(torch.cat([matrix.take(kept), matrix.rmatmul(means)]))
         merged = reduce(targets) if objective.loss.task == "regression" else reduce(targets).sign()
+        shares = torch.cat([sample_weight[kept], masses])
         small = replace(
-            objective,
-            targets=merged,
-            sample_weight=torch.cat([sample_weight[kept], masses]),
-            outputs=1,
-            n_rows=free + 4,
-            precise_targets=None,
+            objective, targets=merged, sample_weight=shares, outputs=1, n_rows=free + 4, precise_targets=None
         )
         begin = Point(point.coef[one], point.bias[one], reduce(logits), reduce(dual), reduce(dual), point.smoothing)
         solution = self._plain(small, rows, begin, criterion, random)

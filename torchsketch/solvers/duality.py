@@ -62,13 +62,9 @@ def logit_rounding(squared_gradients: Tensor, errors: Tensor, smoothness: float 
 
 def _precise_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:
     targets = objective.targets if objective.precise_targets is None else objective.precise_targets
-    for rows in objective.chunks():
-        part = targets[..., rows]
-        yield (
-            rows,
-            part.to(objective.accumulation_dtype) if part.is_floating_point() else part,
-            objective.sample_weight[rows].to(objective.accumulation_dtype),
-        )
+    for rows, _, sample_weight in objective.parts:
+        part, wide = targets[..., rows], objective.accumulation_dtype
+        yield rows, part.to(wide) if part.is_floating_point() else part, sample_weight.to(wide)
 
 
 @dataclass(frozen=True)
@@ -107,7 +103,7 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
             return loss.evaluate(logits.to(sum_dtype) if step is None else logits + step, targets, sample_weight)[1]
         return loss.project(point.dual[:, rows].to(sum_dtype), targets, sample_weight)[0]
 
-    chunks = list(_precise_chunks(objective)) if len(objective.chunks()) == 1 else None
+    chunks = list(_precise_chunks(objective)) if len(objective.parts) == 1 else None
     kept = [raw(*chunk) for chunk in chunks or ()]  # with one chunk, both sweeps share it
     if objective.bias:
         parts = [

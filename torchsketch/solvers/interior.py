@@ -48,26 +48,16 @@ class _Program:
         targets = F.pad(torch.cat([self.targets, -self.targets]), (0, 1))
         sample_weight = F.pad(self.sample_weight.repeat(2), (0, 1), value=0.1)
         bounds = torch.stack([torch.zeros_like(upper), upper])
-        return _Program(
-            rows,
-            targets,
-            sample_weight,
-            bounds,
-            self.conjugate_curvature,
-            F.pad(self.ridge, (0, 1)),
-            F.pad(self.cost, (0, 1), value=1.0),
-        )
+        ridge, cost = F.pad(self.ridge, (0, 1)), F.pad(self.cost, (0, 1), value=1.0)
+        return _Program(rows, targets, sample_weight, bounds, self.conjugate_curvature, ridge, cost)
 
     def solve(self, relative: float) -> tuple[Tensor, Tensor, float, int]:
         """Return θ, v, the duality gap, and the steps taken."""
         rows, sample_weight, finite = self.rows, self.sample_weight, self.bounds.isfinite()
         size = float(self.targets.abs() @ sample_weight / sample_weight.sum()) or 1.0
         sides, bounds = rows.new_tensor([[1], [-1]]), self.bounds.nan_to_num(0, 0, 0)
-        dual = torch.where(
-            finite.all(0),
-            bounds.mean(0),
-            ((bounds + sides * (size if self.conjugate_curvature else 0.5)) * finite).sum(0),
-        )
+        within_one_bound = ((bounds + sides * (size if self.conjugate_curvature else 0.5)) * finite).sum(0)
+        dual = torch.where(finite.all(0), bounds.mean(0), within_one_bound)
         slacks = torch.where(finite, sides * (dual - bounds), 1)
         multipliers = size * finite.to(rows.dtype)
         theta = torch.zeros_like(self.ridge)
@@ -77,15 +67,11 @@ class _Program:
             residual = rows @ theta - self.targets - self.conjugate_curvature * dual
             products = slacks * multipliers
             gradient = self.ridge * theta + self.cost + (sample_weight * dual) @ rows
-            value = (dual * (residual + self.conjugate_curvature * dual / 2)) @ sample_weight + theta @ (
-                self.ridge * theta / 2 + self.cost
-            )
+            penalty = theta @ (self.ridge * theta / 2 + self.cost)
+            value = (dual * (residual + self.conjugate_curvature * dual / 2)) @ sample_weight + penalty
             gap, value = torch.stack([products.sum(0) @ sample_weight, value.abs()]).tolist()
-            if (
-                (gap <= relative * value and infeasible < 1e-10)
-                or max(infeasible, gap / size) < 1e-18
-                or steps == _STEPS
-            ):
+            has_arrived = (gap <= relative * value and infeasible < 1e-10) or max(infeasible, gap / size) < 1e-18
+            if has_arrived or steps == _STEPS:
                 break
             row_curvature = 1 / (self.conjugate_curvature + (multipliers / slacks).sum(0))
             hessian = gram(rows.T * (sample_weight * row_curvature).sqrt())
@@ -97,17 +83,12 @@ class _Program:
                 dual_step = row_curvature * (rows @ theta_step + rhs)
                 slack_step = sides * dual_step * finite
                 multiplier_step = (product_step - multipliers * slack_step) / slacks
-                boundary_rate = torch.maximum(
-                    -slack_step / slacks, -multiplier_step / multipliers.clamp_min(1e-300)
-                ).max()
-                step = (_TO_THE_BOUNDARY / boundary_rate.clamp_min(1e-300)).clamp_max(1)
+                rates = torch.maximum(-slack_step / slacks, -multiplier_step / multipliers.clamp_min(1e-300))
+                step = (_TO_THE_BOUNDARY / rates.max().clamp_min(1e-300)).clamp_max(1)
                 if not is_corrector:
-                    reached = ((slacks + step * slack_step) * (multipliers + step * multiplier_step)).sum(
-                        0
-                    ) @ sample_weight
-                    product_step = (
-                        (reached / max(gap, 1e-300)) ** 3 * gap / mass - products - slack_step * multiplier_step
-                    ) * finite
+                    reached = ((slacks + step * slack_step) * (multipliers + step * multiplier_step)).sum(0)
+                    centring = (reached @ sample_weight / max(gap, 1e-300)) ** 3 * gap / mass
+                    product_step = (centring - products - slack_step * multiplier_step) * finite
             if not math.isfinite(length := float(step + 0 * theta_step.sum())):
                 break
             theta = theta + length * theta_step
@@ -133,18 +114,10 @@ class InteriorPoint(Solver):
         thetas, dual, gap, steps = [], torch.zeros_like(start.logits), 0.0, 0
         for output, targets in enumerate(objective.targets):
             counted = ((objective.sample_weight > 0) & ~targets.isnan()).nonzero()[:, 0]
-            program = _Program(
-                rows[counted],
-                targets[counted],
-                objective.sample_weight[counted],
-                bounds[output][:, counted],
-                loss.conjugate_curvature,
-                ridge,
-                0 * ridge,
-            )
-            theta, found, left, taken = (program if loss.separable else program.with_a_budget()).solve(
-                _SHARE * criterion.relative
-            )
+            data = rows[counted], targets[counted], objective.sample_weight[counted], bounds[output][:, counted]
+            program = _Program(*data, loss.conjugate_curvature, ridge, 0 * ridge)
+            program = program if loss.separable else program.with_a_budget()
+            theta, found, left, taken = program.solve(_SHARE * criterion.relative)
             dual[output, counted] = found if loss.separable else found[: len(counted)] - found[len(counted) : -1]
             thetas.append(theta)
             gap, steps = gap + left, max(steps, taken)

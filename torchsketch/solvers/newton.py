@@ -99,14 +99,8 @@ class Newton(Solver):
         gradient = objective.gradient(matrix, point.coef, logit_gradient)
         history = LBFGSHistory(self.memory, gradient)
         stagnation = Stagnation(_PATIENCE, matrix.dtype)
-        work = Work(
-            prices_on(matrix.device),
-            objective.n_rows,
-            objective.outputs,
-            matrix.n_columns,
-            objective.loss.quadratic,
-            not criterion.last,
-        )
+        sizes = objective.n_rows, objective.outputs, matrix.n_columns
+        work = Work(prices_on(matrix.device), *sizes, objective.loss.quadratic, reused=not criterion.last)
         residuals: list[float] = []
         latest: tuple[Tensor, Tensor] | None = None  # the last step s, and the gradient before it
         hessian, age = self._refreshed(objective, matrix, work, point, 0, USUAL_STEPS, random)

@@ -40,11 +40,8 @@ class Work:
     @property
     def step(self) -> float:
         prices = self.prices
-        return (
-            2 * prices.product(self.n_rows, self.n_columns, self.outputs)
-            + prices.logit * self.n_rows * self.outputs
-            + prices.launch
-        )
+        products = 2 * prices.product(self.n_rows, self.n_columns, self.outputs)
+        return products + prices.logit * self.n_rows * self.outputs + prices.launch
 
     def hessian(self, rows: int) -> float:
         prices, n_rows, n_columns = self.prices, self.n_rows, self.n_columns

@@ -87,11 +87,6 @@ class Objective:
     def accumulation_dtype(self) -> torch.dtype:
         return accumulation_dtype(self.sample_weight.device)
 
-    def chunks(self) -> list[slice]:
-        count = len(self.sample_weight)
-        step = _CHUNK.get(self.sample_weight.device.type, 1 << 26) // self.outputs if self.loss.separable else count
-        return [slice(start, start + max(step, 1)) for start in range(0, max(count, 1), max(step, 1))]
-
     def new_logits(self) -> Tensor:
         return allocate((self.outputs, len(self.sample_weight)), self.sample_weight.dtype, self.sample_weight.device)
 
@@ -105,7 +100,10 @@ class Objective:
     @cached_property
     def parts(self) -> list[tuple[slice, Tensor, Tensor]]:
         """The rows, the targets and the sample weights of each chunk."""
-        return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in self.chunks()]
+        count = len(self.sample_weight)
+        step = _CHUNK.get(self.sample_weight.device.type, 1 << 26) // self.outputs if self.loss.separable else count
+        chunks = [slice(start, start + max(step, 1)) for start in range(0, max(count, 1), max(step, 1))]
+        return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in chunks]
 
     def sweep(self, logits: Tensor, logit_gradient: Tensor, change: Tensor | None = None, step: float = 0) -> Tensor:
         """Evaluate f at logits + step·change, and write its gradient in the logits to `logit_gradient` (k, n).

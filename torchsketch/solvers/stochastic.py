@@ -57,10 +57,8 @@ def descend(
     for rows in batches:
         block, part = matrix.take(rows), table.index_select(1, rows)
         logits = matmul(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:])
-        sample_weight = part[outputs]
-        logit_gradient = objective.loss.gradient(logits, objective.targets.index_select(-1, rows), sample_weight).mul_(
-            sample_weight
-        )
+        targets, sample_weight = objective.targets.index_select(-1, rows), part[outputs]
+        logit_gradient = objective.loss.gradient(logits, targets, sample_weight).mul_(sample_weight)
         if snapshot is not None:
             logit_gradient -= part[outputs + 1 :]
         sums[:, :-1] = rmatmul(block, logit_gradient)

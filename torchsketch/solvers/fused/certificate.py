@@ -136,20 +136,14 @@ class Certificate:
         balances: Iterable[tuple[Tensor, Tensor, Tensor]] = [(nothing, nothing, nothing)]
         if data.bias:
             self.bias_hessian = self._bias_hessian.total(group, self._sum_dtype)
-            is_softmax = data.loss.shift_invariant
-            balances = (
-                self._balance_softmax(imbalance, sums[2])
-                if is_softmax
-                else [self._balance_each_output(imbalance, sums)]
-            )
+            if data.loss.shift_invariant:
+                balances = self._balance_softmax(imbalance, sums[2])
+            else:
+                balances = [self._balance_each_output(imbalance, sums)]
         gap, allowed = abs(value), tol * abs(value) - margin  # none of these losses is ever negative
         for divergence, changes, rest in balances:
-            whole, lasting = group.read(
-                *(
-                    divergence * share + ((norms + changes).norm() + rest * share).square() / (2 * l2)
-                    for share in (1, 0)
-                )
-            )
+            norm = (norms + changes).norm()
+            whole, lasting = group.read(divergence + (norm + rest).square() / (2 * l2), norm.square() / (2 * l2))
             gap = min(gap, whole)  # which passes over a NaN
             if gap <= allowed or lasting > allowed:  # a better step would not lower the lasting part
                 break

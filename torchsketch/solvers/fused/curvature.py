@@ -93,26 +93,17 @@ class CurvatureSums:
         marks = (torch.arange(draws, device=device) + self._random.uniform(1, dtype=curvature.dtype)) * spacing
         entries = torch.searchsorted(cumulative, marks).clamp_max_(len(cumulative) - 1)
         outputs, places = entries // count, entries % count
-        weights = (
-            torch.maximum(curvature[outputs, places] * sample_weight[places], self._thresholds[outputs, 0]) * spacing
-        )
+        weights = torch.maximum(curvature[outputs, places] * sample_weight[places], self._thresholds[outputs, 0])
         self._rows.append(places + rows.start if isinstance(rows, slice) else rows[places])
         self._outputs.append(outputs)
-        self._weights.append(weights * (marks <= cumulative[-1]))
+        self._weights.append(weights * spacing * (marks <= cumulative[-1]))
 
     def total(self, group: Group, scale: Tensor | None) -> Curvature:
         """`scale` multiplies the columns of the rows that were observed."""
         sums = group.all_reduce(self._sums)
         masses = sums[:, -1].clamp_min(1e-20)
-        centres = sums[:, :-1] / masses[:, None]
-        rows, outputs, weights = self._rows.values, self._outputs.values, self._weights.values
-        drawn = weights.nonzero()[:, 0]
-        return Curvature(
-            masses,
-            centres if scale is None else centres * scale,
-            self._bias_hessian.total(group, masses.dtype),
-            rows[drawn],
-            outputs[drawn],
-            weights[drawn],
-            self._is_softmax,
-        )
+        centres = sums[:, :-1] / masses[:, None] * (1 if scale is None else scale)
+        drawn = self._weights.values.nonzero()[:, 0]
+        rows, outputs, weights = (buffer.values[drawn] for buffer in (self._rows, self._outputs, self._weights))
+        bias_hessian = self._bias_hessian.total(group, masses.dtype)
+        return Curvature(masses, centres, bias_hessian, rows, outputs, weights, self._is_softmax)

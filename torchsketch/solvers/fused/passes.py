@@ -159,11 +159,10 @@ class FusedLoss:
         value, total = parameters.new_zeros(1, dtype=sum_dtype), torch.zeros_like(parameters, dtype=sum_dtype)
         size = self.design.row_norm / self.rows.n_columns**0.5  # of an entry of A
         unit = 1.0 if not size or 1 / 64 < size < 64 else 2.0 ** round(math.log2(size))
-        terms = (
-            self._rounded_terms(parameters, observers, unit)
-            if half
-            else self._exact_terms(parameters, observers, gradient)
-        )
+        if half:
+            terms = self._rounded_terms(parameters, observers, unit)
+        else:
+            terms = self._exact_terms(parameters, observers, gradient)
         for values, sums in terms:
             value += values.sum(dtype=sum_dtype)
             total += 0 if sums is None else sums

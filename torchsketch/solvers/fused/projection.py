@@ -49,9 +49,7 @@ def principal_axes(sample: Tensor, rank: int, centred: bool, group: Group) -> Pr
 
     Wider rows are first reduced by the paper's adaptive sketch, with one power iteration.
     """
-    if (
-        len(sample) and (inliers := inlier_indices(sample)) is not None
-    ):  # an outlier would be both the mean and the first axis
+    if len(sample) and (inliers := inlier_indices(sample)) is not None:  # an outlier would be the first axis
         sample = sample[inliers]
     count = max(sum(group.gather(len(sample))), 1)
     mean = group.all_reduce(sample.sum(0)) / count * centred
@@ -60,9 +58,8 @@ def principal_axes(sample: Tensor, rank: int, centred: bool, group: Group) -> Pr
     if sample.shape[1] > rank:
         sketch = sample.new_zeros(rank, sample.shape[1])
         sketch[: len(sample)] = sample[:rank]
-        basis = orthonormalise(
-            group.all_reduce(group.all_reduce(sketch) @ sample.T @ sample), group=group, overwrite=True
-        )
+        powered = group.all_reduce(group.all_reduce(sketch) @ sample.T @ sample)
+        basis = orthonormalise(powered, group=group, overwrite=True)
         basis = basis if len(basis) else torch.eye(1, len(mean), dtype=mean.dtype, device=mean.device)
         sample = sample @ basis.T
     variances, vectors = (group.broadcast(part.flip(-1)) for part in eigh(group.all_reduce(gram(sample.T)) / count))
