@@ -4,13 +4,14 @@ import errno
 import glob
 import os
 import uuid
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import torch
+
+from torchsketch.backend.checks import silenced
 
 PathLike = str | os.PathLike[str]
 
@@ -43,9 +44,8 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
                 os.fsync(file.fileno())
             with suppress(FileNotFoundError) if path.exists() else nullcontext():  # another writer took it for stale
                 draft.replace(path)
-        for stale in path.parent.glob(
-            f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"
-        ):  # of a process that was killed
+        # A process that was killed has left its draft behind.
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"):
             with suppress(OSError):
                 stale.unlink()
     finally:
@@ -62,11 +62,8 @@ def write_tensors(content: Any, path: PathLike | IO[bytes]) -> None:
 
 def read_tensors(path: PathLike | IO[bytes]) -> Any:
     """Read a `torch.save` file of tensors and plain values onto the host."""
-    with (
-        open(path, "rb") if isinstance(path, str | os.PathLike) else nullcontext(path) as file,
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Detected pickle protocol")
+    opened = open(path, "rb") if isinstance(path, str | os.PathLike) else nullcontext(path)  # noqa: SIM115
+    with opened as file, silenced("Detected pickle protocol"):
         try:
             return torch.load(file, map_location="cpu", weights_only=True)
         except MemoryError:

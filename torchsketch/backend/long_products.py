@@ -21,12 +21,8 @@ class ChunkedProducts(TorchDispatchMode):
             added, left, right = args[:3]
         elif name == "linear" and args[1].ndim == 2:
             left, right, added = args[0], args[1].T, (*args, None)[2]
-        if (
-            left is None
-            or right is None
-            or left.shape[-1] <= _LONGEST
-            or {left.layout, right.layout} != {torch.strided}
-        ):
+        is_long = left is not None and left.shape[-1] > _LONGEST
+        if left is None or right is None or not is_long or {left.layout, right.layout} != {torch.strided}:
             return operator(*args, **kwargs)
         total: Tensor = left[..., :_CHUNK] @ right[..., :_CHUNK, :]
         for start in range(_CHUNK, left.shape[-1], _CHUNK):

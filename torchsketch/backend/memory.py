@@ -23,6 +23,7 @@ Memory = int | float | str | Mapping[str, int | float | str] | None
 CACHE_SHARE = 0.75  # of the budget, that cached features may take; the rest is for the subspace
 _FREE_SHARE = 0.8  # of what is free when the fit starts
 _CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MEMORY_CONTROLLER = r"^\d+:(?:\w+,)*memory(?:,\w+)*:/(.*)$"
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -72,16 +73,9 @@ def show_size(size: float) -> str:
 def _container_room() -> float:
     """Return what the tightest cgroup limit leaves, counting reclaimable file pages as free."""
     own, room = _OWN_CGROUPS.read_text() if _OWN_CGROUPS.exists() else "", math.inf
-    for root, line, limit, usage, prefix in (
-        (_CGROUP, r"^0::/(.*)$", "memory.max", "memory.current", ""),
-        (
-            _CGROUP / "memory",
-            r"^\d+:(?:\w+,)*memory(?:,\w+)*:/(.*)$",
-            "memory.limit_in_bytes",
-            "memory.usage_in_bytes",
-            "total_",
-        ),
-    ):
+    second = _CGROUP, r"^0::/(.*)$", "memory.max", "memory.current", ""
+    first = _CGROUP / "memory", _MEMORY_CONTROLLER, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+    for root, line, limit, usage, prefix in (second, first):  # the two versions of cgroups
         nested = re.search(line, own, re.M)
         leaf = Path(nested[1] if nested else "")
         for folder in (root / part for part in (leaf, *leaf.parents)):

@@ -103,11 +103,5 @@ def lbfgs(objective: Objective, a: Tensor, note: Note, blocks: Callable[[], Iter
         return value
 
     history = max(min(100, (1 << 26) // theta.numel()), 10)
-    torch.optim.LBFGS(
-        [theta],
-        max_iter=10**6,
-        tolerance_grad=0,
-        tolerance_change=0,
-        history_size=history,
-        line_search_fn="strong_wolfe",
-    ).step(evaluate)
+    endless = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
+    torch.optim.LBFGS([theta], history_size=history, line_search_fn="strong_wolfe", **endless).step(evaluate)

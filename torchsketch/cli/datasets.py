@@ -177,14 +177,12 @@ def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
     """Add what the training data's notes say. A --target that was given stands."""
     saved = notes.get("encodings") or [{"name": name} for name in notes.get("columns") or ()]
     saved = [] if wanted.columns.series else saved
-    columns = Columns(
+    columns = replace(
+        wanted.columns,
         target=wanted.columns.target or notes.get("target"),
         encodings=[Encoding(**encoding) for encoding in saved] or None,
-        skips_unlabelled=wanted.columns.skips_unlabelled,
-        header=wanted.columns.header,
-        delimiter=wanted.columns.delimiter,
-        series=wanted.columns.series,
         training_names=notes.get("names", ()),
         training_had_header=notes.get("header", True),
     )
+    columns = replace(columns, groups=None, ignored=(), categorical=())  # which only training has
     return replace(wanted, columns=columns, notes=notes)

@@ -59,25 +59,18 @@ def evaluate(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps({"n_samples": split.count, **found}))
     else:
-        text = (
-            f"R² {found['r2']:.4f}"
-            if "r2" in found
-            else f"accuracy {found['accuracy']:.2%}, error {found['error']:.2%}"
-        )
-        print(f"{text} on {split.count:,} rows")
+        text = "R² {r2:.4f}" if "r2" in found else "accuracy {accuracy:.2%}, error {error:.2%}"
+        print(f"{text.format(**found)} on {split.count:,} rows")
 
 
 def _as_csv(result: dict[str, Any]) -> str:
     """Text is quoted and numbers are not, so that a label such as "007" stays text."""
     predictions = [row if isinstance(row, list) else [row] for row in result["predictions"]]
     width = len(predictions[0]) if predictions else 1
-    header = ["path"] * ("paths" in result) + (
-        ["prediction"] if width == 1 else [f"prediction_{j}" for j in range(width)]
-    )
+    header = ["prediction"] if width == 1 else [f"prediction_{j}" for j in range(width)]
+    header = ["path"] * ("paths" in result) + header + [f"probability_{label}" for label in result.get("classes", ())]
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(
-        header + [f"probability_{label}" for label in result.get("classes", ())]
-    )
+    csv.writer(text, lineterminator="\n").writerow(header)
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for number, row in enumerate(predictions):
         probabilities = result["probabilities"][number] if "probabilities" in result else []

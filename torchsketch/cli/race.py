@@ -144,18 +144,10 @@ def run(args: argparse.Namespace) -> None:
     assert report is not None
     encoding = head._fitted_encoding()
     with full_precision(device):
-        source = open_source(
-            split.batches, split.y, None, BatchFormat(ignore_index=-100 if encoding.kind == "classes" else None)
-        )
+        form = BatchFormat(ignore_index=-100 if encoding.kind == "classes" else None)
+        source, like = open_source(split.batches, split.y, None, form), head.weight.detach()
         as_rows = replace(encoding, outputs=report.n_features)
-        a = apply_to_source(
-            source,
-            head._frozen(),
-            lambda rows: rows.to_dense().to(head.weight.dtype),
-            head.weight.detach(),
-            as_rows,
-            lambda rows: rows,
-        )
+        a = apply_to_source(source, head._frozen(), Tensor.to_dense, like, as_rows, lambda rows: rows.to(like.dtype))
     results = race(a, encode_like(source, encoding, LOSSES[args.loss].task), args.loss, report.l2, limit)
     if args.json:
         print(json.dumps({"shape": list(a.shape), "l2": report.l2, "results": results}))

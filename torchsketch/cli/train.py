@@ -77,21 +77,13 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="of the map (default: for Fourier 10,000 or twice the rows, for Nyström 4,096 or the rows)",
     )
-    add(
-        "--structure",
-        choices=("dense", "hadamard"),
-        help="of the Fourier frequencies (default: dense)",
-    )
+    add("--structure", choices=("dense", "hadamard"), help="of the Fourier frequencies (default: dense)")
     add(
         "--gamma",
         type=gamma,
         help="a number, one a column with commas, 'scale' (default) or 'learned' (default for nystrom)",
     )
-    add(
-        "--filters",
-        type=int,
-        help="default: 1,024 for conv-kernel, 256 for conv, 1,600 for series",
-    )
+    add("--filters", type=int, help="default: 1,024 for conv-kernel, 256 for conv, 1,600 for series")
     add("--seed", type=int, default=0, help="of every random choice (default: 0)")
 
 

@@ -42,10 +42,7 @@ def _describe(value: Any) -> Any:
         parts = [[key, _describe(part)] for key, part in value._modules.items()]
         return _FOREIGN if any(part == _FOREIGN for _, part in parts) else {"type": name, "parts": parts}
     if _OBJECTS.get(name) is type(value):
-        return {
-            "type": name,
-            "settings": {field.name: _describe(getattr(value, field.name)) for field in fields(value)},
-        }
+        return {"type": name, "settings": {each.name: _describe(getattr(value, each.name)) for each in fields(value)}}
     if (_LAYERS | BUILT_IN).get(name) is type(value):
         plain = {key: getattr(value, key) for key in getattr(value, "__constants__", ())}
         return {"type": name, "settings": getattr(value, "settings", plain)}
@@ -86,14 +83,8 @@ def write_model(head: BaseHead, path: PathLike | IO[bytes], notes: dict[str, Any
             offloaded.append(name)
         else:
             state[name] = value.cpu() if isinstance(value, torch.Tensor) else value
-    content = {
-        "head": "kernel" if kernel else "linear",
-        "settings": settings,
-        "state": state,
-        "offloaded": offloaded,
-        "notes": notes,
-    }
-    write_tensors({"format": _KIND, "version": _VERSION, **content}, path)
+    content = {"head": "kernel" if kernel else "linear", "settings": settings, "state": state, "offloaded": offloaded}
+    write_tensors({"format": _KIND, "version": _VERSION, **content, "notes": notes}, path)
 
 
 def read_model(path: PathLike | IO[bytes], supplied: dict[str, Any]) -> tuple[BaseHead, dict[str, Any]]:
@@ -126,13 +117,10 @@ def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: object) ->
         state = {
             name if name in own else here.get(_WRAPPER.sub("", name), name): value for name, value in state.items()
         }
-        absent = {
-            *content.get("offloaded", ()),
-            *(name for name, value in own.items() if getattr(value, "is_meta", False)),
-        }
-        lacking, extra = head.load_state_dict(
-            {name: value for name, value in state.items() if name not in absent}, strict=not absent
-        )
+        absent = {name for name, value in own.items() if getattr(value, "is_meta", False)}
+        absent.update(content.get("offloaded", ()))
+        present = {name: value for name, value in state.items() if name not in absent}
+        lacking, extra = head.load_state_dict(present, strict=not absent)
         if unmatched := {*lacking, *extra} - absent:
             raise KeyError(min(unmatched))
         return head, content["notes"]

@@ -97,9 +97,8 @@ class SketchedKernelHead(BaseHead):
         if rows.shape[1] != self.points.shape[1]:
             raise ValueError(f"the head takes {self.points.shape[1]} features, but got shape {tuple(rows.shape)}")
         rows = rows.to_dense() if is_sparse(rows) else rows
-        rows = (rows.to(torch.promote_types(rows.dtype, self.weight.dtype)) - self.shift).to(
-            self.weight.dtype
-        ) * self.scale
+        centred = rows.to(torch.promote_types(rows.dtype, self.weight.dtype)) - self.shift
+        rows = centred.to(self.weight.dtype) * self.scale
         gamma = self.fitted_gamma.new_ones(()) if self.fitted_gamma.ndim else self.fitted_gamma  # `scale` has those
         logits = Kernel(self.kernel, 1.0, self.degree, self.coef0).expand(rows, self.points, gamma, self.weight)
         return logits if self.bias is None else logits + self.bias

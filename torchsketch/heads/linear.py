@@ -104,10 +104,8 @@ class SketchedLinearHead(BaseHead):
         super().__init__(bias, device, dtype, features, picked(Keywords, locals()))
         self._declared = declared
         if in_features and out_features:  # as nn.Linear starts, but from our own generator
-            start = (
-                2 * Random(self.seed, Stream.INITIAL_WEIGHTS).uniform(out_features, in_features + 1) - 1
-            ) / math.sqrt(in_features)
-            start = start.to(self.weight.device, self.weight.dtype)
+            draws = Random(self.seed, Stream.INITIAL_WEIGHTS).uniform(out_features, in_features + 1)
+            start = ((2 * draws - 1) / math.sqrt(in_features)).to(self.weight.device, self.weight.dtype)
             self._install("weight", start[:, 1:].contiguous())
             self._install("bias", start[:, 0].contiguous())
 

@@ -114,19 +114,11 @@ class HeadState(nn.Module):
         if prefix + "_extra_state" in state_dict:
             self._read_extra_state(state_dict[prefix + "_extra_state"])
         saved = state_dict.get(prefix + "weight")
-        if (
-            prefix + "_extra_state" not in state_dict
-            and isinstance(saved, Tensor)
-            and saved.ndim == 2
-            and not self._is_kernel
-        ):
-            kept = self._coding is not None and saved.shape == self.weight.shape  # an `nn.Linear` knows no labels
-            state_dict[prefix + "_extra_state"] = self._extra_state(
-                self._coding
-                if kept
-                else replace(numbered(resolve_loss(self.loss).task, len(saved)), pooling=self.pooling)
-            )
         if isinstance(saved, Tensor) and saved.ndim == 2:
+            if prefix + "_extra_state" not in state_dict and not self._is_kernel:  # an `nn.Linear` knows no labels
+                counted = replace(numbered(resolve_loss(self.loss).task, len(saved)), pooling=self.pooling)
+                kept = self._coding if saved.shape == self.weight.shape else None
+                state_dict[prefix + "_extra_state"] = self._extra_state(kept or counted)
             if saved.numel() and any(
                 size not in (None, got) for size, got in zip(self._declared, saved.shape[::-1], strict=True)
             ):

@@ -152,12 +152,8 @@ def as_classes(labels: np.ndarray, path: Path, ignore_index: int | None) -> np.n
         return values.astype(np.int64) if (values % 1 == 0).all() else values
     merged: dict[str, str] = {}
     for value, alike in spellings.items():
-        if (
-            len(alike) > 1
-            and value is not None
-            and value == int(value)
-            and not any(re.match(r"[-+]?0\d", name) for name in alike)
-        ):
+        has_leading_zero = any(re.match(r"[-+]?0\d", name) for name in alike)
+        if len(alike) > 1 and value is not None and value == int(value) and not has_leading_zero:
             merged |= dict.fromkeys(alike, min(alike, key=len))
         elif len(alike) > 1:
             warnings.warn(

@@ -157,29 +157,19 @@ def _feature_cells(
     """Return empty `Cells` for a model's columns, or else for all that are not among the `others`."""
     marks = dict(zip(file.names, file.decimal_marks, strict=True))
     if columns.encodings is None:
-        return {
-            name: Cells(name, path, mark, most_words=math.inf, keeps_text=True)
-            if name in categorical
-            else Cells(name, path, mark)
-            for name, mark in marks.items()
-            if name not in others
-        }
+        as_text: dict[str, Any] = {"most_words": math.inf, "keeps_text": True}
+        features = [name for name in marks if name not in others]
+        return {name: Cells(name, path, marks[name], **as_text if name in categorical else {}) for name in features}
     if lacking := [encoding.name for encoding in columns.encodings if tidy(encoding.name) not in marks]:
         raise ValueError(
             f"{path} lacks the columns {lacking[:5]}, which the model was fitted on; if its first row is data, pass "
             "--no-header"
         )
-    return {
-        each.name: Cells(
-            each.name,
-            path,
-            marks[tidy(each.name)],
-            each.categories or (),
-            remedy="mend the cell",
-            keeps_text=each.verbatim,
-        )
-        for each in columns.encodings
-    }
+    cells = {}
+    for each in columns.encodings:
+        mark, words = marks[tidy(each.name)], each.categories or ()
+        cells[each.name] = Cells(each.name, path, mark, words, remedy="mend the cell", keeps_text=each.verbatim)
+    return cells
 
 
 def _row_of_totals(columns: list[np.ndarray]) -> int | None:
@@ -244,10 +234,8 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
     if file.has_header and all(tidy(name) in column.words for name, column in cells.items()):
         raise ValueError(f"{path} has its header again among its rows, as when files are joined; remove those lines")
     encodings, remarks = columns.encodings or [], file.remarks()
-    if (
-        labels is not None
-        and (row := _row_of_totals([*(each.numbers for each in cells.values()), *[labels] * numeric])) is not None
-    ):
+    summed = [each.numbers for each in cells.values()] + [labels] * numeric
+    if labels is not None and (row := _row_of_totals(summed)) is not None:
         warnings.warn(f"row {row + 1} of {path} seems to hold the totals of the others; if so, remove it", stacklevel=2)
     for name, column in () if encodings or columns.series else cells.items():
         encoding, told = choose_encoding(column, name in categorical)
