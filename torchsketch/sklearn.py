@@ -261,7 +261,8 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_label = getattr(LOSSES.get(self.loss, self.loss), "task", None) == "one_vs_all"
+        loss = LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
+        tags.classifier_tags.multi_label = getattr(loss, "task", None) == "one_vs_all"
         return tags
 
 

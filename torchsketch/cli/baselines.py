@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -103,5 +104,5 @@ def lbfgs(objective: Objective, a: Tensor, note: Note, blocks: Callable[[], Iter
         return value
 
     history = max(min(100, (1 << 26) // theta.numel()), 10)
-    endless = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
+    endless: dict[str, Any] = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
     torch.optim.LBFGS([theta], history_size=history, line_search_fn="strong_wolfe", **endless).step(evaluate)

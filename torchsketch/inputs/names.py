@@ -85,9 +85,8 @@ def check_numeric_columns(data: Any, has_module: bool) -> None:
             if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
                 np.asarray(data.iloc[:, place], object).astype(np.float64)
         except (TypeError, ValueError):
-            unfit.append(
-                (place, "dates or times" if dtype.kind in "Mm" else "gaps" if dtype.kind in "biuf" else "text")
-            )
+            what = "dates or times" if dtype.kind in "Mm" else "gaps" if dtype.kind in "biuf" else "text"
+            unfit.append((place, what))
     if unfit and not (has_module and len(unfit) == data.shape[1] == 1):
         place, what = unfit[0]
         raise TypeError(

@@ -234,8 +234,8 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
     if file.has_header and all(tidy(name) in column.words for name, column in cells.items()):
         raise ValueError(f"{path} has its header again among its rows, as when files are joined; remove those lines")
     encodings, remarks = columns.encodings or [], file.remarks()
-    summed = [each.numbers for each in cells.values()] + [labels] * numeric
-    if labels is not None and (row := _row_of_totals(summed)) is not None:
+    summed = [each.numbers for each in cells.values()]
+    if labels is not None and (row := _row_of_totals(summed + [labels] * numeric)) is not None:
         warnings.warn(f"row {row + 1} of {path} seems to hold the totals of the others; if so, remove it", stacklevel=2)
     for name, column in () if encodings or columns.series else cells.items():
         encoding, told = choose_encoding(column, name in categorical)
