@@ -36,20 +36,7 @@ class KernelModel(Model):
     scale: Tensor
     gamma: Tensor
     column_gammas: Tensor | None  # which `scale` holds already
-    mean_square: float
     linear_spread: float | None  # the linear kernel's default l2 is the linear head's
-
-    @property
-    def cache(self) -> str:
-        return self.matrix.cache
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.points.dtype
-
-    @property
-    def bounded(self) -> bool:  # type: ignore[override]
-        return self.kernel.is_radial
 
     def spread(self) -> float:
         return self.mean_square if self.linear_spread is None else self.linear_spread
@@ -111,6 +98,9 @@ def kernel_model(kernel: Kernel, rows: RowBlocks, data: TrainingData, keep: bool
         points, kernel.with_outlier_radius(points, sample_weight), gamma, keep, budget, data.rows.monitor
     )
     return KernelModel(
+        dtype=points.dtype,
+        cache=matrix.cache,
+        bounded=kernel.is_radial,
         kernel=kernel,
         matrix=matrix,
         points=points,

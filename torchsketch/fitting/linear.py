@@ -26,20 +26,6 @@ class LinearModel(Model):
     rows: Rows
     design: Design  # the same rows, with their scale
     data: TrainingData
-    kept: bool  # on every rank
-    mean_square: float
-
-    @property
-    def cache(self) -> str:
-        return self.rows.store.name
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.rows.dtype
-
-    @property
-    def row_norm(self) -> float:  # type: ignore[override]
-        return self.design.row_norm
 
     def working_design(self, plan: Plan) -> Design:
         """Return A in the type that the plan computes in."""
@@ -76,10 +62,8 @@ class LinearModel(Model):
             if start is not None and len(basis) + len(start) <= capacity.limit:
                 basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
-            random = data.random(Stream.PREVIEW)
-            space = LinearSubspace(
-                basis, design, capacity, random, expensive=not self.kept, orthonormal=sketch.whitened
-            )
+            random, expensive = data.random(Stream.PREVIEW), not all(rows.group.gather(self.rows.store.kept))
+            space = LinearSubspace(basis, design, capacity, random, expensive=expensive, orthonormal=sketch.whitened)
             space.project()
         return space
 
@@ -108,9 +92,8 @@ class LinearModel(Model):
     def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
         def predict(weights: Tensor, bias: Tensor) -> Tensor:
             weights = self.design.scaled(weights).to(rows.dtype)
-            return rows.matmul(weights).add_(
-                (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)[:, None]
-            )
+            bias = (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)
+            return rows.matmul(weights).add_(bias[:, None])
 
         return predict
 
@@ -126,10 +109,5 @@ def linear_model(data: TrainingData) -> LinearModel:
         mean_square = float(varying + (0 if data.settings.bias else (usual.mean * scale).square().sum()))
         mean = found.mean if offset is None else found.mean - offset
         centred_square = float(((found.variance + mean.square()) * scale.square()).sum())
-    return LinearModel(
-        rows=rows,
-        design=Design(rows, scale, centred_square**0.5),
-        data=data,
-        kept=all(rows.group.gather(rows.store.kept)),
-        mean_square=mean_square,
-    )
+    design = Design(rows, scale, centred_square**0.5)
+    return LinearModel(rows.dtype, rows.store.name, mean_square, design.row_norm, rows=rows, design=design, data=data)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,18 +15,13 @@ from torchsketch.sketches.subspace import Capacity, Subspace
 from torchsketch.stream.rows import Rows
 
 
+@dataclass(frozen=True)
 class Model(ABC):
+    dtype: torch.dtype
+    cache: str  # where A or the kernel is kept, as the report gives it
     mean_square: float  # the mean squared norm of the rows of A, before any centring
-    row_norm = 0.0  # their root mean square as the solver sees them
-    bounded = False  # whether all rows of A have the same norm, as under a radial kernel
-
-    @property
-    @abstractmethod
-    def dtype(self) -> torch.dtype: ...
-
-    @property
-    @abstractmethod
-    def cache(self) -> str: ...
+    row_norm: float = 0.0  # their root mean square as the solver sees them
+    bounded: bool = False  # whether all rows of A have the same norm, as under a radial kernel
 
     @abstractmethod
     def spread(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,7 @@ class Problem:
     l2: tuple[float, ...]
     stored_dtype: torch.dtype
     validation: Validation | None
+    _objectives: dict[torch.dtype, Objective] = field(default_factory=dict, init=False)
 
     @cached_property
     def _limits(self) -> Limits:
@@ -72,10 +73,6 @@ class Problem:
         if (dtype := self.dtype(plan)) not in self._objectives:
             self._objectives[dtype] = self._objective(dtype)
         return self._objectives[dtype]
-
-    @cached_property
-    def _objectives(self) -> dict[torch.dtype, Objective]:
-        return {}
 
     @property
     def _loss(self) -> Loss:
