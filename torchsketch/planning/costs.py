@@ -1,8 +1,7 @@
 """Estimates of work that several routes share, in the units of `backend/prices.py`."""
 
 from torchsketch.planning.plan import Request, Shape
-from torchsketch.solvers.newton import USUAL_STEPS
-from torchsketch.solvers.newton_work import Work
+from torchsketch.solvers.newton_work import USUAL_STEPS, Work
 
 _HESSIANS = 3  # that a fit samples, unless its loss is quadratic
 _MANY_OUTPUTS = 2  # times the steps, where the outputs have no whole Hessians of their own

@@ -7,8 +7,8 @@ from torchsketch.routes.base import NARROW, Outcome, Route, Start, Switch, start
 from torchsketch.routes.iterative import solve_to_tol
 from torchsketch.sketches.sparse import sparse_space
 from torchsketch.solvers.dual import Dual
-from torchsketch.solvers.newton import USUAL_STEPS
 from torchsketch.solvers.newton_cg import NewtonCG
+from torchsketch.solvers.newton_work import USUAL_STEPS
 
 
 class Sparse(Route):

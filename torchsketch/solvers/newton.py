@@ -18,14 +18,13 @@ from torchsketch.solvers.hessian import Hessian, sample_hessian
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.many_outputs import ManyOutputHessian, many_output_hessian
-from torchsketch.solvers.newton_work import Work
+from torchsketch.solvers.newton_work import USUAL_STEPS, Work
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
 
 SampledHessian = Hessian | ManyOutputHessian
 _CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature
 _PATIENCE = 8  # steps without progress
-USUAL_STEPS = 14  # that a fit is expected to take
 _REPAYS = 2  # sample a new Hessian only if the remaining steps cost twice as much as it does
 
 

@@ -8,6 +8,7 @@ from torchsketch.solvers.fused.projection import axes_price
 
 _ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
 MOST_BLOCKS = 64
+USUAL_STEPS = 14  # that a fit is expected to take
 
 
 def block_count(outputs: int, n_columns: int) -> int:
@@ -28,7 +29,13 @@ class Work:
 
     @property
     def blocks(self) -> int:
-        return 1 if self.quadratic else block_count(self.outputs, self.n_columns)
+        """One for each output, unless they are too many. With a column for each row they are also far too dear."""
+        is_dear = self.n_rows <= self.n_columns and self.outputs * self._block(self.n_rows) > USUAL_STEPS * self.step
+        return 1 if self.quadratic or is_dear else block_count(self.outputs, self.n_columns)
+
+    def _block(self, rows: int) -> float:
+        prices, ranking = self.prices, self.prices.logit * self.n_rows / 2
+        return prices.gram(min(rows, self.n_rows), self.n_columns) + prices.cholesky * self.n_columns**3 + ranking
 
     @property
     def leading(self) -> int:
@@ -48,8 +55,7 @@ class Work:
         if self.leading:
             preparing = axes_price(prices, n_rows, n_columns, self.leading)
             return preparing + hessian_price(prices, n_rows, n_columns, self.outputs, self.leading)
-        ranking = prices.logit * n_rows / 2
-        return self.blocks * (prices.gram(min(rows, n_rows), n_columns) + prices.cholesky * n_columns**3 + ranking)
+        return self.blocks * self._block(rows)
 
     @property
     def hessian_rows(self) -> int:
