@@ -24,7 +24,7 @@ class Full(Route):
     def _columns(self) -> int:
         """The columns that the solver sees: one for each row if their span is the cheaper space, and else all."""
         shape = self.shape
-        if not shape.is_wide or not shape.kept or shape.sparse or shape.quadratic:
+        if not shape.is_wide or not shape.kept or shape.sparse or shape.quadratic or not shape.has_float64:
             return shape.n_features
         sizes = shape.n_features, shape.local_rows
         return min(sizes, key=lambda size: (self._memory_on(size) > self.request.limits.device, self._time_on(size)))
@@ -32,16 +32,16 @@ class Full(Route):
     def _time_on(self, columns: int) -> float:
         shape, prices, fits = self.shape, self.shape.prices, costs.fits(self.request)
         if columns < shape.n_features:
-            basis = 8 * prices.gram(shape.n_features, columns) + prices.eigh / 2 * columns**3
+            basis = 2 * (prices.gram(shape.n_features, columns) + prices.cholesky * columns**3)
             return basis + fits * (costs.newton(self.request, columns) + 2 * costs.one_pass(shape, shape.outputs))
         copying, fetch = (4 * costs.one_pass(shape, 1), 0.0) if self.copies_features else (0, shape.fetch)
         return copying + fits * costs.newton(self.request, columns, fetch=fetch)
 
     def _memory_on(self, columns: int) -> int:
-        copy = self.shape.local_rows * self.shape.n_features * self.shape.itemsize
-        if columns < self.shape.n_features:
-            return copy + self.footprint.subspace(columns)
-        return copy * self.copies_features + self.footprint.logits() + self.footprint.newton(columns)
+        shape = self.shape
+        span = 8 * columns * (shape.n_features + 3 * columns) if columns < shape.n_features else 0  # in float64
+        copy = shape.local_rows * shape.n_features * shape.itemsize * self.copies_features
+        return span + copy + self.footprint.logits() + self.footprint.newton(columns)
 
     def time(self) -> float:
         return self._time_on(self._columns)

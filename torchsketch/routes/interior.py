@@ -32,9 +32,7 @@ class Interior(Route):
         side = min(self.shape.likely_rows, self.shape.n_features)
         rows = shape.likely_rows * (1 if self.settings.loss.separable else 2)
         step = prices.gram(rows, side) + prices.cholesky * side**3 + prices.launch
-        solve = _STEPS * shape.outputs * step + (
-            8 * prices.gram(shape.n_features, side) if side < shape.n_features else 0
-        )
+        solve = _STEPS * shape.outputs * step + prices.gram(shape.n_features, side) * (side < shape.n_features)
         return solve * max(shape.folds * costs.path_length(self.request), 1) * (8 // shape.itemsize)
 
     def memory(self) -> int:

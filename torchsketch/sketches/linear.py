@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.design import Design
-from torchsketch.backend.linalg import orthonormalise
-from torchsketch.backend.matrix import Matrix
+from torchsketch.backend.linalg import nystrom_factor, orthonormalise, solve_triangular
+from torchsketch.backend.matrix import Matrix, Promoted
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.products import matmul, rmatmul
+from torchsketch.backend.products import gram, matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 
@@ -118,24 +118,27 @@ class FullSpace(Space):
 
 
 class RowSpan(Space):
-    """The span of the rows, which holds the optimum. Solvers see n coordinates, and certificates all of A."""
+    """The span of the rows, which holds the optimum. Solvers see n coordinates, and certificates all of A.
+
+    With AAᵀ = LLᵀ in float64, the basis Qᵀ = L⁻¹A is never formed, and AQ is L.
+    """
 
     complete = True
 
     def __init__(self, whole: FullSpace) -> None:
-        self._whole, self.row_norm = whole, whole.row_norm
-        self._basis = range_basis(whole.matrix.gathered(), Design(whole.matrix), 0)
-        self.matrix = Matrix(whole.matmul(self._basis).T.contiguous())
+        self._whole, self.row_norm, self._rows = whole, whole.row_norm, Promoted(whole.matrix).gathered()
+        self._factor = nystrom_factor(gram(self._rows))
+        self.matrix = Matrix(self._factor.to(whole.matrix.dtype).contiguous())
 
     @property
     def passes(self) -> int:
         return self._whole.passes
 
     def weights(self, coef: Tensor) -> Tensor:
-        return coef @ self._basis
+        return (solve_triangular(self._factor, coef.double(), upper=False, left=False) @ self._rows).to(coef.dtype)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
-        return matmul(self._basis, vectors)
+        return solve_triangular(self._factor, self._rows @ vectors.double().T, upper=False).T.to(vectors.dtype)
 
     def matmul(self, vectors: Tensor) -> Tensor:
         return self._whole.matmul(vectors)
