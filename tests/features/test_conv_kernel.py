@@ -24,10 +24,10 @@ def held_out_accuracy(features, x, y):
 
 
 def in_numpy(conv, images):
-    def responses(layer, maps):
+    def responses(layer, maps, bank):
         patches = sliding_window_view(maps, layer.whitening.shape[2:], (2, 3))[:, :, :: layer.stride, :: layer.stride]
         z = np.einsum("nchwij,rcij->nhwr", patches, layer.whitening.numpy()) + layer.offset.numpy()
-        return np.maximum(z @ layer.bank.numpy().T, 0) ** 2 / np.sqrt((z**2).sum(3, keepdims=True) + 0.01)
+        return np.maximum(z @ bank.T, 0) ** 2 / np.sqrt((z**2).sum(3, keepdims=True) + 0.01)
 
     def pooled(maps, count):
         def weights(side):
@@ -38,16 +38,20 @@ def in_numpy(conv, images):
         return np.einsum("ah,bw,nhwf->nabf", *map(weights, maps.shape[1:3]), maps).reshape(len(maps), -1)
 
     scaled = (images - conv.centre.numpy()[:, None, None]) / conv.unit.numpy()[:, None, None]
-    first = responses(conv.first, np.pad(scaled, [(0, 0), (0, 0), (1, 1), (1, 1)], "edge"))
-    blur = np.outer([1, 2, 3, 2, 1], [1, 2, 3, 2, 1])[None, :, :, None] / 81
-    first = np.sqrt(correlate(first, blur, mode="constant")[:, ::3, ::3] + 1e-3)
-    second, count = responses(conv.second, first.transpose(0, 3, 1, 2)), conv.settings["pool_size"]
-    return np.hstack([pooled(first, 2 * count - 1), np.sqrt(pooled(second, count) + 1e-3)])
+    scaled, count, parts = np.pad(scaled, [(0, 0), (0, 0), (1, 1), (1, 1)], "edge"), conv.settings["pool_size"], []
+    blur = np.outer(*[[1, 2, 3, 4, 3, 2, 1]] * 2)[None, :, :, None] / 256
+    for branch, seen in zip(conv.branches, [scaled, scaled.mean(1, keepdims=True)], strict=False):
+        first = responses(branch.first, seen, branch.first.bank.numpy())
+        first = np.sqrt(correlate(first, blur, mode="constant")[:, ::3, ::3] + 1e-3)
+        pairs = np.vstack([branch.second.bank.numpy(), -branch.second.bank.numpy()])
+        second = responses(branch.second, first.transpose(0, 3, 1, 2), pairs[: branch.filters])
+        parts.append([pooled(first, 2 * count - 1), np.sqrt(pooled(second, count).clip(1e-3))])
+    return np.hstack([part[layer] for layer in (0, 1) for part in parts])
 
 
 @pytest.mark.parametrize(
     ("shape", "keywords"),
-    [((1, 8, 8), {}), ((3, 13, 22), {"mirror": True, "pool_size": 2}), ((5, 15, 30), {"stride": 3, "pool_size": 1})],
+    [((1, 8, 8), {}), ((3, 13, 22), {"mirror": True, "pool_size": 2}), ((5, 24, 37), {"stride": 3, "pool_size": 1})],
 )
 def test_the_features_follow_the_recipe(shape, keywords):
     images = torch.rand(20, *shape).double()

@@ -25,28 +25,34 @@ def cut_short(x):
 
 
 def in_numpy(features, series):
-    """Return the six statistics (6, filters) of one series (channels, length), one place and dilation at a time."""
+    """Return the four statistics (4, filters) of one series (channels, length), one place and dilation at a time."""
     series, statistics = (series - features.centre.numpy()[:, None]) / features.unit.numpy()[:, None], []
-    dilations, length = features.dilations.tolist(), series.shape[1]
-    banks = iter(np.split(features.filters.numpy(), 2 * len(dilations)))
-    for dilation in dilations:
-        places = np.arange(0, length, dilation // 2 if dilation % 2 == 0 else 1)
-        steps = places[:, None, None] + dilation * np.arange(-5, 6)[:, None] + np.arange(dilation) - dilation // 2
-        plain = series[:, steps.clip(0, length - 1)].mean(3).transpose(1, 0, 2)
-        shapes = (plain - plain.mean(2, keepdims=True)) / np.sqrt(plain.var(2, keepdims=True) + 1e-3)
-        bells = np.exp(-2 * (3 * (np.arange(len(places)) + 0.5) / len(places) - np.array([[0.5], [1.5], [2.5]])) ** 2)
-        for patches, bank in zip((plain, shapes), banks, strict=False):
-            fired = np.maximum(patches.reshape(len(places), -1) @ bank[:, :-1].T + bank[:, -1], 0)
-            local = bells / bells.sum(1, keepdims=True) @ fired
-            statistics.append(np.vstack([fired.mean(0), local, fired.max(0), np.minimum(fired / 0.05, 1).mean(0)]))
+    length = series.shape[1]
+    for dilation, *edges in features.banks.tolist():
+        places = np.arange(0, length, max(dilation // 2, 1))
+        steps = places[:, None, None] + dilation * np.arange(-4, 5)[:, None] + np.arange(dilation) - dilation // 2
+        plain = series[:, steps.clip(0, length - 1)].mean(3).transpose(1, 2, 0)
+        shapes = (plain - plain.mean(1, keepdims=True)) / np.sqrt(plain.var(1, keepdims=True) + 1e-3)
+        bells = np.exp(-2 * (2 * (np.arange(len(places)) + 0.5) / len(places) - np.array([[0.5], [1.5]])) ** 2)
+        for patches, bank in zip((plain, shapes), np.split(features.filters.numpy(), edges)[1:3], strict=True):
+            responses = np.maximum(patches.reshape(len(places), -1) @ bank[:, :-1].T + bank[:, -1], 0)
+            fired = np.minimum(responses / 0.15, 1)
+            statistics.append(np.vstack([fired.mean(0), bells / bells.sum(1, keepdims=True) @ fired, responses.max(0)]))
     return np.sqrt(np.hstack(statistics) + 1e-5)
 
 
 @pytest.fixture(scope="module")
 def calibrated():
-    features = TimeSeriesFeatures(2, 60).double().calibrate(waves(40, 61)[0].reshape(20, 2, 61))
-    assert features.dilations.tolist() == [1, 2, 3, 4, 6]
+    features = TimeSeriesFeatures(2, 60).double().calibrate(waves(40, 65)[0].reshape(20, 2, 65))
+    assert features.banks[:, 0].tolist() == [1, 2, 4, 6, 8]
     return features
+
+
+@given(filters=st.integers(2, 2000), length=st.integers(1, 3000))
+def test_every_filter_is_in_one_bank_and_no_bank_is_empty(filters, length):
+    features = TimeSeriesFeatures(1, filters).calibrate(torch.randn(2, length))
+    starts, middles, ends = features.banks[:, 1:].T
+    assert [0, *ends] == [*starts, filters] and (starts < middles).all() and (middles < ends).all()
 
 
 @given(lengths=st.lists(st.integers(1, 90), min_size=1, max_size=4), is_float32=st.booleans())
@@ -62,13 +68,14 @@ def test_each_series_of_a_padded_batch_gets_its_own_features(calibrated, lengths
 
 
 def test_damping_levels_the_largest_variances_of_the_sample():
-    x = torch.tensor(waves(30)[0])
+    x = torch.tensor(waves(50)[0])
     features = TimeSeriesFeatures(1, 100).double().calibrate(x)
     damped = torch.linalg.svdvals(features(x)).square()
     features.damping.zero_()
     plain = torch.linalg.svdvals(features(x)).square()
     level = 0.3 * plain.mean()
-    torch.testing.assert_close(damped, plain * level / (plain + level), atol=1e-6, rtol=1e-6)
+    expected = plain * ((plain[31] + level) / (plain + level)).clamp_max(1)
+    torch.testing.assert_close(damped, expected, atol=1e-6, rtol=1e-6)
 
 
 def test_a_list_of_unequal_series_with_channels_in_other_units():

@@ -9,23 +9,33 @@ from torch import Tensor, nn
 
 from torchsketch.backend.checks import check_int
 from torchsketch.backend.memory import send
-from torchsketch.backend.products import batch_pieces, linear, pieces
+from torchsketch.backend.products import linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import Needs
 from torchsketch.features.patches import band_units, principal_axes, random_patches, spherical_k_means
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows
+from torchsketch.features.pooling import ROOT_FLOOR, TILE_FILTERS, PooledMap, gaussian_windows, tiles
 from torchsketch.kernels.targets import CalibrationTargets
 
-_IMAGES, _PATCHES = 512, 40_000  # that a layer is fitted on
+_IMAGES, _PATCHES = 512, 30_000  # that a layer is fitted on
 _PATCH_ENTRIES = 1 << 25  # held at most, which images of many bands would exceed
-_RIDGE = 0.01  # of the whitening
+_RIDGE = 0.003  # of the whitening
 _FAINT = 0.01  # a patch with this share of the mean energy is too faint to be scaled up
-_TILE_FILTERS = 256  # on a CPU, whose cache then holds a tile of responses between the operators that use it
-_TILE = {"cpu": 1 << 20}  # responses at a time
+
+
+def _squared(values: Tensor) -> Tensor:
+    return values.square() if values.requires_grad else values.square_()
+
+
+def _windows(sides: Sequence[int], count: int, like: Tensor) -> Tensor:
+    """Return the weights (count², places) of a grid of windows on a map with these `sides`."""
+    places = torch.arange(max(sides), device=like.device, dtype=like.dtype)
+    down = gaussian_windows(places[: sides[0]], sides[0], count)
+    across = down if sides[1] == sides[0] else gaussian_windows(places[: sides[1]], sides[1], count)
+    return (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1)
 
 
 class _Layer(nn.Module):
-    """Whitens each patch down to `rank` numbers z, and responds to it with relu(filter·z)² / ‖z‖."""
+    """Whitens each patch down to `rank` numbers z, to which a filter responds with relu(filter·z)² / ‖z‖."""
 
     whitening: Tensor
     offset: Tensor
@@ -38,17 +48,17 @@ class _Layer(nn.Module):
         self.register_buffer("offset", torch.zeros(rank))
         self.register_buffer("bank", torch.zeros(filters, rank))
 
-    def fit(self, maps: Tensor, power: float, random: Random) -> None:
+    def fit(self, maps: Tensor, random: Random, is_first: bool) -> None:
         """Choose the whitening and the filters, on the host, so that every device gets the same ones.
 
-        Each axis is divided by this `power` of its variance: ½ whitens it fully.
+        The few filters of a first layer are the commonest directions of fully whitened patches. The many of a second
+        are Gaussian, and its patches are whitened in part.
         """
-        (rank, channels, size, _), like = self.whitening.shape, self.bank
-        count = max(_PATCHES, 8 * len(like))
-        patches = random_patches(maps, size, min(count, _PATCH_ENTRIES // (channels * size**2)), random).cpu()
+        (rank, channels, size, _), device = self.whitening.shape, self.bank.device
+        patches = random_patches(maps, size, min(_PATCHES, _PATCH_ENTRIES // (channels * size**2)), random).cpu()
         mean = patches.mean(0)
         axes, variances = principal_axes(patches.sub_(mean), _RIDGE)
-        whitening = (axes * variances**-power)[:, -rank:]
+        whitening = (axes * variances ** (-0.5 if is_first else -0.3))[:, -rank:]
         z = patches @ whitening
         energies = z.square().sum(1)
         norm = energies.mean().sqrt() if energies.mean() > 1e-6 else torch.ones(())
@@ -57,41 +67,64 @@ class _Layer(nn.Module):
         # key, so that rounding in one does not change the others' luck, and another machine draws the same ones.
         drawn = (energies / (1e-9 - random.uniform(len(z)).log())).topk(len(z) // 2).indices
         z = z[drawn] * (energies[drawn, None] + _FAINT).rsqrt()
-        bank = spherical_k_means(z, len(like), random)
+        if is_first:
+            bank = spherical_k_means(z, len(self.bank), random)
+        else:  # drawn among the patches' own entries, so the signs that LAPACK gave the axes do not matter
+            gaussian = random.normal(len(self.bank), len(axes), dtype=z.dtype) @ axes[:, -rank:]
+            bank = F.normalize(gaussian * z.square().mean(0).sqrt())
         bank /= (bank @ (z.T @ z / len(z)) * bank).sum(1, keepdim=True).clamp_min(1e-3 / rank).sqrt()
-        self.whitening = send(whitening.T.reshape(self.whitening.shape).contiguous(), like.device)
-        self.offset, self.bank = send(-mean @ whitening, like.device), send(bank, like.device)
+        self.whitening = send(whitening.T.reshape(self.whitening.shape).contiguous(), device)
+        self.offset, self.bank = send(-mean @ whitening, device), send(bank, device)
 
     def whitened(self, maps: Tensor) -> Tensor:
         """Return z / √‖z‖ for each patch of (n, channels, height, width), as (n, height, width, rank)."""
         # The result takes the weight's layout. That of images with one band is ambiguous.
         whitening = self.whitening.to(memory_format=torch.channels_last)
         z = F.conv2d(maps, whitening, self.offset, self.stride).permute(0, 2, 3, 1)
-        return z * (torch.linalg.vector_norm(z, dim=3, keepdim=True).square() + _FAINT).rsqrt().sqrt()
+        return z * (torch.linalg.vector_norm(z, dim=3, keepdim=True).square() + _FAINT) ** -0.25
 
     def cost(self) -> int:
         """Return the multiplications at one place."""
         return self.whitening.numel() + self.bank.numel()
 
 
-def _responses(whitened: Tensor, bank: Tensor) -> Tensor:
-    rectified = linear(whitened, bank, relu=True)
-    return rectified.square() if rectified.requires_grad else rectified.square_()
+class _Branch(nn.Module):
+    """Two layers on all bands of the images, or on their mean. The second holds one of each two opposite filters."""
 
+    blur: Tensor
 
-def _windows(maps: Tensor, count: int) -> Tensor:
-    """Return the weights (n, count², places) of a grid of windows on maps (n, height, width, channels)."""
-    places = torch.arange(max(maps.shape[1:3]), device=maps.device, dtype=maps.dtype)
-    down, across = (gaussian_windows(places[:side], side, count) for side in maps.shape[1:3])
-    return (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1).expand(maps.shape[0], -1, -1)
+    def __init__(self, first: _Layer, patch_size: int, filters: int) -> None:
+        super().__init__()
+        self.filters, self.first = filters, first
+        self.second = _Layer(len(first.bank), patch_size, 48, -(-filters // 2))
+        taps = (4 - torch.arange(-3, 4).abs()) / 16
+        self.register_buffer("blur", torch.outer(taps, taps).repeat(len(first.bank), 1, 1, 1))
+
+    def seen(self, images: Tensor) -> Tensor:
+        return images.mean(1, keepdim=True) if self.first.whitening.shape[1] < images.shape[1] else images
+
+    def maps(self, images: Tensor) -> Tensor:
+        """Return the roots (n, filters, height, width) of the first responses, blurred to a third of the resolution."""
+        responses = _squared(linear(self.first.whitened(self.seen(images)), self.first.bank, relu=True))
+        blurred = F.conv2d(responses.permute(0, 3, 1, 2), self.blur, None, 3, 3, groups=len(self.blur))
+        return blurred.add_(ROOT_FLOOR).sqrt_()
+
+    def forward(self, maps: Tensor, windows: Tensor) -> Tensor:
+        """Return the roots (n, windows, filters) of the second responses' means in the `windows`."""
+        whitened, windows, means = self.second.whitened(maps).flatten(1, 2), windows.expand(maps.shape[0], -1, -1), []
+        for bank in pieces(self.second.bank, TILE_FILTERS) if maps.is_cpu else [self.second.bank]:
+            products = linear(whitened, bank)
+            positive = windows.bmm(_squared(products.relu()))
+            means += [positive, positive.baddbmm(windows, _squared(products), beta=-1)]
+        return torch.cat(means[::2] + means[1::2], 2)[..., : self.filters].clamp_min(ROOT_FLOOR).sqrt_()
 
 
 class ConvKernelFeatures(PooledMap):
     """Maps images (n, in_channels, height, width) to the standardised features of two convolutional layers.
 
-    Neither labels nor gradients choose the filters: they are the commonest directions of whitened patches. Each band
-    is centred and scaled, so bands may have any units, and uint8 is taken as it is. Images may have any size from 8
-    pixels a side, or from five times `stride`.
+    Neither labels nor gradients choose the filters: they come from whitened patches of a sample of images. Each band
+    is centred and scaled, so bands may have any units, and uint8 is taken as it is. Images may have any size from
+    8·stride pixels a side.
 
     There are filters·pool_size² features from the second layer, and a few from the first: see `out_features`.
 
@@ -105,6 +138,7 @@ class ConvKernelFeatures(PooledMap):
     """
 
     unit: Tensor
+    branches: Sequence[_Branch]
 
     def __init__(
         self,
@@ -118,16 +152,18 @@ class ConvKernelFeatures(PooledMap):
     ) -> None:
         bands, filters = check_int("in_channels", in_channels), check_int("filters", filters)
         pool_size, stride = check_int("pool_size", pool_size), check_int("stride", stride)
-        patch_size = max(4, 2 * stride)
-        # A grey patch varies in fewer ways. With many bands, the brightness of each still has room.
-        rank, first_filters, second_rank = (12, 32, 48) if bands == 1 else (max(24, 2 * bands), 128, 64)
-        self._grids = 2 * pool_size - 1, pool_size
+        size, grey = max(4, 2 * stride), filters // 2 if bands == 3 else 0
+        if bands == 1:  # a grey patch varies in fewer ways, which leaves room for a wider view
+            branches = [_Branch(_Layer(1, size, 12, 32, stride), 3, filters)]
+        else:  # with many bands, the brightness of each still has room in the rank
+            branches = [_Branch(_Layer(bands, size, max(24, 2 * bands), 128, stride), 2, filters - grey)]
+        if grey:  # whitening gives colour most of the filters, so shape gets a branch of its own
+            branches.append(_Branch(_Layer(1, size, 14, 64, stride), 2, grey))
         settings = {"filters": filters, "pool_size": pool_size, "stride": stride, "mirror": bool(mirror)}
-        out_features = first_filters * self._grids[0] ** 2 + filters * pool_size**2
-        super().__init__(bands, out_features, settings | {"seed": check_int("seed", seed, 0)})
+        from_first = sum(len(branch.first.bank) for branch in branches) * (2 * pool_size - 1) ** 2
+        super().__init__(bands, from_first + filters * pool_size**2, settings | {"seed": check_int("seed", seed, 0)})
         self.register_buffer("unit", torch.ones(bands))
-        self.first = _Layer(bands, patch_size, rank, first_filters, stride)
-        self.second = _Layer(first_filters, 2, second_rank, filters)
+        self.add_module("branches", nn.ModuleList(branches))
 
     @property
     def needs(self) -> Needs:
@@ -139,48 +175,41 @@ class ConvKernelFeatures(PooledMap):
 
     def _places(self, shape: Sequence[int]) -> int:
         """Return about how many places the second layer has, on an image of this shape and its mirror image."""
-        return math.prod(shape[-2:]) * (1 + self.settings["mirror"]) // (3 * self.first.stride) ** 2 + 1
+        return math.prod(shape[-2:]) * (1 + self.settings["mirror"]) // (3 * self.settings["stride"]) ** 2 + 1
 
     def cost(self, shape: Sequence[int]) -> float:
-        return self._places(shape) * (9 * self.first.cost() + self.second.cost())
+        return self._places(shape) * sum(9 * branch.first.cost() + branch.second.cost() for branch in self.branches)
 
     def _chunks(self, batch: Tensor) -> list[Tensor]:
-        images = self._images(batch, max(8, 5 * self.first.stride))
-        filters = _TILE_FILTERS if images.is_cpu else max(len(self.second.bank), 9 * len(self.first.bank))
-        responses = _TILE.get(images.device.type, 1 << 27)
-        return batch_pieces(images, max(responses // (self._places(images.shape) * filters), 1))
+        images = self._images(batch, 8 * self.settings["stride"])
+        widest = max(self.settings["filters"], 9 * len(self.branches[0].first.bank))
+        return tiles(images, self._places(images.shape), widest)
 
     def _scaled(self, images: Tensor) -> Tensor:
         """Return the images in the bands' units, with a margin of one pixel. Precise ones are centred first."""
         scaled = ((images - self.centre[:, None, None]) / self.unit[:, None, None]).to(self.centre.dtype)
         return F.pad(scaled, (1, 1, 1, 1), "replicate")
 
-    def _first_maps(self, scaled: Tensor) -> Tensor:
-        """Return the first layer's responses (n, filters, height, width), blurred to a third of the resolution."""
-        responses = _responses(self.first.whitened(scaled), self.first.bank).permute(0, 3, 1, 2)
-        taps = (3 - torch.arange(-2, 3, device=scaled.device, dtype=scaled.dtype).abs()) / 9
-        blur = (taps[:, None] * taps).expand(len(self.first.bank), 1, 5, 5)
-        return F.conv2d(responses, blur, None, 3, 2, groups=len(self.first.bank)).add_(ROOT_FLOOR).sqrt_()
-
     def _pooled(self, images: Tensor) -> Tensor:
         scaled, mirror = self._scaled(images), self.settings["mirror"]
-        maps = self._first_maps(torch.cat([scaled, scaled.flip(3)]) if mirror else scaled)
-        whitened, maps = self.second.whitened(maps), maps.permute(0, 2, 3, 1)
-        first = torch.bmm(_windows(maps, self._grids[0]), maps.flatten(1, 2))
-        windows, whitened = _windows(whitened, self._grids[1]), whitened.flatten(1, 2)
-        banks = pieces(self.second.bank, _TILE_FILTERS) if images.is_cpu else [self.second.bank]
-        second = (torch.bmm(windows, _responses(whitened, bank)).add_(ROOT_FLOOR).sqrt_() for bank in banks)
-        pooled = torch.cat([part.flatten(1) for part in (first, *second)], 1)
+        scaled = torch.cat([scaled, scaled.flip(3)]) if mirror else scaled
+        maps, grid = [branch.maps(scaled) for branch in self.branches], self.settings["pool_size"]
+        sides, margin = maps[0].shape[2:], self.branches[0].second.whitening.shape[2] - 1
+        fine, coarse = _windows(sides, 2 * grid - 1, scaled), _windows([side - margin for side in sides], grid, scaled)
+        parts = [fine.expand(own.shape[0], -1, -1).bmm(own.flatten(2).mT) for own in maps]
+        parts += [branch(own, coarse) for branch, own in zip(self.branches, maps, strict=True)]
+        pooled = torch.cat([part.flatten(1) for part in parts], 1)
         return pooled.unflatten(0, (2, -1)).mean(0) if mirror else pooled
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         chunks = self._chunks(sample[:: max(len(sample) // _IMAGES, 1)])
         images, random = torch.cat(chunks), Random(self.settings["seed"], Stream.CONV_KERNEL)
         self.centre, self.unit = (send(part.to(self.unit.dtype), self.unit.device) for part in band_units(images))
-        self.first.fit(self._scaled(images), 0.5, random)
         enough = 4 * _PATCHES // self._places(images.shape) + 64  # images, whose first maps are all held at once
         some = self._chunks(images[:: max(len(images) // enough, 1)])
-        self.second.fit(torch.cat([self._first_maps(self._scaled(chunk)) for chunk in some]), 0.3, random)
+        for branch in self.branches:
+            branch.first.fit(branch.seen(self._scaled(images)), random, is_first=True)
+            branch.second.fit(torch.cat([branch.maps(self._scaled(chunk)) for chunk in some]), random, is_first=False)
         self._choose_scale(torch.cat([self._pooled(chunk) for chunk in chunks]))
 
     def forward(self, images: Tensor) -> Tensor:

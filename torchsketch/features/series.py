@@ -1,7 +1,8 @@
 """Random dilated convolutions for time series, after ROCKET and its successors (Dempster, Schmidt and Webb)."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,77 +17,81 @@ from torchsketch.backend.products import batch_pieces, gram, is_capturing, linea
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import Needs
 from torchsketch.features.padding import filled, padded, refuse_gaps
-from torchsketch.features.patches import band_units, deviations, principal_axes
+from torchsketch.features.patches import band_units, deviations
 from torchsketch.features.pooling import PooledMap, gaussian_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
-_TAPS, _WINDOWS = 11, 3
-_WEIGHTS = (1, *[0.5] * _WINDOWS, 1, 1)  # of a filter's mean, local means, maximum, and share of places where it fires
-_SERIES, _PATCHES = 128, 256  # in the sample, and from it for each dilation
+_TAPS, _WINDOWS = 9, 2
+_WEIGHTS = 1, 0.65, 0.65, 0.7  # of the share of places where a filter fires, its share in each window, its maximum
+_SERIES, _PATCHES = 64, 256  # in the sample, and from it for each dilation
+_PATCH_STEPS = 1 << 15  # of the sample's series, at most, that those patches come from
 _FLAT = 1e-3  # a patch with this share of its channel's variance is too flat to be scaled up
-_FIRING = 0.05  # a response counts as firing in full from here on. A sharp step would make rounding matter.
-_TILE = {"cpu": 1 << 20}  # responses at a time
+_FIRING = 0.15  # a response counts as firing in full from here on. A sharp step would make rounding matter.
+_KINDS = (0.4, 0.6)  # the shares of the filters that see a patch as it is, and without its level and size
+_KEPT_MEAN = 0.3  # the share of its own mean that a filter keeps, so that a patch's level does not drown its shape
+# A dilation's filters go as its stride to the first power, since they are cheaper, and its weight falls as the dilation
+# to the second, since neighbouring dilations see much the same of a smooth series.
+_MORE_FILTERS, _LESS_WEIGHT = 0.4, 0.45
+_VECTOR = 16  # filters, in multiples of which a CPU is a third faster
+_TILE = {"cpu": 1 << 21}  # responses at a time
 _AT_ONCE = {"cpu": 1 << 22}  # features; the system would have to map fresh memory for larger temporaries
 _FLOOR = 1e-5  # under the square root, which is steep at zero
-_DAMPED = 0.3  # of the mean variance: the level towards which the larger ones are brought down
+_DAMPED, _LEVEL = 32, 0.3  # directions, and the share of the mean variance towards which they are brought down
 
 
 def _stride(dilation: int) -> int:
-    return 1 if dilation % 2 else dilation // 2
+    return max(dilation // 2, 1)
 
 
-def _patches(series: Tensor, dilation: int) -> tuple[Tensor, Tensor]:
-    """Return patches (n, channels, taps, places) as they are, and without their level and size.
-
-    A dilated patch comes from the smoothed series, and is taken at fewer places.
-    """
-    stride, reach = _stride(dilation), _TAPS // 2 * dilation
+def _smoothed(series: Tensor, dilation: int) -> Tensor:
+    """Return the means of `dilation` steps, at every stride, with margins for the patches at both ends."""
+    reach = _TAPS // 2 * dilation
     longer = F.pad(series, (reach + dilation // 2, reach + (dilation - 1) // 2), "replicate")
-    smooth, step = F.avg_pool1d(longer, dilation, stride), dilation // stride
+    return F.avg_pool1d(longer, dilation, _stride(dilation)) if dilation > 1 else longer
+
+
+def _patches(smooth: Tensor, dilation: int) -> tuple[Tensor, Tensor]:
+    """Return the patches (taps, channels, n, places) of smoothed series: as they are, and without level and size."""
+    step, smooth = dilation // _stride(dilation), smooth.transpose(0, 1)
     places = smooth.shape[2] - (_TAPS - 1) * step
-    plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)], 2)
-    centred = plain - plain.mean(2, keepdim=True)
-    return plain, centred * (centred.square().mean(2, keepdim=True) + _FLAT).rsqrt()
+    plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)])
+    centred = torch.sub(plain, plain.sum(0), alpha=1 / _TAPS)
+    return plain, centred * (centred.square().sum(0) / _TAPS + _FLAT).rsqrt()
 
 
-def _random_filters(patches: Tensor, count: int, level: float, random: Random) -> Tensor:
-    """Return filters (count, channels·taps + 1) for a sample of patches (channels, taps, s), with the bias last.
+def _random_filters(count: int, channels: int, random: Random) -> Tensor:
+    """Return Gaussian filters (count, channels, taps), each of which mixes a few channels.
 
-    Each keeps the share `level` of its mean, mixes a few channels, and fires on between 1% and 50% of the patches.
-    Every other one is whitened.
+    Every third one is differenced twice, which brings out the quick changes that a smooth series has little of.
     """
-    channels, centring = len(patches), torch.eye(_TAPS, dtype=patches.dtype) - (1 - level) / _TAPS
-    axes, variances = principal_axes(patches.mT.flatten(0, 1) @ centring, 1e-3)
-    filters = random.normal(count, channels, _TAPS, dtype=patches.dtype)
-    filters[1::2] = filters[1::2] @ (axes * variances.rsqrt()) @ axes.T
+    filters = random.normal(count, channels, _TAPS)
+    filters[1::3] = F.pad(filters[1::3, :, 2:], (2, 2)).diff(2)
     mixed = (min(channels, 9) + 1) ** random.uniform(count, 1) - 1  # at least one, and more often few than many
-    is_used = random.uniform(count, channels).argsort(1) < mixed
-    filters = F.normalize((filters @ centring * is_used[..., None]).flatten(1))
-    responses = filters @ patches.flatten(0, 1)
-    ranks = _PATCHES // 2 + random.integers(int(0.49 * _PATCHES), count, 1)
+    return filters * (random.uniform(count, channels).argsort(1) < mixed)[..., None]
+
+
+def _with_thresholds(filters: Tensor, responses: Tensor, random: Random) -> Tensor:
+    """Scale each filter by its `responses` to a sample, and append a bias with which it fires on 1% to 50% of them."""
+    ranks = _PATCHES // 2 + random.integers(int(0.49 * _PATCHES), len(filters), 1)
     thresholds = torch.from_numpy(np.sort(responses.numpy())).gather(1, ranks)
     return torch.cat([filters, -thresholds], 1) / deviations(responses.T).clamp_min(1e-4)[:, None]
 
 
 def _pool(patches: Tensor, filters: Tensor, windows: Tensor) -> Tensor:
-    """Return the statistics (n, 6, filters) of the rectified responses to patches (n, inputs, places).
-
-    Every operator shares the series out among the threads alike, so a response stays in one core's cache.
-    """
-    responses = torch.bmm(filters.expand(patches.shape[0], -1, -1), patches).relu_()
-    means = torch.bmm(windows, responses.mT)
+    """Return the statistics (n, 4, f) of the responses of `filters` (inputs, f) to patches (inputs, n, places)."""
+    responses = (patches.flatten(1).T @ filters).unflatten(0, patches.shape[1:])
     if responses.requires_grad or is_capturing() or not responses.is_cpu or responses.dtype != torch.float32:
-        largest, firing = responses.amax(2), responses.clamp_max(_FIRING)
-    else:  # floats that are not negative are ordered as their bits are, which a CPU compares faster
-        largest, firing = responses.view(torch.int32).amax(2).view(torch.float32), responses.clamp_max_(_FIRING)
-    return torch.cat([means, largest[:, None], firing.sum(2)[:, None] * (windows[:, :1, :1] / _FIRING)], 1)
+        largest, firing = responses.amax(1), responses.clamp(0.0, _FIRING)
+    else:  # positive floats are ordered as their bits are, which a CPU compares faster
+        largest, firing = responses.view(torch.int32).amax(1).view(torch.float32), responses.clamp_(0, _FIRING)
+    return torch.cat([torch.bmm(windows, firing), largest.relu()[:, None]], 1)
 
 
 class TimeSeriesFeatures(PooledMap):
-    """Maps series (n, in_channels, length) to 6·filters standardised features of random dilated convolutions.
+    """Maps series (n, in_channels, length) to 4·filters standardised features of random dilated convolutions.
 
-    A filter gives its mean, three local means, its maximum, and the share of places where it fires. Each channel is
-    centred and scaled, so channels may have any units. The dilations suit the lengths in the calibration's sample.
+    A filter gives its maximum, and the share of places where it fires: in the whole series, and in each half. Each
+    channel is centred and scaled, so channels may have any units. The dilations suit the lengths in the sample.
 
     Series may have any length. One that is shorter than its batch ends in NaN, and gets the features that it would get
     alone. A head also takes a list of series, and pads it. NaN anywhere else is an error.
@@ -98,36 +103,35 @@ class TimeSeriesFeatures(PooledMap):
     """
 
     unit: Tensor
-    dilations: Tensor
+    banks: Tensor  # for each dilation: itself, and where its filters begin, change their kind, and end
     filters: Tensor
     damping: Tensor
-    _shaped_by_data = ("dilations", "damping")
+    _shaped_by_data = ("banks", "damping")
 
     def __init__(self, in_channels: int = 1, filters: int = 1600, *, seed: int = 0) -> None:
         channels, filters = check_int("in_channels", in_channels), check_int("filters", filters, 2)
         super().__init__(channels, len(_WEIGHTS) * filters, {"filters": filters, "seed": check_int("seed", seed, 0)})
         self.register_buffer("unit", torch.ones(channels))
-        self.register_buffer("dilations", torch.ones(1, dtype=torch.long))
+        self.register_buffer("banks", torch.tensor([[1, 0, 1, filters]]))
         self.register_buffer("filters", torch.zeros(filters, channels * _TAPS + 1))
         self.register_buffer("damping", torch.zeros(1, self.out_features))
-        self._dilations = [1]
+        self._banks = [[1, 0, 1, filters]]
 
     def _read_buffers(self) -> None:
         super()._read_buffers()
-        self._dilations = self._dilations if self.dilations.is_meta else self.dilations.tolist()
+        self._banks = self._banks if self.banks.is_meta else self.banks.tolist()
 
     @property
     def needs(self) -> Needs:
         return Needs(rows=_SERIES, padding=True, outliers=True)
 
     def cost(self, shape: Sequence[int]) -> float:
-        places = sum(shape[-1] / _stride(dilation) for dilation in self._dilations) / len(self._dilations)
-        convolving = places * len(self.filters) * (self.filters.shape[1] + 30)  # pooling costs as much as 30 taps
-        return convolving + 2 * self.damping.numel()
+        responses = sum(shape[-1] / _stride(dilation) * (last - first) for dilation, first, _, last in self._banks)
+        return responses * (self.filters.shape[1] + 12) + 2 * self.damping.numel()  # pooling costs as much as 12 taps
 
     def l2_factor(self, saturates: bool) -> float:
         """Damping takes most of the variance that the default l2 goes by. Only a softmax is better off for that."""
-        return 0.3 if saturates else 5
+        return 0.02 if saturates else 3
 
     def as_batch(self, data: Any) -> Any:
         return padded(data, self.in_channels)
@@ -148,43 +152,43 @@ class TimeSeriesFeatures(PooledMap):
     def _scaled(self, series: Tensor) -> tuple[Tensor, Tensor]:
         return filled(((series - self.centre[:, None]) / self.unit[:, None]).to(self.centre.dtype))
 
-    def _banks(self) -> Iterator[tuple[int, slice, slice]]:
-        """Yield each dilation, with its filters for plain patches and those for their shapes."""
-        count, total = len(self._dilations), len(self.filters)
-        for place, dilation in enumerate(self._dilations):
-            first, middle, last = (total * (2 * place + half) // (2 * count) for half in range(3))
-            yield dilation, slice(first, middle), slice(middle, last)
-
-    def _pool_dilation(self, series: Tensor, lengths: Tensor, dilation: int, banks: Sequence[slice]) -> list[Tensor]:
-        """Return the statistics for chunks of the series. One length stands for all, if none is padded."""
-        stride, length = _stride(dilation), series.shape[2]
+    def _pool_dilation(self, series: Tensor, lengths: Tensor, dilation: int, *edges: int) -> Tensor:
+        """Return the statistics of one dilation's filters. One length stands for all, if no series is padded."""
+        stride, banks = _stride(dilation), [self.filters[start:stop].T.contiguous() for start, stop in pairwise(edges)]
         counts = ((lengths - 1) // stride + 1).to(series.dtype)[:, None, None]
-        places = torch.arange((length - 1) // stride + 1, device=series.device, dtype=series.dtype)
+        places = torch.arange((series.shape[2] - 1) // stride + 1, device=series.device, dtype=series.dtype)
         inside = (places < counts).to(series.dtype)
-        windows = torch.cat([inside / counts, gaussian_windows(places, counts, _WINDOWS)], 1)
+        windows = torch.cat([inside / counts, gaussian_windows(places, counts, _WINDOWS)], 1) / _FIRING
         inside, windows = (part.expand(series.shape[0], -1, -1) for part in (inside, windows))
-        entries = _TILE.get(series.device.type, 1 << 27) * stride // length  # of one place, in all series of a tile
-        threads, inputs = torch.get_num_threads() if series.is_cpu and not is_capturing() else 1, self.filters.shape[1]
-        tile = max(entries // (max(banks[1].stop - banks[1].start, inputs) * threads), 1) * threads
-        step, parts = max(entries // (inputs * tile), 1) * tile, []
-        for chunk, weights, ones in zip(*(batch_pieces(part, step) for part in (series, windows, inside)), strict=True):
-            statistics = []
-            for patches, bank in zip(_patches(chunk, dilation), banks, strict=True):
-                # Beyond its end a series has zero patches and no bias, and so no response.
-                patches = torch.cat(
-                    [patches.flatten(1, 2) * ones if inside.stride(0) else patches.flatten(1, 2), ones], 1
-                )
-                tiles = zip(batch_pieces(patches, tile), batch_pieces(weights, tile), strict=True)
-                statistics.append(torch.cat([_pool(some, self.filters[bank], theirs) for some, theirs in tiles]))
-            parts.append(torch.cat(statistics, 2))
-        return parts
+        entries = max(banks[1].shape[1], 4 * self.filters.shape[1]) * places.shape[0]
+        step, parts = max(_TILE.get(series.device.type, 1 << 27) // entries, 1), []
+        chunks = (batch_pieces(part, step) for part in (_smoothed(series, dilation), windows, inside))
+        for smooth, weights, ones in zip(*chunks, strict=True):
+            # Beyond its end a series has zero patches and no bias, and so no response.
+            kinds, ones = (part.flatten(0, 1) for part in _patches(smooth, dilation)), ones.transpose(0, 1)
+            patches = (torch.cat([part * ones if inside.stride(0) else part, ones]) for part in kinds)
+            parts.append(torch.cat([_pool(*pair, weights) for pair in zip(patches, banks, strict=True)], 2))
+        return torch.cat(parts)
 
     def _pooled(self, series: Tensor) -> Tensor:
         series, lengths = self._scaled(series)
         if series.is_cpu and not is_capturing() and (lengths == series.shape[2]).all():
             lengths = lengths[:1]
-        parts = [torch.cat(self._pool_dilation(series, lengths, dilation, banks)) for dilation, *banks in self._banks()]
-        return torch.cat(parts, 2).add_(_FLOOR).sqrt_()
+        return torch.cat([self._pool_dilation(series, lengths, *bank) for bank in self._banks], 2).add_(_FLOOR).sqrt_()
+
+    def _choose_banks(self, length: int) -> Tensor:
+        """Share the filters out among two dilations to the octave, and return each filter's weight."""
+        octaves, total = math.log2(max((length - 1) / (_TAPS - 1), 1)), len(self.filters)
+        spans = 2 ** np.linspace(0, octaves, min(int(2 * octaves) + 1, total // 2))
+        dilations = np.unique(np.where(spans < 1.5, 1, 2 * np.round(spans / 2))).astype(int)
+        shares = np.outer(np.maximum(dilations // 2, 1) ** _MORE_FILTERS, _KINDS).cumsum()
+        unit = _VECTOR if total >= 2 * _VECTOR * len(shares) else 1
+        spare = np.round(shares / shares[-1] * (total // unit - len(shares))).astype(int)  # each bank has one for sure
+        edges = np.r_[0, unit * (spare + np.arange(1, len(shares) + 1))[:-1], total]
+        self._banks = np.c_[dilations, edges[:-1:2], edges[1::2], edges[2::2]].tolist()
+        counts = np.diff(edges[::2])
+        weights = np.repeat(dilations**-_LESS_WEIGHT / counts, counts)
+        return torch.from_numpy(np.sqrt(weights / weights.mean()))
 
     def _choose_damping(self, features: Tensor) -> None:
         """Find the directions in which the sample's features (n, d) vary most, and how much to take off each.
@@ -193,8 +197,9 @@ class TimeSeriesFeatures(PooledMap):
         the others, and leave a softmax with only a few rows near its margin to learn from.
         """
         variances, vectors = eigh(gram(features).cpu().double())
-        variances, level = variances.clamp_min(0), _DAMPED * variances.mean().clamp_min(1e-6)
-        shares = 1 - (level / (variances + level)).sqrt()
+        level = _LEVEL * variances.mean().clamp_min(1e-6)
+        variances, vectors = variances[-_DAMPED:].clamp_min(0), vectors[:, -_DAMPED:]
+        shares = 1 - ((variances[0] + level) / (variances + level)).sqrt()
         factors = vectors * (shares / (variances + 1e-9 * level)).sqrt()
         self.damping = send(factors.T.to(features.dtype), features.device) @ features
 
@@ -202,20 +207,20 @@ class TimeSeriesFeatures(PooledMap):
         series, device = self._series(sample[:: -(-len(sample) // _SERIES)]), self.unit.device
         self.centre, self.unit = (send(part.to(self.unit.dtype), device) for part in band_units(series))
         scaled, lengths = (part.cpu() for part in self._scaled(series))
-        octaves = math.log2(max((int(lengths.median()) - 1) / (_TAPS - 1), 1))
-        spans = 2 ** np.linspace(0, octaves, min(int(2 * octaves) + 1, len(self.filters) // 2))
-        self._dilations = sorted({round(span) if span < 3.5 else 2 * round(span / 2) for span in spans})
-        random, banks = Random(self.settings["seed"], Stream.SERIES), []
-        rows = random.integers(len(scaled), _PATCHES)
-        for dilation, *slices in self._banks():
+        weights = torch.tensor(_WEIGHTS)[:, None] * self._choose_banks(int(lengths.median()))
+        some = slice(None, None, -(-len(scaled) * scaled.shape[2] // _PATCH_STEPS))
+        scaled, lengths, random = scaled[some], lengths[some], Random(self.settings["seed"], Stream.SERIES)
+        filters = _random_filters(len(self.filters), self.in_channels, random).to(scaled.dtype)
+        filters = F.normalize((filters - (1 - _KEPT_MEAN) * filters.mean(2, keepdim=True)).mT.flatten(1))
+        rows, responses = random.integers(len(scaled), _PATCHES), []
+        for dilation, *edges in self._banks:
             places = ((1 - random.uniform(_PATCHES)) * lengths[rows]).long() // _stride(dilation)
-            for patches, bank, level in zip(_patches(scaled, dilation), slices, (0.3, 0), strict=True):
-                banks.append(
-                    _random_filters(patches[rows, :, :, places].permute(1, 2, 0), bank.stop - bank.start, level, random)
-                )
-        self.dilations, self.filters = send(torch.tensor(self._dilations), device), send(torch.cat(banks), device)
+            for patches, bank in zip(_patches(_smoothed(scaled, dilation), dilation), pairwise(edges), strict=True):
+                responses.append(filters[slice(*bank)] @ patches[:, :, rows, places].flatten(0, 1))
+        self.banks = send(torch.tensor(self._banks), device)
+        self.filters = send(_with_thresholds(filters, torch.cat(responses), random), device)
         self._choose_scale(pooled := self._pooled(series))
-        self.scale = (self.scale.view(len(_WEIGHTS), -1) * self.scale.new_tensor(_WEIGHTS)[:, None]).flatten()
+        self.scale = self.scale * send(weights.flatten().to(self.scale.dtype), device)
         self._choose_damping(self._standardised(pooled.flatten(1)))
 
     def _features(self, series: Tensor) -> Tensor:
