@@ -96,7 +96,8 @@ class _Branch(nn.Module):
     def __init__(self, first: _Layer, patch_size: int, filters: int) -> None:
         super().__init__()
         self.filters, self.first = filters, first
-        self.second = _Layer(len(first.bank), patch_size, 48, -(-filters // 2))
+        rank = 48 if filters < 4096 else 96  # more directions need more filters to cover them
+        self.second = _Layer(len(first.bank), patch_size, rank, -(-filters // 2))
         taps = (4 - torch.arange(-3, 4).abs()) / 16
         self.register_buffer("blur", torch.outer(taps, taps).repeat(len(first.bank), 1, 1, 1))
 
