@@ -6,6 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from torchsketch.features.pooling import PooledMap
 from torchsketch.fitting.problem import Problem
 from torchsketch.recovery.certificate import squared_row_gradients
 from torchsketch.routes.base import ROUTES, Outcome
@@ -69,8 +70,9 @@ def _suppressed_columns(problem: Problem, outcome: Outcome) -> str | None:
     At the optimum, l2·W is the columns' covariance with the residuals. A column of noise has a squared correlation
     near 1/n with them, and one that the penalty leaves alone has less.
     """
-    settings = problem.settings
-    if problem.shape.kernel or settings.standardize or settings.l2 not in (None, "auto"):
+    settings, frozen = problem.settings, problem.data.rows.computed.features
+    is_scaled = settings.standardize or (frozen is not None and isinstance(frozen.last_map, PooledMap))
+    if problem.shape.kernel or is_scaled or settings.l2 not in (None, "auto"):
         return None
     variances = problem.data.inliers.moments.variance
     l2 = typical_l2(outcome.l2)

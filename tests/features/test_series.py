@@ -1,5 +1,7 @@
 """Random convolutions for time series."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -155,3 +157,12 @@ def test_a_ucr_file_trains_as_it_is_published(run, delimiter, suffix):
     assert run("predict m.pt new.csv --probabilities --json")["probabilities"] == [
         pytest.approx(row, abs=1e-4) for row in torchsketch.load("m.pt").predict_proba(x[:, :60]).tolist()
     ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nearly_equal_spectra_get_no_advice_to_undo_the_maps_weights(seed):
+    torch.manual_seed(seed)
+    labels, walks = torch.arange(40) % 3, torch.randn(44, 300).cumsum(1)
+    spectra = walks[0].cumsum(0) / 100 + 0.001 * (walks[1 + labels] + 2 * walks[4:])
+    with warnings.catch_warnings(action="error"):
+        assert SketchedLinearHead(features=TimeSeriesFeatures(filters=200)).fit(spectra, labels).report.converged
