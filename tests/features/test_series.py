@@ -159,6 +159,15 @@ def test_a_ucr_file_trains_as_it_is_published(run, delimiter, suffix):
     ]
 
 
+@pytest.mark.parametrize("row", [0, 5])
+def test_a_spoilt_number_in_a_ucr_file_is_named_even_in_the_first_row(run, row):
+    x, y = waves()
+    cells = np.c_[y, x].astype(str)
+    cells[row, 3] = "#DIV/0!"
+    np.savetxt("TRAIN.tsv", cells, "%s", "\t")
+    assert run("train TRAIN.tsv --features series", fails=True).endswith(f"'#DIV/0!' in row {row + 1}; mend the cell\n")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_nearly_equal_spectra_get_no_advice_to_undo_the_maps_weights(seed):
     torch.manual_seed(seed)

@@ -155,7 +155,8 @@ def _guess_header(first: list[str], columns: list[list[str]], dialect: Dialect) 
     if any(cell.lower() in dialect.expected and (is_repeated or cell not in below) for cell, below in words):
         return True, True
     if any(_is_numeric(below) for _, below in words):
-        return True, len(words) > 1 or not numbers
+        is_sure = len(words) > 1 or not numbers  # a lone word names the labels, at either end, or is a spoilt number
+        return is_sure or dialect.usually_has_header or is_word(first[0]) or is_word(first[-1]), is_sure
     if len(numbers) > 1 and numbers == [str(place) for place in range(len(numbers))]:  # pandas' default names
         could_be_data = all(cell in below for cell, below in pairs[:3])
         return dialect.usually_has_header or not could_be_data, not could_be_data

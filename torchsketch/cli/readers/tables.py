@@ -156,9 +156,11 @@ def _feature_cells(
 ) -> dict[str, Cells]:
     """Return empty `Cells` for a model's columns, or else for all that are not among the `others`."""
     marks = dict(zip(file.names, file.decimal_marks, strict=True))
+    features = [name for name in marks if name not in others]
+    if columns.series:
+        return {name: Cells(name, path, marks[name], remedy="mend the cell") for name in features}
     if columns.encodings is None:
         as_text: dict[str, Any] = {"most_words": math.inf, "keeps_text": True}
-        features = [name for name in marks if name not in others]
         return {name: Cells(name, path, marks[name], **as_text if name in categorical else {}) for name in features}
     if lacking := [encoding.name for encoding in columns.encodings if tidy(encoding.name) not in marks]:
         raise ValueError(
