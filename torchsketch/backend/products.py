@@ -116,6 +116,8 @@ def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
             stop = min(start + step, count)
             if is_faster:
                 total[start:, start:stop] += linear(run[start:], run[start:stop])
+            elif _AMD:  # there MKL is a sixth faster on a tall panel than on a wide one
+                total[start:, start:stop].addmm_(run[start:], run[start:stop].T)
             else:
                 total[start:stop, :stop].addmm_(run[start:stop], run[:stop].T)
     return total

@@ -159,7 +159,7 @@ class ProductSums:
         moved = mean - origin
         left, right = torch.stack([moved, first], 1), torch.stack([first - own * moved, moved])
         products = sums[:-1].addmm_(left.to(sums.dtype), right[:, :n_features].to(sums.dtype), alpha=-1)
-        products = group.all_reduce(products.div_(mass).to(self._dtype))
+        products = group.all_reduce(products.div_(mass.to(sums.dtype)).to(self._dtype))
         return NormalEquations(
             products[:n_features],
             products[n_features:],
