@@ -12,6 +12,8 @@ from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import gram, linear
 
+_FEW = 64  # rows, for which the checks of an eigendecomposition would make a GPU wait several times
+
 
 def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
     """As torch's, which on MPS is wrong for a strided view with an offset (pytorch 176335). Such a view is copied."""
@@ -37,12 +39,17 @@ def _is_factor(factors: Tensor, failed: Tensor) -> Tensor:
     return (least > 0) > failed.any()
 
 
-def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return lower factors, and whether all of them are sound, without reading the device."""
+def _cholesky_ex(matrices: Tensor) -> tuple[Tensor, Tensor]:
     try:
         factors, failed = torch.linalg.cholesky_ex(matrices)
     except NotImplementedError:  # as on MPS in torch 2.6
         factors, failed = (part.to(matrices.device) for part in torch.linalg.cholesky_ex(matrices.cpu()))
+    return factors, failed
+
+
+def try_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return lower factors, and whether all of them are sound, without reading the device."""
+    factors, failed = _cholesky_ex(matrices)
     return factors, _is_factor(factors, failed)
 
 
@@ -112,6 +119,28 @@ def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
     return transform[len(transform) - rank :].flip(0)
 
 
+def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
+    """Orthonormalise a few rows against `known` by CholeskyQR2.
+
+    Return None if they are not independent enough for it.
+    """
+    factors = []
+    for _ in range(2):
+        rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
+        factors.append(factor := group.broadcast(_cholesky_ex(rest @ rest.T)[0]))
+        rest = solve_triangular(factor, rest, upper=False)
+    # Accept the result only if it is orthonormal, and the second round changed it little.
+    errors = torch.cat([factor, rest @ rest.T], 1).sub_(
+        torch.eye(len(rest), dtype=rest.dtype, device=rest.device).repeat(1, 2)
+    )
+    limits = errors.abs_().view(len(rest), 2, -1).amax((0, 2))
+    worst = torch.maximum(limits[0] * 4, limits[1] / (100 * torch.finfo(rest.dtype).eps))
+    worst = torch.maximum(
+        worst, 30 * torch.finfo(rest.dtype).eps / factors[0].diagonal().abs().min()
+    )  # or it was rounding
+    return rest.contiguous() if group.read(worst)[0] < 1 else None
+
+
 def orthonormalise(
     vectors: Tensor, basis: Tensor | None = None, group: Group = ALONE, overwrite: bool = False
 ) -> Tensor:
@@ -127,6 +156,10 @@ def orthonormalise(
     rest = vectors if overwrite else vectors.clone()
     for order in (torch.inf, 2):  # the first keeps the squares of the second in range
         rest /= torch.linalg.vector_norm(rest, order, 1, keepdim=True).clamp_min(tiny)
+
+    few = len(known) > 0 and 0 < len(rest) <= min(_FEW, rest.shape[1] - len(known))
+    if few and (quick := _cholesky_qr(rest, known, group)) is not None:
+        return quick
 
     def project(part: Tensor) -> Tensor:
         for rows in (known, found):
