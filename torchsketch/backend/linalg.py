@@ -129,15 +129,12 @@ def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
         rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
         factors.append(factor := group.broadcast(_cholesky_ex(rest @ rest.T)[0]))
         rest = solve_triangular(factor, rest, upper=False)
-    # Accept the result only if it is orthonormal, and the second round changed it little.
-    errors = torch.cat([factor, rest @ rest.T], 1).sub_(
-        torch.eye(len(rest), dtype=rest.dtype, device=rest.device).repeat(1, 2)
-    )
-    limits = errors.abs_().view(len(rest), 2, -1).amax((0, 2))
-    worst = torch.maximum(limits[0] * 4, limits[1] / (100 * torch.finfo(rest.dtype).eps))
-    worst = torch.maximum(
-        worst, 30 * torch.finfo(rest.dtype).eps / factors[0].diagonal().abs().min()
-    )  # or it was rounding
+    eps, identity = torch.finfo(rest.dtype).eps, torch.eye(len(rest), dtype=rest.dtype, device=rest.device)
+    # Each of these three ratios must be under 1, and one read of the device tells whether they are.
+    not_orthonormal = (rest @ rest.T - identity).abs().max() / (100 * eps)
+    changed_by_second_round = 4 * (factors[1] - identity).abs().max()
+    only_rounding = 30 * eps / factors[0].diagonal().abs().min()
+    worst = torch.stack([not_orthonormal, changed_by_second_round, only_rounding]).max()
     return rest.contiguous() if group.read(worst)[0] < 1 else None
 
 
