@@ -241,6 +241,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows that are not ignored."""
         check_is_fitted(self, "head_")
+        y, sample_weight = _from_torch(y), _from_torch(sample_weight)
         if self.head_.missing_targets == "ignore":
             return self._score_of_known(X, y, sample_weight)
         if self.head_.ignore_index is not None and not self._is_multi_label():
@@ -290,6 +291,7 @@ class SketchedRegressor(RegressorMixin, _Sketched):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², averaged over the outputs, on the targets that are not missing."""
         check_is_fitted(self, "head_")
+        y, sample_weight = _from_torch(y), _from_torch(sample_weight)
         if self.head_.missing_targets == "ignore":
             return self._score_of_known(X, y, sample_weight)
         return super().score(X, y, sample_weight)
