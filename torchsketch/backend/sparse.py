@@ -9,9 +9,12 @@ from torchsketch.backend.checks import silenced
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, RowBlocks
 
+# Torch gives each once a process. Version 2.11 gives the second even if the checks are turned off explicitly.
+SPARSE_NOTICES = "Sparse (CSR tensor support|invariant checks)"
+
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    with silenced("Sparse CSR tensor support"):
+    with silenced(SPARSE_NOTICES):
         return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
 
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle
 from torchsketch.backend.checks import silenced
-from torchsketch.backend.sparse import csr, with_values
+from torchsketch.backend.sparse import SPARSE_NOTICES, csr, with_values
+from torchsketch.backend.transfers import send
 
 
 def is_scipy_sparse(data: Any) -> bool:
@@ -65,7 +66,7 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
 
 
 def as_sparse(block: Tensor) -> Tensor:
-    with silenced("Sparse CSR tensor support"):
+    with silenced(SPARSE_NOTICES):
         return block.to_sparse_csr()
 
 
@@ -96,7 +97,7 @@ def take_rows(data: Any, places: Tensor) -> Any:
         return data[places]
     if not isinstance(data, Tensor):
         return as_tensor(data[places.numpy()])
-    places = places.to(data.device)
+    places = send(places, data.device)
     if not is_sparse(data):
         return data[places]
     firsts = data.crow_indices()[places]
