@@ -1,14 +1,16 @@
 import json
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-import torch._lazy.ts_backend
 from hypothesis import HealthCheck, settings
 from PIL import Image
-from recording import Traffic
+from simulated_cuda import simulated_cuda
 from threadpoolctl import threadpool_limits
 
+from torchsketch.backend import devices
 from torchsketch.cli.main import main
 
 settings.register_profile(
@@ -67,14 +69,18 @@ def pictures(tmp_path):
     return tmp_path / "pictures"
 
 
-@pytest.fixture(scope="session")
-def _lazy_backend():
-    torch._lazy.ts_backend.init()
-    torch._C._set_graph_executor_optimize(False)  # it would compile a graph for every value read
+@pytest.fixture
+def cuda():
+    """A real GPU if there is one, and else the simulated one."""
+    with nullcontext() if torch.cuda.is_available() else simulated_cuda():
+        yield
 
 
 @pytest.fixture
-def lazy(_lazy_backend):
-    """Torch's "lazy" device stands in for a GPU: it computes real values and rejects stray CPU tensors."""
-    with Traffic():
-        yield
+def sizes_on_the_cpu(monkeypatch):
+    """Give the CPU other sizes of blocks, so that a small problem has many."""
+
+    def change(**sizes):
+        monkeypatch.setitem(devices.TRAITS, "cpu", replace(devices.CPU, sizes=replace(devices.CPU.sizes, **sizes)))
+
+    return change

@@ -6,7 +6,6 @@ from importlib.resources import files
 import torch
 import yaml
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -47,27 +46,6 @@ class Recording(TorchDispatchMode):
             self.kinds |= {(name, kind) for tensor in there for kind in (tensor.dtype, tensor.layout)}
             if name.split(".")[0] in PRODUCTS and (result.storage_offset() or not result.is_contiguous()):
                 self.sliced.add(name)
-        return result
-
-
-class Traffic(TorchFunctionMode):
-    """Counts reads of the device, notes copies to it, and the types and layouts on it."""
-
-    def __init__(self):
-        super().__init__()
-        self.syncs, self.copies, self.kinds = 0, [], set()
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function.__name__ in ("cpu", "__bool__", "__float__"):
-            torch._lazy.mark_step()  # or every read would compute the whole fit again
-        result = function(*args, **kwargs or {})
-        source = args[0].device.type if args and isinstance(args[0], torch.Tensor) else None
-        target = result.device.type if isinstance(result, torch.Tensor) else None
-        reads = ("item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__")
-        self.syncs += source == "lazy" and (target == "cpu" or function.__name__ in reads)
-        self.kinds |= {result.dtype, result.layout} if target == "lazy" else set()
-        if (source, target) == ("cpu", "lazy"):
-            self.copies.append((args[0].dtype, len(args[0]) if args[0].ndim else 0))
         return result
 
 

@@ -6,6 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from torchsketch.backend.transfers import fetch, send
 from torchsketch.features.pooling import PooledMap
 from torchsketch.fitting.problem import Problem
 from torchsketch.recovery.certificate import squared_row_gradients
@@ -29,10 +30,13 @@ def _outliers_are_costly(problem: Problem, outcome: Outcome, outliers: Tensor) -
     inliers = replace(inliers, sample_weight=training_weights(problem, outliers.nonzero()[:, 0], inliers.sample_weight))
     dtype = problem.dtype(outcome.plan)
     moments, offset = problem.data.inliers.moments, model.rows.computed.offset
-    mean = model.design.scaled(moments.mean if offset is None else moments.mean - offset).to(dtype) * inliers.bias
-    variance = model.design.scaled(model.design.scaled(moments.variance)).to(dtype)
+    mean = (
+        model.design.scaled(send((moments.mean if offset is None else moments.mean - offset.cpu()).to(dtype), device))
+        * inliers.bias
+    )
+    variance = model.design.scaled(model.design.scaled(send(moments.variance.to(dtype), device)))
     coef, l2 = estimate.weights.to(dtype), variance.new_tensor(outcome.l2)[:, None]
-    bias = (estimate.bias - problem.bias_offset(coef)).to(dtype).to(device)[:, None]
+    bias = send((estimate.bias - problem.bias_offset(coef)).to(dtype), device)[:, None]
 
     loss, gradient = inliers.evaluate(torch.cat([coef, bias], 1))
     centred = gradient[:, :-1] + l2 * coef - gradient[:, -1:] * mean
@@ -79,18 +83,19 @@ def _suppressed_columns(problem: Problem, outcome: Outcome) -> str | None:
     group = problem.data.rows.group
     varying = variances > 0
     narrow = varying & (variances * _NARROW * varying.sum() < variances.sum())
-    if not group.read(narrow.sum())[0]:
+    if not group.gather(bool(narrow.any()))[0]:
         return None
     estimate, shares = outcome.estimate, problem.data.targets.sample_weight
     squares = estimate.row_gradients
     if squares is None:
         assert estimate.logits is not None
         squares = squared_row_gradients(problem.objective(outcome.plan), estimate.logits)
-    sums = group.host_all_reduce(torch.stack([squares.cpu().double() @ shares, shares.square().sum()]))
+    squares, weights = fetch(squares, estimate.weights)
+    sums = group.host_all_reduce(torch.stack([squares.double() @ shares, shares.square().sum()]))
     residual_power, n_rows = float(sums[0]), float(1 / sums[1])
     if not residual_power > 0:
         return None
-    covariances = variances.new_tensor(outcome.l2)[:, None] * outcome.estimate.weights
+    covariances = variances.new_tensor(outcome.l2)[:, None] * weights
     correlations = covariances.square().sum(0) / variances / residual_power
     correlations = torch.where(narrow, correlations, 0)
     columns, total = int(narrow.sum()), float(correlations.sum())

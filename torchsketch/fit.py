@@ -14,6 +14,7 @@ from torchsketch.backend.checks import ConvergenceWarning
 from torchsketch.backend.group import Group
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import full_precision
+from torchsketch.backend.transfers import send
 from torchsketch.checkpoints.file import open_checkpoint
 from torchsketch.checkpoints.identity import resumed_search
 from torchsketch.checkpoints.migrations import with_legacy_defaults
@@ -107,7 +108,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     weights = group.broadcast(estimate.weights)
     bias = group.gather(estimate.bias)[0]
     encoding = targets.encoding
-    if not (torch.isfinite(weights).all() and torch.isfinite(bias).all()):
+    if not (group.read(torch.isfinite(weights).all())[0] and torch.isfinite(bias).all()):
         raise FloatingPointError(f"the weights overflowed {problem.stored_dtype}: {estimate.warning or 'raise l2'}")
     gap, path = estimate.bound.gap if estimate.certified else None, start.search.path
     if problem.validation is not None and not path:
@@ -134,7 +135,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         objective=estimate.bound.value,
         gap=gap,
         converged=gap is not None and gap <= problem.settings.tol,
-        seconds=dict(monitor.seconds),
+        seconds=monitor.seconds,
         history=tuple(start.history.rounds),
         recovery=problem.settings.recovery,
         cache=problem.model.cache,
@@ -143,7 +144,9 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         tol=problem.settings.tol,
     )
     tensors = {**problem.model.tensors(weights), "bias": bias}
-    stored = {name: value.to(problem.stored_dtype).to(weights.device).contiguous() for name, value in tensors.items()}
+    stored = {
+        name: send(value.to(problem.stored_dtype), weights.device).contiguous() for name, value in tensors.items()
+    }
     scale = next(iter(group.present(problem.data.input_scale.power)), None)
     encoding = replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks, input_scale=scale)
     return Fitted(stored, encoding, report)

@@ -70,16 +70,6 @@ def test_a_nested_version_one_limit_is_shared_by_the_tasks_of_srun(tmp_path, mon
     assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 2e6)
 
 
-@pytest.mark.parametrize("view", [torch.zeros(50, 4000).T[:8], torch.zeros(50).expand(8, 50)])
-def test_only_a_views_own_entries_are_pinned(view, monkeypatch):
-    def pin(tensor):
-        raise InterruptedError(tensor.stride())
-
-    monkeypatch.setattr(torch.Tensor, "pin_memory", pin)
-    with pytest.raises(InterruptedError, match=r"\(50, 1\)"):
-        memory.send(view, torch.device("cuda"))
-
-
 def test_sparse_batches_count_against_the_budget():
     batches = [(torch.ones(100, 300).to_sparse(), torch.arange(100) % 2)] * 40
     with pytest.raises(MemoryError, match="sparse batches outgrow"):

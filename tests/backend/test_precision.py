@@ -15,7 +15,7 @@ newer_switches = pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"
 
 class ReadsTheFlag(nn.Module):
     def forward(self, x):
-        assert not torch.backends.cuda.matmul.allow_tf32 and torch.get_float32_matmul_precision() == "highest"
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.get_float32_matmul_precision() != "highest"
         return x
 
 
@@ -39,8 +39,10 @@ def test_a_backbone_may_read_the_older_flag(setting):
 def test_an_inherited_setting_stays_inherited():
     products = torch.backends.cuda.matmul
     products.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
-    SketchedLinearHead(features=ReadsTheFlag()).fit(X, Y)
-    assert products.fp32_precision == "tf32"
+    seen, backbone = set(), nn.Tanh()
+    backbone.register_forward_pre_hook(lambda *_: seen.add(products.fp32_precision))
+    SketchedLinearHead(features=backbone).fit(X, Y)
+    assert seen == {"tf32"} and products.fp32_precision == "tf32"
     torch.backends.fp32_precision = "ieee"
     assert products.fp32_precision == "ieee"
 

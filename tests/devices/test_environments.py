@@ -1,5 +1,6 @@
 """The caller's precision modes, and the limits of other devices, imitated on the CPU."""
 
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -16,10 +17,10 @@ from torchsketch import (
     SketchedKernelHead,
     SketchedLinearHead,
 )
-from torchsketch.backend import long_products, precision
+from torchsketch.backend import devices, long_products
+from torchsketch.backend.cuda import has_tensor_cores
 from torchsketch.backend.memory import Budget
-from torchsketch.backend.products import has_tensor_cores
-from torchsketch.inputs.prefetch import prefetched
+from torchsketch.backend.prefetch import prefetched
 
 
 class Products(TorchDispatchMode):
@@ -72,7 +73,7 @@ def test_chunked_products_give_the_whole_product(terms, batched, beta):
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "one_hot_squared"])
 def test_on_mps_long_sums_are_split(loss, monkeypatch):
-    monkeypatch.setattr(precision, "MPS_TYPES", {"cpu"})
+    monkeypatch.setitem(devices.TRAITS, "cpu", replace(devices.CPU, sums_long_products=False))
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
     monkeypatch.setattr("torchsketch.backend.products._AMD", False)  # both would take a CPU's own products
     x, y = torch.randn(30, 33_000), torch.arange(30) % 3
@@ -105,11 +106,19 @@ def test_a_model_on_several_devices_is_not_moved():
     assert [layer.weight.device.type for layer in model] == ["cpu", "meta"]
 
 
-def test_a_fit_turns_tf32_off_in_convolutions_and_puts_it_back():
-    seen, backbone = [], nn.Identity()
-    backbone.register_forward_pre_hook(lambda *_: seen.append(torch.backends.cudnn.allow_tf32))
-    SketchedLinearHead(features=backbone).fit(torch.randn(30, 4), torch.arange(30) % 3)
-    assert seen and not any(seen) and torch.backends.cudnn.allow_tf32
+def test_a_backbone_runs_under_the_users_tf32_and_the_fit_does_not():
+    seen, backbone = [], nn.Tanh()
+    switches = torch.backends.cudnn, torch.backends.cuda.matmul
+    backbone.register_forward_pre_hook(lambda *_: seen.extend(each.allow_tf32 for each in switches))
+    torch.set_float32_matmul_precision("high")
+    try:
+        with Products() as products:
+            features = nn.Sequential(backbone, RandomFourierFeatures(4, 8))
+            SketchedLinearHead(features=features).fit(torch.randn(30, 4), torch.arange(30) % 3)
+        assert all(each.allow_tf32 for each in switches)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen and all(seen) and products.seen and not any(allowed for _, _, allowed in products.seen)
 
 
 @pytest.mark.skipif(not hasattr(torch.ops.aten.mm, "dtype"), reason="this torch has no such product")

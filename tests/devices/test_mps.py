@@ -1,36 +1,43 @@
 """What MPS lacks or gets wrong is never asked of it."""
 
-from contextlib import nullcontext
+from dataclasses import replace
 
 import pytest
 import torch
-from recording import Recording, Traffic
+from recording import Recording
 from reference import problem
+from simulated_cuda import simulated_cuda
 
 import torchsketch
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
-from torchsketch.backend import precision
+from torchsketch.backend import devices
 from torchsketch.cli.check import cases
 
 
-@pytest.mark.usefixtures("lazy")
-def test_no_float64_or_sparse_tensor_reaches_mps(monkeypatch, tmp_path):
-    monkeypatch.setattr(precision, "MPS_TYPES", {"lazy"})
-    monkeypatch.setattr(precision, "ChunkedProducts", nullcontext)  # the lazy device has no views under a dispatch mode
+@pytest.fixture
+def like_mps(monkeypatch):
+    """Give the CPU and the simulated GPU the limits of MPS."""
+    limits = {name: value for name, value in vars(devices.MPS).items() if value != vars(devices.CUDA)[name]}
+    return lambda kind: monkeypatch.setitem(devices.TRAITS, kind, replace(devices.TRAITS[kind], **limits))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the simulator would stand in the way of a real GPU")
+def test_no_float64_or_sparse_tensor_reaches_mps(like_mps, tmp_path):
+    like_mps("cuda")
     x, y, _ = problem(n=48, d=6)
     torchsketch.save(SketchedLinearHead(features=RandomFourierFeatures(6, 8).double()).fit(x, y), tmp_path / "head.pt")
     chosen = ("loss squared", "loss logistic", "map fourier", "kernel ridge", "sparse rows")
-    with Traffic() as seen:
+    with simulated_cuda() as seen:
         for name, build, inputs, targets in cases(48):
             if name in chosen:
-                build(device="lazy").fit(inputs.double(), targets)
-        torchsketch.load(tmp_path / "head.pt", device="lazy")(x.numpy())
-        RandomFourierFeatures(6, 8).to("lazy").calibrate(x)
+                build(device="cuda").fit(inputs.double(), targets)
+        torchsketch.load(tmp_path / "head.pt", device="cuda")(x.numpy())
+        RandomFourierFeatures(6, 8).to("cuda").calibrate(x)
     assert torch.float32 in seen.kinds and not seen.kinds & {torch.float64, torch.sparse_csr}
 
 
-def test_on_mps_no_product_writes_into_a_slice(monkeypatch):
-    monkeypatch.setattr(precision, "MPS_TYPES", {"cpu"})
+def test_on_mps_no_product_writes_into_a_slice(like_mps):
+    like_mps("cpu")
     with Recording("cpu") as recording:
         for name, build, x, y in cases(96):
             if name.startswith(("map", "kernel", "choosing", "loss squared", "solver s")):
@@ -38,8 +45,8 @@ def test_on_mps_no_product_writes_into_a_slice(monkeypatch):
     assert "mm" in recording.operators and not recording.sliced
 
 
-def test_many_classes_use_neither_bfloat16_nor_index_copy(monkeypatch):
-    monkeypatch.setattr(precision, "MPS_TYPES", {"cpu"})
+def test_many_classes_use_neither_bfloat16_nor_index_copy(like_mps):
+    like_mps("cpu")
     with Recording("cpu") as recording:
         for name, build, x, y in cases(96):
             if name in ("many classes, search", "many classes, stream"):

@@ -72,8 +72,8 @@ def test_exported_at_another_batch_size(case, tmp_path):
     np.testing.assert_allclose(logits, head(x).detach(), atol=1e-2)
 
 
-@pytest.mark.usefixtures("lazy")
+@pytest.mark.usefixtures("cuda")
 def test_another_device_chooses_the_same_filters(case):
     build, x, head = case
-    features = build().to("lazy").calibrate(x)(x.to("lazy"))
+    features = build().to("cuda").calibrate(x)(x.to("cuda"))
     assert (features.cpu() - head.features(x)).abs().mean() < 0.01  # rounding may move a patch to another cluster

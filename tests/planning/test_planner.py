@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from torchsketch.backend.prices import BUS, GPU
+from torchsketch.backend.devices import CUDA
+from torchsketch.backend.prices import BUS
 from torchsketch.planning.plan import Limits, Request, Shape
 from torchsketch.planning.settings import Keywords, Settings
 from torchsketch.planning.storage import plan_storage
@@ -51,7 +52,7 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 256),
         (Shape(rows=20_000, n_features=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
         (
-            Shape(rows=20_000, n_features=4096, tails=(300, 100), fetch=BUS, prices=GPU),
+            Shape(rows=20_000, n_features=4096, tails=(300, 100), fetch=BUS, traits=CUDA),
             {"loss": "squared"},
             "direct",
             None,
@@ -121,7 +122,7 @@ def test_a_subspace_is_left_when_it_saves_nothing():
 )
 def test_storage(changes, kind):
     usual = {"rows": 50_000, "row_bytes": 40_000, "input_bytes": 784, "sparse": False, "in_place": False, "keep": True}
-    assert plan_storage(**(usual | {"limits": ROOMY} | changes)).kind == kind
+    assert plan_storage(sizes=CUDA.sizes, **(usual | {"limits": ROOMY} | changes)).kind == kind
 
 
 @pytest.mark.parametrize("keywords", [{}, {"l2": "auto"}])
@@ -129,11 +130,13 @@ def test_storage(changes, kind):
 def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keywords):
     rows, features, budget = 1_281_167, 1_281_167 * 2048 * 2, 0.8 * (gigabytes - 0.5) * 1e9
     sizes = {"rows": rows, "row_bytes": 8192, "kept_bytes": 4096, "input_bytes": 4096}
-    storage = plan_storage(**sizes, sparse=False, in_place=False, on_host=True, keep=True, limits=Limits(budget, 3e10))
+    storage = plan_storage(
+        sizes=CUDA.sizes, **sizes, sparse=False, in_place=False, on_host=True, keep=True, limits=Limits(budget, 3e10)
+    )
     assert storage.kind == ("tensor" if on_host else "memory")
     left = budget if on_host else budget - features - 3 * storage.block_rows * 8192
     shape = Shape(
-        rows=rows, n_features=2048, outputs=1000, half=True, prices=GPU, fetch=BUS * on_host, tails=(1e4, 5e3)
+        rows=rows, n_features=2048, outputs=1000, half=True, traits=CUDA, fetch=BUS * on_host, tails=(1e4, 5e3)
     )
     plan = planned(shape, Limits(left, 3e10), **keywords)
     assert (plan.route, plan.sketch_size) == ("fused", 256) and plan.memory < 3e9

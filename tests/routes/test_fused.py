@@ -114,8 +114,8 @@ def test_every_container_reaches_the_same_optimum(tmp_path):
     assert_certified(fused(loader, features=torch.nn.Identity()), X, Y, optimum())
 
 
-def test_rows_in_the_order_of_their_labels_take_no_more_passes(monkeypatch):
-    monkeypatch.setitem(passes._TILE_ROWS, "cpu", (64, 64))
+def test_rows_in_the_order_of_their_labels_take_no_more_passes(sizes_on_the_cpu):
+    sizes_on_the_cpu(logit_rows=64)
     ordered, shuffled = (fused(X[rows], Y[rows]).report for rows in (Y.argsort(), torch.randperm(900)))
     assert ordered.passes <= 1.25 * shuffled.passes
 
@@ -302,10 +302,10 @@ def test_rounded_passes_lead_and_only_exact_ones_certify(dtype, stalls, monkeypa
         assert stalls or head.report.passes <= exact.passes + 2
 
 
-def test_reads_of_the_device_do_not_grow_with_the_tiles(monkeypatch):
+def test_reads_of_the_device_do_not_grow_with_the_tiles(sizes_on_the_cpu):
     reads = []
     for rows in (900, 30):
-        monkeypatch.setitem(passes._TILE_ROWS, "cpu", (rows, rows))
+        sizes_on_the_cpu(logit_rows=rows)
         head = SketchedLinearHead(l2=1e-4)
         reads.append(count_work(lambda head=head: head.fit(X, Y))["reads"] / head.report.passes)
     assert max(reads) < 7

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 
 from torchsketch import SketchedLinearHead
 from torchsketch.losses import LOSSES
-from torchsketch.solvers.duality import dual_point, loss_and_fenchel_gap
+from torchsketch.solvers.duality import dual_point, loss_and_pairing
 from torchsketch.solvers.objective import Objective, Point
 
 
@@ -21,4 +21,5 @@ def test_the_slack_of_a_wrong_bias_is_what_the_right_one_would_gain():
     dual = dual_point(objective, Point(head.weight, head.bias, logits.T))
     gain = F.cross_entropy(logits, y) - F.cross_entropy(best, y)
     assert dual.weighted.sum(1).abs().max() < 1e-15
-    assert 0.999 * gain <= loss_and_fenchel_gap(objective, logits.T, dual)[1] < 3 * gain
+    loss, pairing = loss_and_pairing(objective, logits.T, dual)
+    assert 0.999 * gain <= loss - pairing + dual.conjugate < 3 * gain

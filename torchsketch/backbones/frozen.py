@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from torchsketch.backbones.adapters import Adapter
 from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.backbones.evaluating import Evaluating
-from torchsketch.backend.memory import send
-from torchsketch.backend.precision import is_mps, users_modes
+from torchsketch.backend.devices import sizes, traits
+from torchsketch.backend.precision import users_modes
 from torchsketch.backend.products import is_capturing
+from torchsketch.backend.transfers import send
 from torchsketch.features.base import FeatureMap, is_built_in
 
 _WRAPPERS = (nn.Sequential, nn.Flatten, nn.Identity)  # which leave the values as they are
@@ -145,10 +146,9 @@ class Frozen:
         """
         if isinstance(self.module, FeatureMap):
             return [inputs]
-        on_cpu, count = self.device.type == "cpu", inputs.shape[0]
+        usual, count = sizes(self.device), inputs.shape[0]
         vectors = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
-        most = (1024 if on_cpu else 8192) if vectors else (64 if on_cpu else 256)
-        step = max(min(most, (1 << (20 if on_cpu else 25)) * count // max(inputs.numel(), 1)), 2)
+        step = max(min(usual.backbone_inputs[vectors], usual.backbone_entries * count // max(inputs.numel(), 1)), 2)
         step = min(step, max(batch_rows, 1)) if self._is_foreign else step
         starts = list(range(0, max(count, 1), step))
         if step > 2 and count > 1 and starts[-1] == count - 1:
@@ -159,7 +159,7 @@ class Frozen:
         """Return the features of a block of inputs; they are `out` itself when the map can work in place."""
         module, inputs = self.module, send_inputs(inputs, self.device)
         in_place = out is not None and is_built_in(module) and not module.half_dtype and out.dtype == self._dtypes[0]
-        if in_place and not is_mps(self.device):  # MPS cannot multiply into a slice
+        if in_place and traits(self.device).multiplies_into_slices:
             return module.write(inputs, out)  # type: ignore[operator]
         parts = []
         with users_modes() if self._is_foreign else nullcontext(), Evaluating(self.parts):

@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsketch.backend.transfers import Later, fetch
+
 T = TypeVar("T")
 
 _PATIENCE = timedelta(days=1)
@@ -63,8 +65,16 @@ class Group:
 
         Every rank gets rank 0's values, so all of them take the same branch.
         """
-        values = self.broadcast(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).cpu().tolist()
+        values = self.later(scalars[0] if len(scalars) == 1 else torch.stack(scalars)).get().tolist()
         return values if isinstance(values, list) else [values]
+
+    def later(self, tensor: Tensor) -> Later:
+        """Ask for rank 0's `tensor` on the host, with the next read."""
+        return Later(self.broadcast(tensor))
+
+    def fetch(self, *tensors: Tensor) -> list[Tensor]:
+        """Return rank 0's tensors on the host, from one read."""
+        return fetch(*map(self.broadcast, tensors))
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's small Python value. Ranks that are early wait here, on the host."""

@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.devices import queues_work
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import gram, linear
+from torchsketch.backend.transfers import fetch, send
 
-_FEW = 64  # rows, for which the checks of an eigendecomposition would make a GPU wait several times
+_FEW = 64  # rows, up to which Cholesky factors orthonormalise faster than an eigendecomposition does on a CPU
+_SMALL = 512  # the side of a matrix that the host decomposes. A GPU is poorly filled by it, and would wait twice.
 
 
 def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
@@ -73,6 +77,15 @@ def cholesky(matrices: Tensor) -> Tensor:
     raise FloatingPointError(f"the Hessian overflows {matrices.dtype}; rescale the features or use float64")
 
 
+def unchecked_cholesky(matrices: Tensor, group: Group = ALONE) -> tuple[Tensor, Callable[[], bool]]:
+    """Return lower factors, and what tells whether they are sound. A GPU's answer comes with its next read."""
+    if not queues_work(matrices.device):
+        return cholesky(matrices), lambda: True
+    factors, failed = _cholesky_ex(matrices)
+    failures, total = group.later(failed), group.later(factors.sum())
+    return factors, lambda: not failures.get().any() and bool(total.get().isfinite())
+
+
 def nystrom_factor(kernel: Tensor, jitter: float = 0.0) -> Tensor:
     """Return the lower Cholesky factor of the `kernel` among some landmarks, which is overwritten.
 
@@ -97,6 +110,9 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     In float32 some processors return NaN without raising. The host then works in float64, and at last NumPy does.
     """
+    if len(matrix) <= _SMALL and not matrix.is_cpu:
+        values, vectors = eigh(*fetch(matrix))
+        return send(values, matrix.device), send(vectors, matrix.device)
     matrix = torch.lerp(matrix, matrix.T, 0.5)
     attempts: tuple[Callable[[], Any], ...] = (
         lambda: torch.linalg.eigh(matrix),
@@ -120,22 +136,42 @@ def whitener(products: Tensor, cutoff: float, group: Group = ALONE) -> Tensor:
 
 
 def _cholesky_qr(rest: Tensor, known: Tensor, group: Group) -> Tensor | None:
-    """Orthonormalise a few rows against `known` by CholeskyQR2.
+    """Orthonormalise rows of unit length against `known` by CholeskyQR2, with one read of the device.
 
-    Return None if they are not independent enough for it.
+    Many rows are seldom well conditioned, so they get a shifted round first (Fukaya et al.). Return None if the rows
+    are not independent enough for that.
     """
-    factors = []
-    for _ in range(2):
-        rest = torch.addmm(rest, rest @ known.T, known, alpha=-1)
-        factors.append(factor := group.broadcast(_cholesky_ex(rest @ rest.T)[0]))
+    factors, eps, is_many = [], torch.finfo(rest.dtype).eps, len(rest) > _FEW
+    is_zero = ~rest.any(1) if is_many else None  # as are the columns of a CountSketch that no row fell into
+    for shift in (10 * len(rest) * eps, 0, 0) if is_many else (0, 0):
+        rest = torch.addmm(rest, rest @ known.T, known, alpha=-1) if len(known) else rest
+        products = rest @ rest.T
+        if is_zero is not None:
+            products.diagonal().add_(shift or is_zero)
+        factors.append(factor := group.broadcast(_cholesky_ex(products)[0]))
         rest = solve_triangular(factor, rest, upper=False)
-    eps, identity = torch.finfo(rest.dtype).eps, torch.eye(len(rest), dtype=rest.dtype, device=rest.device)
-    # Each of these three ratios must be under 1, and one read of the device tells whether they are.
-    not_orthonormal = (rest @ rest.T - identity).abs().max() / (100 * eps)
-    changed_by_second_round = 4 * (factors[1] - identity).abs().max()
-    only_rounding = 30 * eps / factors[0].diagonal().abs().min()
-    worst = torch.stack([not_orthonormal, changed_by_second_round, only_rounding]).max()
-    return rest.contiguous() if group.read(worst)[0] < 1 else None
+    rest = rest.contiguous()
+    products = rest @ rest.T
+    if is_zero is None:  # so small that the host judges them
+        return rest if _is_orthonormal(*_errors(group.fetch(products, *(factor.mT for factor in factors)))) else None
+    products.diagonal().add_(is_zero)
+    is_zero, *errors = group.fetch(is_zero, *_errors([products, *factors]))
+    if not _is_orthonormal(*errors):
+        return None
+    return rest[send((~is_zero).nonzero()[:, 0], rest.device)] if is_zero.any() else rest
+
+
+def _errors(matrices: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """From a Gram matrix and its factors, return the first and last one's distance from I, and the pivots."""
+    ends = torch.stack([matrices[0], matrices[-1]])
+    ends.diagonal(0, 1, 2).sub_(1)
+    return torch.linalg.vector_norm(ends, torch.inf, (1, 2)), torch.stack([part.diagonal() for part in matrices[1:]])
+
+
+def _is_orthonormal(errors: Tensor, pivots: Tensor) -> bool:
+    """The result must be orthonormal, the last round must have changed little, and no row may be mere rounding."""
+    eps = torch.finfo(pivots.dtype).eps
+    return bool(errors[0] < 100 * eps and errors[1] < 0.25 and pivots.prod(0).abs().min() > 30 * eps)
 
 
 def orthonormalise(
@@ -150,12 +186,15 @@ def orthonormalise(
     eps, tiny = torch.finfo(vectors.dtype).eps, torch.finfo(vectors.dtype).tiny
     known = vectors[:0] if basis is None else basis
     found = vectors[:0]
-    rest = vectors if overwrite else vectors.clone()
-    for order in (torch.inf, 2):  # the first keeps the squares of the second in range
-        rest /= torch.linalg.vector_norm(rest, order, 1, keepdim=True).clamp_min(tiny)
+    rest = vectors if overwrite else torch.empty_like(vectors)
+    if queues_work(rest.device) and (wide := accumulation_dtype(rest.device)) != rest.dtype:
+        torch.div(vectors, torch.linalg.vector_norm(vectors, 2, 1, True, dtype=wide).clamp_min_(tiny), out=rest)
+    else:  # the first scaling keeps the squares of the second in range
+        F.normalize(F.normalize(vectors, torch.inf, 1, tiny, out=rest), 2, 1, tiny, out=rest)
 
-    few = len(known) > 0 and 0 < len(rest) <= min(_FEW, rest.shape[1] - len(known))
-    if few and (quick := _cholesky_qr(rest, known, group)) is not None:
+    is_quicker = queues_work(rest.device) or (len(known) > 0 and len(rest) <= _FEW)
+    has_room = 0 < len(rest) <= rest.shape[1] - len(known)
+    if is_quicker and has_room and (quick := _cholesky_qr(rest, known, group)) is not None:
         return quick
 
     def project(part: Tensor) -> Tensor:

@@ -1,20 +1,19 @@
 """Matrices that are read in blocks of rows. Under `torch.distributed`, each rank holds its own rows."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.cuda import has_tensor_cores
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.group import ALONE, Group
-from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import matmul, rmatmul
+from torchsketch.backend.transfers import send
 
 Blocks = Iterator[tuple[slice | Tensor, Tensor]]
-_BLOCK = 1 << 22  # entries that come out of a product at a time
-_COPIED, _COPIED_ON_A_GPU = {"cpu": 1 << 21}, 1 << 24  # entries that are cast, or cross to the device, at a time
-_AT_ONCE = {"cpu": 1 << 22}  # entries; a larger result is written in blocks into memory with huge pages
 
 
 class ChosenRows:
@@ -50,9 +49,16 @@ class RowBlocks(ABC):
         A block may be overwritten by the next one, and may be the user's own memory, so callers must not write to it.
         """
 
-    def stored_blocks(self) -> Blocks:
+    def stored_blocks(self, vectors: int = 1) -> Blocks:
         """As `blocks`, but half precision may stay as it is stored."""
-        return self.blocks()
+        return self.blocks(vectors)
+
+    def operands(self, vectors: int = 1) -> Blocks:
+        """As `blocks`, for `matmul` and `rmatmul` alone. Half precision stays where tensor cores can multiply it.
+
+        Their sums round towards zero, so the logits of a final certificate never come from these.
+        """
+        return self.blocks(vectors)
 
     def matmul(self, vectors: Tensor) -> Tensor:
         """Return vectors @ Aᵀ, of shape (c, n_rows), for `vectors` of shape (c, n_columns)."""
@@ -70,7 +76,7 @@ class RowBlocks(ABC):
 
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some distinct rows, on the device. Unless they are one tensor, that takes a pass."""
-        chosen = ChosenRows(indices.to(self.device), self.n_rows, self.n_columns, self.dtype)
+        chosen = ChosenRows(send(indices, self.device), self.n_rows, self.n_columns, self.dtype)
         for rows, block in self.blocks(self.n_columns):
             chosen.offer(rows, block)
         return chosen.values
@@ -110,24 +116,29 @@ class Matrix(RowBlocks):
         block = send(stored, self.device).to(self.dtype)
         return block if self.offset is None else block.sub_(self.offset)
 
-    def blocks(self, vectors: int = 1) -> Blocks:
+    def _spans(self, vectors: int, is_copied: bool) -> Iterator[slice]:
         self.passes += 1
-        step = max(_BLOCK // max(vectors, 1), 1)
-        if not self._is_ready:
-            step = min(step, max(_COPIED.get(self.device.type, _COPIED_ON_A_GPU) // self.n_columns, 1))
-        for start in range(0, self.n_rows, step):
-            rows = slice(start, min(start + step, self.n_rows))
+        usual = sizes(self.device)
+        step = max(min(usual.block // max(vectors, 1), usual.copied // self.n_columns if is_copied else usual.block), 1)
+        return (slice(start, min(start + step, self.n_rows)) for start in range(0, self.n_rows, step))
+
+    def blocks(self, vectors: int = 1) -> Blocks:
+        for rows in self._spans(vectors, not self._is_ready):
             yield rows, self.read(self.values[rows])
 
-    def stored_blocks(self) -> Blocks:
-        if self.values.device != self.device or self.offset is not None:
-            return self.blocks()
-        self.passes += 1
-        return iter([(slice(0, self.n_rows), self.values)])
+    def stored_blocks(self, vectors: int = 1) -> Blocks:
+        if self.offset is not None:
+            return self.blocks(vectors)
+        spans = self._spans(vectors, self.values.device != self.device)
+        return ((rows, send(self.values[rows], self.device)) for rows in spans)
+
+    def operands(self, vectors: int = 1) -> Blocks:
+        is_half = self.values.dtype != self.dtype and has_tensor_cores(self.device, self.values.dtype)
+        return self.stored_blocks(vectors) if is_half else self.blocks(vectors)
 
     def _at_once(self, vectors: int) -> bool:
         """Return whether to multiply the whole matrix in one call, and if so count that as a pass."""
-        fits = self._is_ready and self.n_rows * vectors <= _AT_ONCE.get(self.device.type, math.inf)
+        fits = self._is_ready and self.n_rows * vectors <= sizes(self.device).block
         self.passes += fits
         return fits
 
@@ -139,7 +150,7 @@ class Matrix(RowBlocks):
 
     def take(self, indices: Tensor) -> Tensor:
         """Return a copy of some rows, on the device."""
-        return self.read(self.values.index_select(0, indices.to(self.values.device)))
+        return self.read(self.values.index_select(0, send(indices, self.values.device)))
 
 
 class Sample(RowBlocks):
@@ -151,7 +162,8 @@ class Sample(RowBlocks):
         self.dtype, self.device, self.group = matrix.dtype, matrix.device, matrix.group
 
     def blocks(self, vectors: int = 1) -> Blocks:
-        step = max(_BLOCK // self.n_columns, 128)
+        usual = sizes(self.device)
+        step = max(min(usual.block, 2 * usual.copied) // self.n_columns, 128)
         for start in range(0, self.n_rows, step):
             rows = slice(start, min(start + step, self.n_rows))
             yield rows, self._matrix.take(self._indices[rows])
@@ -171,7 +183,9 @@ class Promoted(RowBlocks):
         return self._rows.passes
 
     def blocks(self, vectors: int = 1) -> Blocks:
-        for rows, block in subdivided(self._rows.blocks(vectors), max(_BLOCK // 4 // self.n_columns, 64)):
+        for rows, block in subdivided(
+            self._rows.blocks(vectors), max(sizes(self.device).copied // 2 // self.n_columns, 64)
+        ):
             yield rows, block.to(self.dtype)
 
 

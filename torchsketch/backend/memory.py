@@ -13,11 +13,11 @@ import psutil
 import torch
 from torch import Tensor
 
+from torchsketch.backend import cuda
 from torchsketch.backend.checks import one_of
+from torchsketch.backend.devices import HOST, traits
 from torchsketch.backend.files import disk_errors
-from torchsketch.backend.precision import is_mps
 
-HOST = torch.device("cpu")
 Memory = int | float | str | Mapping[str, int | float | str] | None
 
 CACHE_SHARE = 0.75  # of the budget, that cached features may take; the rest is for the subspace
@@ -44,15 +44,6 @@ def allocate_on_disk(shape: tuple[int, ...], dtype: torch.dtype, folder: Path) -
             os.posix_fallocate(file.fileno(), 0, size)
         mapped = np.memmap(file, np.uint8, "r+", shape=(size,))
     return torch.from_numpy(mapped).view(dtype)[: math.prod(shape)].view(shape)
-
-
-def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Copy to `device` as stored, or as MPS can hold it; from the host to CUDA, pinned and without waiting."""
-    if is_mps(device) and tensor.device != device:
-        tensor = tensor.to_dense().to(torch.float32 if tensor.dtype == torch.float64 else tensor.dtype)
-    if tensor.device.type == "cpu" and device.type == "cuda" and tensor.layout == torch.strided:
-        return tensor.contiguous().pin_memory().to(device, non_blocking=True)  # a view would pin its whole span
-    return tensor.to(device)
 
 
 def parse_size(size: int | float | str) -> int:
@@ -97,10 +88,8 @@ def _launched_here() -> int:
 
 def _free(device: torch.device, neighbours: int) -> float:
     if device.type == "cuda":
-        (free, total), in_use = torch.cuda.mem_get_info(device), torch.cuda.memory_allocated(device)
-        own_share = torch.cuda.get_per_process_memory_fraction(device) * total  # beyond which the allocator refuses
-        return min(free + torch.cuda.memory_reserved(device), own_share) - in_use
-    shared_by = max(_launched_here(), neighbours) * (2 if device.type == "mps" else 1)
+        return cuda.free_bytes(device)
+    shared_by = max(_launched_here(), neighbours) * (2 if traits(device).shares_host_memory else 1)
     return min(psutil.virtual_memory().available, _container_room()) / shared_by
 
 

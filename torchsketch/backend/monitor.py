@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torchsketch.backend.memory import HOST
-from torchsketch.backend.precision import synchronise
+from torchsketch.backend.clock import StageClock
+from torchsketch.backend.devices import HOST
 
 _COLUMNS = 80
 _REDRAW_SECONDS = 0.1
@@ -24,11 +24,11 @@ class Monitor:
     """
 
     def __init__(self, show: bool | None = False, device: torch.device = HOST, tol: float = 1e-4) -> None:
-        self.seconds: dict[str, float] = {}
-        self._device, self._tol = device, tol
+        self._clock, self._tol = StageClock(device), tol
+        self._stages: list[str] = []  # that have begun and not ended, the innermost last
         self._started = time.perf_counter()
         self._drawn = -math.inf
-        self._stage, self._round, self._pass, self._rows, self._total = "prepare", 1, 0, 0, 0
+        self._round, self._pass, self._rows, self._total = 1, 0, 0, 0
         self._steps: list[int] | None = None  # of learning a kernel: those done, and all
         self._l2: float | None = None
         self._gaps: tuple[float, float] | None = None  # the largest for this l2, and the latest
@@ -44,10 +44,14 @@ class Monitor:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    @property
+    def seconds(self) -> dict[str, float]:
+        return self._clock.seconds()
+
     def _draw(self, now: bool = False) -> None:
         if self._bar is None or self._bar.disable or (not now and self.elapsed < self._drawn + _REDRAW_SECONDS):
             return
-        text = f"{self._stage:<8} round {self._round}, pass {self._pass}, "
+        text = f"{(self._stages or ['prepare'])[-1]:<8} round {self._round}, pass {self._pass}, "
         if self._steps is not None:
             text = f"learning the kernel, step {self._steps[0]}"
             share = self._steps[0] / self._steps[1]
@@ -63,12 +67,14 @@ class Monitor:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Count the body's seconds under `name`, less those of any stage inside it."""
-        outer, self._stage, before = self._stage, name, self.elapsed - sum(self.seconds.values())
+        self._stages.append(name)
+        self._clock.begin(name)
         self._draw()
-        yield
-        synchronise(self._device)
-        self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed - sum(self.seconds.values()) - before
-        self._stage = outer
+        try:
+            yield
+        finally:
+            self._stages.pop()
+        self._clock.begin(self._stages[-1] if self._stages else None)
 
     def start_learning(self, count: int) -> Callable[[], None]:
         steps = self._steps = [0, count]

@@ -9,20 +9,17 @@ from typing import Any
 
 import torch
 
+from torchsketch.backend.devices import traits
 from torchsketch.backend.long_products import ChunkedProducts
 
-MPS_TYPES = {"mps"}  # the devices that are treated as Apple's; tests add a stand-in
 # Inside `full_precision`, this holds functions that re-enter the caller's autocast and default device.
 _users_modes: ContextVar[tuple[Callable[[], Any], ...] | None] = ContextVar("the caller's modes", default=None)
-
-
-def is_mps(device: torch.device) -> bool:
-    return device.type in MPS_TYPES
+_owner: ContextVar[int | None] = ContextVar("the thread that entered it", default=None)
 
 
 def accumulation_dtype(device: torch.device) -> torch.dtype:
     """Return the type for long sums on `device`. That is float64, except on MPS, which has none."""
-    return torch.float32 if is_mps(device) else torch.float64
+    return torch.float64 if traits(device).has_float64 else torch.float32
 
 
 def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -103,6 +100,15 @@ class _SharedExactProducts:
             if not self._inside:
                 self._restore.close()
 
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Step out for the body, which gets the user's switches unless another thread is inside."""
+        self.__exit__()
+        try:
+            yield
+        finally:
+            self.__enter__()
+
 
 _EXACT_PRODUCTS = _SharedExactProducts()
 
@@ -122,7 +128,11 @@ def without_autocast(device: torch.device) -> Iterator[None]:
 @contextmanager
 def exact_products(device: torch.device) -> Iterator[None]:
     """Turn off autocast and TF32, and on MPS keep products short enough to be right. Gradients still flow."""
-    with without_autocast(device), _EXACT_PRODUCTS, ChunkedProducts() if is_mps(device) else nullcontext():
+    with (
+        without_autocast(device),
+        _EXACT_PRODUCTS,
+        nullcontext() if traits(device).sums_long_products else ChunkedProducts(),
+    ):
         yield
 
 
@@ -142,22 +152,23 @@ def full_precision(device: torch.device) -> Iterator[None]:
             modes.append(partial(torch.device, default))
             stack.enter_context(torch.device("cpu"))
         stack.callback(_users_modes.reset, _users_modes.set(tuple(modes)))
+        stack.callback(_owner.reset, _owner.set(threading.get_ident()))
         yield
 
 
 @contextmanager
 def users_modes() -> Iterator[None]:
-    """Give the caller's autocast and default device back to code of the user's, which may rely on them."""
+    """Give the caller's autocast, TF32 and default device back to code of the user's, which may rely on them."""
     with ExitStack() as stack:
-        for mode in _users_modes.get() or ():
+        modes = _users_modes.get()
+        for mode in modes or ():
             stack.enter_context(mode())
+        if (
+            modes is not None and _owner.get() == threading.get_ident()
+        ):  # a thread that fetches runs beside our products
+            stack.enter_context(_EXACT_PRODUCTS.suspended())
+        stack.callback(_users_modes.reset, _users_modes.set(None))
         yield
-
-
-def synchronise(device: torch.device) -> None:
-    """Wait for queued work, so that a clock reads true."""
-    if device.type in ("cuda", "mps"):
-        torch.accelerator.synchronize(device)
 
 
 def call_exactly(function: Callable[..., torch.Tensor], device: torch.device, *args: Any, **named: Any) -> torch.Tensor:
@@ -172,3 +183,8 @@ def call_exactly(function: Callable[..., torch.Tensor], device: torch.device, *a
         with torch.autocast(device.type, enabled=False):
             return function(*args, **named)
     return function(*args, **named)
+
+
+def without_denormals(values: torch.Tensor, least: float) -> torch.Tensor:
+    """Raise `values` to `least` in place, on a CPU only. There, products of tiny numbers are very slow."""
+    return values.clamp_min_(least) if values.is_cpu else values

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
-
 
 @dataclass(frozen=True)
 class Prices:
@@ -28,12 +26,8 @@ class Prices:
 
 CPU = Prices(read=36, logit=800, launch=1e8, cholesky=0.7, eigh=25, triangle=1.15)
 
-# Not measured. NVIDIA's data sheet gives an A100 19.5 TFLOP/s in float32, 1,555 GB/s from its memory and 32 GB/s each
-# way over PCIe 4, which makes `read` and BUS. The others are guesses: a hundred operators of 5 µs, factorisations that
-# fill a GPU badly, and a Gram matrix computed whole.
-GPU = Prices(read=50, logit=1000, launch=1e10, cholesky=3, eigh=100, triangle=2)
-BUS = 2400  # an entry that is held on the host
-
-
-def prices_on(device: torch.device) -> Prices:
-    return CPU if device.type == "cpu" else GPU
+# Not measured; `torchsketch check` prints a device's own beside these. NVIDIA's data sheet gives an H100 67 TFLOP/s in
+# float32, 3.35 TB/s from its memory and 64 GB/s each way over PCIe 5, which makes `read` and BUS. The others are
+# guesses: sixty operators of 7 µs, factorisations that fill a GPU badly, and a Gram matrix computed whole.
+GPU = Prices(read=80, logit=1600, launch=3e10, cholesky=6, eigh=200, triangle=2)
+BUS = 4200  # an entry that is held on the host

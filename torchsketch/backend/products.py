@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend import cuda
 from torchsketch.backend.memory import allocate
 
 _PANEL, _GRAM_RUN = 256, 2048  # rows of a triangle, and terms of its sums, that are computed at a time
@@ -33,13 +34,30 @@ _AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def pieces(tensor: Tensor, size: int) -> list[Tensor]:
-    """Return runs of `size` rows, as slices: some backends lack `split` and `unbind`."""
+    """Return runs of `size` rows. Unlike the results of `split`, these may be written to under autograd."""
     return [tensor[start : start + size] for start in range(0, max(len(tensor), 1), size)]
+
+
+def joined(parts: list[Tensor], axis: int = 0) -> Tensor:
+    """As `torch.cat`, but a single part is not copied."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
 
 
 def is_capturing() -> bool:
     """Return whether a graph is being compiled or traced. A Python loop over the batch would then fix its size."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Return whether a branch on its values would neither make a device wait nor be frozen into a graph."""
+    return tensor.is_cpu and not is_capturing()
+
+
+def largest_or_zero(values: Tensor, axis: int) -> Tensor:
+    """Return the rectified maxima along an axis. A CPU compares bits faster, which order positive floats alike."""
+    if values.dtype == torch.float32 and is_free_to_read(values) and not values.requires_grad:
+        return values.view(torch.int32).amax(axis).view(torch.float32).relu()
+    return values.amax(axis).relu()
 
 
 def batch_pieces(batch: Tensor, size: int) -> list[Tensor]:
@@ -152,13 +170,18 @@ def _matmul_on_amd(block: Tensor, vectors: Tensor) -> Tensor:
 
 
 def matmul(block: Tensor, vectors: Tensor, bias: Tensor | None = None) -> Tensor:
-    """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows), which is contiguous if a `bias` (c, 1) is added."""
+    """Return vectors @ blockᵀ: (rows, d) and (c, d) give (c, rows).
+
+    With a `bias` (c, 1) these are logits, and are laid out as the device's softmax reads them fastest.
+    """
     if bias is not None:
         if block.is_cpu or block.layout != torch.strided:
             return matmul(block, vectors).contiguous().add_(bias)
-        return torch.addmm(bias, vectors, block.T)
+        return torch.addmm(bias.T, block, vectors.T).T
     if block.layout != torch.strided:
         return (block @ vectors.T).T
+    if block.dtype != vectors.dtype:
+        return cuda.split_product(vectors, block.T)
     if (_AMD and _is_large_on_cpu(block) and len(vectors)) or _needs_avx512(block, len(vectors)):
         return _matmul_on_amd(block, vectors)
     if not _is_thin_on_cpu(block, len(vectors)):
@@ -171,6 +194,8 @@ def rmatmul(block: Tensor, factors: Tensor) -> Tensor:
     """Return factors @ block: (rows, d) and (c, rows) give (c, d)."""
     if block.layout != torch.strided:
         return (block.t() @ factors.T).T
+    if block.dtype != factors.dtype:
+        return cuda.split_product(factors, block)
     if _needs_avx512(block, len(factors)) and (product := _onednn_linear(factors, block.T)) is not None:
         return product
     if (runs := _runs(block, len(factors))) is not None:
@@ -187,17 +212,6 @@ def rmatmul(block: Tensor, factors: Tensor) -> Tensor:
     for part, rows in zip(parts, block[:even].unflatten(0, (threads, tiles, _TILE)).unbind(1), strict=True):
         total.baddbmm_(part, rows)
     return total.sum(0).addmm_(factors[:, even:], block[even:])
-
-
-def has_tensor_cores(device: torch.device) -> bool:
-    """Whether float16 operands can give a float32 product there, without the process-wide TF32 switch.
-
-    Torch refuses that product while it may accumulate in float16, and on ROCm before version 2.9.
-    """
-    if device.type != "cuda" or not hasattr(torch.ops.aten.mm, "dtype"):
-        return False
-    is_refused = torch.backends.cuda.matmul.allow_fp16_accumulation or (torch.version.hip and torch.__version__ < "2.9")
-    return not is_refused and torch.cuda.get_device_capability(device)[0] >= 7
 
 
 def half_matmul(left: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.backend.memory import HOST
+from torchsketch.backend.devices import HOST, TRAITS
+from torchsketch.backend.transfers import send
 
 
 class Stream(IntEnum):
@@ -39,7 +40,7 @@ class Random:
 
     def __init__(self, *keys: int, device: torch.device = HOST) -> None:
         self.keys, self.device = keys, device
-        self._home = device if device.type in ("cuda", "mps") else HOST  # others have no generator
+        self._home = device if device.type in TRAITS else HOST  # others may have no generator
         self.generator = torch.Generator(self._home).manual_seed(_mix(*keys))
 
     def normal(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -49,7 +50,7 @@ class Random:
     def uniform(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """Uniform on (0, 1]."""
         draw = torch.rand(shape, generator=self.generator, device=self._home, dtype=torch.float32)
-        return (1 - draw).to(self.device, dtype)
+        return send((1 - draw).to(dtype), self.device)
 
     def integers(self, high: int, *shape: int) -> Tensor:
         return torch.randint(high, shape, generator=self.generator, device=self._home).to(self.device)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
+from torchsketch.backend.transfers import fetch, send
 
 _WIDE = 20  # a column is wide if its variance is so many times that of a typical one
 FEW = 10  # at most one in so many rows can be an outlier
@@ -51,9 +52,9 @@ def outlier_rows(squares: Tensor, sample_weight: Tensor, group: Group = ALONE) -
 def inlier_indices(sample: Tensor) -> Tensor | None:
     """Return the indices of a batch's rows that are not outliers, or None if there are no outliers."""
     rows = sample.flatten(1).to(torch.promote_types(sample.dtype, torch.float32))
-    squares = torch.linalg.vector_norm(rows - typical_row(rows), dim=1).cpu().double().square()
+    squares = fetch(torch.linalg.vector_norm(rows - typical_row(rows), dim=1))[0].double().square()
     outliers = outlier_rows(squares, torch.ones_like(squares))
-    return None if outliers is None else (~outliers).nonzero()[:, 0].to(sample.device)
+    return None if outliers is None else send((~outliers).nonzero()[:, 0], sample.device)
 
 
 def column_reach(sample: Tensor) -> tuple[Tensor, Tensor]:

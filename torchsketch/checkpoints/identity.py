@@ -21,7 +21,7 @@ def resumed_search(problem: Problem, checkpoint: Checkpoint) -> Search:
     }
     groups = ""
     if data.groups is not None:
-        mine = (data.keys % 997).double() @ data.rows.raw_norms.cpu().double()
+        mine = (data.keys % 997).double() @ data.rows.raw_norms.double()
         groups = f"{float(data.rows.group.host_all_reduce(mine)):.5g}"
     search_fingerprint = {
         "validation": "" if validation is None else validation.summary,

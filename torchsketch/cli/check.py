@@ -16,9 +16,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import __version__
 from torchsketch.backend.counting import count_work
+from torchsketch.backend.cuda import has_tensor_cores
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.products import has_tensor_cores
 from torchsketch.backend.random import Random
 from torchsketch.cli import race
 from torchsketch.cli.options import device_of

@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import positive
+from torchsketch.backend.devices import synchronise
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.memory import Budget
-from torchsketch.backend.precision import full_precision, synchronise
+from torchsketch.backend.precision import full_precision
 from torchsketch.cli import baselines, train
 from torchsketch.cli.models import build_head
 from torchsketch.cli.options import device_of

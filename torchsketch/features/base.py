@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.memory import send
 from torchsketch.backend.precision import call_exactly, full_precision
 from torchsketch.backend.spread import inlier_indices
+from torchsketch.backend.transfers import send
 from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 
 CALIBRATION_ROWS = 2048
@@ -106,8 +106,7 @@ class FeatureMap(nn.Module, ABC):
             if (sample.isinf() if self.needs.padding else ~sample.isfinite()).any():
                 raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
             rule(self, send(sample, self.is_calibrated.device), sample_targets)
-            self.is_calibrated = torch.ones_like(self.is_calibrated)
-        self._read_buffers()
+            self.is_calibrated, self._calibrated = torch.ones_like(self.is_calibrated), True
         return self
 
     @abstractmethod
@@ -128,7 +127,7 @@ class FeatureMap(nn.Module, ABC):
             if not converted.is_floating_point() or converted.dtype == tensor.dtype:
                 return converted
             self.half_dtype = converted.dtype if converted.dtype.itemsize < 4 else None
-            return tensor.to(converted.device) if self.half_dtype else converted
+            return send(tensor, converted.device) if self.half_dtype else converted
 
         return super()._apply(keeping_precision, recurse)  # type: ignore[no-any-return]
 

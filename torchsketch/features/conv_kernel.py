@@ -8,12 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsketch.backend.checks import check_int
-from torchsketch.backend.memory import send
-from torchsketch.backend.products import linear, pieces
+from torchsketch.backend.devices import HOST, sizes
+from torchsketch.backend.products import is_capturing, joined, linear, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import send
 from torchsketch.features.base import Needs
 from torchsketch.features.patches import band_units, principal_axes, random_patches, spherical_k_means
-from torchsketch.features.pooling import ROOT_FLOOR, TILE_FILTERS, PooledMap, gaussian_windows, tiles
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows, tiles
 from torchsketch.kernels.targets import CalibrationTargets
 
 _IMAGES, _PATCHES = 512, 30_000  # that a layer is fitted on
@@ -28,10 +29,10 @@ def _squared(values: Tensor) -> Tensor:
 
 def _windows(sides: Sequence[int], count: int, like: Tensor) -> Tensor:
     """Return the weights (count², places) of a grid of windows on a map with these `sides`."""
-    places = torch.arange(max(sides), device=like.device, dtype=like.dtype)
+    places = torch.arange(max(sides), device=like.device if is_capturing() else HOST, dtype=like.dtype)
     down = gaussian_windows(places[: sides[0]], sides[0], count)
     across = down if sides[1] == sides[0] else gaussian_windows(places[: sides[1]], sides[1], count)
-    return (down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1)
+    return send((down[:, None, :, None] * across[None, :, None, :]).flatten(2).flatten(0, 1), like.device)
 
 
 class _Layer(nn.Module):
@@ -49,32 +50,31 @@ class _Layer(nn.Module):
         self.register_buffer("bank", torch.zeros(filters, rank))
 
     def fit(self, maps: Tensor, random: Random, is_first: bool) -> None:
-        """Choose the whitening and the filters, on the host, so that every device gets the same ones.
+        """Choose the whitening and the filters. The random numbers are the host's, and so the same on every device.
 
         The few filters of a first layer are the commonest directions of fully whitened patches. The many of a second
         are Gaussian, and its patches are whitened in part.
         """
         (rank, channels, size, _), device = self.whitening.shape, self.bank.device
-        patches = random_patches(maps, size, min(_PATCHES, _PATCH_ENTRIES // (channels * size**2)), random).cpu()
+        patches = random_patches(maps, size, min(_PATCHES, _PATCH_ENTRIES // (channels * size**2)), random)
         mean = patches.mean(0)
-        axes, variances = principal_axes(patches.sub_(mean), _RIDGE)
-        whitening = (axes * variances ** (-0.5 if is_first else -0.3))[:, -rank:]
+        axes, variances, spreads = principal_axes(patches.sub_(mean), _RIDGE)
+        scales = variances[-rank:] ** (-0.5 if is_first else -0.3)
+        energy = float(spreads[-rank:] @ scales.square())  # the mean of ‖z‖²
+        whitening = send(axes[:, -rank:] * scales / (energy**0.5 if energy > 1e-6 else 1), device)
         z = patches @ whitening
         energies = z.square().sum(1)
-        norm = energies.mean().sqrt() if energies.mean() > 1e-6 else torch.ones(())
-        whitening, z, energies = whitening / norm, z / norm, energies / norm**2
         # Half of the patches are drawn in proportion to their energy, so that blank ones are rare. Each has its own
         # key, so that rounding in one does not change the others' luck, and another machine draws the same ones.
-        drawn = (energies / (1e-9 - random.uniform(len(z)).log())).topk(len(z) // 2).indices
-        z = z[drawn] * (energies[drawn, None] + _FAINT).rsqrt()
+        drawn = (energies / send(1e-9 - random.uniform(len(z)).log(), device)).topk(len(z) // 2).indices
+        z = z[drawn] * (energies[drawn, None] + _FAINT).rsqrt_()
         if is_first:
             bank = spherical_k_means(z, len(self.bank), random)
         else:  # drawn among the patches' own entries, so the signs that LAPACK gave the axes do not matter
             gaussian = random.normal(len(self.bank), len(axes), dtype=z.dtype) @ axes[:, -rank:]
-            bank = F.normalize(gaussian * z.square().mean(0).sqrt())
-        bank /= (bank @ (z.T @ z / len(z)) * bank).sum(1, keepdim=True).clamp_min(1e-3 / rank).sqrt()
-        self.whitening = send(whitening.T.reshape(self.whitening.shape).contiguous(), device)
-        self.offset, self.bank = send(-mean @ whitening, device), send(bank, device)
+            bank = F.normalize(send(gaussian, device) * z.square().mean(0).sqrt())
+        self.bank = bank / (bank @ (z.T @ z / len(z)) * bank).sum(1, keepdim=True).clamp_min(1e-3 / rank).sqrt()
+        self.whitening, self.offset = whitening.T.reshape(self.whitening.shape).contiguous(), -mean @ whitening
 
     def whitened(self, maps: Tensor) -> Tensor:
         """Return z / √‖z‖ for each patch of (n, channels, height, width), as (n, height, width, rank)."""
@@ -113,7 +113,7 @@ class _Branch(nn.Module):
     def forward(self, maps: Tensor, windows: Tensor) -> Tensor:
         """Return the roots (n, windows, filters) of the second responses' means in the `windows`."""
         whitened, windows, means = self.second.whitened(maps).flatten(1, 2), windows.expand(maps.shape[0], -1, -1), []
-        for bank in pieces(self.second.bank, TILE_FILTERS) if maps.is_cpu else [self.second.bank]:
+        for bank in pieces(self.second.bank, sizes(maps.device).filters):
             products = linear(whitened, bank)
             positive = windows.bmm(_squared(products.relu()))
             means += [positive, positive.baddbmm(windows, _squared(products), beta=-1)]
@@ -204,21 +204,21 @@ class ConvKernelFeatures(PooledMap):
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         chunks = self._chunks(sample[:: max(len(sample) // _IMAGES, 1)])
-        images, random = torch.cat(chunks), Random(self.settings["seed"], Stream.CONV_KERNEL)
+        images, random = joined(chunks), Random(self.settings["seed"], Stream.CONV_KERNEL)
         self.centre, self.unit = (send(part.to(self.unit.dtype), self.unit.device) for part in band_units(images))
         enough = 4 * _PATCHES // self._places(images.shape) + 64  # images, whose first maps are all held at once
         some = self._chunks(images[:: max(len(images) // enough, 1)])
         for branch in self.branches:
             branch.first.fit(branch.seen(self._scaled(images)), random, is_first=True)
-            branch.second.fit(torch.cat([branch.maps(self._scaled(chunk)) for chunk in some]), random, is_first=False)
-        self._choose_scale(torch.cat([self._pooled(chunk) for chunk in chunks]))
+            branch.second.fit(joined([branch.maps(self._scaled(chunk)) for chunk in some]), random, is_first=False)
+        self._choose_scale(joined([self._pooled(chunk) for chunk in chunks]))
 
     def forward(self, images: Tensor) -> Tensor:
         self._require_calibration()
-        return self._standardised(torch.cat([self._pooled(chunk) for chunk in self._chunks(images)]))
+        return self._standardised(joined([self._pooled(chunk) for chunk in self._chunks(images)]))
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
         chunks = self._chunks(inputs)
         for chunk, part in zip(chunks, pieces(out, max(len(chunks[0]), 1)), strict=True):
-            part.copy_(self._standardised(self._pooled(chunk)))
+            torch.mul(self._pooled(chunk).sub_(self.mean), self.scale, out=part)
         return out

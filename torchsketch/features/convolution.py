@@ -9,12 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import check_int, one_of
+from torchsketch.backend.devices import HOST, sizes
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.memory import HOST
 from torchsketch.backend.products import linear, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import send
 from torchsketch.features.patches import random_patches
-from torchsketch.features.pooling import ROOT_FLOOR, TILE_FILTERS, PooledMap, box_windows, tiles
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows, tiles
 from torchsketch.kernels.targets import CalibrationTargets
 
 _UNLIKE_UNITS = 20  # times the deviation of another band
@@ -36,7 +37,7 @@ def _pool(images: Tensor, norms: Tensor, filters: Tensor, down: Tensor, across: 
     windows = images.permute(0, 2, 3, 1).contiguous().unfold(1, size, 1).unfold(2, size, 1)
     patches = windows.permute(0, 1, 2, 4, 5, 3).flatten(3) / norms[..., None]
     mean_patches, parts = pooled(patches), []
-    for some in pieces(bank, TILE_FILTERS) if images.is_cpu else [bank]:
+    for some in pieces(bank, sizes(images.device).filters):
         responses = linear(patches, some)
         negative = pooled(responses.clamp_min_(-1)) - linear(mean_patches, some)
         parts.append(torch.stack([pooled(responses.clamp_min_(1)) - 1, negative], 1))
@@ -144,7 +145,7 @@ class RandomConvFeatures(PooledMap):
         self.floor = torch.where(contrast > 0, 0.05 * contrast, 1)
         patches = patches * (patches.square().sum(1, keepdim=True) + self.floor.square()).rsqrt()
         if self.settings["init"] == "gaussian":
-            self.filters = random.normal(*self.filters.shape, dtype=images.dtype).to(images.device) * 2
+            self.filters = send(random.normal(*self.filters.shape, dtype=images.dtype), images.device) * 2
         else:
             identity = torch.eye(patches.shape[1], device=images.device, dtype=images.dtype)
             covariance = patches.T @ patches / len(patches) + _RIDGE * identity

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
+from torchsketch.backend.devices import queues_work, sizes
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import is_capturing, linear, pieces, write_linear
 from torchsketch.backend.random import Random, Stream
@@ -17,7 +18,6 @@ from torchsketch.kernels.radial import MATERN, RADIAL, Gamma
 from torchsketch.kernels.targets import CalibrationTargets
 
 _FAR = 256  # length scales from the origin, beyond which float32 blurs an angle
-_TILE = {"cpu": 1 << 18}  # angles transformed at a time, so that they stay in cache
 
 
 class RandomFourierFeatures(RowMap):
@@ -113,7 +113,7 @@ class RandomFourierFeatures(RowMap):
         if self.structure == "dense":
             rows, phases = self._scaled(inputs)
             angles = linear(rows, self.frequencies, phases)
-        elif is_capturing() or inputs.requires_grad or inputs.device.type != "cpu":
+        elif is_capturing() or inputs.requires_grad or queues_work(inputs.device):
             angles = self._structured_angles(*self._scaled(inputs))
         else:
             return self.write(inputs, allocate((len(inputs), self.out_features), self.phases.dtype, inputs.device))
@@ -124,7 +124,7 @@ class RandomFourierFeatures(RowMap):
         (rows, phases) = self._scaled(inputs)
         pairs = len(self.phases)
         dense = self.structure == "dense"
-        step = max(len(rows) if dense else _TILE.get(rows.device.type, 1 << 26) // self.signs[0].numel(), 1)
+        step = max(len(rows) if dense else sizes(rows.device).small_tile // self.signs[0].numel(), 1)
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
             if dense:
                 angles = write_linear(some, self.frequencies, phases, part[:, :pairs])

@@ -7,11 +7,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import one_of
+from torchsketch.backend.devices import sizes, traits
 from torchsketch.backend.linalg import cholesky, cholesky_solve, nystrom_factor, triangular_inverse
-from torchsketch.backend.memory import allocate, send
-from torchsketch.backend.precision import accumulation_dtype, is_mps
+from torchsketch.backend.memory import allocate
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import gram, is_capturing, linear, pieces
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import send
 from torchsketch.features.base import Needs
 from torchsketch.features.row_map import RowMap
 from torchsketch.kernels.learning import WIDE, distinct_rows, standardised, standardised_targets
@@ -19,7 +21,6 @@ from torchsketch.kernels.radial import MATERN, RADIAL, Gamma, matern, matern_ter
 from torchsketch.kernels.targets import CalibrationTargets
 
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
-_TILE = {"cpu": 1 << 17}  # entries of the kernel at a time, so that they stay in cache
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero
 _FEW_COLUMNS = 64  # for which distances in float64 cost little beside the exponential
 _WIDEST = 0.25  # times the learnt γ
@@ -106,18 +107,18 @@ class NystromFeatures(RowMap):
         if sample_targets is not None and sample_targets.groups is not None:  # so that whole groups are held out below
             is_held = torch.isin(sample_targets.groups[places], _last_groups(sample_targets.groups[places], random))
             places = places[is_held.int().argsort(stable=True)]
-        rows = rows[places.to(rows.device)]
+        rows = rows[send(places, rows.device)]
         if self.learns and sample_targets is not None and len(rows) > max(count, _FEWEST_FOR_A_PILOT):
             misfits = self._suit_gamma(rows, sample_targets.take(places))
             draws = random.uniform(len(rows)).log().neg().clamp_min(1e-30)  # to sample in proportion to the misfits
-            rows = rows[((misfits + _EVEN * misfits.mean() + 1e-30) / draws).topk(count).indices.to(rows.device)]
+            rows = rows[send(((misfits + _EVEN * misfits.mean() + 1e-30) / draws).topk(count).indices, rows.device)]
         points, spare = rows[:count] * self.gamma.sqrt(), max(count - len(rows), 0)
         self.points = F.pad(points, (0, 0, 0, spare))
         self.whitening = F.pad(self._whitening(points), (0, spare, 0, spare)).contiguous()
 
     def _block(self, rows: Tensor, points: Tensor, out: Tensor | None = None) -> Tensor:
         out = allocate((len(rows), len(points)), rows.dtype, rows.device) if out is None else out
-        step = max(_TILE.get(rows.device.type, 1 << 26) // len(points), min(self.in_features, 512))
+        step = max(sizes(rows.device).small_tile // 2 // len(points), min(self.in_features, 512))
         for some, part in zip(pieces(rows, step), pieces(out, step), strict=True):
             part.copy_(self._kernel(some, points))
         return out
@@ -162,7 +163,7 @@ class NystromFeatures(RowMap):
         return self._centred(inputs) * self.gamma.sqrt()
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if is_capturing() or inputs.requires_grad or is_mps(inputs.device):
+        if is_capturing() or inputs.requires_grad or not traits(inputs.device).multiplies_into_slices:
             return self._kernel(self._scaled(inputs), self.points) @ self.whitening.T
         return self.write(inputs, allocate((len(inputs), self.out_features), self.centre.dtype, inputs.device))
 

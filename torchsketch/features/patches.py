@@ -4,21 +4,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import gram, linear, pieces
+from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.products import gram, joined, linear, pieces
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import fetch, send
 
 _ROUNDS = 5  # of k-means
 
 
 def band_units(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the deviation (c,) of each band of (n, c, …), without NaN, in float64 on the host.
-
-    A constant band has the deviation 1.
-    """
-    bands = [band[~band.isnan()].double() for band in sample.cpu().transpose(0, 1)]
-    deviation, mean = torch.tensor([torch.std_mean(band, correction=0) for band in bands], dtype=torch.float64).T
-    return mean, torch.where(deviation > 0, deviation, 1)
+    """Return the mean and the deviation (c,) of each band of (n, c, …), without NaN; 1 if it is constant."""
+    values, axes = sample.to(accumulation_dtype(sample.device)), (0, *range(2, sample.ndim))
+    mean = values.nanmean(axes, keepdim=True)
+    deviation = (values - mean).square_().nanmean(axes).sqrt_()
+    return mean.flatten(), torch.where(deviation > 0, deviation, 1)
 
 
 def deviations(rows: Tensor) -> Tensor:
@@ -29,28 +30,31 @@ def deviations(rows: Tensor) -> Tensor:
 def random_patches(images: Tensor, size: int, count: int, random: Random) -> Tensor:
     """Return `count` patches (count, channels·size²) from anywhere in the images (n, channels, height, width)."""
     windows = images.unfold(2, size, 1).unfold(3, size, 1)
-    image, top, left = (random.integers(windows.shape[axis], count).to(images.device) for axis in (0, 2, 3))
+    image, top, left = send(
+        torch.stack([random.integers(windows.shape[axis], count) for axis in (0, 2, 3)]), images.device
+    )
     return windows[image, :, top, left].flatten(1)
 
 
-def principal_axes(patches: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """Return the patches' principal axes as columns, the least first, and the variances along them.
+def principal_axes(patches: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the patches' principal axes as columns, the least first, and two sets of variances, all on the host.
 
-    Each variance is raised by `ridge` times their mean, so that whitening does not blow up an axis of mere noise.
+    The first are raised by `ridge` times their mean, so that whitening does not blow up an axis of mere noise.
     """
-    values, axes = eigh(gram(patches.T) / len(patches))
+    values, axes = eigh(fetch(gram(patches.T))[0] / len(patches))
     values = values.clamp_min(0)
-    return axes, values + ridge * torch.where(values.mean() > 1e-10, values.mean(), 1)
+    return axes, values + ridge * torch.where(values.mean() > 1e-10, values.mean(), 1), values
 
 
 def spherical_k_means(points: Tensor, count: int, random: Random) -> Tensor:
     """Return `count` unit vectors around which the points' directions gather. The points are in random order."""
     # Other points, and not noise, tell copies apart: the result then ignores the signs that LAPACK gave the axes.
-    centres = F.normalize(
-        points[torch.arange(count) % len(points)] + 0.01 * points[random.integers(len(points), count)]
+    firsts, others = send(
+        torch.stack([torch.arange(count) % len(points), random.integers(len(points), count)]), points.device
     )
+    centres, step = F.normalize(torch.add(points[firsts], points[others], alpha=0.01)), sizes(points.device).small_tile
     for _ in range(_ROUNDS):
-        matches = [linear(part, centres).max(1) for part in pieces(points, 512)]
-        best, nearest = map(torch.cat, zip(*matches, strict=True))
+        matches = [linear(part, centres).max(1) for part in pieces(points, step // 512)]
+        best, nearest = (joined(list(parts)) for parts in zip(*matches, strict=True))
         centres = F.normalize((1e-3 * centres).index_add_(0, nearest, points * best[:, None]))
     return centres

@@ -5,19 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.products import batch_pieces
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.patches import deviations
 
 ROOT_FLOOR = 1e-3  # under the square root of an average, since the root is steep at zero
-TILE_FILTERS = 256  # on a CPU, whose cache then holds a tile of responses between the operators that use it
-_TILE = {"cpu": 1 << 20}  # responses at a time
 
 
 def tiles(images: Tensor, places: int, filters: int) -> list[Tensor]:
     """Split a batch so that each part's responses, at so many places an image, fit a CPU's cache or fill a GPU."""
-    responses = places * (min(filters, TILE_FILTERS) if images.is_cpu else filters)
-    return batch_pieces(images, max(_TILE.get(images.device.type, 1 << 27) // responses, 1))
+    usual = sizes(images.device)
+    return batch_pieces(images, max(usual.responses // (places * min(filters, usual.filters)), 1))
 
 
 def box_windows(side: int, count: int, like: Tensor, overlap: float = 0.0) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsketch.backend.checks import check_int
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.transfers import send
 from torchsketch.features.base import FeatureMap, Needs
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
@@ -56,7 +57,7 @@ class RowMap(FeatureMap):
         rows = self._flat(sample)
         dtype = self.centre.dtype
         if self.learns:
-            self.centre = rows.cpu().median(0).values.to(dtype).to(rows.device)
+            self.centre = send(rows.cpu().median(0).values.to(dtype), rows.device)
             rows = rows if rows.dtype == dtype else self._centred(sample)
             kernel, self.gamma = learn_kernel(rows, sample_targets, kernel, self.settings["seed"])
             return str(kernel)

@@ -11,10 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import check_int
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.memory import send
-from torchsketch.backend.products import batch_pieces, gram, is_capturing, linear
+from torchsketch.backend.products import batch_pieces, gram, is_free_to_read, largest_or_zero, linear
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import fetch, send
 from torchsketch.features.base import Needs
 from torchsketch.features.padding import filled, padded, refuse_gaps
 from torchsketch.features.patches import band_units, deviations
@@ -33,8 +34,6 @@ _KEPT_MEAN = 0.3  # the share of its own mean that a filter keeps, so that a pat
 # to the second, since neighbouring dilations see much the same of a smooth series.
 _MORE_FILTERS, _LESS_WEIGHT = 0.4, 0.45
 _VECTOR = 16  # filters, in multiples of which a CPU is a third faster
-_TILE = {"cpu": 1 << 21}  # responses at a time
-_AT_ONCE = {"cpu": 1 << 22}  # features; the system would have to map fresh memory for larger temporaries
 _FLOOR = 1e-5  # under the square root, which is steep at zero
 _DAMPED, _LEVEL = 32, 0.3  # directions, and the share of the mean variance towards which they are brought down
 
@@ -80,11 +79,9 @@ def _with_thresholds(filters: Tensor, responses: Tensor, random: Random) -> Tens
 def _pool(patches: Tensor, filters: Tensor, windows: Tensor) -> Tensor:
     """Return the statistics (n, 4, f) of the responses of `filters` (inputs, f) to patches (inputs, n, places)."""
     responses = (patches.flatten(1).T @ filters).unflatten(0, patches.shape[1:])
-    if responses.requires_grad or is_capturing() or not responses.is_cpu or responses.dtype != torch.float32:
-        largest, firing = responses.amax(1), responses.clamp(0.0, _FIRING)
-    else:  # positive floats are ordered as their bits are, which a CPU compares faster
-        largest, firing = responses.view(torch.int32).amax(1).view(torch.float32), responses.clamp_(0, _FIRING)
-    return torch.cat([torch.bmm(windows, firing), largest.relu()[:, None]], 1)
+    largest = largest_or_zero(responses, 1)
+    firing = responses.clamp(0.0, _FIRING) if responses.requires_grad else responses.clamp_(0.0, _FIRING)
+    return torch.cat([torch.bmm(windows, firing), largest[:, None]], 1)
 
 
 class TimeSeriesFeatures(PooledMap):
@@ -119,7 +116,7 @@ class TimeSeriesFeatures(PooledMap):
 
     def _read_buffers(self) -> None:
         super()._read_buffers()
-        self._banks = self._banks if self.banks.is_meta else self.banks.tolist()
+        self._banks = self.banks.tolist() if self._calibrated else self._banks
 
     @property
     def needs(self) -> Needs:
@@ -161,7 +158,7 @@ class TimeSeriesFeatures(PooledMap):
         windows = torch.cat([inside / counts, gaussian_windows(places, counts, _WINDOWS)], 1) / _FIRING
         inside, windows = (part.expand(series.shape[0], -1, -1) for part in (inside, windows))
         entries = max(banks[1].shape[1], 4 * self.filters.shape[1]) * places.shape[0]
-        step, parts = max(_TILE.get(series.device.type, 1 << 27) // entries, 1), []
+        step, parts = max(2 * sizes(series.device).responses // entries, 1), []
         chunks = (batch_pieces(part, step) for part in (_smoothed(series, dilation), windows, inside))
         for smooth, weights, ones in zip(*chunks, strict=True):
             # Beyond its end a series has zero patches and no bias, and so no response.
@@ -172,7 +169,7 @@ class TimeSeriesFeatures(PooledMap):
 
     def _pooled(self, series: Tensor) -> Tensor:
         series, lengths = self._scaled(series)
-        if series.is_cpu and not is_capturing() and (lengths == series.shape[2]).all():
+        if is_free_to_read(series) and (lengths == series.shape[2]).all():
             lengths = lengths[:1]
         return torch.cat([self._pool_dilation(series, lengths, *bank) for bank in self._banks], 2).add_(_FLOOR).sqrt_()
 
@@ -206,7 +203,7 @@ class TimeSeriesFeatures(PooledMap):
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
         series, device = self._series(sample[:: -(-len(sample) // _SERIES)]), self.unit.device
         self.centre, self.unit = (send(part.to(self.unit.dtype), device) for part in band_units(series))
-        scaled, lengths = (part.cpu() for part in self._scaled(series))
+        scaled, lengths = fetch(*self._scaled(series))
         weights = torch.tensor(_WEIGHTS)[:, None] * self._choose_banks(int(lengths.median()))
         some = slice(None, None, -(-len(scaled) * scaled.shape[2] // _PATCH_STEPS))
         scaled, lengths, random = scaled[some], lengths[some], Random(self.settings["seed"], Stream.SERIES)
@@ -229,7 +226,7 @@ class TimeSeriesFeatures(PooledMap):
 
     def forward(self, series: Tensor) -> Tensor:
         self._require_calibration()
-        if series.is_cpu and not is_capturing():  # elsewhere that would wait for the device, and a gap gives NaN
+        if is_free_to_read(series):  # elsewhere that would wait for the device, and a gap gives NaN
             self.check(series, "row {}".format)
-        step = _AT_ONCE.get(series.device.type, 1 << 28) // self.out_features + 1
+        step = sizes(series.device).block // self.out_features + 1
         return torch.cat([self._features(chunk) for chunk in batch_pieces(self._series(series), step)])

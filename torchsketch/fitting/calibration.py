@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -28,12 +28,15 @@ def _stop(part: nn.Module, inputs: tuple[Tensor, ...]) -> None:
     raise _Reached(part, inputs[0])
 
 
-def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: CalibrationSample, rule: Calibration) -> bool:
+def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: CalibrationSample, rule: Calibration) -> Any:
+    """Calibrate the first of the `waiting` maps that the sample reaches, and return it, or None."""
     sample, sample_targets, batch_rows = drawn
-    hooks = [part.register_forward_pre_hook(_stop) for part in waiting if not part.calibrated]
+    if frozen.module in waiting and len(sample) == 1 and isinstance(sample[0], Tensor):  # it is checked where it is
+        return frozen.module._calibrate_by(rule, sample[0], sample_targets)  # type: ignore[operator]
+    hooks = [part.register_forward_pre_hook(_stop) for part in waiting]
     reached = []
     try:
-        for chunk in [chunk for part in sample for chunk in frozen.chunks(part, batch_rows)] if hooks else ():
+        for chunk in [chunk for part in sample for chunk in frozen.chunks(part, batch_rows)]:
             try:
                 frozen.block(chunk, batch_rows)
             except _Reached as stop:
@@ -43,7 +46,7 @@ def _calibrate_next(frozen: Frozen, waiting: list[FeatureMap], drawn: Calibratio
             hook.remove()
     if reached:
         reached[0][0]._calibrate_by(rule, torch.cat([inputs for _, inputs in reached]), sample_targets)
-    return bool(reached)
+    return reached[0][0] if reached else None
 
 
 def _share(part: FeatureMap, group: Group) -> None:
@@ -58,16 +61,16 @@ def calibrated(
     frozen: Frozen | None, draw: Callable[[Needs], CalibrationSample], group: Group, rule: Calibration
 ) -> Iterator[None]:
     """Calibrate the maps that wait for data, in the order they run; undo it if the body fails."""
-    waiting = [
-        part for part in (frozen.parts if frozen else ()) if isinstance(part, FeatureMap) and not part.calibrated
-    ]
+    parts = dict.fromkeys(frozen.parts if frozen else ())
+    waiting = [part for part in parts if isinstance(part, FeatureMap) and not part.calibrated]
     before = [(owner, name, getattr(owner, name)) for part in waiting for owner, name, _ in buffer_places(part)]
     try:
         if frozen is not None and waiting:
             sample = draw(Needs._make(map(max, zip(*(part.needs for part in waiting), strict=True))))
-            while _calibrate_next(frozen, waiting, sample, rule):
-                pass
-            for part in waiting:
+            left = list(waiting)
+            while left and (done := _calibrate_next(frozen, left, sample, rule)) is not None:
+                left.remove(done)
+            for part in waiting if group.size > 1 else ():
                 _share(part, group)
         yield
     except BaseException:

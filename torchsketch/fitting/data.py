@@ -55,11 +55,9 @@ class TrainingData:
         return Random(self.settings.seed, stream, self.rows.group.rank + 1, device=self.rows.device)
 
     def weights_of(self, rows: slice) -> Tensor:
-        """Return the sample weights of rows that the first pass has reached, as given, on the device."""
-        given, device = self.source.between(self.source.sample_weight, rows), self.rows.device
-        if not given:
-            return torch.ones(rows.stop - rows.start, dtype=self.accumulation_dtype, device=device)
-        return torch.cat(given).to(self.accumulation_dtype).to(device)
+        """Return the sample weights of rows that the first pass has reached, as given, on the host."""
+        given = self.source.between(self.source.sample_weight, rows)
+        return torch.cat(given) if given else torch.ones(rows.stop - rows.start, dtype=torch.float64)
 
     def measure_in_first_pass(self) -> None:
         sums = self.sums = MomentSums(self.rows.n_columns, self.rows.dtype, self.rows.device, self.settings.standardize)
@@ -95,7 +93,7 @@ class TrainingData:
     def targets_summary(self) -> str:
         """A checksum of the targets and their pairing with the rows, by which a checkpoint recognises them."""
         truth = self.targets.truth.nansum(1) if self.targets.truth.ndim > 1 else self.targets.truth
-        mine = self.targets.sample_weight @ (truth * self.rows.raw_norms.cpu()).double()
+        mine = self.targets.sample_weight @ (truth * self.rows.raw_norms).double()
         return f"{float(self.rows.group.host_all_reduce(mine)):.5g}"
 
     @cached_property
@@ -167,7 +165,7 @@ class TrainingData:
 
     def _uncentred(self, found: Moments) -> Moments:
         offset = self.rows.computed.offset
-        return found if offset is None else replace(found, mean=found.mean + offset)
+        return found if offset is None else replace(found, mean=found.mean + offset.cpu())
 
     @cached_property
     def moments(self) -> Moments:

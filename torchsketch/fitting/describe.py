@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
+from torchsketch.backend.devices import HOST, traits
 from torchsketch.backend.matrix import Promoted
-from torchsketch.backend.memory import HOST
 from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.prices import BUS, prices_on
+from torchsketch.backend.prices import BUS
 from torchsketch.backend.random import Stream
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import default_l2
@@ -63,7 +63,7 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         allows_leave_one_out=rows.group.size == 1 and not (data.source.repeats_items or grouped),
         kernel=head.kernel is not None,
         quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
-        prices=prices_on(rows.device),
+        traits=traits(rows.device),
         fetch=BUS * any(rows.group.gather(on_host)) if all(kept) else _recomputing_price(data, head),
         has_float64=accumulation_dtype(rows.device) == torch.float64 and head.dtype.itemsize >= 4,
     )

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchsketch.backend.matrix import Blocks
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.arrays import as_tensor
@@ -33,20 +34,25 @@ def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[P
     if data.labelled_early or rows.passes or settings.class_weight is not None or settings.label_smoothing:
         known = data.targets
         real = task == "regression"  # such targets are rows already
-        targets = known.truth.to(sum_dtype).to(rows.device) if real else known.for_loss(task, sum_dtype, rows.device).T
-        shares = known.sample_weight.to(sum_dtype).to(rows.device) * known.n_rows
+        targets = (
+            send(known.truth.to(sum_dtype), rows.device) if real else known.for_loss(task, sum_dtype, rows.device).T
+        )
+        shares = send(known.sample_weight.to(sum_dtype), rows.device) * known.n_rows
         even = rows.group.size == 1 and bool((known.sample_weight == known.sample_weight[0]).all())
         for which, block in _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), kept):
             sums.add(block, targets[which], None if even else shares[which])
         return sums, kept
     for which, block in _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), kept):
         assert isinstance(which, slice)
-        values, sample_weight = recorded_targets(data.source, which), data.weights_of(which)
+        values, sample_weight = (
+            recorded_targets(data.source, which),
+            send(data.weights_of(which).to(sum_dtype), rows.device),
+        )
         if task == "one_hot" and values.ndim == 1:
             sums.add_labelled(block, values, sample_weight)
         else:
             sums.add(
-                block, as_tensor(values.reshape(len(values), -1), "y").to(sum_dtype).to(rows.device), sample_weight
+                block, send(as_tensor(values.reshape(len(values), -1), "y").to(sum_dtype), rows.device), sample_weight
             )
     return sums, kept
 
@@ -55,6 +61,6 @@ def normal_equations(problem: Problem, sums: ProductSums) -> NormalEquations:
     """Return the normal equations for the centred targets and the scaled columns."""
     data, scale = problem.data, problem.linear.design.scale
     found = sums.total(data.targets.encoding.outputs, data.targets.encoding.classes, data.rows.group)
-    level = (found.target_mean.cpu().double() - data.target_centre).to(found.mean.dtype).to(found.mean.device)
+    level = (found.target_mean - send_like(data.target_centre, found.target_mean)).to(found.mean.dtype)
     found = replace(found, target_mean=level)
     return found if scale is None else found.scaled(scale)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import HOST
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.memory import HOST
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import send
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, capacity_of
@@ -72,14 +73,15 @@ def _column_gammas(kernel: Kernel, points: Tensor, data: TrainingData) -> Tensor
     values = some.for_loss("regression" if some.encoding.classes is None else "one_hot", torch.float64, HOST).T
     groups = None if data.group_count is None else data.keys[places]
     sample_targets = CalibrationTargets(values, some.sample_weight, groups, data.rows.monitor.start_learning)
-    return learn_kernel(points[places.to(points.device)], sample_targets, str(kernel.kind), settings.seed).gamma
+    return learn_kernel(points[send(places, points.device)], sample_targets, str(kernel.kind), settings.seed).gamma
 
 
 def kernel_model(kernel: Kernel, rows: RowBlocks, data: TrainingData, keep: bool) -> KernelModel:
     """Gather the points from `rows`, which are those of `data` in some type, and choose γ."""
     settings, budget, moments = data.settings, data.reader.budget, data.inliers.moments
+    moments = Moments(send(moments.mean, rows.device), send(moments.variance, rows.device))
     sample_weight = data.targets.without(data.inliers.outliers).sample_weight
-    sample_weight = (sample_weight / sample_weight.sum()).to(rows.dtype).to(rows.device)
+    sample_weight = send((sample_weight / sample_weight.sum()).to(rows.dtype), rows.device)
     standardize = bool(settings.standardize)
     centred = kernel.is_centred(settings.bias)
     scale = moments.scale().to(rows.dtype) if standardize else sample_weight.new_ones(rows.n_columns)

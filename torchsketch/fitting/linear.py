@@ -10,6 +10,7 @@ from torchsketch.backend.design import Design
 from torchsketch.backend.linalg import orthonormalise
 from torchsketch.backend.matrix import Promoted, Sample
 from torchsketch.backend.random import Random, Stream
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
 from torchsketch.fitting.model import Model, capacity_of
@@ -82,8 +83,8 @@ class LinearModel(Model):
 
     def second_bias(self) -> Tensor:
         """Return the multiple (d,) of the mean row whose logits are nearest to 1. That takes a pass."""
-        rows, mean = self.rows, self.design.scaled(self.data.moments.mean)
-        sample_weight = self.data.targets.sample_weight.to(mean.dtype).to(mean.device)
+        rows, mean = self.rows, self.design.scaled(send(self.data.moments.mean, self.rows.device))
+        sample_weight = send_like(self.data.targets.sample_weight, mean)
         logits = rows.matmul(self.design.scaled(mean).to(rows.dtype)[None])[0].to(mean.dtype)
         logits += mean @ mean - rows.group.all_reduce((logits @ sample_weight)[None])  # as if the rows were not centred
         first, second = rows.group.read(rows.group.all_reduce(torch.stack([logits, logits.square()]) @ sample_weight))
@@ -92,7 +93,7 @@ class LinearModel(Model):
     def predictor(self, rows: Rows) -> Callable[[Tensor, Tensor], Tensor]:
         def predict(weights: Tensor, bias: Tensor) -> Tensor:
             weights = self.design.scaled(weights).to(rows.dtype)
-            bias = (bias + rows.offset_logits(weights)).to(rows.dtype).to(rows.device)
+            bias = send((bias + rows.offset_logits(weights)).to(rows.dtype), rows.device)
             return rows.matmul(weights).add_(bias[:, None])
 
         return predict
@@ -101,13 +102,13 @@ class LinearModel(Model):
 def linear_model(data: TrainingData) -> LinearModel:
     """Describe rows whose first pass has been taken."""
     rows, sample_weight, scale, offset = data.rows, data.targets.sample_weight, None, data.rows.computed.offset
-    squares = torch.stack([rows.raw_norms, rows.norms]).square() @ sample_weight.to(rows.dtype).to(rows.device)
-    mean_square, centred_square = rows.group.all_reduce(squares).tolist()
+    squares = torch.stack([rows.raw_norms, rows.norms]).square() @ sample_weight.to(rows.dtype)
+    mean_square, centred_square = rows.group.host_all_reduce(squares).tolist()
     if data.settings.standardize:
         usual, found = data.inliers.moments, data.moments
         scale, varying = usual.scale().to(rows.dtype), (usual.variance > 0).sum()
         mean_square = float(varying + (0 if data.settings.bias else (usual.mean * scale).square().sum()))
-        mean = found.mean if offset is None else found.mean - offset
+        mean = found.mean if offset is None else found.mean - offset.cpu()
         centred_square = float(((found.variance + mean.square()) * scale.square()).sum())
-    design = Design(rows, scale, centred_square**0.5)
+    design = Design(rows, None if scale is None else send(scale, rows.device), centred_square**0.5)
     return LinearModel(rows.dtype, rows.store.name, mean_square, design.row_norm, rows=rows, design=design, data=data)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.memory import HOST, Budget, allocate, allocate_on_disk
+from torchsketch.backend.devices import HOST
+from torchsketch.backend.memory import Budget, allocate, allocate_on_disk
 from torchsketch.backend.random import Random
 from torchsketch.fitting.data import TrainingData
 from torchsketch.planning.plan import Plan

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.transfers import send
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.linear import LinearModel
 from torchsketch.fitting.model import Model
@@ -64,7 +65,7 @@ class Problem:
             units = self.data.target_spreads[self.data.l2_source_output].clamp_min(1e-300).log10().round().tolist()
         for output, key in enumerate(zip(l2, units, strict=True)):
             alike[key].append(output)
-        return [(value, torch.tensor(outputs).to(self.data.rows.device)) for (value, _), outputs in alike.items()]
+        return [(value, send(torch.tensor(outputs), self.data.rows.device)) for (value, _), outputs in alike.items()]
 
     def dtype(self, plan: Plan) -> torch.dtype:
         return torch.float64 if plan.float64 else self.model.dtype
@@ -92,7 +93,7 @@ class Problem:
             loss=self._loss,
             targets=targets.for_loss(task, dtype, rows.device) if precise is None else precise.to(dtype),
             precise_targets=precise,
-            sample_weight=targets.sample_weight.to(dtype).to(rows.device),
+            sample_weight=send(targets.sample_weight.to(dtype), rows.device),
             outputs=targets.encoding.outputs,
             n_rows=targets.n_rows,
             l2=typical_l2(self.l2),
@@ -107,7 +108,7 @@ class Problem:
             loss=self._loss,
             design=self.linear.working_design(plan),
             targets=targets.by_block(self.settings.loss.task, dtype, device),
-            sample_weight=targets.sample_weight.to(dtype).to(device),
+            sample_weight=send(targets.sample_weight.to(dtype), device),
             outputs=targets.encoding.outputs,
             n_rows=targets.n_rows,
             bias=self.settings.bias,
@@ -124,7 +125,7 @@ class Problem:
         if not all(rows.group.gather(fits and bool(weights.isfinite().all() and bias.isfinite().all()))):
             return None
         if (empty := self.data.empty_classes) is not None:
-            weights, bias = (part[empty.kept.to(part.device)] for part in (weights, bias))
+            weights, bias = (part[send(empty.kept, part.device)] for part in (weights, bias))
         weights = rows.group.broadcast(self.model.from_head(weights.to(self.model.dtype, copy=True)))
         return weights, rows.group.gather(bias.cpu().double())[0]
 

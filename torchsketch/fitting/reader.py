@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 
 from torchsketch.backbones.frozen import Frozen
+from torchsketch.backend.devices import HOST, sizes
 from torchsketch.backend.group import Group
-from torchsketch.backend.memory import HOST, Budget
+from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import working_dtype
 from torchsketch.inputs.sources import Source
@@ -98,6 +99,7 @@ class RowReader:
             in_place=usable and whole is not None and whole.device == device,
             on_host=usable and whole is not None and whole.device == HOST,
             keep=self.keep,
+            sizes=sizes(device),
             limits=limits_of(self.budget, Group()),
         )
         computed.block_rows = storage.block_rows

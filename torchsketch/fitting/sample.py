@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.frozen import send_inputs
+from torchsketch.backend.devices import HOST
 from torchsketch.backend.group import Group
-from torchsketch.backend.memory import HOST
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random, Stream
 from torchsketch.features.base import CALIBRATION_ROWS, Needs

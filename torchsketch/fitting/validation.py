@@ -11,6 +11,7 @@ from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import matmul, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.sparse import shifted
+from torchsketch.backend.transfers import send
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.model import Model
 from torchsketch.inputs.arrays import is_array
@@ -22,7 +23,7 @@ from torchsketch.stream.rows import Rows
 
 def _summary(rows: Rows) -> str:
     """Take the first pass, and return a checksum of the rows that depends on neither their order nor the ranks."""
-    probe = Random(Stream.VALIDATION_SUMMARY).normal(1, rows.n_columns, dtype=rows.dtype).to(rows.device)
+    probe = send(Random(Stream.VALIDATION_SUMMARY).normal(1, rows.n_columns, dtype=rows.dtype), rows.device)
     total, offset = probe.new_zeros(1, dtype=accumulation_dtype(rows.device)), rows.computed.offset
     for _, block in rows.blocks():
         total += matmul(block if offset is None else shifted(block, offset), probe).to(total.dtype).square().sum()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle
+from torchsketch.backend.transfers import send
 from torchsketch.features.base import FeatureMap
 from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
 from torchsketch.inputs.containers import as_inputs, is_sequence, only_entry, without_labels
@@ -174,14 +175,14 @@ def _are_tags(values: Any) -> bool:
     return isinstance(next(iter(values)), set | frozenset) or len({np.size(row) for row in values}) > 1
 
 
-def as_column(values: Any, rows: int, name: str, where: str) -> Any:
+def as_column(values: Any, rows: int, name: str, where: str, to_host: bool = False) -> Any:
     """Return targets or weights as a tensor or array of our own, one entry a row."""
     if values is None:
         return None
     if is_sparse(values):
         values = as_tensor(values, name).to_dense()
     elif isinstance(values, Tensor):
-        values = values.detach().clone()
+        values = values.detach().to("cpu" if to_host else values.device, copy=True)
     elif _is_tensor_list(values := list(values) if is_sequence(values) and not is_array(values) else values):
         values = _stacked(values, 0).detach()
     elif _are_tags(values):
@@ -210,4 +211,4 @@ def take_entries(values: Any, places: Tensor | None) -> Any:
     """Return some entries of a column. None for either changes nothing."""
     if values is None or places is None:
         return values
-    return values[places.to(values.device)] if isinstance(values, Tensor) else values[places.numpy()]
+    return values[send(places, values.device)] if isinstance(values, Tensor) else values[places.numpy()]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.group import Group
+from torchsketch.backend.transfers import send
 from torchsketch.inputs.targets import LabelEncoding, Targets
 
 
@@ -40,7 +41,7 @@ class EmptyClasses:
     def put_back(self, values: Tensor, below: float = 0) -> Tensor:
         """Return `values` (kept, …) with a row for each empty class, which lies so far `below` their mean."""
         whole = (values.mean(0) - below).expand(self.declared.outputs, *values.shape[1:]).clone()
-        whole[self.kept.to(values.device)] = values
+        whole[send(self.kept, values.device)] = values
         return whole
 
     def depth(self, cost: float) -> float:

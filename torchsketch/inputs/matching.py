@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle, Inputs
+from torchsketch.backend.devices import queues_work, sizes
+from torchsketch.backend.products import pieces
+from torchsketch.backend.transfers import fetch, send
 from torchsketch.inputs.arrays import is_sparse
 
 CHANGED = (
@@ -27,11 +30,22 @@ def _factors(count: int) -> np.ndarray:
     return np.random.default_rng(0).integers(0, 1 << 64, count, np.uint64)
 
 
+def _hashes_on_the_device(inputs: Tensor) -> np.ndarray:
+    """Return the host's hashes, while only they and not the rows cross to the host."""
+    words = inputs.reshape(len(inputs), math.prod(inputs.shape[1:])).contiguous().view(torch.int32)
+    factors = send(torch.from_numpy(_factors(words.shape[1]).view(np.int64)), words.device)
+    parts = pieces(words, max(sizes(words.device).copied // 2 // words.shape[1], 1))
+    hashes = torch.cat([part.long().bitwise_and_(0xFFFFFFFF).mul_(factors).sum(1) for part in parts])
+    return fetch(hashes)[0].numpy().view(np.uint64)
+
+
 def _hashes(inputs: Inputs) -> np.ndarray:
     """A 64-bit multilinear hash of each row's bytes. A sparse row gets the hash of its dense form."""
     if isinstance(inputs, Bundle):
         parts = np.stack([_hashes(part) for part in inputs.numbers()], 1)
         return np.einsum("ij,j->i", parts, _factors(parts.shape[1]) | np.uint64(1))
+    if queues_work(inputs.device) and not is_sparse(inputs) and inputs.element_size() >= 4:
+        return _hashes_on_the_device(inputs)
     data = row_bytes(inputs.values()[:, None] if is_sparse(inputs) else inputs)
     words = (np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data).view(np.uint32)
     if not is_sparse(inputs):

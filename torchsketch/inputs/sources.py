@@ -142,7 +142,7 @@ class ArraySource(Source):
         count, self.row_shape = self._data.shape[0], list(self._data.shape[1:])
         self.batch_rows = count
         self._check_groups(count)
-        targets = as_column(targets, count, "y", "the data")
+        targets = as_column(targets, count, "y", "the data", to_host=True)
         sample_weight = as_weights(sample_weight, count, "sample_weight", "the data")
         self._kept = form.counted_rows(targets, sample_weight)
         self._record(0, count, count, targets, sample_weight, self._kept)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.group import ALONE, Group
-from torchsketch.backend.memory import send
 from torchsketch.backend.products import pieces
+from torchsketch.backend.transfers import send
 from torchsketch.inputs.arrays import as_tensor
 from torchsketch.inputs.recorded import read_targets, read_weights
 from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
@@ -209,9 +209,9 @@ class Targets:
         if self.is_soft:
             return send(self.probabilities(dtype), device)
         if task == "multiclass":
-            return self.truth.to(device)
+            return send(self.truth, device)
         if task == "regression":
-            return self.truth.T.to(dtype).contiguous().to(device)
+            return send(self.truth.T.to(dtype).contiguous(), device)
         if self.encoding.kind == "multilabel":
             hits = self.truth.T.contiguous() > 0
         else:
@@ -226,7 +226,7 @@ class Targets:
         there, are_labels = self, self.truth.ndim == 1 and self.soft is None
         if are_labels:
             factors = None if self.soft_factors is None else send(self.soft_factors, device)
-            there = replace(self, truth=self.truth.to(device), soft_factors=factors)
+            there = replace(self, truth=send(self.truth, device), soft_factors=factors)
 
         def of_rows(rows: Tensor | slice) -> Tensor:
             rows = rows if isinstance(rows, slice) else send(rows, there.truth.device)

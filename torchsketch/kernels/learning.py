@@ -15,12 +15,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve, triangular_inverse
-from torchsketch.backend.memory import send
+from torchsketch.backend.devices import queues_work
+from torchsketch.backend.linalg import cholesky, cholesky_solve, triangular_inverse, try_cholesky
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.spread import FAR_ENTRY, column_reach
+from torchsketch.backend.transfers import send
 from torchsketch.kernels.radial import MATERN, radial, radial_slope, squared_distances
 from torchsketch.kernels.targets import CalibrationTargets
 
@@ -76,7 +77,8 @@ class _Likelihood:
         self._values = send(values[:, varying], rows.device).to(rows.dtype)
         noises = (sample_targets.sample_weight.mean() / sample_targets.sample_weight).clamp_max(1e6)
         self._noises = send(noises, rows.device).to(rows.dtype)
-        self._groups, self.n_columns = sample_targets.groups, rows.shape[1]
+        self._groups = None if sample_targets.groups is None else send(sample_targets.groups, rows.device)
+        self.n_columns = rows.shape[1]
         self._seed, self._floor = seed, torch.finfo(rows.dtype).eps ** 0.5 * 0.5
 
     @property
@@ -84,34 +86,42 @@ class _Likelihood:
         return self._values.shape[1] > 0
 
     def _batch(self, number: int, pool: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the places of a batch's rows, and their targets. If some are missing, the outputs take turns."""
+        """Return the places of a batch's rows on the device, and their targets.
+
+        If some are missing, the outputs take turns.
+        """
         places = pool[Random(self._seed, Stream.LEARNING, number).permutation(len(pool))]
         values = self._values
         if not self._known.all():
             output = number % values.shape[1]
             places, values = places[self._known[places, output]], values[:, output : output + 1]
-        return places[:_BATCH], values[places[:_BATCH].to(values.device)]
+        places = send(places[:_BATCH], values.device)
+        return places, values[places]
 
     def at(self, logs: Tensor, kernel: str, number: int, pool: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
-        """Return minus the log-likelihood of one row and output of a batch, and its gradient or else zeros."""
+        """Return minus the log-likelihood of one row and output of a batch, and its gradient or else zeros.
+
+        Nothing here waits for a GPU. If its factorisation fails, the value is infinite and the gradient zero.
+        """
         places, values = self._batch(number, pool)
         if len(places) < 2:
             return logs.new_zeros(()), torch.zeros_like(logs)
-        there, n_columns = places.to(values.device), self.n_columns
-        rows = self._rows[there] * (logs[:n_columns] / 2).exp()
-        noises = self._noises[there] * logs[n_columns].exp()
+        n_columns = self.n_columns
+        rows = self._rows[places] * (logs[:n_columns] / 2).exp()
+        noises = self._noises[places] * logs[n_columns].exp()
         squares = squared_distances(rows, rows, precise=True)
         system = radial(squares, kernel)
         system.diagonal().copy_(1 + noises + self._floor)
         effects = None
         if self._groups is not None:
-            effects = (self._groups[places, None] == self._groups[places]).to(rows.device) * logs[-1].exp()
+            effects = (self._groups[places, None] == self._groups[places]) * logs[-1].exp()
             system += effects
-        factor = cholesky(system)
+        factor, is_sound = try_cholesky(system) if queues_work(rows.device) else (cholesky(system), None)
         inverse = gram(triangular_inverse(factor).T) if gradient else None
         solved = cholesky_solve(factor, values.T).T if inverse is None else inverse @ values
         fits = (solved * values).sum(0).clamp_min(1e-30)
         value = factor.diagonal().log().mean() + (fits / len(rows)).log().mean() / 2
+        value = value if is_sound is None else value.where(is_sound, torch.inf)
         if inverse is None:
             return value, torch.zeros_like(logs)
         solved = solved * (len(rows) / len(fits) / fits).sqrt()
@@ -119,7 +129,8 @@ class _Likelihood:
         by_noise = [by_system.diagonal() @ noises / 2] + ([] if effects is None else [(by_system * effects).sum() / 2])
         by_system.mul_(radial_slope(squares, kernel))
         by_column = (rows * (by_system @ rows - by_system.sum(1, keepdim=True) * rows)).sum(0)
-        return value, torch.cat([by_column, torch.stack(by_noise)]) / len(rows)
+        slopes = torch.cat([by_column, torch.stack(by_noise)]) / len(rows)
+        return value, slopes if is_sound is None else slopes.where(is_sound, 0)
 
 
 def _descend(
@@ -149,7 +160,7 @@ def _shorter_start(likelihood: _Likelihood, start: Tensor, learnt: Tensor, kerne
     columns: list[slice | int] = [slice(n_columns), *range(n_columns)]
     for base, column, gamma in product((start, learnt), columns, _SHORT_SCALES):
         trials.append(base.clone())
-        trials[-1][column] = math.log(gamma / (n_columns if isinstance(column, slice) else 1))
+        trials[-1][column].fill_(math.log(gamma / (n_columns if isinstance(column, slice) else 1)))
         trials[-1][n_columns].clamp_(max=math.log(0.3))
     values = torch.stack([likelihood.at(logs, kernel, 0, pool, gradient=False)[0] for logs in trials]).cpu()
     return trials[int(values.argmin())] if values.min() < values[0] - _RESTART_GAIN else None

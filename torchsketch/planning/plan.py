@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from torchsketch.backend.prices import CPU, Prices
+from torchsketch.backend.devices import CPU, Traits
+from torchsketch.backend.prices import Prices
 from torchsketch.planning.settings import Settings
 from torchsketch.sketches.spectrum import SPECTRUM_ROWS
 
@@ -56,13 +57,23 @@ class Shape:
     allows_leave_one_out: bool = True  # whether leave-one-out is valid: there are no groups, and there is one rank
     kernel: bool = False
     quadratic: bool = False  # whether the loss is squared and no target is missing
-    prices: Prices = CPU
+    traits: Traits = CPU  # of the device
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
     tails: tuple[float, float] = (0, 0)  # see `condition`
     folds: int = 1
     has_outliers: bool = False  # rows that lie far beyond the others
     rounding_gap: float = 0.0  # what the rounding of a float32 gradient alone would add to the gap
     has_float64: bool = True
+
+    @property
+    def prices(self) -> Prices:
+        return self.traits.prices
+
+    @property
+    def has_cheap_passes(self) -> bool:
+        """Whether a GPU takes less time over a pass than the host takes to launch one step of a solver."""
+        one_pass = self.prices.product(self.likely_rows / self.ranks, self.n_features, self.outputs)
+        return self.traits.queues_work and not (self.fetch or self.kernel) and one_pass < self.prices.launch
 
     @property
     def local_rows(self) -> int:

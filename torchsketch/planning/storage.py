@@ -1,10 +1,9 @@
 """Where A is kept, and in what blocks it is read."""
 
+from torchsketch.backend.devices import Sizes
 from torchsketch.backend.memory import CACHE_SHARE
 from torchsketch.planning.plan import Limits, Storage
 
-# Enough rows to run products at full rate or to fill a GPU, and few beside the budget.
-_BLOCK_BYTES, _BLOCK_ROWS = {"cpu": 1 << 25, "gpu": 1 << 28}, {"cpu": 8192, "gpu": 65536}
 _FEWEST_BLOCK_ROWS, _SPARSE_BLOCK_ROWS = 512, 16384
 _BLOCKS_IN_BUDGET = 16
 
@@ -18,14 +17,15 @@ def plan_storage(
     in_place: bool,
     keep: bool,
     limits: Limits,
+    sizes: Sizes,
     on_host: bool = False,
     kept_bytes: int | None = None,
 ) -> Storage:
     """Choose this rank's store. `in_place` says that the inputs are A already, in one tensor on the device,
     and `on_host` that they are so on the host. A row takes `row_bytes` in a pass, and `kept_bytes` in a store.
     """
-    kind, size = "cpu" if limits.host is None else "gpu", max(row_bytes, input_bytes)
-    wanted = min(max(_BLOCK_BYTES[kind] // size, _FEWEST_BLOCK_ROWS), _BLOCK_ROWS[kind])
+    size = max(row_bytes, input_bytes)
+    wanted = min(max(sizes.feature_bytes // size, _FEWEST_BLOCK_ROWS), sizes.feature_rows)
     block = 1 << min(wanted, max(int(limits.device / _BLOCKS_IN_BUDGET / size), 1)).bit_length() - 1
     total = (rows or 0) * (kept_bytes or row_bytes)
     if sparse:

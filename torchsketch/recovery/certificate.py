@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.transfers import send_like
 from torchsketch.sketches.subspace import GradientPass
-from torchsketch.solvers.duality import Bound, DualPoint, logit_rounding, loss_and_fenchel_gap
+from torchsketch.solvers.duality import Bound, DualPoint, fenchel_gap, logit_rounding, loss_and_pairing
 from torchsketch.solvers.objective import Objective
 
 
@@ -33,30 +34,29 @@ def certify(
     objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, gradient_pass: GradientPass
 ) -> Bound:
     """Return F and the duality gap (see `solvers.duality`), with a margin for rounding."""
-    loss, fenchel_gap = loss_and_fenchel_gap(objective, logits, dual, bias)
-    errors, smoothness = gradient_pass.logit_errors, objective.loss.smoothness
-    squared_gradients = objective.group.all_reduce(
-        torch.linalg.vector_norm(dual.weighted, dim=1).to(errors.dtype).square()
+    group, sizes = objective.group, torch.linalg.vector_norm(dual.weighted, dim=1)
+    norms = gradient_pass.weight_norms, gradient_pass.gradient_norms, gradient_pass.logit_errors
+    found = group.fetch(
+        *loss_and_pairing(objective, logits, dual, bias), dual.conjugate, *norms, group.all_reduce(sizes.square_())
     )
-    value, absolute_gap, margin = objective.group.read(
-        loss + (_l2(objective) / 2 * gradient_pass.weight_norms).sum(),
-        fenchel_gap + (gradient_pass.gradient_norms / (2 * _l2(objective))).sum(),
-        logit_rounding(squared_gradients, errors, smoothness),
-    )
+    loss, pairing, conjugate = map(float, found[:3])
+    weight_norms, gradient_norms, errors, squared_gradients = (part.double() for part in found[3:])
+    value = loss + float((_l2(objective) / 2 * weight_norms).sum())
+    margin = float(logit_rounding(squared_gradients, errors, objective.loss.smoothness))
     margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
-    return Bound(value, absolute_gap + margin, margin)
+    gap = fenchel_gap(loss, pairing, conjugate) + float((gradient_norms / (2 * _l2(objective))).sum())
+    return Bound(value, gap + margin, margin)
 
 
 def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
     """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
-    loss = loss_and_fenchel_gap(objective, logits, None, bias)[0]
-    (value,) = objective.group.read(loss + (_l2(objective) / 2 * norms).sum())
-    return bound.at(value)
+    loss, norms = objective.group.fetch(loss_and_pairing(objective, logits, None, bias)[0], norms)
+    return bound.at(float(loss + (_l2(objective) / 2 * norms).sum()))
 
 
 def l2_column(objective: Objective) -> Tensor:
     if objective.l2_by_output is not None:
-        return objective.l2_by_output.to(objective.sample_weight.dtype)[:, None]
+        return send_like(objective.l2_by_output, objective.sample_weight)[:, None]
     return objective.sample_weight.new_full((objective.outputs, 1), objective.l2)
 
 

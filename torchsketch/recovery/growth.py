@@ -1,10 +1,10 @@
 """Growing a subspace, and compressing it when it is full, while the fits in it keep their weights."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.linalg import orthonormalise
+from torchsketch.backend.transfers import send_like
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState
 from torchsketch.sketches.subspace import Space, Subspace
@@ -19,7 +19,7 @@ def grow(space: Space, fits: list[FitState], vectors: Tensor, logits: Tensor | N
         _compress(space, fits, len(vectors))
     space.extend(vectors, logits)
     for fit in fits:
-        fit.change_basis(lambda coef: F.pad(coef, (0, space.size - coef.shape[1])), keep_hessian=True)
+        fit.widen(space.size)
 
 
 def _compress(space: Subspace, fits: list[FitState], incoming: int) -> None:
@@ -27,14 +27,14 @@ def _compress(space: Subspace, fits: list[FitState], incoming: int) -> None:
     current, group = torch.cat([fit.point.coef for fit in fits]), fits[0].objective.group
     head = max(min(space.seeds, space.limit - 2 * len(current) - 2 * incoming), 0)  # columns that stay as they are
     spare = max((space.limit - head - incoming) // 2, min(2 * len(current), space.limit - head - incoming))
-    steps = [fit.point.coef - coef for fit in fits for coef in reversed(fit.past)]
+    steps = [fit.point.coef - coef for fit in fits for coef in reversed(fit.earlier())]
     rotation = orthonormalise(current[:, head:], group=group) if head < space.size else current[:0, head:]
     if steps and head < space.size and spare > len(rotation):
         recent = torch.cat(steps)[: spare - len(rotation), head:]
         rotation = torch.cat([rotation, orthonormalise(recent, rotation, group)])
     space.compress(head, rotation)
     for fit in fits:
-        fit.change_basis(lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1), keep_hessian=False)
+        fit.change_basis(lambda coef: torch.cat([coef[:, :head], coef[:, head:] @ rotation.T], 1))
 
 
 def point_at(run: Run, weights: Tensor, bias: Tensor, directions: Tensor | None = None) -> Point:
@@ -47,5 +47,5 @@ def point_at(run: Run, weights: Tensor, bias: Tensor, directions: Tensor | None 
         spare = max(space.limit - space.size - 3 * len(weights), 0)
         grow(space, [], weights if directions is None else torch.cat([weights, directions[:spare]]))
     coef = space.coordinates(weights)
-    bias = (bias - run.bias_offset(weights)).to(weights.dtype).to(weights.device)
+    bias = send_like(bias - run.bias_offset(weights), weights)
     return Point(coef, bias, space.matrix.matmul(coef).add_(bias[:, None]))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.problem import Problem
 from torchsketch.recovery.certificate import Estimate
 from torchsketch.solvers.duality import Bound
@@ -34,14 +35,14 @@ def as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, 
         return replace(estimate, weights=weights, bias=stored)
 
     def judged(weights: Tensor, centred: Tensor) -> Bound:
-        bound = revalued(weights, centred.to(accumulation_dtype(weights.device)).to(weights.device))
+        bound = revalued(weights, send(centred.to(accumulation_dtype(weights.device)), weights.device))
         floor = 2 * torch.finfo(torch.promote_types(dtype, torch.float32)).eps * abs(bound.value)
         return replace(bound, absolute_gap=max(bound.absolute_gap, floor))  # the head's logits are no finer than that
 
     bound = judged(weights, centred)
     if bound.gap > tol and problem.settings.bias and (constant := problem.model.second_bias()) is not None:
         # A large bias is rounded coarsely. Weights whose logits are constant can make up the difference.
-        lost = (estimate.bias.cpu().double() - centred).to(weights.dtype).to(weights.device)
+        lost = send_like(estimate.bias.cpu().double() - centred, weights)
         moved = rounded(weights + lost[:, None] * constant.to(weights.dtype))
         if (better := judged(moved, stored - bias_offset(moved))).absolute_gap < bound.absolute_gap:
             weights, bound = moved, better

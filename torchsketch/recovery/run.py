@@ -61,7 +61,7 @@ class Run:
         matrix = self.space.matrix
         if self.history.rounds or self.space.complete or self.solver != Newton() or matrix.n_columns < 2.5 * _LEADING:
             return start
-        if objective.group.read(start.coef.abs().sum())[0]:  # resumed
+        if objective.group.read(start.coef.any())[0]:  # resumed
             return start
         leading = Matrix(matrix.values[:, :_LEADING], matrix.device, matrix.group)
         narrow = replace(start, coef=start.coef[:, :_LEADING])

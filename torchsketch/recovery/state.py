@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, field, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.transfers import send
 from torchsketch.recovery.certificate import Estimate
 from torchsketch.recovery.run import Run
 from torchsketch.sketches.subspace import Space
@@ -17,6 +19,7 @@ from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _LOOSE = 0.2, 0.15  # an early solve may leave this share of |F|, or this share of the gap outside the subspace
 _CAREFUL = 0.03, 0.02  # the same where passes are expensive, since a better solve then saves whole rounds
+_HASTY = 10.0, 0.5  # and where a pass costs less than launching a step does, as it may on a GPU
 _SUBSPACE_SHARE, _WHOLE_SHARE = 0.3, 0.7  # of tol, that the last solve may leave: in a subspace, and on A itself
 _SMOOTHING = 5  # times the gap outside the subspace, that the smoothing of a non-smooth loss may add
 _LITTLE_OUTSIDE = 0.1  # if less than this share of the gap lies outside the subspace, growth has little to add
@@ -63,7 +66,7 @@ class FitState:
         is_near = self.warm or not self.final  # a search's subspace already suits the value before this one
         if space.complete or (not self.rounds and is_near and self._is_smooth):
             return StoppingCriterion(tol)
-        of_value, of_gap = _CAREFUL if space.expensive or not self._is_smooth else _LOOSE
+        of_value, of_gap = _CAREFUL if space.expensive or not self._is_smooth else _HASTY if space.cheap else _LOOSE
         if not self.rounds:
             return StoppingCriterion(max(of_value, tol), smoothing_gap=math.inf)
         # The gradient of a barely smoothed loss is a poor direction to add. So a non-smooth loss may stay smoothed
@@ -95,11 +98,17 @@ class FitState:
         elif self.bound.gap < _NEAR * self.tol:
             self.inner_tol = share / 4
 
-    def change_basis(self, change: Callable[[Tensor], Tensor], keep_hessian: bool) -> None:
+    def earlier(self) -> list[Tensor]:
+        """Return the earlier coefficients, oldest first, with zeros for the columns that have come since."""
+        return [F.pad(coef, (0, self.point.coef.shape[1] - coef.shape[1])) for coef in self.past]
+
+    def widen(self, size: int) -> None:
+        self.point = replace(self.point, coef=F.pad(self.point.coef, (0, size - self.point.coef.shape[1])))
+
+    def change_basis(self, change: Callable[[Tensor], Tensor]) -> None:
         """Apply `change` to all coefficients that are held."""
-        hessian = self.point.hessian if keep_hessian else None
-        self.point = replace(self.point, coef=change(self.point.coef), hessian=hessian)
-        self.past = deque(map(change, self.past), self.past.maxlen)
+        self.past = deque(map(change, self.earlier()), self.past.maxlen)
+        self.point = replace(self.point, coef=change(self.point.coef), hessian=None)
 
 
 def _joined(fits: list[FitState], parts: Sequence[Tensor]) -> Tensor:
@@ -107,7 +116,7 @@ def _joined(fits: list[FitState], parts: Sequence[Tensor]) -> Tensor:
     if fits[0].outputs is None:
         return parts[0]
     order = torch.cat([fit.outputs for fit in fits]).argsort()  # type: ignore[misc]
-    return torch.cat(list(parts))[order.to(parts[0].device)]
+    return torch.cat(list(parts))[send(order, parts[0].device)]
 
 
 def latest_point(run: Run, fits: list[FitState]) -> tuple[Tensor, Tensor]:

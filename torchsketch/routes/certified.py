@@ -7,9 +7,9 @@ whose space is complete runs the same loop, and never grows.
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
-import torch
 from torch import Tensor
 
+from torchsketch.backend.products import joined
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.certificate import certify, l2_column, revalue
@@ -73,9 +73,8 @@ class CertifiedLoop:
         """
         space = self.run.space
         duals = [dual_point(fit.objective, fit.point) for fit in fits]
-        weights = space.weights(torch.cat([fit.point.coef for fit in fits]))
-        stacked = duals[0].weighted if len(fits) == 1 else torch.cat([dual.weighted for dual in duals])
-        l2 = torch.cat([l2_column(fit.objective) for fit in fits])
+        weights = space.weights(joined([fit.point.coef for fit in fits]))
+        stacked, l2 = joined([dual.weighted for dual in duals]), joined([l2_column(fit.objective) for fit in fits])
         fresh = space.expensive or space.complete or fits[0].warm
         gradient_pass = space.gradient_pass(weights, stacked, l2, fresh)
         if not space.complete:
@@ -90,6 +89,7 @@ class CertifiedLoop:
         self, fit: FitState, solution: Solution, weights: Tensor, dual: DualPoint, gradient_pass: GradientPass
     ) -> None:
         objective, point, space, fresh = fit.objective, fit.point, self.run.space, gradient_pass.logits
+        outside = objective.group.later(gradient_pass.outside_norms)
         logits, bias = (point.logits, None) if fresh is None else (fresh, point.bias)
         fit.note_bound(certify(objective, logits, bias, dual, gradient_pass), weights)
         if fresh is None and fit.done and fit.final:  # a final bound rests on A itself, and not on cached logits
@@ -97,8 +97,7 @@ class CertifiedLoop:
             fit.bound = certify(objective, fresh, point.bias, dual, gradient_pass)
         if fresh is not None:
             fit.point = replace(point, logits=fresh.add_(point.bias[:, None]))
-        (outside,) = objective.group.read(gradient_pass.outside_norms.sum() / (2 * objective.l2))
-        fit.note_outside(outside, solution, space)
+        fit.note_outside(float(outside.get().sum()) / (2 * objective.l2), solution, space)
         self.run.record(objective, solution.steps, fit.bound, weights, point.bias)
 
     def _certify_without_a_pass(self, fits: list[FitState], solutions: list[Solution]) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import ChosenRows
 from torchsketch.backend.products import matmul, rmatmul
+from torchsketch.backend.transfers import send
 from torchsketch.fitting.equations import BLOCK_VECTORS
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
@@ -88,7 +89,7 @@ class DirectFit:
         if not kept or rows.group.size > 1:
             matrix = rows.matrix if self.problem.shape.is_one_tensor else None
             return design.scaled((matrix or rows).take(places))
-        chosen = ChosenRows(places.to(rows.device), rows.n_rows, rows.n_columns, rows.dtype)
+        chosen = ChosenRows(send(places, rows.device), rows.n_rows, rows.n_columns, rows.dtype)
         for which, block in kept:
             chosen.offer(which, block)
         return design.scaled(chosen.values)
@@ -111,7 +112,7 @@ class DirectFit:
         if validation is None:
             every, folds = self._held_rows(torch.cat(places), kept), []
             held = [every[start:stop] for start, stop in pairwise(accumulate(map(len, places), initial=0))]
-            for which, rows in zip((fold.to(every.device) for fold in places), held, strict=True):
+            for which, rows in zip((send(fold, every.device) for fold in places), held, strict=True):
                 others = equations.without(
                     rows, objective.targets[:, which], objective.sample_weight[which], objective.group
                 )

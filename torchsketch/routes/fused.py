@@ -11,7 +11,6 @@ from torchsketch.routes.base import Outcome, Route, Start, Switch
 from torchsketch.routes.fused_fit import HandOn, prepare_fit
 from torchsketch.solvers.fused.passes import tile_rows
 from torchsketch.solvers.fused.preconditioner import (
-    BATCH_ENTRIES,
     hessian_price,
     leading_size,
     rough_size,
@@ -48,9 +47,8 @@ class Fused(Route):
     def _memory_with(self, size: int, rank: int) -> int:
         """Nothing here grows with rows times outputs, as a search keeps logits only for its held-out rows."""
         shape, outputs, footprint = self.shape, self.shape.outputs, self.footprint
-        on_cpu = self.request.limits.host is None
-        tile = min(tile_rows(outputs, on_cpu), shape.local_rows) * (10 * outputs + 3 * shape.n_features)
-        batch = 4 * min(BATCH_ENTRIES["cpu" if on_cpu else "gpu"], outputs * rows_per_output(size) * size)
+        tile = min(tile_rows(outputs, shape.traits.sizes), shape.local_rows) * (10 * outputs + 3 * shape.n_features)
+        batch = 4 * min(shape.traits.sizes.tile, outputs * rows_per_output(size) * size)
         vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.n_features
         held_rows = (
             min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * MOST_HELD_ROWS) if self.request.searches else 0

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketch.backend.matrix import ChosenRows
 from torchsketch.backend.random import Stream
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import DEFAULT_ROUNDS
@@ -54,8 +55,8 @@ class FusedFit:
         point = self.start.point or (checkpoint and checkpoint.point())
         if not point:
             return None
-        coef = point[0].to(like.dtype).to(like.device)
-        bias = (point[1] - self.problem.bias_offset(coef)).to(like.dtype).to(like.device)
+        coef = send_like(point[0], like)
+        bias = send_like(point[1] - self.problem.bias_offset(coef), like)
         parameters = torch.cat([coef, bias[:, None]], 1)
         return parameters - parameters.mean(0) if self.data.loss.shift_invariant else parameters
 
@@ -113,7 +114,7 @@ class FusedFit:
         """
         problem, search, validation = self.problem, self.start.search, self.problem.validation
         rows, places, tol = problem.data.rows, folds_of(problem), max(PATH_TOL, problem.settings.tol)
-        held = [part.to(self.shares.device) for part in places]
+        held = [send(part, self.shares.device) for part in places]
         weights = [training_weights(problem, part, self.shares) for part in places]
         folds = [replace(self.data, sample_weight=sample_weight) for sample_weight in weights] or [self.data]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
@@ -172,5 +173,5 @@ def prepare_fit(problem: Problem, plan: Plan, start: Start) -> FusedFit:
         del sample
     with rows.monitor.stage("project"):
         projection = project(data.design, axes, plan.sketch_size or 1)
-    shares = rows.group.host_all_reduce(targets.shares()).to(dtype).to(rows.device)
+    shares = send(rows.group.host_all_reduce(targets.shares()).to(dtype), rows.device)
     return FusedFit(problem, plan, start, data, projection, shares)

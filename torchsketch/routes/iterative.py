@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from torchsketch.backend.transfers import send_like
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.footprint import values_at_once
 from torchsketch.planning.plan import Plan
@@ -29,7 +30,7 @@ def _first_point(problem: Problem, start: Start, run: Run, objective: Objective)
     if checkpoint is None or (saved := checkpoint.point()) is None:
         return objective.origin(run.space.matrix.n_columns)
     with run.monitor.stage("checkpoint"):
-        weights, directions = (part.to(like.dtype).to(like.device) for part in (saved[0], checkpoint.directions()))
+        weights, directions = (send_like(part, like) for part in (saved[0], checkpoint.directions()))
         return point_at(run, weights, saved[1], directions)
 
 

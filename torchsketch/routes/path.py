@@ -5,6 +5,7 @@ from itertools import chain
 
 from torch import Tensor
 
+from torchsketch.backend.transfers import send
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.run import Run
@@ -20,7 +21,7 @@ class SharedPath:
     def __init__(self, problem: Problem, run: Run, objective: Objective, point: Point, search: Search) -> None:
         folds = folds_of(problem)
         self.searcher, self._problem, self._run = searcher_of(problem, search, folds), problem, run
-        self._held = [rows.to(point.logits.device) for rows in folds]
+        self._held = [send(rows, point.logits.device) for rows in folds]
         self._objectives = [
             replace(objective, sample_weight=training_weights(problem, rows, objective.sample_weight)) for rows in folds
         ] or [objective]

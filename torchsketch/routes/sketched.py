@@ -22,7 +22,7 @@ ONE_SHOT_SKETCH = 1024  # for the paper's estimators, and for a kernel
 
 SUBSPACE_COLUMNS = 4096  # beyond this size, compressing a subspace is better than growing it
 POWER_ROWS = 2048  # sampled for a power iteration, after which half the columns are as good as all
-_STEPS_PER_ROUND = 3
+_STEPS_PER_ROUND, _STEPS_PER_HASTY_ROUND = 3, 1.5
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class SketchedRoute(Route):
         columns = int(min(size + rounds * shape.outputs / 2, shape.n_features))
         sketching = 0 if request.grown else costs.one_pass(shape, size) + 4 * shape.prices.gram(shape.n_features, size)
         passes = rounds * 2 * (costs.one_pass(shape, shape.outputs) + shape.prices.launch)
-        solves = costs.newton(request, columns, rounds * _STEPS_PER_ROUND, reused=True)
+        steps = rounds * (_STEPS_PER_HASTY_ROUND if shape.has_cheap_passes else _STEPS_PER_ROUND)
+        solves = costs.newton(request, columns, steps, reused=True)
         return sketching + costs.fits(request) * (passes + solves)
 
     @cached_property
@@ -138,4 +139,5 @@ class SketchedRoute(Route):
 def sketched_run(problem: Problem, plan: Plan, start: Start) -> Run:
     """Form Q and AQ (Algorithm 1, steps 1 and 2), and return a run in their subspace."""
     space = problem.model.subspace(plan, problem.data, start.gathered, None if start.point is None else start.point[0])
+    space.cheap = problem.shape.has_cheap_passes
     return start_run(problem, space, start)

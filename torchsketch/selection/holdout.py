@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsketch.backend.transfers import send_like
 from torchsketch.fitting.copies import first_copies
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.empty_classes import EmptyClasses
@@ -39,7 +40,7 @@ def training_weights(problem: Problem, held: Tensor, like: Tensor) -> Tensor:
             for part in (targets.sample_weight, weights)
         )
         weights = weights * (before / after.clamp_min(1e-300))[targets.truth]
-    return (weights / group.host_all_reduce(weights.sum())).to(like.dtype).to(like.device)
+    return send_like(weights / group.host_all_reduce(weights.sum()), like)
 
 
 def _on_all_classes(metric: Callable[..., Any], empty: EmptyClasses, logits: Tensor, truth: Tensor) -> Any:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsketch.backend.linalg import eigh
 from torchsketch.backend.products import gram
+from torchsketch.backend.transfers import send
 from torchsketch.solvers.dual_ridge import centred_products
 from torchsketch.solvers.objective import Objective
 
@@ -37,7 +38,7 @@ class LeaveOneOut:
         self._targets, self._unexplained = objective.targets, unexplained
         self._copies: Tensor | None = None
         if copied:
-            copies = copies.to(sample_weight.device)
+            copies = send(copies, sample_weight.device)
             masses = torch.zeros_like(sample_weight).index_add_(0, copies, sample_weight)[copies]
             masses = masses.clamp_min(torch.finfo(dtype).tiny)
             means = torch.zeros_like(targets).index_add_(1, copies, targets * sample_weight)[:, copies] / masses

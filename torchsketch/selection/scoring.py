@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.products import pieces
+from torchsketch.backend.transfers import fetch
 from torchsketch.inputs.targets import Targets
 from torchsketch.losses.base import Loss
 from torchsketch.losses.masked import Masked
@@ -140,9 +141,7 @@ class Scorer:
 
         Return the overall score, and the table that `Search` keeps.
         """
-        parts = [
-            part.cpu() if self.group.size == 1 else torch.cat(self.group.gather(part.cpu()), 1) for part in by_fold
-        ]
+        parts = [part if self.group.size == 1 else torch.cat(self.group.gather(part), 1) for part in fetch(*by_fold)]
         is_ridge = self.loss.quadratic and self.loss.task == "regression"
         if is_ridge and self.metric is None and self._targets.known is None:
             each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))

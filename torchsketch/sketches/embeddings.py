@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import queues_work
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import rmatmul
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 
 
 def zeros(size: int, rows: RowBlocks) -> Tensor:
@@ -31,7 +33,7 @@ class Sketch(ABC):
         drawn = self.draw(count, size, random.generator)
         if drawn.shape != (count, size):
             raise ValueError(f"{type(self).__name__}.draw gave shape {tuple(drawn.shape)}, not {(count, size)}")
-        return drawn.T.to(dtype).to(random.device)
+        return send(drawn.T.to(dtype), random.device)
 
     def _add_dense(self, total: Tensor, block: Tensor, random: Random) -> None:
         factors = self._dense(block.shape[0], len(total), total.dtype, random)
@@ -62,11 +64,11 @@ class SparseSign(Sketch):
 
     def draw(self, rows: int, size: int, generator: torch.Generator) -> Tensor:
         places = torch.randint(2 * size, (rows, 1), generator=generator, device=generator.device)
-        signs = torch.where(places < size, 1.0, -1.0)
-        return signs.new_zeros(rows, size).scatter_(1, places % size, signs)
+        halves = torch.zeros(rows, 2 * size, dtype=torch.int8, device=places.device).scatter_(1, places, 1)
+        return torch.sub(halves[:, :size], halves[:, size:], out=torch.empty(rows, size, device=places.device))
 
     def _apply(self, rows: RowBlocks, size: int, random: Random) -> Tensor:
-        if rows.device.type != "cpu":  # there a dense product is quick, and scattered sums are not repeatable
+        if queues_work(rows.device):  # there a dense product is quick, and scattered sums are not repeatable
             return super()._apply(rows, size, random)
         halves = zeros(2 * size, rows)  # the positive rows, then the negative
         for _, block in rows.blocks(size):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 from torchsketch.features.structured import factor_sizes, hadamard, walsh_hadamard
 from torchsketch.sketches.embeddings import Sketch, zeros
-
-_TILE = {"cpu": 1 << 18}  # entries transformed at a time, so that all stages run in cache
 
 
 def transformed(columns: Tensor) -> Tensor:
@@ -47,8 +47,8 @@ class SRHT(Sketch):
                 self._add_dense(total, block, random)
                 continue
             padded, *parts = _parts(len(block), size, random.generator)
-            signs, chosen, scales = (part.to(rows.device) for part in parts)
-            step = max(_TILE.get(rows.device.type, 1 << 26) // padded, 16)
+            signs, chosen, scales = (send(part, rows.device) for part in parts)
+            step = max(sizes(rows.device).small_tile // padded, 16)
             for start in range(0, rows.n_columns, step):
                 tile = torch.nn.functional.pad(block[:, start : start + step] * signs, (0, 0, 0, padded - len(block)))
                 total[:, start : start + step] += transformed(tile)[chosen] * scales

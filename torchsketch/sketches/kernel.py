@@ -12,6 +12,7 @@ from torchsketch.backend.linalg import nystrom_factor, orthonormalise, solve_tri
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 from torchsketch.stream.kernel_rows import KernelRows
 
@@ -47,7 +48,7 @@ def sketched_kernel(sketch: Tensor, kernel: KernelRows, power_iterations: int, c
     projected = space.matrix.values
     for start in range(0, kernel.n_rows, _PROJECTED_ROWS):
         some = slice(start, start + _PROJECTED_ROWS)
-        projected[some] = (rows[:, some].T @ transform.T).to(projected.device)
+        projected[some] = send(rows[:, some].T @ transform.T, projected.device)
     return space
 
 
@@ -119,7 +120,7 @@ class KernelSubspace(_KernelNorms, Subspace):
         # Where K is singular, whitening can blow a vector of its null space up to a length that is all rounding.
         transform = transform[self._kernel.error * (transform @ vectors).square().sum(1) < _NOISE]
         if len(transform):
-            self._append(transform @ vectors).copy_((transform @ logits).T.to(self.matrix.values.device))
+            self._append(transform @ vectors).copy_(send((transform @ logits).T, self.matrix.values.device))
 
     def gradient_pass(
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None

@@ -9,6 +9,7 @@ from torchsketch.backend.matrix import Matrix, Promoted
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import gram, matmul, rmatmul
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
 
 _PREVIEW_ROWS = 1024
@@ -30,7 +31,14 @@ class LinearSubspace(Subspace):
     """The range of a sketch of A. If the basis is not `orthonormal`, x̂⁽¹⁾ takes its plain form."""
 
     def __init__(
-        self, basis: Tensor, design: Design, capacity: Capacity, random: Random, *, expensive: bool, orthonormal: bool
+        self,
+        basis: Tensor,
+        design: Design,
+        capacity: Capacity,
+        random: Random,
+        *,
+        expensive: bool,
+        orthonormal: bool,
     ) -> None:
         super().__init__(basis, design.rows.n_rows, capacity, design.rows.group)
         self._design, self._rows, self._orthonormal, self._random = design, design.rows, orthonormal, random
@@ -46,9 +54,9 @@ class LinearSubspace(Subspace):
 
     def _fill(self, vectors: Tensor, columns: Tensor) -> None:
         vectors = self._design.scaled(vectors)
-        for rows, block in self._rows.blocks(len(vectors)):
-            place = rows if isinstance(rows, slice) else rows.to(columns.device)
-            columns[place] = matmul(block, vectors).T.to(columns.device)
+        for rows, block in self._rows.operands(len(vectors)):
+            place = rows if isinstance(rows, slice) else send(rows, columns.device)
+            columns[place] = send(matmul(block, vectors).T, columns.device)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
         return matmul(self.basis, vectors)
@@ -72,19 +80,21 @@ class LinearSubspace(Subspace):
         self, weights: Tensor, dual: Tensor, l2: Tensor, fresh: bool, row_weights: Tensor | None = None
     ) -> GradientPass:
         factors = dual if row_weights is None else torch.cat([dual, row_weights[None]])
-        total = weights.new_zeros(len(factors), weights.shape[1])
+        total: Tensor | None = None
         vectors = self._design.scaled(weights)
         logits = allocate(tuple(dual.shape), dual.dtype, dual.device) if fresh else None
-        kept = [(torch.zeros(0, dtype=torch.long, device=dual.device), weights[:0])]
-        for rows, block in self._rows.blocks():
-            total += rmatmul(block, factors[:, rows])
+        kept = [(torch.empty(0, dtype=torch.long, device=dual.device), weights[:0])]
+        for rows, block in self._rows.blocks() if fresh or row_weights is not None else self._rows.operands():
+            part = rmatmul(block, factors[:, rows])
+            total = part if total is None else total.add_(part)
             if logits is not None:
                 logits[:, rows] = matmul(block, vectors)
             if row_weights is not None:
                 kept.append(self._keep_some(rows, block))
+        total = weights.new_zeros(len(factors), weights.shape[1]) if total is None else total
         total = self._design.scaled(self._group.all_reduce(total))
         gradient = torch.addcmul(total[: len(dual)], weights, l2)
-        outside = gradient - self.coordinates(gradient) @ self.basis if self._orthonormal else gradient
+        outside = gradient.addmm(self.coordinates(gradient), self.basis, alpha=-1) if self._orthonormal else gradient
         preview = None
         if row_weights is not None:
             seen = torch.cat([matmul(block, self._design.scaled(outside)) for _, block in kept], 1)

@@ -9,6 +9,7 @@ from torchsketch.backend.linalg import eigh, orthonormalise
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import fetch
 
 _PROBES = 16
 SPECTRUM_ROWS = 384
@@ -19,9 +20,9 @@ def sampled_spectrum(rows: Tensor) -> list[float]:
 
     Each eigenvalue of a sample is raised by about the mean of the mass that lies beyond it, which is taken off.
     """
-    values = eigh(gram(rows - rows.mean(0)) / len(rows))[0].flip(0).clamp_min(0)
+    values = eigh(fetch(gram(rows - rows.mean(0)))[0] / len(rows))[0].flip(0).clamp_min(0)
     places = len(rows) // 8, len(rows) // 4
-    return torch.stack([values[place] - values[place:].sum() / len(rows) for place in places]).cpu().tolist()
+    return torch.stack([values[place] - values[place:].sum() / len(rows) for place in places]).tolist()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
+from torchsketch.backend.transfers import send
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Space(ABC):
 
     matrix: Matrix  # the matrix that the solvers work on: AQ, or A itself
     expensive = False  # whether a pass has to compute A again
+    cheap = False  # whether a pass takes less time than the launches of one step
     complete = False  # whether it holds the optimum for certain, and so never grows
     row_norm = 0.0  # the root mean square over A's rows, which sizes the rounding errors
 
@@ -79,16 +82,17 @@ class Space(ABC):
 
     def norms(self, vectors: Tensor, logits: Tensor | None) -> Tensor:
         """Return the squared norms (c,) of `vectors`. A kernel's norm needs their `logits` too."""
-        return vectors.to(accumulation_dtype(vectors.device)).square().sum(1)
+        return torch.linalg.vector_norm(vectors, dim=1, dtype=accumulation_dtype(vectors.device)).square_()
 
     def norms_and_errors(self, weights: Tensor, dual: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return ‖W‖², ‖∇F‖² padded for rounding, and the rounding error of a logit, each (k,).
 
         The error of a sum is estimated as eps times the sum of its terms' sizes.
         """
-        unit, sizes = torch.finfo(weights.dtype).eps * self.row_norm, self.norms(weights, None)
-        terms = self.matrix.group.all_reduce(torch.linalg.vector_norm(dual, 1, 1).to(sizes.dtype))
-        return sizes, (self.norms(gradient, None).sqrt() + 2 * unit * terms).square(), unit * sizes.sqrt()
+        unit = torch.finfo(weights.dtype).eps * self.row_norm
+        norm = partial(torch.linalg.vector_norm, dim=1, dtype=accumulation_dtype(weights.device))
+        terms, sizes = self.matrix.group.all_reduce(torch.linalg.vector_norm(dual, 1, 1)), norm(weights)
+        return sizes.square(), norm(gradient).add_(terms, alpha=2 * unit).square_(), sizes.mul_(unit)
 
     @abstractmethod
     def gradient_pass(

@@ -10,7 +10,8 @@ from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.random import Random
 from torchsketch.losses.base import Loss
 from torchsketch.losses.nonsmooth import Smoothed, SupportLoss
-from torchsketch.solvers.duality import dual_point, loss_and_fenchel_gap
+from torchsketch.solvers import duality
+from torchsketch.solvers.duality import dual_point, loss_and_pairing
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
@@ -22,11 +23,13 @@ def _measure(objective: Objective, matrix: Matrix, point: Point) -> tuple[float,
     """Return F and the two parts of the sketched problem's duality gap: the Fenchel–Young gap, and ‖∇F‖²/(2·l2)."""
     dual = dual_point(objective, point)
     gradient = matrix.rmatmul(dual.weighted).add_(point.coef, alpha=objective.l2).to(objective.accumulation_dtype)
-    loss, unmatched = loss_and_fenchel_gap(objective, point.logits, dual)
-    value, fenchel_gap, rest = objective.group.read(
-        loss + objective.penalty(point.coef), unmatched, gradient.square().sum() / (2 * objective.l2)
+    loss, pairing, conjugate, penalty, squares = objective.group.read(
+        *loss_and_pairing(objective, point.logits, dual),
+        dual.conjugate,
+        objective.penalty(point.coef),
+        gradient.square().sum(),
     )
-    return value, fenchel_gap, rest
+    return loss + penalty, duality.fenchel_gap(loss, pairing, conjugate), squares / (2 * objective.l2)
 
 
 @dataclass(frozen=True)

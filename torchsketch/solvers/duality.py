@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsketch.backend.group import Group
 from torchsketch.backend.products import add_lower_gram
-from torchsketch.losses.softmax import softmax
+from torchsketch.backend.softmax import logits_as, softmax
 from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.objective import Objective, Point
 from torchsketch.solvers.stopping import Stagnation
@@ -62,9 +63,15 @@ def logit_rounding(squared_gradients: Tensor, errors: Tensor, smoothness: float 
 
 def _precise_chunks(objective: Objective) -> Iterator[tuple[slice, Tensor, Tensor]]:
     targets = objective.targets if objective.precise_targets is None else objective.precise_targets
-    for rows, _, sample_weight in objective.parts:
-        part, wide = targets[..., rows], objective.accumulation_dtype
-        yield rows, part.to(wide) if part.is_floating_point() else part, sample_weight.to(wide)
+    for rows, _, _ in objective.parts:
+        part = targets[..., rows]
+        wide = part.to(objective.accumulation_dtype) if part.is_floating_point() else part
+        yield rows, wide, objective.precise_sample_weight[rows]
+
+
+def _total(parts: list[Tensor], group: Group) -> Tensor:
+    """Return the sum over the chunks and the ranks."""
+    return group.all_reduce((parts[0] if len(parts) == 1 else torch.stack(parts).sum(0))[None])[0]
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,7 @@ class DualPoint:
 
     weighted: Tensor
     conjugate: Tensor
+    evaluated: tuple[Tensor, Tensor, Tensor] | None = None  # some logits, the same in float64, and the losses there
 
 
 def _bias_step(objective: Objective, logits: Tensor) -> Tensor:
@@ -103,46 +111,55 @@ def dual_point(objective: Objective, point: Point) -> DualPoint:
             return loss.evaluate(logits.to(sum_dtype) if step is None else logits + step, targets, sample_weight)[1]
         return loss.project(point.dual[:, rows].to(sum_dtype), targets, sample_weight)[0]
 
-    chunks = list(_precise_chunks(objective)) if len(objective.parts) == 1 else None
-    kept = [raw(*chunk) for chunk in chunks or ()]  # with one chunk, both sweeps share it
+    # With one chunk, both sweeps share it, and the certificate may too.
+    chunks, evaluated = list(_precise_chunks(objective)) if len(objective.parts) == 1 else None, None
+    if chunks and point.dual is None and step is None:
+        values, gradient = loss.evaluate(wide := logits_as(point.logits, sum_dtype), *chunks[0][1:])
+        kept, evaluated = [gradient], (point.logits, wide, values)
+    else:
+        kept = [raw(*chunk) for chunk in chunks or ()]
     if objective.bias:
         parts = [
             loss.imbalance(kept[0] if kept else raw(rows, targets, sample_weight), targets, sample_weight)
             for rows, targets, sample_weight in chunks or _precise_chunks(objective)
         ]
-        sums = group.all_reduce(torch.stack(parts).sum(0))
-    weighted = objective.new_logits()
-    conjugate = torch.zeros(1, dtype=sum_dtype, device=point.logits.device)
+        sums = _total(parts, group)
+    weighted, conjugates = objective.new_logits(), []
     for rows, targets, sample_weight in chunks or _precise_chunks(objective):
         dual = kept[0] if kept else raw(rows, targets, sample_weight)
         if objective.bias:
             dual = loss.balance(dual, targets, sums)
-        conjugate += loss.conjugate(dual, targets) @ sample_weight
-        weighted[:, rows] = dual * sample_weight
-    return DualPoint(weighted, group.all_reduce(conjugate)[0])
+        conjugates.append(loss.conjugate(dual, targets) @ sample_weight)
+        torch.mul(dual, sample_weight, out=weighted[:, rows])
+    return DualPoint(weighted, _total(conjugates, group), evaluated)
 
 
 def weigh_dual(objective: Objective, dual: Tensor) -> DualPoint:
     """Return the dual point of `dual` (k, n), which must be feasible already. It is overwritten."""
-    conjugate = torch.zeros(1, dtype=objective.accumulation_dtype, device=dual.device)
-    for rows, targets, sample_weight in _precise_chunks(objective):
-        conjugate += objective.loss.conjugate(dual[:, rows].to(objective.accumulation_dtype), targets) @ sample_weight
-    return DualPoint(dual.mul_(objective.sample_weight), objective.group.all_reduce(conjugate)[0])
+    conjugates = [
+        objective.loss.conjugate(dual[:, rows].to(objective.accumulation_dtype), targets) @ sample_weight
+        for rows, targets, sample_weight in _precise_chunks(objective)
+    ]
+    return DualPoint(dual.mul_(objective.sample_weight), _total(conjugates, objective.group))
 
 
-def loss_and_fenchel_gap(
+def loss_and_pairing(
     objective: Objective, logits: Tensor, dual: DualPoint | None, bias: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Return f and the Fenchel–Young gap at `logits` (k, n) plus `bias` (k,).
-
-    Without a `dual`, only f is meaningful.
-    """
-    totals = torch.zeros(2, dtype=objective.accumulation_dtype, device=logits.device)
+    """Return f at `logits` (k, n) plus `bias` (k,), and their inner product with any weighted `dual`."""
+    values, pairings = [], []
     for rows, targets, sample_weight in _precise_chunks(objective):
-        at = logits[:, rows].to(objective.accumulation_dtype)
-        at = at if bias is None else at + bias[:, None]
-        value = objective.loss.evaluate(at, targets, sample_weight)[0] @ sample_weight
-        totals += torch.stack([value, value if dual is None else value - (at * dual.weighted[:, rows]).sum()])
-    totals = objective.group.all_reduce(totals)
-    value, rest = totals[0], totals[1]
-    return value, (rest if dual is None else rest + dual.conjugate).clamp_min(0)
+        if dual is not None and dual.evaluated is not None and dual.evaluated[0] is logits and bias is None:
+            at, losses = dual.evaluated[1:]
+        else:
+            at = logits_as(logits[:, rows], objective.accumulation_dtype)
+            at = at if bias is None else at + bias[:, None]
+            losses = objective.loss.evaluate(at, targets, sample_weight)[0]
+        values.append(losses @ sample_weight)
+        if dual is not None:
+            pairings.append((at * dual.weighted[:, rows]).sum())
+    return _total(values, objective.group), values[0] if dual is None else _total(pairings, objective.group)
+
+
+def fenchel_gap(loss: float, pairing: float, conjugate: float) -> float:
+    return max(loss - pairing + conjugate, 0.0)

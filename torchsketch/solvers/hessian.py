@@ -4,29 +4,42 @@ The full Hessian of k outputs is km × km and is never formed. Either each outpu
 one. Centring the sampled rows eliminates the bias exactly.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import queues_work, sizes
 from torchsketch.backend.group import Group
-from torchsketch.backend.linalg import cholesky, solve_triangular
+from torchsketch.backend.linalg import cholesky, solve_triangular, unchecked_cholesky
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.memory import allocate, send
+from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import gram
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 from torchsketch.solvers.objective import Objective, Preconditioner
 
-_GATHER = 1 << 22  # entries of sampled rows held at a time
 _ANCHOR_ROWS = 64
 
 
-def estimated_gap(objective: Objective, gradient: Tensor, centres: Tensor, masses: Tensor) -> Tensor:
-    """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain."""
-    bias = gradient[..., -1:]
-    centred = torch.addcmul(gradient[..., :-1], bias, centres, value=-1)
-    whole = torch.cat([centred.mul_((2 * objective.l2) ** -0.5), bias * (2 * masses).rsqrt()], 1)
-    return torch.linalg.vector_norm(whole, dtype=objective.accumulation_dtype).square_()
+def estimated_gap(objective: Objective, gradient: Tensor, centres: Tensor, masses: Tensor) -> Callable[[], float]:
+    """Estimate the duality gap: ‖∇F‖²/(2·l2) for centred columns, plus what the bias could gain.
+
+    The result is for the next read of the device.
+    """
+    bias = gradient[:, -1:]
+    centred = torch.addcmul(gradient[:, :-1], bias, centres, value=-1)
+    norm = torch.linalg.vector_norm(centred, dtype=objective.accumulation_dtype)
+    parts = [objective.group.later(part) for part in (norm, gradient[:, -1].clone(), masses[:, 0])]
+
+    @cache
+    def gap() -> float:
+        norm, bias, masses = (part.get().double() for part in parts)
+        return float(norm.square() / objective.l2 + (bias.square() / masses).sum()) / 2
+
+    return gap
 
 
 @dataclass(frozen=True)
@@ -41,42 +54,63 @@ class Hessian(Preconditioner):
     factors: Tensor  # (j, m, m)
     l2: float
     rows: int  # sampled, over all ranks
+    is_sound: Callable[[], bool] = lambda: True  # whether the factorisation succeeded, which a GPU tells later
 
     def serves(self, objective: Objective, blocks: int, n_columns: int) -> bool:
         """Return whether it is still of use, once it has been `widened` to so many columns."""
         return (len(self.factors), self.l2) == (blocks, objective.l2)
 
-    def _centred(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        bias = gradient[..., -1:]
-        return torch.addcmul(gradient[..., :-1], bias, self.centres, value=-1), bias
-
     def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
         """Return H⁻¹ of each of `gradients`, (c, k, m + 1) with the bias last."""
-        if objective.loss.shift_invariant:  # the one direction that only l2 curves is never taken
-            gradients = gradients - gradients.mean(1, keepdim=True)
-        (centred, bias), shared = self._centred(gradients), len(self.factors) == 1
+        apply = self._by_products if queues_work(gradients.device) else self._by_solves
+        if not objective.loss.shift_invariant:
+            return apply(gradients)
+        # The one direction that only l2 curves is never taken.
+        return objective.less_the_mean(apply(objective.less_the_mean(gradients)))
+
+    def _by_solves(self, gradients: Tensor) -> Tensor:
+        bias, shared = gradients[..., -1:], len(self.factors) == 1
+        centred = torch.addcmul(gradients[..., :-1], bias, self.centres, value=-1)
         right = centred.view(1, -1, centred.shape[2]).mT if shared else centred.permute(1, 2, 0)
-        half, bias = solve_triangular(self.factors, right, upper=False), bias / self.masses
-        coef = solve_triangular(self.factors.mT, half, upper=True)
+        coef = solve_triangular(self.factors.mT, solve_triangular(self.factors, right, upper=False), upper=True)
         coef = coef.mT.view_as(centred) if shared else coef.permute(2, 0, 1)
-        step = torch.cat([coef, bias - (coef * self.centres).sum(2, keepdim=True)], 2)
-        return step - step.mean(1, keepdim=True) if objective.loss.shift_invariant else step
+        return torch.cat([coef, (bias / self.masses).sub_((coef * self.centres).sum(2, keepdim=True))], 2)
 
-    def inverse(self) -> Tensor:
-        """Return H⁻¹ (m + 1, m + 1) of a shared block, so that a step is one product."""
-        identity = torch.eye(self.factors.shape[1] + 1, dtype=self.factors.dtype, device=self.factors.device)
-        centred, bias = self._centred(identity)
-        half = torch.cat([solve_triangular(self.factors[0], centred.T, upper=False), bias.T * self.masses.rsqrt()])
-        return gram(half.T)
+    def _by_products(self, gradients: Tensor) -> Tensor:
+        """A triangular solve with a few vectors is a chain of small steps, which a GPU takes slowly."""
+        root = self.inverse_root
+        if len(root) == 1:
+            return gradients @ root[0].T @ root[0]
+        return (gradients.transpose(0, 1) @ root.mT @ root).transpose(0, 1)
 
-    def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
+    @cached_property
+    def inverse_root(self) -> Tensor:
+        """R (j, m + 1, m + 1) with RᵀR = H⁻¹, the bias included."""
+        blocks, size = self.centres.shape
+        right = self.centres.new_zeros(blocks, size + 1, size + 1)
+        right.diagonal(0, 1, 2).fill_(1)
+        torch.neg(self.centres, out=right[:, :size, size])
+        right[:, :size] = torch.linalg.solve_triangular(self.factors, right[:, :size], upper=False)
+        torch.rsqrt(self.masses, out=right[:, size, size:])
+        return right
+
+    def residual(self, objective: Objective, gradient: Tensor) -> Callable[[], float]:
         return estimated_gap(objective, gradient, self.centres, self.masses)
 
     def drift(self, objective: Objective, curvature: Tensor) -> float:
         """Return how far the curvature has moved since sampling, from 0 to 1."""
-        moved, total = (curvature - self.curvature).abs_().sum(), (curvature + self.curvature).sum()
-        sums = objective.group.all_reduce(torch.stack([moved, total]))
-        return objective.group.read(sums[0] / sums[1].clamp_min(torch.finfo(sums.dtype).tiny))[0]
+        sums = torch.stack([torch.dist(curvature, self.curvature, 1), (curvature + self.curvature).sum()])
+        moved, total = objective.group.read(objective.group.all_reduce(sums))
+        return moved / total if total else 0.0
+
+    def checked(self, objective: Objective, matrix: Matrix) -> "Hessian":
+        """Return this Hessian, or if its factorisation has failed, one from the same rows that is sure to be sound."""
+        if self.is_sound():
+            return self
+        products, centres = self._moments(objective, matrix, 0)
+        products.diagonal(0, 1, 2).abs_().add_(self.l2)
+        factors = objective.group.broadcast(cholesky(products).mT).mT
+        return replace(self, centres=centres, factors=factors, is_sound=lambda: True)
 
     def widened(self, objective: Objective, matrix: Matrix) -> "Hessian":
         """Extend the Cholesky factors by the columns that `matrix` has gained, using the same sampled rows."""
@@ -86,16 +120,18 @@ class Hessian(Preconditioner):
         products, centres = self._moments(objective, matrix, known)
         products.diagonal(known, 1, 2).abs_().add_(self.l2)
         if not known:
-            # The factors stay column-major, as LAPACK leaves and takes them.
-            return replace(self, centres=centres, factors=objective.group.broadcast(cholesky(products).mT).mT)
+            factors, is_sound = unchecked_cholesky(products, objective.group)
+            factors = objective.group.broadcast(factors.mT).mT  # column-major, as LAPACK leaves and takes them
+            return replace(self, centres=centres, factors=factors, is_sound=is_sound)
         border = solve_triangular(self.factors, products[:, :, :known].mT, upper=False).mT
-        corner = products[:, :, known:] - border @ border.mT
+        corner = torch.baddbmm(products[:, :, known:], border, border.mT, alpha=-1)
         floor = torch.finfo(corner.dtype).eps * products.diagonal(known, 1, 2) + self.l2
         corner.diagonal(0, 1, 2).clamp_(min=floor)
         factors = allocate((len(corner), matrix.n_columns, matrix.n_columns), corner.dtype, corner.device).mT
         factors[:, :known, :known], factors[:, :known, known:] = self.factors, 0
-        factors[:, known:] = objective.group.broadcast(torch.cat([border, cholesky(corner)], 2))
-        return replace(self, centres=centres, factors=factors)
+        corner, is_sound = unchecked_cholesky(corner, objective.group)
+        factors[:, known:] = objective.group.broadcast(torch.cat([border, corner], 2))
+        return replace(self, centres=centres, factors=factors, is_sound=is_sound)
 
     def at_l2(self, l2: float, group: Group) -> "Hessian":
         """Return the same sampled rows' Hessian for another l2."""
@@ -117,12 +153,18 @@ class Hessian(Preconditioner):
             means = group.all_reduce(fresh @ self.shares.T) * objective.bias
             products = matrix.rmatmul((fresh - means) * (self.shares * self.masses))
             return products[None], torch.cat([self.centres, means.T], 1)
+        at_once = sizes(matrix.device).block
+        if group.size == 1 and blocks * count * n_columns <= at_once:  # one gather, which can be centred exactly
+            sample = matrix.take(self.indices.flatten()).view(blocks, count, n_columns)
+            centres = self.shares[:, None] @ sample if objective.bias else torch.zeros_like(sample[:, :1])
+            sample.sub_(centres).mul_((self.shares * self.masses).sqrt_()[:, :, None])
+            return sample[:, :, first:].mT @ sample if first else gram(sample.mT), centres[:, 0]
         products = allocate((blocks, n_columns - first, n_columns), matrix.dtype, matrix.device).zero_()
         means = self.shares.new_zeros(blocks, n_columns)
         # A point among the rows is taken off first, so that a large offset does not cancel.
         anchor = self._near_the_centre(objective, matrix)
-        run = max(min(count, _GATHER // n_columns), 1)
-        batch = max(_GATHER // (run * n_columns), 1)
+        run = max(min(count, at_once // n_columns), 1)
+        batch = max(at_once // (run * n_columns), 1)
         for block in range(0, blocks, batch):
             for start in range(0, count, run):
                 which = (slice(block, block + batch), slice(start, start + run))
@@ -136,21 +178,21 @@ class Hessian(Preconditioner):
         return products, means + anchor
 
 
-def sample_rows(sizes: Tensor, count: int, random: Random, uniform: bool = False) -> tuple[Tensor, Tensor]:
-    """Pick about `count` entries of each row of `sizes`, with weights that keep weighted sums unbiased.
+def sample_rows(masses: Tensor, count: int, random: Random, uniform: bool = False) -> tuple[Tensor, Tensor]:
+    """Pick about `count` entries of each row of `masses`, with weights that keep weighted sums unbiased.
 
     Priority sampling (Duffield, Lund and Thorup): large entries are certain to be kept, none is drawn
     twice, and the sample is exact when at most `count` are non-zero.
     """
-    total = sizes.shape[1]
+    total = masses.shape[1]
     if count >= total:
-        return torch.arange(total, device=sizes.device).expand_as(sizes), sizes
+        return torch.arange(total, device=masses.device).expand_as(masses), masses
     if uniform:
-        indices = random.permutation(total)[:count].expand(len(sizes), -1)
-        return indices, sizes.gather(1, indices) * (total / count)
-    priorities, indices = (sizes / random.uniform(total, dtype=sizes.dtype)).topk(count + 1, sorted=False)
+        indices = random.permutation(total)[:count].expand(len(masses), -1)
+        return indices, masses.gather(1, indices) * (total / count)
+    priorities, indices = (masses / random.uniform(total, dtype=masses.dtype)).topk(count + 1, sorted=False)
     threshold, last = priorities.min(1, keepdim=True)
-    return indices, torch.maximum(sizes.gather(1, indices), threshold).scatter_(1, last, 0.0)
+    return indices, torch.maximum(masses.gather(1, indices), threshold).scatter_(1, last, 0.0)
 
 
 def sample_hessian(
@@ -161,7 +203,7 @@ def sample_hessian(
     mine = -(-rows * matrix.n_rows // objective.n_rows)
     indices, weights = sample_rows(curvature, mine, random, uniform)
     masses = group.all_reduce(weights.sum(1, keepdim=True))
-    masses = torch.where(masses > 0, masses, 1)  # where nothing curves, the line search finds the step
-    nothing = curvature.new_zeros(len(curvature), 0)
+    masses = masses.masked_fill_(masses == 0, 1)  # where nothing curves, the line search finds the step
+    nothing = curvature.new_empty(len(curvature), 0)
     empty = Hessian(curvature, indices, weights / masses, masses, nothing, nothing[:, :0, None], objective.l2, rows)
     return empty.widened(objective, matrix)

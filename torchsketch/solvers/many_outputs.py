@@ -1,5 +1,6 @@
 """Newton's Hessian where the outputs are too many for a whole block each: the fused route's preconditioner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -27,7 +28,7 @@ class ManyOutputHessian(Preconditioner):
     def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
         return self.classes.solve(gradients)
 
-    def residual(self, objective: Objective, gradient: Tensor) -> Tensor:
+    def residual(self, objective: Objective, gradient: Tensor) -> Callable[[], float]:
         return estimated_gap(objective, gradient, self.classes.centres, self.classes.masses)
 
 

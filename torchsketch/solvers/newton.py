@@ -4,19 +4,19 @@ On AQ it is the paper's Sketch-Newton.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from torch import Tensor
 
 from torchsketch.backend.checks import check_int, check_optional_int, one_of, positive
+from torchsketch.backend.devices import traits
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import Hessian, sample_hessian
 from torchsketch.solvers.lbfgs import LBFGSHistory
-from torchsketch.solvers.line_search import Line
+from torchsketch.solvers.line_search import Line, Step, Trial
 from torchsketch.solvers.many_outputs import ManyOutputHessian, many_output_hessian
 from torchsketch.solvers.newton_work import USUAL_STEPS, Work
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
@@ -93,46 +93,54 @@ class Newton(Solver):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        point, logit_gradient = start, objective.new_logits()
-        value = objective.value(point, logit_gradient)
+        point, ladder = start, None if self.step_sizes else objective.ladder
+        if ladder is None:
+            trial = Trial(0.0, objective.value(point, logit_gradient := objective.new_logits()), 0.0)
+        else:  # the first step is taken before anything is read
+            trial, logit_gradient = Trial(0.0, math.nan, 0.0), objective.logit_gradient(point)
         gradient = objective.gradient(matrix, point.coef, logit_gradient)
         history = LBFGSHistory(self.memory, gradient)
         stagnation = Stagnation(_PATIENCE, matrix.dtype)
         sizes = objective.n_rows, objective.outputs, matrix.n_columns
-        work = Work(prices_on(matrix.device), *sizes, objective.loss.quadratic, reused=not criterion.last)
-        residuals: list[float] = []
-        latest: tuple[Tensor, Tensor] | None = None  # the last step s, and the gradient before it
+        work = Work(traits(matrix.device).prices, *sizes, objective.loss.quadratic, reused=not criterion.last)
+        residuals: list[Callable[[], float]] = []
+        latest: tuple[Step, Tensor] | None = None  # the last step, and the gradient before it
         hessian, age = self._refreshed(objective, matrix, work, point, 0, USUAL_STEPS, random)
-        point = replace(point, hessian=hessian)
         for steps in range(self.max_steps + 1):
             # The old Hessian estimates the gap, so that no new one is sampled only to stop.
-            (residual,) = objective.group.read(hessian.residual(objective, gradient))
-            if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
-                break
-            residuals.append(residual)
+            if latest is not None or ladder is None:
+                residuals.append(hessian.residual(objective, gradient))
+                trial = trial if latest is None else latest[0].trial()
+                value, residual = trial.value, residuals[-1]()
+                hessian = hessian.checked(objective, matrix) if isinstance(hessian, Hessian) else hessian
+                if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
+                    break
             criterion.limit.spent += work.step
-            if steps:
-                left = steps_left(residuals, criterion.allows(value)) or math.inf
+            if latest is not None:
+                recent = [each() for each in residuals[-1 - RATE_STEPS :]]
+                left = steps_left(recent, criterion.allows(trial.value)) or math.inf
                 if criterion.last and criterion.relative and left < math.inf:  # this solve is the whole fit
                     criterion.limit.forecast(left * work.step)
-                hessian, age = self._refreshed(objective, matrix, work, point, age, left, random)
                 point = replace(point, hessian=hessian)
+                hessian, age = self._refreshed(objective, matrix, work, point, age, left, random)
+                if trial.step and trial.slope < _CURVED:
+                    history.add(latest[0].move, gradient - latest[1])
+                else:  # rounding has spoilt the pairs, or the step has measured no curvature
+                    history.clear()
             if age == 1:
                 criterion.limit.spent += work.hessian(hessian.rows)
-            if latest is not None:
-                history.add(latest[0], gradient - latest[1])
-            elif steps:  # rounding has spoilt the pairs, or the step has measured no curvature
-                history.clear()
             direction = history.solve(gradient, partial(hessian.solve, objective)).neg_()
+            if ladder is not None:  # an unchecked factor may have given NaN
+                direction.nan_to_num_(0, 0, 0)
             line = Line.along(objective, matrix, point, direction, gradient)
             if self.step_sizes:
-                found = line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], logit_gradient)
+                step = line.advance(line.at(self.step_sizes[min(steps, len(self.step_sizes) - 1)], logit_gradient))
+            elif ladder is None or trial.has_missed:
+                step = line.advance(line.search(trial.value, logit_gradient))
             else:
-                found = line.search(value, logit_gradient)
-            latest = None
-            if found.step:
-                (point, move), value = line.advance(found.step), found.value
-                del line  # frees its n × k logits
-                latest = (move, gradient) if found.slope < _CURVED else None
-                gradient = objective.gradient(matrix, point.coef, logit_gradient)
-        return Solution(point, value, residual, steps)
+                step = line.climb(ladder, logit_gradient)
+            del line  # frees its n × k logits
+            point, latest = step.point, (step, gradient)
+            gradient = objective.gradient(matrix, point.coef, logit_gradient)
+        swept = None if ladder is None else (objective, point.logits, logit_gradient)
+        return Solution(replace(point, hessian=hessian, swept=swept), value, residual, steps)

@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.devices import traits
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.prices import prices_on
 from torchsketch.backend.random import Random
 from torchsketch.backend.sparse import SparseMatrix, product, with_values
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients
@@ -73,7 +73,7 @@ class NewtonCG(Solver):
         value = objective.value(point, logit_gradient)
         stagnation = Stagnation(_PATIENCE, matrix.dtype)
         squares = with_values(matrix.transposed, matrix.transposed.values().square())
-        prices, entries = prices_on(matrix.device), sum(group.gather(len(matrix.values.values())))
+        prices, entries = traits(matrix.device).prices, sum(group.gather(len(matrix.values.values())))
         pass_price = prices.sparse_product(entries, objective.outputs)
         for steps in range(_STEPS + 1):
             passes = matrix.passes
@@ -93,5 +93,5 @@ class NewtonCG(Solver):
             criterion.limit.spent += (matrix.passes - passes) * pass_price + prices.launch
             if not found.step:
                 break
-            point, value = line.advance(found.step)[0], found.value
+            point, value = line.advance(found).point, found.value
         return Solution(point, value, residual, steps)

@@ -7,6 +7,7 @@ from torchsketch.solvers.fused.preconditioner import MOST_FACTOR_ENTRIES, hessia
 from torchsketch.solvers.fused.projection import axes_price
 
 _ROWS_A_COLUMN, _FEWEST_ROWS = 4, 1000  # that Newton samples for a Hessian
+_MOST_ROWS_A_COLUMN = 12  # which it takes while their arithmetic costs less than launching a step
 MOST_BLOCKS = 64
 USUAL_STEPS = 14  # that a fit is expected to take
 
@@ -55,7 +56,7 @@ class Work:
         if self.leading:
             preparing = axes_price(prices, n_rows, n_columns, self.leading)
             return preparing + hessian_price(prices, n_rows, n_columns, self.outputs, self.leading)
-        return self.blocks * self._block(rows)
+        return self.blocks * self._block(rows) + prices.launch
 
     @property
     def hessian_rows(self) -> int:
@@ -65,4 +66,6 @@ class Work:
         """
         if self.quadratic and self.reused:
             return self.n_rows
-        return max(_ROWS_A_COLUMN * self.n_columns * (2 if self.blocks == 1 else 1), _FEWEST_ROWS)
+        cheap = int(self.prices.launch / (self.blocks * self.prices.gram(1, self.n_columns)))
+        usual = _ROWS_A_COLUMN * self.n_columns * (2 if self.blocks == 1 else 1)
+        return max(usual, min(cheap, _MOST_ROWS_A_COLUMN * self.n_columns), _FEWEST_ROWS)

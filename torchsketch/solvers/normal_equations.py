@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, cholesky_solve, try_cholesky
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import add_lower_gram
+from torchsketch.backend.transfers import send
 from torchsketch.solvers.conjugate_gradients import Operator
 
-_TILE_ROWS = {"cpu": 2048}
 _FLUSH_ROWS = 1 << 16  # rows summed in the working type before the sum moves to the accumulation dtype
 
 
@@ -98,7 +99,7 @@ class ProductSums:
         side = self._n_features + len(target_origin) + 1
         self._origin = origin.to(self._dtype) * self._bias
         self._target_origin = target_origin * self._bias
-        self._tile = allocate((_TILE_ROWS.get(self._device.type, 1 << 14), side), self._dtype, self._device)
+        self._tile = allocate((sizes(self._device).gram_rows, side), self._dtype, self._device)
         self._last = target_origin.new_zeros(len(target_origin) + 1)  # the sums of the targets, and of the weights
         return allocate((side, self._n_features), self._dtype, self._device).zero_()
 
@@ -126,9 +127,9 @@ class ProductSums:
         """Add rows with one-hot targets, whose classes are not all known yet."""
         self.add(block, sample_weight.new_zeros(len(block), 0), sample_weight)
         names, places = np.unique(labels, return_inverse=True)
-        members = (torch.from_numpy(places) == torch.arange(len(names))[:, None]).to(
-            sample_weight.device
-        ) * sample_weight
+        members = (
+            send(torch.from_numpy(places) == torch.arange(len(names))[:, None], sample_weight.device) * sample_weight
+        )
         sums = torch.cat(
             [(members.to(block.dtype) @ (block - self._origin)).to(sample_weight.dtype), members.sum(1, keepdim=True)],
             1,

@@ -8,19 +8,32 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import queues_work, sizes, traits
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.matrix import Matrix, RowBlocks
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.losses.base import Loss
 from torchsketch.solvers.stopping import StoppingCriterion
 
-_CHUNK = {"cpu": 1 << 19}  # logits evaluated at a time, so that temporaries stay in cache
+# No rung is over twice the one before. So the rung with the least slope lowers a convex F, unless it is the first.
+RUNGS = (0.0, 0.3, 0.6, 0.85, 1.1, 1.5, 2.2, 3.5)
+
+
+class Ladder(NamedTuple):
+    """What a line search needs in order to try all of the step lengths in RUNGS at once."""
+
+    rungs: Tensor
+    penalty_terms: Tensor  # the rows l2·(1, rung), which give the penalty's slopes
+    targets: Tensor  # once for each rung, as is `sample_weight`
+    sample_weight: Tensor
 
 
 class Preconditioner:
@@ -43,6 +56,7 @@ class Point:
     centre: Tensor | None = None
     smoothing: float | None = None
     hessian: Preconditioner | None = None
+    swept: tuple["Objective", Tensor, Tensor] | None = None  # an objective, logits, and f's gradient in those
 
     def part(self, outputs: Tensor | None) -> "Point":
         """Return some outputs' iterate; None stands for all."""
@@ -70,10 +84,10 @@ class Objective:
     bias: bool
     group: Group = ALONE
     precise_targets: Tensor | None = None  # for the certificate, where `targets` had to be rounded
-    l2_by_output: Tensor | None = None  # for the certificate too: a solver takes a `part` that has one l2
+    l2_by_output: Tensor | None = None  # on the host, for the certificate: a solver takes a `part` that has one l2
 
     def with_l2(self, values: Sequence[float]) -> "Objective":
-        each = None if len(values) == 1 else self.sample_weight.new_tensor(values, dtype=self.accumulation_dtype)
+        each = None if len(values) == 1 else torch.tensor(values, dtype=torch.float64)
         return replace(self, l2=typical_l2(values), l2_by_output=each)
 
     def part(self, outputs: Tensor | None, l2: float) -> "Objective":
@@ -86,6 +100,22 @@ class Objective:
     @property
     def accumulation_dtype(self) -> torch.dtype:
         return accumulation_dtype(self.sample_weight.device)
+
+    @cached_property
+    def precise_sample_weight(self) -> Tensor:
+        return self.sample_weight.to(self.accumulation_dtype)
+
+    @cached_property
+    def _centring(self) -> Tensor:
+        return send_like(torch.eye(self.outputs, dtype=torch.float64) - 1 / self.outputs, self.sample_weight)
+
+    def less_the_mean(self, values: Tensor) -> Tensor:
+        """Subtract from `values` (…, k, m) their mean over the outputs. With a ladder, launches count most."""
+        return (
+            values - values.mean(-2, keepdim=True)
+            if self.ladder is None or self.outputs > 64
+            else self._centring @ values
+        )
 
     def new_logits(self) -> Tensor:
         return allocate((self.outputs, len(self.sample_weight)), self.sample_weight.dtype, self.sample_weight.device)
@@ -101,7 +131,7 @@ class Objective:
     def parts(self) -> list[tuple[slice, Tensor, Tensor]]:
         """The rows, the targets and the sample weights of each chunk."""
         count = len(self.sample_weight)
-        step = _CHUNK.get(self.sample_weight.device.type, 1 << 26) // self.outputs if self.loss.separable else count
+        step = sizes(self.sample_weight.device).tile // 2 // self.outputs if self.loss.separable else count
         chunks = [slice(start, start + max(step, 1)) for start in range(0, max(count, 1), max(step, 1))]
         return [(rows, self.targets[..., rows], self.sample_weight[rows]) for rows in chunks]
 
@@ -135,16 +165,39 @@ class Objective:
     def penalty(self, coef: Tensor) -> Tensor:
         return self.l2 / 2 * coef.square().sum(dtype=self.accumulation_dtype)
 
+    @cached_property
+    def ladder(self) -> Ladder | None:
+        """None unless the device queues its work, and all rungs cost less than launching a step does."""
+        like, count = self.sample_weight, len(RUNGS)
+        prices, logits = traits(like.device).prices, count * self.outputs * self.n_rows / self.group.size
+        if not (queues_work(like.device) and self.loss.separable and logits * prices.logit < prices.launch):
+            return None
+        rungs = torch.tensor(RUNGS, dtype=like.dtype)
+        terms = send(self.l2 * torch.stack([torch.ones_like(rungs), rungs], 1).to(self.accumulation_dtype), like.device)
+        return Ladder(send(rungs, like.device), terms, torch.cat([self.targets] * count, -1), like.repeat(count))
+
+    def logit_gradient(self, point: Point) -> Tensor:
+        """Return the gradient of f in the logits (k, n), which the point may hold already."""
+        if point.swept is not None and point.swept[0] is self and point.swept[1] is point.logits:
+            return point.swept[2]
+        self.sweep(point.logits, logit_gradient := self.new_logits())
+        return logit_gradient
+
     def value(self, point: Point, logit_gradient: Tensor) -> float:
         """Return F, and write the gradient of f in the logits to `logit_gradient` (k, n)."""
         return self.group.read(self.sweep(point.logits, logit_gradient) + self.penalty(point.coef))[0]
 
     def gradient(self, matrix: RowBlocks, coef: Tensor, logit_gradient: Tensor) -> Tensor:
         """Return ∇F as (k, m + 1), with the bias last, given the gradient of f in the logits (k, n)."""
-        shift = self.group.all_reduce(logit_gradient.sum(1, keepdim=True))
-        return torch.cat(
-            [matrix.rmatmul(logit_gradient).add_(coef, alpha=self.l2), shift if self.bias else shift.zero_()], 1
-        )
+        gradient = coef.new_empty(len(coef), coef.shape[1] + 1)
+        torch.add(matrix.rmatmul(logit_gradient), coef, alpha=self.l2, out=gradient[:, :-1])
+        if not self.bias:
+            gradient[:, -1].zero_()
+        elif self.group.size == 1:
+            torch.sum(logit_gradient, 1, out=gradient[:, -1])
+        else:
+            gradient[:, -1] = self.group.all_reduce(logit_gradient.sum(1))
+        return gradient
 
 
 def typical_l2(values: Sequence[float]) -> float:

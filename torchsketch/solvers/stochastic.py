@@ -2,27 +2,30 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count, islice
 from typing import ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.backend.checks import check_int, check_optional_int, positive
-from torchsketch.backend.linalg import solve_triangular
+from torchsketch.backend.devices import queues_work, sizes, traits
 from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import matmul, rmatmul
+from torchsketch.backend.products import gram, joined, matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.solvers.hessian import Hessian, sample_hessian, sample_rows
 from torchsketch.solvers.lbfgs import LBFGSHistory
-from torchsketch.solvers.line_search import Line
-from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.line_search import Line, Trial
+from torchsketch.solvers.objective import Objective, Point, Preconditioner, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
 
 _SHORT, _NOISY, _LONG = 0.1, 0.6, 1.5  # thresholds on the step length that the line search gives an epoch
 _STALE = 0.15  # the drift of the curvature beyond which the preconditioner is sampled again
+_FEWEST_BATCHES = 4  # in an epoch, at the default size
+_DRIFT_EVERY = 4  # epochs, where measuring the drift makes a device wait
 _MEMORY = 20  # L-BFGS pairs, once the batch is all rows
 
 
@@ -30,6 +33,18 @@ def minibatches(rows: int, parts: int, random: Random) -> Iterator[Tensor]:
     """Yield this rank's rows in `parts` batches an epoch, reshuffled for ever."""
     for _ in count():
         yield from random.permutation(rows).tensor_split(parts)
+
+
+def _gathered(
+    matrix: Matrix, table: Tensor, targets: Tensor, batches: Iterator[Tensor]
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield each batch's rows of the matrix, and its columns of `table` and `targets`. Small batches share a gather."""
+    for first in batches:
+        more = sizes(matrix.device).small_tile // max(len(first) * matrix.n_columns, 1) - 1
+        some = [first, *islice(batches, max(more, 0))]
+        rows, lengths = joined(some), list(map(len, some))
+        columns = (values.index_select(-1, rows).split(lengths, -1) for values in (table, targets))
+        yield from zip(matrix.take(rows).split(lengths), *columns, strict=True)
 
 
 def descend(
@@ -43,27 +58,24 @@ def descend(
     snapshot: tuple[Tensor, Tensor] | None = None,
     inverse: Tensor | None = None,
 ) -> Tensor:
-    """Take one step for each batch, starting from `anchor` + `move` (k, m + 1), and return the new `move`.
+    """Take one step for each batch, starting from `anchor` + `move` (k, m + 1). Update `move`, and return it.
 
     A `snapshot` holds the gradients in the logits and in the parameters at the anchor, and makes these SVRG's steps. An
     `inverse` Hessian (m + 1, m + 1) preconditions them. Nothing here waits for the device.
     """
-    pull = torch.cat([anchor.coef * objective.l2, anchor.bias[:, None] * 0], 1) if snapshot is None else snapshot[1]
-    decay, move, sums = torch.full_like(move[:1], objective.l2), move.clone(), torch.zeros_like(move)
-    decay[:, -1] = 0
+    pull = F.pad(anchor.coef * objective.l2, (0, 1)) if snapshot is None else snapshot[1]
+    decay, sums = F.pad(torch.full_like(anchor.coef[:1], objective.l2), (0, 1)), torch.zeros_like(move)
     # One gather gives a batch's logits, sample weights and the snapshot's gradients.
     table = torch.cat([anchor.logits, objective.sample_weight[None], *(() if snapshot is None else snapshot[:1])])
     outputs = objective.outputs
-    for rows in batches:
-        block, part = matrix.take(rows), table.index_select(1, rows)
-        logits = matmul(block, move[:, :-1]).add(part[:outputs]).add_(move[:, -1:])
-        targets, sample_weight = objective.targets.index_select(-1, rows), part[outputs]
+    for block, part, targets in _gathered(matrix, table, objective.targets, batches):
+        logits, sample_weight = matmul(block, move[:, :-1], move[:, -1:]).add_(part[:outputs]), part[outputs]
         logit_gradient = objective.loss.gradient(logits, targets, sample_weight).mul_(sample_weight)
         if snapshot is not None:
             logit_gradient -= part[outputs + 1 :]
         sums[:, :-1] = rmatmul(block, logit_gradient)
         if objective.bias:
-            sums[:, -1] = logit_gradient.sum(1)
+            torch.sum(logit_gradient, 1, out=sums[:, -1])
         gradient = torch.addcmul(pull, move, decay).add_(objective.group.all_reduce(sums), alpha=parts)
         if inverse is None:
             move.sub_(gradient, alpha=step)
@@ -72,15 +84,29 @@ def descend(
     return move
 
 
+def default_batch(n_rows: int, matrix: Matrix) -> int:
+    """Return about a row for each column. A GPU gets more, until a step's products take as long as its launches."""
+    usual, prices = max(min(matrix.n_columns, n_rows // 16), n_rows // 200, 16), traits(matrix.device).prices
+    filling = int(prices.launch / (4 * prices.product(1, matrix.n_columns, 2))) if queues_work(matrix.device) else 0
+    return max(usual, min(filling, n_rows // _FEWEST_BATCHES))
+
+
 def _noise(objective: Objective, matrix: Matrix, logits: Tensor, metric: Hessian, random: Random) -> float:
     """Estimate the smoothness of one row's term after preconditioning, as its curvature times its leverage score."""
-    indices, masses = sample_rows(metric.curvature, 256, random)
+    (indices, masses), root = sample_rows(metric.curvature, 256, random), metric.inverse_root[0]
     rows, sample_weight = indices[0], objective.sample_weight[indices[0]]
-    centred = matrix.take(rows) - metric.centres
-    leverage = solve_triangular(metric.factors[0], centred.T, upper=False).square().sum(0)
+    leverage = torch.addmm(root[:, -1:] * objective.bias, root[:, :-1], matrix.take(rows).T).square_().sum(0)
     peak = objective.loss.curvature(logits[:, rows], objective.targets[..., rows], sample_weight).amax(0)
-    terms = masses[0] * peak * sample_weight * objective.n_rows * (leverage + objective.bias / metric.masses[0])
-    return objective.group.read(objective.group.all_reduce(terms.sum()[None])[0] / metric.masses[0, 0])[0]
+    total = objective.group.all_reduce((peak.mul_(sample_weight).mul_(leverage) @ masses[0])[None])
+    total, mass = objective.group.fetch(total, metric.masses)
+    return objective.n_rows * float(total) / float(mass)
+
+
+@dataclass(frozen=True)
+class _Grown(Preconditioner):
+    """The batch that a solve ended with. Where steps cost mostly their launches, the next solve starts from it."""
+
+    batch: int
 
 
 @dataclass(frozen=True)
@@ -105,20 +131,25 @@ class _Stochastic(Solver):
     ) -> Solution:
         point, logit_gradient, read = start, objective.new_logits(), objective.group.read
         value, stagnation = objective.value(point, logit_gradient), Stagnation(12, matrix.dtype)
-        batch = self.batch_size or max(min(matrix.n_columns, objective.n_rows // 16), objective.n_rows // 200, 16)
+        batch, ladder = self.batch_size or default_batch(objective.n_rows, matrix), objective.ladder
+        batch = start.hessian.batch if ladder is not None and isinstance(start.hessian, _Grown) else batch
         metric: Hessian | None = None
+        found = Trial(0.0, value, 0.0)
         inverse, history, previous, epochs, steps, boost = None, None, None, 0.0, 0, 1.0
-        while True:
+        for descents in count():
             gradient = objective.gradient(matrix, point.coef, logit_gradient)
-            if self.step_size is None:
+            if self.step_size is None and (ladder is None or not descents % _DRIFT_EVERY):
                 curvature = objective.curvature(point.logits, pooled=True)
                 if metric is None or metric.drift(objective, curvature) > _STALE:
                     metric = sample_hessian(objective, matrix, curvature, max(8 * matrix.n_columns, 2000), random)
+                    metric = metric.checked(objective, matrix)
                     noise = _noise(objective, matrix, point.logits, metric, random)
-                    inverse = metric.inverse()
+                    inverse = gram(metric.inverse_root[0].T)
                     inverse[:, -1] *= objective.bias
-            plain = gradient.square().sum() / (2 * objective.l2)
-            (residual,) = read(plain if metric is None else metric.residual(objective, gradient))
+            if metric is None:
+                (residual,) = read(gradient.square().sum() / (2 * objective.l2))
+            else:
+                residual = metric.residual(objective, gradient)()
             if not math.isfinite(value + residual):
                 raise FloatingPointError(f"{self!r} diverged; lower step_size, or leave it out")
             if criterion.is_met(value, residual) or epochs >= self.epochs:
@@ -139,22 +170,25 @@ class _Stochastic(Solver):
                 move = descend(
                     objective, matrix, point, torch.zeros_like(gradient), batches, parts, step, snapshot, inverse
                 )
-            if objective.loss.shift_invariant and metric is not None:
-                move -= move.mean(0)
+                if objective.loss.shift_invariant and metric is not None:
+                    move -= move.mean(0)
             epochs, steps = epochs + period / parts, steps + period
             line = Line.along(objective, matrix, point, move, gradient)
-            found = line.at(1.0, logit_gradient) if metric is None else line.search(value, logit_gradient)
+            if metric is None:
+                taken = line.advance(line.at(1.0, logit_gradient))
+            elif ladder is None or found.has_missed:
+                taken = line.advance(line.search(value, logit_gradient))
+            else:
+                taken = line.climb(ladder, logit_gradient)
+            point, found = taken.point, taken.trial()
             if metric is not None and found.step < _NOISY and parts > 1:  # the move was mostly noise, or overshot
                 batch, boost = 2 * batch, boost * (0.5 if self.reduces_variance else 0.7)
             elif metric is not None and not _SHORT <= found.step <= _LONG:
                 boost *= 0.5 if found.step < _SHORT else 1.5
-            previous, value = None, found.value
-            if found.step:
-                point, move = line.advance(found.step)
-                previous = (move, gradient) if found.slope < 0.999 else None
-            elif history is not None:
+            previous, value = (taken.move, gradient) if found.step and found.slope < 0.999 else None, found.value
+            if not found.step and history is not None:
                 history.clear()
-        return Solution(point, value, residual, steps)
+        return Solution(replace(point, hessian=_Grown(batch)), value, residual, steps)
 
 
 @dataclass(frozen=True)

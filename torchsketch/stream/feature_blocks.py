@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Inputs
 from torchsketch.backbones.frozen import Frozen, send_inputs
+from torchsketch.backend.devices import HOST
 from torchsketch.backend.group import Group
 from torchsketch.backend.memory import allocate
 from torchsketch.backend.precision import working_dtype
+from torchsketch.backend.prefetch import prefetched
 from torchsketch.backend.sparse import shifted, with_values
+from torchsketch.backend.transfers import send
 from torchsketch.inputs.arrays import as_sparse, is_sparse
-from torchsketch.inputs.prefetch import prefetched
 from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
 from torchsketch.stream.moments import large_offset
 
@@ -99,7 +101,7 @@ class FeatureBlocks:
             )
         if raw is not None and first is not None:
             self.first = raw, self._cast(as_sparse(first) if self.sparse else first, None)
-        if self.first is not None and not self.sparse and (self.device.type, self.dtype) == ("cpu", torch.float32):
+        if self.first is not None and not self.sparse and (self.device, self.dtype) == (HOST, torch.float32):
             sizes = self.first[1][:8].abs()
             if ((sizes > 0) & (sizes < _NEGLIGIBLE * sizes.max().clamp_max(1))).float().mean() > 1e-3:
                 self.negligible = _NEGLIGIBLE * min(float(sizes.max()), 1)
@@ -108,7 +110,7 @@ class FeatureBlocks:
         """Look for a large offset in the first block. If there is one, it will be subtracted from all rows."""
         mine = None if self.first is None else large_offset(self.first[1])
         found = group.present(None if mine is None else mine.cpu())
-        self.offset = found[0].to(self.device) if found else None
+        self.offset = send(found[0], self.device) if found else None
 
     @property
     def alters(self) -> bool:

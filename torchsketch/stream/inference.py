@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.frozen import Frozen
-from torchsketch.inputs.prefetch import prefetched
+from torchsketch.backend.devices import sizes
+from torchsketch.backend.prefetch import prefetched
 from torchsketch.inputs.scale import InputScale
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import LabelEncoding
@@ -22,7 +23,7 @@ def apply_to_source(
     reduce: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Return `reduce` of every row's logits, block by block. `like` has the logits' device and type."""
-    size, start, scale = 64, 0, InputScale()
+    size, start, scale, usual = 64, 0, InputScale(), sizes(like.device)
     parts = [reduce(like.new_empty(0, encoding.outputs))]
     finite = [like.new_empty(0, dtype=torch.bool)]
     blocks = source.blocks(lambda: size)  # the first block tells how large the others can be
@@ -32,7 +33,7 @@ def apply_to_source(
         scale.add(raw)
         parts.append(reduce(logits))
         finite.append(torch.isfinite(logits).all(1))
-        size = min(max((1 << 22) // max(block.shape[1], raw.numel() // raw.shape[0]), 64), 8192)
+        size = min(max(usual.block // max(block.shape[1], raw.numel() // raw.shape[0]), 64), usual.feature_rows)
     if not (sound := torch.cat(finite)).all():
         raise ValueError(f"{source.locate(int(sound.int().argmin()))} gives NaN or infinity; check the inputs")
     scale.warn_if_unlike(encoding.input_scale)

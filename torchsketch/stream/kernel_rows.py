@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send
+from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.products import matmul, pieces, rmatmul
+from torchsketch.backend.transfers import send
 from torchsketch.kernels.kernel import Kernel
 
-_TILE_SIDE = {"cpu": 2048}
 _TILES_IN_BUDGET = 32
 
 
@@ -40,7 +41,7 @@ class KernelRows:
         self.dtype, self.device, self.passes = points.dtype, points.device, 0
         self.diagonal, itemsize = _checked_diagonal(points, kernel, gamma), points.dtype.itemsize
         affordable = int((budget.on_device / _TILES_IN_BUDGET / itemsize) ** 0.5)
-        side = max(min(_TILE_SIDE.get(points.device.type, 8192), n_rows, affordable), 1)
+        side = max(min(sizes(points.device).kernel_side, n_rows, affordable), 1)
         self._spans = [slice(start, min(start + side, n_rows)) for start in range(0, n_rows, side)]
         budget.require(3 * side**2 * itemsize, "a tile of the kernel", "use fewer rows")
         entries = (n_rows**2 + sum((span.stop - span.start) ** 2 for span in self._spans)) // 2
@@ -69,7 +70,7 @@ class KernelRows:
                 else:
                     tile = self._kernel.block(left, right, self._gamma)
                     if slot is not None:
-                        slot.copy_(tile.flatten().to(slot.device))
+                        slot.copy_(send(tile.flatten(), slot.device))
                 yield rows, columns, tile
             self.monitor.advance(len(left))
         self._filled = True

@@ -6,21 +6,25 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.buffer import GrowingBuffer
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.sparse import entry_rows
 from torchsketch.backend.spread import typical_row
+from torchsketch.backend.transfers import fetch, send, send_like
 from torchsketch.inputs.arrays import is_sparse, row_norms
 
-_TILE = {"cpu": 1 << 20}  # entries centred at a time, so that they stay in cache
 _SAMPLE_ROWS = 128  # at least, from which each column's usual range is judged
 _LARGE_OFFSET = 10  # times the rows' spread: beyond this, products lose a digit or more to the offset
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted column means and variances, each (d,). A column that is constant up to rounding has variance 0."""
+    """Weighted column means and variances, each (d,) in float64 on the host.
+
+    A column that is constant up to rounding has variance 0.
+    """
 
     mean: Tensor
     variance: Tensor
@@ -44,9 +48,9 @@ def large_offset(block: Tensor) -> Tensor | None:
         found = large_offset(dense)
         return None if found is None else found.new_zeros(block.shape[1]).index_put_((full,), found)
     typical = typical_row(block)
-    spread = (block - typical).square().mean(0)
+    typical, spread = fetch(typical, (block - typical).square_().mean(0))
     offset = typical * (typical.square() > 16 * spread)
-    return offset if offset.square().sum() > _LARGE_OFFSET**2 * spread.sum() else None
+    return send(offset, block.device) if offset.square().sum() > _LARGE_OFFSET**2 * spread.sum() else None
 
 
 class MomentSums:
@@ -58,7 +62,7 @@ class MomentSums:
 
     def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, sampled: bool = False) -> None:
         self._sums = torch.zeros(2, n_features, dtype=accumulation_dtype(device), device=device)
-        self._mass = self._sums.new_zeros(1)
+        self._mass = 0.0
         self._origin: Tensor | None = None
         self._eps, self._n_rows = torch.finfo(dtype).eps, 0
         self._squares = GrowingBuffer(torch.zeros(0, dtype=dtype, device=device))
@@ -67,62 +71,69 @@ class MomentSums:
 
     def distances(self) -> Tensor:
         """Return the rows' squared distances from the typical one, in float64 on the host."""
-        return self._squares.values.cpu().double()
+        return fetch(self._squares.values)[0].double()
 
     def sample(self) -> Tensor | None:
         """Return the kept rows of positive weight, on the host."""
         kept = torch.cat(self._kept).cpu() if self._kept else None
         return None if kept is None or not kept[:, -1].any() else kept[kept[:, -1] > 0, :-1]
 
-    def _keep(self, block: Tensor, sample_weight: Tensor) -> None:
+    def _keep(self, block: Tensor, counts: Tensor) -> None:
         while (self._n_rows + len(block)) // self._stride > 2 * _SAMPLE_ROWS:
             self._kept = [torch.cat(self._kept)[::2]] if self._kept else []
             self._stride = 2 * self._stride
         some = slice(-self._n_rows % self._stride, None, self._stride)
-        self._kept.append(torch.cat([block[some], (sample_weight[some, None] > 0).to(block.dtype)], 1))
+        self._kept.append(torch.cat([block[some], counts[some, None].to(block.dtype)], 1))
 
-    def add(self, block: Tensor, sample_weight: Tensor) -> None:
-        """`sample_weight` (rows,) are in the accumulation dtype, on the block's device."""
+    def add(self, block: Tensor, given: Tensor) -> None:
+        """The weights that are `given` (rows,) are on the host."""
+        counted = given.nonzero()[:, 0]
         if self._origin is None and is_sparse(block):
             self._origin = self._sums.new_zeros(block.shape[1])
-        elif self._origin is None and (counted := (sample_weight > 0).cpu().nonzero()[:, 0]).numel():
-            self._origin = typical_row(block[counted[:: max(len(counted) // 7, 1)].to(block.device)])
+        elif self._origin is None and len(counted):
+            self._origin = typical_row(block[send(counted[:: max(len(counted) // 7, 1)], block.device)])
         if self._sampled and not is_sparse(block):
-            self._keep(block, sample_weight)
+            self._keep(block, send(given > 0, block.device))
         self._n_rows += block.shape[0]
         if self._origin is None:  # no row has counted yet
             self._squares.append(block.new_zeros(len(block)))
             return
-        self._mass += sample_weight.sum()
+        self._mass += float(given.sum())
         if is_sparse(block) and not self._origin.any():
-            values, columns = block.values().to(sample_weight.dtype), block.col_indices()
-            weighted = values * sample_weight[entry_rows(block)]
+            values, columns = block.values().to(self._sums.dtype), block.col_indices()
+            weighted = values * send_like(given, values)[entry_rows(block)]
             self._sums[0].index_add_(0, columns, weighted)
             self._sums[1].index_add_(0, columns, weighted * values)
             self._squares.append(row_norms(block).square())
             return
         block = block.to_dense() if is_sparse(block) else block
-        largest = sample_weight.max().clamp_min(1e-30)
-        factors, origin = (sample_weight / largest).to(block.dtype), self._origin.to(block.dtype)
-        step = max(_TILE.get(block.device.type, 1 << 26) // block.shape[1], 16)
+        largest = max(float(given.max()), 1e-30)
+        factors, origin = send_like(given / largest, block), self._origin.to(block.dtype)
+        step = max(sizes(block.device).tile // block.shape[1], 16)
         first, second = (block.new_zeros(block.shape[1]) for _ in range(2))
         for start in range(0, len(block), step):
             centred, part = (block[start : start + step] - origin).T, factors[start : start + step]
             first.addmv_(centred, part)
             second.addmv_(centred.square_(), part)
             self._squares.append(centred.sum(0))
-        self._sums += torch.stack([first, second]) * largest
+        self._sums.add_(torch.stack([first, second]), alpha=largest)
 
     def total(self, group: Group) -> Moments:
-        origin = self._sums.new_zeros(1) if self._origin is None else self._origin.to(self._sums.dtype)
-        mass, first, second = group.all_reduce(self._mass.clone()), self._sums[0], self._sums[1]
-        mean = group.all_reduce(first + self._mass * origin) / mass
+        sums, origin = fetch(self._sums, self._sums[0, :1] * 0 if self._origin is None else self._origin)
+        (first, second), origin = sums.double(), origin.double()
+        mass = sum(group.gather(self._mass))
+        mean = group.host_all_reduce(first + self._mass * origin) / mass
         moved = mean - origin
-        variance = group.all_reduce(second - 2 * moved * first + self._mass * moved.square()) / mass
+        variance = group.host_all_reduce(second - 2 * moved * first + self._mass * moved.square()) / mass
         # Sparse entries are added one by one about zero, so their rounding grows with the rows.
-        one_by_one = self._n_rows if mean.dtype == torch.float64 and not origin.any() else 0
-        cancelled = torch.finfo(mean.dtype).eps * group.all_reduce(second * max(2 * one_by_one, 1000)) / mass
+        one_by_one = self._n_rows if sums.dtype == torch.float64 and not origin.any() else 0
+        cancelled = torch.finfo(sums.dtype).eps * group.host_all_reduce(second * max(2 * one_by_one, 1000)) / mass
         return Moments(mean, variance * (variance > cancelled + (10 * self._eps * mean).square()))
+
+
+def weights_at(sample_weight: Tensor, which: slice | Tensor) -> Tensor:
+    """Return a block's weights, from those of all rows on the host."""
+    return sample_weight[which if isinstance(which, slice) else which.cpu()]
 
 
 def moment_sums(rows: RowBlocks, sample_weight: Tensor, sampled: bool) -> MomentSums:
@@ -130,9 +141,8 @@ def moment_sums(rows: RowBlocks, sample_weight: Tensor, sampled: bool) -> Moment
     sums = MomentSums(rows.n_columns, rows.dtype, rows.device, sampled)
     places = torch.arange(rows.n_rows, device=rows.device)
     order = GrowingBuffer(places[:0])
-    sample_weight = sample_weight.to(accumulation_dtype(rows.device)).to(rows.device)
     for which, block in rows.blocks(rows.n_columns):
-        sums.add(block, sample_weight[which])
+        sums.add(block, weights_at(sample_weight, which))
         order.append(places[which])
     distances = sums._squares.values
     distances.copy_(distances[order.values.argsort()])

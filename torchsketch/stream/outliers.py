@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.spread import FAR_ENTRY, FEW, column_reach, outlier_rows
-from torchsketch.stream.moments import Moments, MomentSums
+from torchsketch.backend.transfers import send
+from torchsketch.stream.moments import Moments, MomentSums, weights_at
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,11 @@ def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tenso
     samples = group.present(sums.sample())
     if not samples:
         return None
-    centre, reach = (part.to(whole.mean.device) for part in column_reach(torch.cat(samples)))
+    centre, reach = column_reach(torch.cat(samples))
     swamped = (reach > 0) & (whole.variance > 4 * reach.square())
-    return (centre, torch.where(swamped, FAR_ENTRY * reach, torch.inf)) if group.read(swamped.sum())[0] else None
+    return (
+        (centre, torch.where(swamped, FAR_ENTRY * reach, torch.inf)) if group.gather(bool(swamped.any()))[0] else None
+    )
 
 
 def find_inliers(rows: RowBlocks, sample_weight: Tensor, sums: MomentSums, whole: Moments) -> Inliers:
@@ -54,13 +56,13 @@ def _without(
 ) -> Inliers:
     """Take a pass for the moments without the `outliers`, and with entries beyond the `limits` at their medians."""
     kept = sample_weight if outliers is None else sample_weight * ~outliers
-    kept = kept.to(accumulation_dtype(rows.device)).to(rows.device)
     rest = MomentSums(rows.n_columns, rows.dtype, rows.device)
-    marked = torch.zeros_like(kept, dtype=torch.bool)
+    marked = torch.zeros_like(kept, dtype=torch.bool, device=rows.device)
+    limits = limits and (send(limits[0], rows.device), send(limits[1], rows.device))
     for which, block in rows.blocks(rows.n_columns):
         if limits is not None:
             far = (block - limits[0]).abs_() > limits[1]
             block, marked[which] = torch.where(far, limits[0], block), far.any(1)
-        rest.add(block, kept[which])
+        rest.add(block, weights_at(kept, which))
     outliers = marked.cpu() & (sample_weight > 0) | (False if outliers is None else outliers)
     return Inliers(rest.total(rows.group), outliers if any(rows.group.gather(bool(outliers.any()))) else None)

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.buffer import GrowingBuffer
+from torchsketch.backend.devices import queues_work
 from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Blocks, Matrix, RowBlocks
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.sparse import shifted
 from torchsketch.backend.spread import outlier_rows
+from torchsketch.backend.transfers import fetch
 from torchsketch.inputs.arrays import row_norms
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store
@@ -22,7 +24,8 @@ Observer = Callable[[slice, Inputs, Tensor], None]  # of a block's rows, inputs 
 class Rows(RowBlocks):
     """The first pass checks, counts and stores the rows, and shows them to the `observers`.
 
-    After it `n_rows` is known, with `norms` of the rows of A and `raw_norms` of the features before centring.
+    After it `n_rows` is known, with `norms` of the rows of A and `raw_norms` of the features before centring,
+    both on the host.
     """
 
     def __init__(self, computed: FeatureBlocks, store: Store, group: Group, monitor: Monitor) -> None:
@@ -43,7 +46,7 @@ class Rows(RowBlocks):
         return weights.cpu().double() @ self.computed.offset.cpu().double()
 
     def outliers_by_norm(self, sample_weight: Tensor) -> Tensor | None:
-        return outlier_rows(self.norms.cpu().double().square(), sample_weight, self.group)
+        return outlier_rows(self.norms.double().square(), sample_weight, self.group)
 
     def _check_finite(self, norms: Tensor, start: int) -> None:
         if not torch.isfinite(norms).all():
@@ -64,12 +67,12 @@ class Rows(RowBlocks):
             norms.append(row_norms(block))
             if offset is not None:
                 raw_norms.append(row_norms(shifted(block, offset)))
-            if self.device.type == "cpu":  # elsewhere, looking would stall the device
+            if not queues_work(self.device):
                 self._check_finite(norms.values[rows], rows.start)
             for observer in self.observers:
                 observer(rows, raw, block)
             yield rows, block
-        self.norms, self.raw_norms = norms.values.clone(), raw_norms.values.clone()
+        self.norms, self.raw_norms = fetch(norms.values.clone(), raw_norms.values.clone())
         self._check_finite(self.norms, 0)
         self.store, self.observers = self.store.finish(self.raw_norms), []
 
@@ -81,11 +84,17 @@ class Rows(RowBlocks):
                 yield rows, block
                 self.monitor.advance(block.shape[0])
 
-    def stored_blocks(self) -> Blocks:
-        if not self.passes or (matrix := self.matrix) is None:
-            return self.blocks()
+    def _of_the_matrix(self, blocks: Callable[[Matrix, int], Blocks], vectors: int) -> Blocks:
+        if not self.passes or (matrix := self.matrix) is None or matrix.values.dtype == self.dtype:
+            return self.blocks(vectors)
         self.passes += 1
-        return matrix.stored_blocks()
+        return blocks(matrix, vectors)
+
+    def stored_blocks(self, vectors: int = 1) -> Blocks:
+        return self._of_the_matrix(Matrix.stored_blocks, vectors)
+
+    def operands(self, vectors: int = 1) -> Blocks:
+        return self._of_the_matrix(Matrix.operands, vectors)
 
     def survey(self) -> None:
         """Take the first pass, unless something else has."""

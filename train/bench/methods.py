@@ -14,11 +14,11 @@ from torchsketch.solvers.objective import Objective
 class _Follower(Monitor):
     def __init__(self, clock):
         super().__init__(False, clock.problem.device)
-        self._clock = clock
+        self._race = clock
 
     def end_round(self, record, weights, bias):
-        self._clock.passes = record.passes
-        self._clock.note(weights, bias)
+        self._race.passes = record.passes
+        self._race.note(weights, bias)
 
 
 def head_for(problem, **keywords):

@@ -1,6 +1,7 @@
 """Measurements that are not races: growth with size, and the choice of l2."""
 
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import torch
@@ -21,6 +22,7 @@ from support.measure import measured_fit
 from support.results import write_table
 from torchsketch import SGD, SVRG, SketchedLinearHead
 from torchsketch.backend.counting import count_work
+from torchsketch.backend.devices import CPU, TRAITS
 from torchsketch.backend.prices import GPU
 
 
@@ -61,7 +63,7 @@ def operators(args):
     a, y = a[chosen, :1280].contiguous(), y[chosen]
     head, rows = SketchedLinearHead(device=args.device), []
     rows.append(["a default fit of 20,000 × 1,280", *count_work(lambda: head.fit(a, y)).values()])
-    with mock.patch("torchsketch.backend.prices.CPU", GPU):
+    with mock.patch.dict(TRAITS, cpu=replace(CPU, prices=GPU)):
         rows.append(["the same, planned with a GPU's prices", *count_work(lambda: head.fit(a, y)).values()])
     for solver in (SGD, SVRG):
 

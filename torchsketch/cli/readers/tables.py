@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsketch.backend.memory import HOST, Budget
+from torchsketch.backend.devices import HOST
+from torchsketch.backend.memory import Budget
 from torchsketch.cli.readers.cells import Cells
 from torchsketch.cli.readers.columns import Encoding, choose_encoding
 from torchsketch.cli.readers.labels import missing_labels, quoted, tidy

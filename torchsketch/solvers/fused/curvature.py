@@ -50,7 +50,7 @@ class Curvature:
     centres: Tensor  # (k, d) Σᵢ hᵢⱼ·aᵢ over the mass
     bias_hessian: BiasHessian
     rows: Tensor  # (s,) i of each sampled entry
-    outputs: Tensor  # (s,) its j
+    outputs: Tensor  # (s,) its j; k for an entry that does not count
     weights: Tensor  # (s,) hᵢⱼ over the entry's expected number of draws, so that sums over them are unbiased
     is_softmax: bool
 
@@ -88,7 +88,8 @@ class CurvatureSums:
     def _draw(self, rows: slice | Tensor, curvature: Tensor, sample_weight: Tensor) -> None:
         count, device = curvature.shape[1], curvature.device
         draws = int(self._draws_per_row * count) + 1
-        cumulative = (curvature * sample_weight).div_(self._thresholds).clamp_max_(1).flatten().cumsum(0)
+        by_output = torch.mul(curvature, sample_weight, out=curvature.new_empty(curvature.shape))
+        cumulative = by_output.div_(self._thresholds).clamp_max_(1).flatten().cumsum(0)
         spacing = (cumulative[-1] / draws).clamp_min(1)
         marks = (torch.arange(draws, device=device) + self._random.uniform(1, dtype=curvature.dtype)) * spacing
         entries = torch.searchsorted(cumulative, marks).clamp_max_(len(cumulative) - 1)
@@ -103,7 +104,8 @@ class CurvatureSums:
         sums = group.all_reduce(self._sums)
         masses = sums[:, -1].clamp_min(1e-20)
         centres = sums[:, :-1] / masses[:, None] * (1 if scale is None else scale)
-        drawn = self._weights.values.nonzero()[:, 0]
-        rows, outputs, weights = (buffer.values[drawn] for buffer in (self._rows, self._outputs, self._weights))
+        # A draw without weight gets an output beyond the last, where leaving it out would make a device wait.
+        rows, weights = self._rows.values, self._weights.values
+        outputs = self._outputs.values.masked_fill(weights == 0, len(masses))
         bias_hessian = self._bias_hessian.total(group, masses.dtype)
         return Curvature(masses, centres, bias_hessian, rows, outputs, weights, self._is_softmax)

@@ -12,23 +12,23 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.design import Design
+from torchsketch.backend.devices import Sizes, sizes, traits
 from torchsketch.backend.matrix import RowBlocks, subdivided
-from torchsketch.backend.precision import accumulation_dtype, is_mps
+from torchsketch.backend.precision import accumulation_dtype, without_denormals
 from torchsketch.backend.products import half_matmul, matmul, rmatmul
+from torchsketch.backend.softmax import softmax
 from torchsketch.losses.base import Loss
-from torchsketch.losses.softmax import CrossEntropy, softmax
+from torchsketch.losses.softmax import CrossEntropy
 
-_TILE_LOGITS = {"cpu": 1 << 18, "gpu": 1 << 24}
-_TILE_ROWS = {"cpu": (1024, 2048), "gpu": (1024, 65536)}  # the fewest and the most
+_FEWEST_ROWS = 1024  # of a tile
 _MOST_TILES = 8  # a tile of the fewest rows may hold so many times its logits, and beyond that gets fewer still
 _ALIGNED = 8  # columns, in multiples of which tensor cores work
 
 
-def tile_rows(outputs: int, on_cpu: bool) -> int:
+def tile_rows(outputs: int, usual: Sizes) -> int:
     """Return the rows of a tile: enough for products at full rate, and on a CPU few enough to stay in the cache."""
-    kind = "cpu" if on_cpu else "gpu"
-    (fewest, most), rows = _TILE_ROWS[kind], 2.0 ** round(math.log2(_TILE_LOGITS[kind] / outputs))
-    return int(min(max(rows, fewest), most, max(_MOST_TILES * rows, 128)))
+    rows = 2.0 ** round(math.log2(usual.logits / outputs))
+    return int(min(max(rows, _FEWEST_ROWS), usual.logit_rows, max(_MOST_TILES * rows, 128)))
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Tile:
     @cached_property
     def misses(self) -> Tensor:
         """The size (k, rows) of the gradient, raised on a CPU where its square would be a slow denormal number."""
-        return self.gradient.abs().clamp_min_(1e-13) if self.gradient.is_cpu else self.gradient.abs()
+        return without_denormals(self.gradient.abs(), 1e-13)
 
     def rooted_probabilities(self) -> Tensor:
         """Return a softmax's probabilities (k, rows), times the square roots of the sample weights."""
@@ -81,7 +81,7 @@ def _weighted(block: Tensor, sample_weight: Tensor) -> Tensor:
 
 def weighted_sums(block: Tensor, factors: Tensor, sample_weight: Tensor) -> Tensor:
     """Return Σᵢ wᵢ·factorsᵢ·(aᵢ, 1), of shape (k, d + 1). The weights go on whichever operand is smaller."""
-    if block.shape[1] < len(factors) and block.layout == torch.strided and not is_mps(block.device):
+    if block.shape[1] < len(factors) and block.layout == torch.strided and traits(block.device).multiplies_into_slices:
         return rmatmul(_weighted(block, sample_weight), factors)[:, : 1 - _ALIGNED]
     factors = factors * sample_weight
     return torch.cat([rmatmul(block, factors), factors.sum(1, keepdim=True)], 1)
@@ -117,7 +117,7 @@ class FusedLoss:
 
     def _exact_terms(self, parameters: Tensor, observers: Sequence[Observer], gradient: bool) -> Iterator[Terms]:
         coef, bias = self.design.scaled(parameters[:, :-1]).contiguous(), parameters[:, -1:]
-        for which, block in subdivided(self.rows.blocks(), tile_rows(self.outputs, coef.is_cpu)):
+        for which, block in subdivided(self.rows.blocks(), tile_rows(self.outputs, sizes(coef.device))):
             tile = self._tile(which, block, matmul(block, coef, bias), observers)
             sums = weighted_sums(block, tile.gradient, tile.sample_weight) if gradient else None
             yield tile.values * tile.sample_weight, sums
@@ -129,12 +129,12 @@ class FusedLoss:
         scale, shares = self.design.scale, self.sample_weight / self._largest_weight
         as_stored = scale is None and unit == 1
         blocks = self.rows.stored_blocks() if as_stored else self.rows.blocks()
-        for which, block in subdivided(blocks, tile_rows(self.outputs, coef.is_cpu)):
+        for which, block in subdivided(blocks, tile_rows(self.outputs, sizes(coef.device))):
             rounded = block
             if not as_stored or block.dtype != torch.float16:
                 rounded = torch.empty_like(block, dtype=torch.float16)
                 torch.mul(block, 1 / unit if scale is None else scale / unit, out=rounded)
-            logits, targets = half_matmul(coef, rounded.T).add_(bias), self.targets(which)
+            logits, targets = half_matmul(rounded, coef.T).T.add_(bias), self.targets(which)
             if isinstance(self.loss, CrossEntropy) and targets.ndim == 1 and not observers:
                 values, gradient = self.loss.evaluate_roughly(logits, targets)
             else:

@@ -18,6 +18,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import cholesky, eigh, solve_triangular
 from torchsketch.backend.memory import allocate
@@ -30,7 +31,6 @@ from torchsketch.solvers.fused.projection import PrincipalAxes, Projection
 _SHRINKAGE = 0.03  # of each block towards the shared covariance, since a sample misses some directions
 MOST_FACTOR_ENTRIES = 1 << 26  # of all outputs' blocks together
 _MOST_PROJECTION_ENTRIES = 3 << 27
-BATCH_ENTRIES = {"cpu": 1 << 20, "gpu": 1 << 24}  # of sampled rows that are gathered at a time
 
 
 def leading_size(n_rows: int, n_features: int, outputs: int) -> int:
@@ -75,7 +75,7 @@ def _sampled_blocks(curvature: Curvature, projection: Projection, centres: Tenso
     lengths = counts.cpu().tolist()
     done = 0
     while done < outputs and (length := lengths[done]):
-        batch = slice(done, done + max(BATCH_ENTRIES["cpu" if centres.is_cpu else "gpu"] // (length * size), 2))
+        batch = slice(done, done + max(sizes(device).tile // (length * size), 2))
         places, some = torch.arange(length, device=device), by_count[batch]
         entries = (bounds[some, None] + places).clamp_max_(len(rows) - 1)
         sample = projection.take(rows[entries].flatten()).view(len(some), length, size)
@@ -103,7 +103,7 @@ def class_hessians(
     leading = replace(projection, coordinates=projection.coordinates[:, :size])
     blocks = group.all_reduce(_sampled_blocks(curvature, leading, (centres - axes.mean) @ axes.vectors[:size].T))
     blocks.mul_(1 - _SHRINKAGE).diagonal(0, 1, 2).add_(_SHRINKAGE * masses * axes.variances[:size] + l2)
-    step = max(BATCH_ENTRIES["cpu" if blocks.is_cpu else "gpu"] // size**2, 1)
+    step = max(sizes(blocks.device).tile // size**2, 1)
     for start in range(0, len(blocks), step):
         blocks[start : start + step] = cholesky(blocks[start : start + step]).mT
     joint = None if curvature.bias_hessian.edges is None else _joint_directions(curvature.bias_hessian)

@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from torchsketch.backend.design import Design
+from torchsketch.backend.devices import sizes, traits
 from torchsketch.backend.group import Group
 from torchsketch.backend.linalg import eigh, orthonormalise
 from torchsketch.backend.matrix import subdivided
 from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import is_mps
 from torchsketch.backend.prices import Prices
 from torchsketch.backend.products import gram, matmul
 from torchsketch.backend.spread import inlier_indices
 
 PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
 MOST_AXES = 2048  # beyond which an eigendecomposition is too slow, and a sketch finds the leading ones
-_TILE = {"cpu": 1 << 20}  # entries centred at a time
 
 
 def sample_size(rank: int) -> int:
@@ -84,10 +83,10 @@ class Projection:
 def project(design: Design, axes: PrincipalAxes, size: int) -> Projection:
     """Return the coordinates of A's rows on the first `size` axes, from one pass."""
     rows, scale, vectors = design.rows, design.scale, axes.vectors[:size]
-    dtype = rows.dtype if is_mps(rows.device) else PROJECTION_DTYPE  # which needs macOS 14
+    dtype = PROJECTION_DTYPE if traits(rows.device).has_bfloat16 else rows.dtype
     coordinates = allocate((rows.n_rows, len(vectors)), dtype, rows.device)
     norms = vectors.new_empty(rows.n_rows)
-    step = max(_TILE.get(rows.device.type, 1 << 25) // rows.n_columns, 256)
+    step = max(sizes(rows.device).tile // rows.n_columns, 256)
     for which, block in subdivided(rows.blocks(len(vectors)), step):
         centred = block - axes.mean if scale is None else torch.addcmul(-axes.mean, block, scale)
         coordinates[which] = matmul(centred, vectors).T.to(dtype)

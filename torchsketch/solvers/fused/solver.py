@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.backend.products import has_tensor_cores
+from torchsketch.backend.cuda import has_tensor_cores
+from torchsketch.backend.devices import queues_work
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import Later, send_like
 from torchsketch.solvers.bias import BiasHessian
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.fused.certificate import Certificate
@@ -27,6 +30,7 @@ _TRIALS, _PATIENCE, MOST_STEPS = 12, 8, 500
 _SETTLED = 0.04  # once a step lowers F by less than this share, a large Hessian will stay good for long enough
 _DRIFT, _OLDEST = 0.1, 25  # a Hessian is out of date when F has fallen by this share, or after so many steps
 _DWARFS = 100  # times the variance in all other directions
+_FAR = 100  # times the target gap, from where several steps are still to come
 _NEAR = 3  # within so many times the target gap, the next pass may be the last before a certificate
 # Where F is quadratic along a step to within this share of its slope, the line's minimum is known without a pass.
 _QUADRATIC, _LONGEST = 0.05, 2.0
@@ -35,8 +39,14 @@ _QUADRATIC, _LONGEST = 0.05, 2.0
 @dataclass(frozen=True)
 class Iterate:
     parameters: Tensor  # (k, d + 1), the bias last
-    value: float  # F
+    known_value: Later | float
     gradient: Tensor  # ∇F, shaped as the parameters
+    gap: Later | None = None  # an estimate of the absolute gap, if one was asked for with the value
+
+    @cached_property
+    def value(self) -> float:
+        """F."""
+        return float(self.known_value.get()) if isinstance(self.known_value, Later) else self.known_value
 
 
 def _interpolated(start: Iterate, end: Iterate, length: float, first_slope: float, last_slope: float) -> Iterate:
@@ -88,7 +98,7 @@ class FusedLBFGS:
         loss, gradient = self._data.evaluate(parameters, [*observers, *self._observers], self._half)
         gradient[:, :-1].add_(parameters[:, :-1], alpha=self._l2)
         penalty = self._l2 / 2 * parameters[:, :-1].square().sum(dtype=loss.dtype)
-        return Iterate(parameters, self._data.rows.group.read(loss + penalty)[0], gradient)
+        return Iterate(parameters, self._data.rows.group.later(loss + penalty), gradient)
 
     def _curvature_sums(self, size: int) -> CurvatureSums:
         data = self._data
@@ -114,8 +124,11 @@ class FusedLBFGS:
         stale = self._value_at_hessian - value > _DRIFT * value or self._age >= _OLDEST
         return size if stale or size > self._size else None
 
-    def _step(self, size: int | None, is_near: bool) -> bool:
-        """Take one step, backtracking until Armijo's condition holds. Return whether F went down."""
+    def _step(self, size: int | None, is_near: bool, estimates_gap: bool) -> bool:
+        """Take one step, backtracking until Armijo's condition holds. Return whether F went down.
+
+        If it `estimates_gap`, that of the trial point comes with the same read, and stands for the new iterate's.
+        """
         assert self._hessians is not None
         here, group = self.iterate, self._data.rows.group
         step = self._history.solve(here.gradient, self._hessians.solve)
@@ -125,6 +138,7 @@ class FusedLBFGS:
             bias_sums = BiasHessianSums(self._data.loss, step.shape[1] - 1, step) if is_near and sums is None else None
             trial = self._evaluate(here.parameters + step, [each for each in (sums, bias_sums) if each is not None])
             step = trial.parameters - here.parameters  # as it was rounded
+            gap = self._estimate_gap(trial.gradient) if estimates_gap else None
             before, after = group.read(*((step * each.gradient).sum() for each in (here, trial)))
             if not before < 0:
                 break
@@ -136,7 +150,7 @@ class FusedLBFGS:
                     self._history.add(step, trial.gradient - here.gradient)
                 if is_quadratic and secant > 0:
                     trial = _interpolated(here, trial, min(secant, _LONGEST), before, after)
-                self.iterate, self._last_fall = trial, here.value - trial.value
+                self.iterate, self._last_fall = replace(trial, gap=gap), here.value - trial.value
                 self.steps, self._age = self.steps + 1, self._age + 1
                 if sums is not None and size is not None:
                     self._refactor(sums, size)
@@ -162,16 +176,17 @@ class FusedLBFGS:
         usable = self.steps > self._steps_at_certificate and np.isfinite(products).all()
         shares = np.linalg.solve(system, -products[1:, 0]) if usable else np.zeros(len(system))
         least = float(products[0, 0] + products[0, 1:] @ shares)
-        return gradient.new_tensor(shares), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
+        return send_like(torch.from_numpy(shares), gradient), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
+
+    def _estimate_gap(self, gradient: Tensor) -> Later:
+        """Ask for about the absolute gap of a point with this gradient, with what its best bias would gain."""
+        assert self._hessians is not None
+        weights, bias = self._hessians.centred(gradient).square().sum(), (gradient[:, -1].square() / self.masses).sum()
+        return self._data.rows.group.later((weights / self._l2 + bias) / 2)
 
     def _own_gap(self) -> float:
-        """Return about the relative gap of the iterate itself, with what its best bias would gain."""
-        assert self._hessians is not None
-        gradient = self.iterate.gradient
-        gap = (
-            self._hessians.centred(gradient).square().sum() / self._l2 + (gradient[:, -1].square() / self.masses).sum()
-        )
-        return self._data.rows.group.read(gap / 2)[0] / max(self.iterate.value, 1e-300)
+        gap = self.iterate.gap or self._estimate_gap(self.iterate.gradient)
+        return float(gap.get()) / max(self.iterate.value, 1e-300)
 
     def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> bool:
         """Step until the expected relative gap is within `target_gap`, and return whether that came before a stall.
@@ -179,15 +194,17 @@ class FusedLBFGS:
         `after_step` is called with that gap. If the caller `certifies`, it is that of the point which `certify` takes.
         """
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
-        for _ in range(MOST_STEPS):
-            gap = self._extrapolation()[1] if certifies else self._own_gap()
+        gap, waits = 0.0, queues_work(self.masses.device)
+        for count in range(MOST_STEPS):
+            if not (waits and certifies and count % 2 and gap > _FAR * target_gap):  # this estimate makes a device wait
+                gap = self._extrapolation()[1] if certifies else self._own_gap()
             after_step(gap)
             if gap <= target_gap:
                 return True
             is_near = certifies and gap <= _NEAR * target_gap and not was_near
             was_near = gap <= _NEAR * target_gap
             if stagnation.reached(self.iterate.value, gap) or not self._step(
-                self._size_due(gap > 100 * target_gap), is_near
+                self._size_due(gap > _FAR * target_gap), is_near, waits and not certifies
             ):
                 self._history.clear()
                 if not self._half:

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsketch.backend.memory import send
+from torchsketch.backend.devices import sizes
 from torchsketch.backend.products import matmul, pieces
 from torchsketch.backend.random import Random
+from torchsketch.backend.transfers import send
 from torchsketch.solvers.fused.passes import FusedLoss, tile_rows, weighted_sums
 from torchsketch.solvers.fused.projection import Projection
 
@@ -37,7 +38,7 @@ def _tiles(
     data: FusedLoss, projection: Projection, coef: Tensor, bias: Tensor, batch: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """Yield the logits, the rows of AQ, the targets and the weights of a `batch` of rows, which is on the host."""
-    for part in pieces(batch, tile_rows(data.outputs, coef.is_cpu)):
+    for part in pieces(batch, tile_rows(data.outputs, sizes(coef.device))):
         block = projection.take(rows := send(part, coef.device))
         yield matmul(block, coef, bias[:, None]), block, data.targets(part), data.sample_weight[rows]
 

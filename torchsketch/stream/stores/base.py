@@ -24,7 +24,7 @@ class Store(ABC):
         """Return the rows of A for these inputs, keeping what later passes need."""
 
     def finish(self, norms: Tensor) -> "Store":
-        """`norms` are those of all the rows' features."""
+        """`norms` are those of all the rows' features, on the host."""
         return self
 
     @abstractmethod

@@ -18,7 +18,7 @@ from torchsketch.backbones.bundle import Inputs
 from torchsketch.backbones.frozen import Frozen
 from torchsketch.backend.files import atomic_write
 from torchsketch.backend.matrix import Blocks
-from torchsketch.backend.memory import send
+from torchsketch.backend.transfers import send
 from torchsketch.inputs.matching import row_bytes
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.matrix import Blocks, Matrix
-from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, send, show_size
+from torchsketch.backend.memory import CACHE_SHARE, Budget, allocate, show_size
+from torchsketch.backend.transfers import send, send_like
 from torchsketch.stream.feature_blocks import OPENING_ROWS, FeatureBlocks
 from torchsketch.stream.stores.base import Store, in_turn
 from torchsketch.stream.stores.recomputed import RecomputedStore
@@ -51,7 +52,7 @@ class MemoryStore(Store):
             if self._cache is not None:
                 self._cache[:filled] = old[:filled]
                 if old.dtype != dtype and self.computed.offset is not None:
-                    self._cache[:filled] -= self.computed.offset.to(self._cache.device)
+                    self._cache[:filled] -= send(self.computed.offset, self._cache.device)
             self.budget.release(old.nbytes, old.device)
 
     def add(self, raw: Inputs, start: int) -> Tensor:
@@ -72,12 +73,12 @@ class MemoryStore(Store):
         if features is None:
             block = computed.compute(raw, start, slot if slot is not None and slot.device == computed.device else None)
         elif slot is not None and slot.dtype != computed.dtype:  # half precision is kept as it came, uncentred
-            slot.copy_(features.to(slot.dtype).to(slot.device))
+            slot.copy_(send_like(features, slot))
             block, slot = computed.centred(features), None
         else:
             block = computed.centred(features)
         if slot is not None and block is not slot:
-            slot.copy_(block.to(slot.device))
+            slot.copy_(send(block, slot.device))
         if self.fallback is not None:
             self.fallback.remember(raw, block)
         return block

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Inputs
 from torchsketch.backend.buffer import GrowingBuffer
+from torchsketch.backend.devices import queues_work
 from torchsketch.backend.matrix import Blocks
-from torchsketch.backend.memory import send
+from torchsketch.backend.transfers import send
 from torchsketch.inputs.matching import CHANGED, RowMatcher, fingerprint
 from torchsketch.stream.feature_blocks import FeatureBlocks
 from torchsketch.stream.stores.base import Store
@@ -33,7 +34,7 @@ class RecomputedStore(Store):
         return block
 
     def finish(self, norms: Tensor) -> Store:
-        self._norms = norms
+        self._norms = send(norms, self._computed.device)
         return self
 
     def blocks(self, vectors: int) -> Blocks:
@@ -50,6 +51,6 @@ class RecomputedStore(Store):
             yield rows, block
         if start != len(self._norms):
             raise ValueError(CHANGED.format(what=f"the data goes from {len(self._norms)} rows to {start}"))
-        coarse = computed.native in (torch.float16, torch.bfloat16) or computed.device.type == "cuda"
+        coarse = computed.native in (torch.float16, torch.bfloat16) or queues_work(computed.device)
         if not float(drift) <= (_COARSE_DRIFT if coarse else _DRIFT):
             raise ValueError(CHANGED.format(what="the features of the same inputs change"))

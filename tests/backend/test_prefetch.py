@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from torchsketch.inputs.prefetch import prefetched
+from torchsketch.backend.prefetch import prefetched
 
 
 def test_the_next_block_is_fetched_during_this_one():
@@ -15,7 +15,7 @@ def test_the_next_block_is_fetched_during_this_one():
         yield 2
         raise OSError("unreadable")
 
-    stream = prefetched(blocks(), torch.device("lazy"))
+    stream = prefetched(blocks(), torch.device("xpu"))
     assert next(stream) == 1 and fetched.wait(30) and next(stream) == 2
     with pytest.raises(OSError, match="unreadable"):
         next(stream)

@@ -7,14 +7,14 @@ from typing import TypeVar
 
 import torch
 
-from torchsketch.backend.precision import is_mps
+from torchsketch.backend.devices import traits
 
 T = TypeVar("T")
 
 
 def prefetched(items: Iterator[T], device: torch.device) -> Iterator[T]:
-    """Yield `items`, one ahead in a thread. A CPU has no core to spare for that, and MPS is not thread-safe."""
-    if device.type == "cpu" or is_mps(device):
+    """Yield `items`, one ahead in a thread."""
+    if not traits(device).prefetches:
         yield from items
         return
 
