@@ -53,7 +53,8 @@ class Fused(Route):
         held_rows = (
             min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * MOST_HELD_ROWS) if self.request.searches else 0
         )
-        solving = (max(tile, batch) + vectors + held_rows * outputs) * shape.itemsize
+        copied = 0 if shape.is_one_tensor else shape.n_features
+        solving = (max(tile, batch) + vectors + held_rows * (outputs + copied)) * shape.itemsize
         solving += footprint.class_hessians(shape.n_features, size)
         return max(footprint.axes(shape.n_features, rank), solving) + 64 * shape.local_rows
 

@@ -1,14 +1,13 @@
 """The fused route's fit: its start, its rounds and its search for l2. `solvers/fused/` has the parts."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import ChosenRows
+from torchsketch.backend.matrix import Matrix, Promoted, RowBlocks, Sample
 from torchsketch.backend.random import Stream
 from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.problem import Problem
@@ -20,7 +19,7 @@ from torchsketch.routes.planner import after_a_stall
 from torchsketch.selection.holdout import folds_of, searcher_of, training_weights
 from torchsketch.selection.search import PATH_TOL, Solved
 from torchsketch.solvers.duality import Bound
-from torchsketch.solvers.fused.passes import FusedLoss, Observer
+from torchsketch.solvers.fused.passes import FusedLoss
 from torchsketch.solvers.fused.projection import Projection, principal_axes, project, sample_size
 from torchsketch.solvers.fused.solver import MOST_STEPS, FusedLBFGS
 from torchsketch.solvers.fused.warm_start import constant_value, warm_start
@@ -66,11 +65,10 @@ class FusedFit:
         l2: float,
         start: Tensor | None,
         masses: Tensor | None,
-        observers: Sequence[Observer] = (),
     ) -> FusedLBFGS:
         """Return a solver at `start`, unless zero weights are better; then, or without one, SGD gives the start."""
         random = self.problem.data.random(Stream.SOLVER)
-        begin = partial(FusedLBFGS, data, self.projection, l2, random=random, observers=observers)
+        begin = partial(FusedLBFGS, data, self.projection, l2, random=random)
         if start is not None:
             solver = begin(start, self.shares / 10 if masses is None else masses)
             if masses is not None or solver.iterate.value <= constant_value(data, self.projection, self.shares, random):
@@ -106,6 +104,13 @@ class FusedFit:
         estimate = Estimate(coef, bias, bound, warning=warning, row_gradients=certificate.row_gradients)
         return estimate, stuck and warning is not None
 
+    def _held_rows(self, places: Tensor) -> RowBlocks:
+        """Return some rows of A. Unless A is one tensor, a pass copies them."""
+        rows, places = self.problem.data.rows, send(places, self.shares.device)
+        matrix = rows.matrix if self.problem.shape.is_one_tensor else None
+        held = Matrix(rows.take(places)) if matrix is None else Sample(matrix, places)
+        return Promoted(held) if self.plan.float64 else held
+
     def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
         """Choose l2, and return the parameters and the masses at the best value.
 
@@ -114,29 +119,28 @@ class FusedFit:
         """
         problem, search, validation = self.problem, self.start.search, self.problem.validation
         rows, places, tol = problem.data.rows, folds_of(problem), max(PATH_TOL, problem.settings.tol)
-        held = [send(part, self.shares.device) for part in places]
+        held = [self._held_rows(part) for part in places]
         weights = [training_weights(problem, part, self.shares) for part in places]
         folds = [replace(self.data, sample_weight=sample_weight) for sample_weight in weights] or [self.data]
         solved: list[list[tuple[float, Tensor, Tensor]]] = [[] for _ in folds]  # l2, parameters and masses
         leading: dict[float, tuple[Tensor, Tensor]] = {}
 
         def solve_fold(number: int, l2: float) -> tuple[Tensor, bool]:
-            earlier, observers = solved[number], []
-            if held:
-                kept = ChosenRows(held[number], rows.n_rows, self.data.outputs, self.shares.dtype)
-                observers = [lambda tile: kept.offer(tile.rows, tile.logits.T)]
+            earlier = solved[number]
             guess, masses = earlier[-1][1:] if earlier else (start, None)
             if len(earlier) > 1:
                 (first, older, _), (second, newer, _) = earlier
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
             with rows.monitor.stage("solve"):
-                solver = self.solver(folds[number], l2, guess, masses, observers)
+                solver = self.solver(folds[number], l2, guess, masses)
                 arrived = solver.minimise(tol, partial(self._after_step, solver, l2), certifies=False)
-            solved[number] = [*earlier[-1:], (l2, solver.iterate.parameters, solver.masses)]
-            if validation is None:
-                return kept.values.T, arrived
+            solved[number] = [*earlier[-1:], (l2, parameters := solver.extrapolated(), solver.masses)]
             with rows.monitor.stage("validate"):
-                return validation.logits([self._uncentred(solver.iterate.parameters)])[0], arrived
+                if validation is not None:
+                    return validation.logits([self._uncentred(parameters)])[0], arrived
+                return held[number].matmul(self.data.design.scaled(parameters[:, :-1])).add_(
+                    parameters[:, -1:]
+                ), arrived
 
         def solve(l2: float) -> Solved:
             for value in leading.keys() - {search.leader}:

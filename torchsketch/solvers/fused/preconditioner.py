@@ -44,8 +44,8 @@ def leading_size(n_rows: int, n_features: int, outputs: int) -> int:
 
 
 def rough_size(size: int) -> int:
-    """Return the axes of a Hessian that will soon be out of date."""
-    return min(size, 128)
+    """Return the axes of a Hessian that will soon be out of date. LAPACK factors a side of 128 far more slowly."""
+    return min(size, 112)
 
 
 def rows_per_output(size: int) -> int:

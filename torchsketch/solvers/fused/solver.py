@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +41,6 @@ class Iterate:
     parameters: Tensor  # (k, d + 1), the bias last
     known_value: Later | float
     gradient: Tensor  # ∇F, shaped as the parameters
-    gap: Later | None = None  # an estimate of the absolute gap, if one was asked for with the value
 
     @cached_property
     def value(self) -> float:
@@ -73,18 +72,14 @@ class FusedLBFGS:
         start: Tensor,
         masses: Tensor,
         random: Random,
-        observers: Sequence[Observer] = (),
     ) -> None:
-        """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`.
-
-        The `observers` see every pass.
-        """
+        """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`."""
         self._data, self._projection, self._l2, self._random = data, projection, l2, random
         self._half = (
             has_tensor_cores(start.device) and start.dtype == torch.float32 and _survives_rounding(data, projection)
         )
         self._history, self.masses, self.steps = LBFGSHistory(MEMORY, start), masses, 0
-        self._observers = observers
+        self._shares = start.new_zeros(0)  # of the remembered steps, from the last `_extrapolation`
         self._bias_hessian: BiasHessian | None = None
         self._hessians: ClassHessians | None = None
         self._last_fall, self._steps_at_certificate = math.inf, 0
@@ -95,7 +90,7 @@ class FusedLBFGS:
         self._refactor(sums, size)
 
     def _evaluate(self, parameters: Tensor, observers: Sequence[Observer]) -> Iterate:
-        loss, gradient = self._data.evaluate(parameters, [*observers, *self._observers], self._half)
+        loss, gradient = self._data.evaluate(parameters, observers, self._half)
         gradient[:, :-1].add_(parameters[:, :-1], alpha=self._l2)
         penalty = self._l2 / 2 * parameters[:, :-1].square().sum(dtype=loss.dtype)
         return Iterate(parameters, self._data.rows.group.later(loss + penalty), gradient)
@@ -124,11 +119,8 @@ class FusedLBFGS:
         stale = self._value_at_hessian - value > _DRIFT * value or self._age >= _OLDEST
         return size if stale or size > self._size else None
 
-    def _step(self, size: int | None, is_near: bool, estimates_gap: bool) -> bool:
-        """Take one step, backtracking until Armijo's condition holds. Return whether F went down.
-
-        If it `estimates_gap`, that of the trial point comes with the same read, and stands for the new iterate's.
-        """
+    def _step(self, size: int | None, is_near: bool) -> bool:
+        """Take one step, backtracking until Armijo's condition holds. Return whether F went down."""
         assert self._hessians is not None
         here, group = self.iterate, self._data.rows.group
         step = self._history.solve(here.gradient, self._hessians.solve)
@@ -138,7 +130,6 @@ class FusedLBFGS:
             bias_sums = BiasHessianSums(self._data.loss, step.shape[1] - 1, step) if is_near and sums is None else None
             trial = self._evaluate(here.parameters + step, [each for each in (sums, bias_sums) if each is not None])
             step = trial.parameters - here.parameters  # as it was rounded
-            gap = self._estimate_gap(trial.gradient) if estimates_gap else None
             before, after = group.read(*((step * each.gradient).sum() for each in (here, trial)))
             if not before < 0:
                 break
@@ -150,7 +141,7 @@ class FusedLBFGS:
                     self._history.add(step, trial.gradient - here.gradient)
                 if is_quadratic and secant > 0:
                     trial = _interpolated(here, trial, min(secant, _LONGEST), before, after)
-                self.iterate, self._last_fall = replace(trial, gap=gap), here.value - trial.value
+                self.iterate, self._last_fall = trial, here.value - trial.value
                 self.steps, self._age = self.steps + 1, self._age + 1
                 if sums is not None and size is not None:
                     self._refactor(sums, size)
@@ -178,48 +169,43 @@ class FusedLBFGS:
         least = float(products[0, 0] + products[0, 1:] @ shares)
         return send_like(torch.from_numpy(shares), gradient), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
-    def _estimate_gap(self, gradient: Tensor) -> Later:
-        """Ask for about the absolute gap of a point with this gradient, with what its best bias would gain."""
-        assert self._hessians is not None
-        weights, bias = self._hessians.centred(gradient).square().sum(), (gradient[:, -1].square() / self.masses).sum()
-        return self._data.rows.group.later((weights / self._l2 + bias) / 2)
-
-    def _own_gap(self) -> float:
-        gap = self.iterate.gap or self._estimate_gap(self.iterate.gradient)
-        return float(gap.get()) / max(self.iterate.value, 1e-300)
-
     def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> bool:
         """Step until the expected relative gap is within `target_gap`, and return whether that came before a stall.
 
-        `after_step` is called with that gap. If the caller `certifies`, it is that of the point which `certify` takes.
+        `after_step` is called with that gap, which is the `extrapolated` point's. The caller `certifies` it or not.
         """
         stagnation, was_near = Stagnation(_PATIENCE, self.masses.dtype), False
         gap, waits = 0.0, queues_work(self.masses.device)
         for count in range(MOST_STEPS):
-            if not (waits and certifies and count % 2 and gap > _FAR * target_gap):  # this estimate makes a device wait
-                gap = self._extrapolation()[1] if certifies else self._own_gap()
+            if not (waits and count % 2 and gap > _FAR * target_gap):  # this estimate makes a device wait
+                self._shares, gap = self._extrapolation()
             after_step(gap)
             if gap <= target_gap:
                 return True
             is_near = certifies and gap <= _NEAR * target_gap and not was_near
             was_near = gap <= _NEAR * target_gap
             if stagnation.reached(self.iterate.value, gap) or not self._step(
-                self._size_due(gap > _FAR * target_gap), is_near, waits and not certifies
+                self._size_due(gap > _FAR * target_gap), is_near
             ):
                 self._history.clear()
                 if not self._half:
                     break
                 self._half, stagnation = False, Stagnation(_PATIENCE, self.masses.dtype)  # go on with exact passes
                 self.iterate = self._evaluate(self.iterate.parameters, [])
+        self._shares = self._extrapolation()[0]
         return False
+
+    def extrapolated(self) -> Tensor:
+        """Return the parameters that should have the least gradient."""
+        parameters = self.iterate.parameters
+        return parameters + (self._shares @ self._history.pairs()[0]).view_as(parameters)
 
     def certify(self, tol: float) -> tuple[Tensor, Bound, Certificate]:
         """Take an exact pass at the extrapolated point, after a Newton step on its bias. Return it, with its gap."""
         assert self._bias_hessian is not None
         data, here, was_half, self._half = self._data, self.iterate, self._half, False
-        shares, (steps, changes) = self._extrapolation()[0], self._history.pairs()
-        parameters = here.parameters + (shares @ steps).view_as(here.parameters)
-        imbalance = here.gradient[:, -1] + shares @ changes.view(-1, *parameters.shape)[:, :, -1]
+        parameters, changes = self.extrapolated(), self._history.pairs()[1]
+        imbalance = here.gradient[:, -1] + self._shares @ changes.view(-1, *parameters.shape)[:, :, -1]
         step = self._bias_hessian.newton_step(imbalance, 1.0).to(parameters.dtype) * data.bias
         parameters[:, -1] += step - step.mean() if data.loss.shift_invariant else step
         certificate = Certificate(data, self._projection, parameters := data.rows.group.broadcast(parameters))
