@@ -1,11 +1,10 @@
 """`torchsketch check`: hold a device against the CPU, race the baselines on it, and write one file."""
 
 import argparse
-import json
-import platform
 import warnings
 from collections.abc import Callable, Iterator
 from copy import deepcopy
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -14,14 +13,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchsketch import __version__
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.cuda import has_tensor_cores
-from torchsketch.backend.files import atomic_write
+from torchsketch.backend.devices import queues_work, traits
+from torchsketch.backend.measured_prices import measure_prices
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.random import Random
-from torchsketch.cli import race
+from torchsketch.cli.logbook import Logbook
 from torchsketch.cli.options import device_of
+from torchsketch.cli.race import race_on
+from torchsketch.cli.racing.results import machine, table
+from torchsketch.cli.racing.rules import METHODS
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
@@ -37,15 +39,15 @@ from torchsketch.losses import LOSSES
 from torchsketch.sketches import SKETCHES
 
 _TOL = 1e-3
-_RACE_SHAPES = {"cpu": (10_000, 4000), "cuda": (50_000, 10_000)}  # other devices get the CPU's
+_RACE_SHAPES = {False: (5000, 2000), True: (50_000, 10_000)}  # by whether it is a GPU
 Case = tuple[str, Callable[..., BaseHead], Any, Tensor | None]  # a name, a head given its device, inputs and targets
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda or mps (default: the GPU, if there is one)")
     parser.add_argument("--output", type=Path, default=Path("torchsketch-check.json"), help="the file to write")
-    parser.add_argument("--seconds", type=float, default=20, help="the most that each baseline gets (default: 20)")
-    parser.add_argument("--rows", type=int, help="of the race (default: 50,000 on CUDA, else 10,000)")
+    parser.add_argument("--seconds", type=float, default=3, help="the most that one run of a peer gets (default: 3)")
+    parser.add_argument("--rows", type=int, help="of the race (default: 50,000 on a GPU, else 5,000)")
 
 
 def _clusters(rows: int, width: int) -> tuple[Tensor, Tensor]:
@@ -71,7 +73,7 @@ def _mapped(features: FeatureMap, device: torch.device | str) -> BaseHead:
 
 def _on_host(size: int, device: torch.device | str) -> BaseHead:
     """Fit with only `size` bytes of a GPU's memory."""
-    memory = None if torch.device(device).type == "cpu" else {"device": size}
+    memory = {"device": size} if queues_work(torch.device(device)) else None
     return _FittedWith({"memory": memory}, sketch_size=16, device=device)
 
 
@@ -89,11 +91,11 @@ def cases(rows: int = 400) -> Iterator[Case]:
     for name in KERNELS:
         yield f"kernel {name}", partial(SketchedKernelHead, name, l2=0.1, tol=_TOL, sketch_size=32), x, y
     images = Random(2).uniform(rows // 4, 1, 28, 28)
-    maps = {  # the convolutional ones are calibrated once, as rounding could move a patch to another cluster
+    maps = {
         "fourier": (RandomFourierFeatures(24, 200), x.double()),
-        "conv": (RandomConvFeatures(1, 4).calibrate(images), images),
-        "conv-kernel": (ConvKernelFeatures(1, 8).calibrate(images), images),
-        "series": (TimeSeriesFeatures(1, 8).calibrate(x), x),
+        "conv": (RandomConvFeatures(1, 4), images),
+        "conv-kernel": (ConvKernelFeatures(1, 8), images),
+        "series": (TimeSeriesFeatures(1, 8), x),
         "hadamard": (RandomFourierFeatures(24, 200, structure="hadamard"), x),
         "nystrom": (NystromFeatures(24, 64, kernel="matern32", gamma="scale"), x),
     }
@@ -122,53 +124,69 @@ def cases(rows: int = 400) -> Iterator[Case]:
 
 
 def _against_the_cpu(case: Case, device: torch.device) -> dict[str, Any]:
-    """Both fits are within tol of one optimum, and the same weights give the same logits on both."""
-    name, build, x, y = case
-    try:
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            there = build(device=device).fit(x, y, progress=False)
-            here = build(device="cpu").fit(x, y, progress=False)
-        assert there.report is not None and here.report is not None
-        apart = abs(there.report.objective / here.report.objective - 1)
-        logits = there._outputs(x, None)[0].cpu()
-        here.load_state_dict({key: value.cpu() for key, value in there.state_dict().items()})
-        moved = float((logits - here._outputs(x, None)[0]).abs().max() / logits.abs().max())
-        return {"name": name, "passed": apart <= 2 * _TOL and moved <= 1e-2, "objective": apart, "logits": moved}
-    except Exception as error:  # whatever it is, the report should hold it
-        return {"name": name, "passed": False, "error": f"{type(error).__name__}: {error}"}
+    """Both fits are within tol of one optimum, and the same weights give the same logits on both.
+
+    A map is calibrated on the device, and the CPU gets a copy, as rounding could move a patch to another cluster.
+    """
+    _, build, x, y = case
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        there, here = build(device=device).fit(x, y, progress=False), build(device="cpu")
+        if here.features is not None and there.features is not None:
+            here.features.load_state_dict(there.features.state_dict())
+        here.fit(x, y, progress=False)
+    assert there.report is not None and here.report is not None
+    apart = abs(there.report.objective / here.report.objective - 1)
+    here.load_state_dict(there.state_dict())
+    logits, expected = (head._outputs(x, None, labelled=y is None)[0].cpu() for head in (there, here))
+    moved = float((logits - expected).abs().max() / logits.abs().max())
+    return {"passed": apart <= 2 * _TOL and moved <= 1e-2, "objective": apart, "logits": moved}
 
 
-def _race(device: torch.device, rows: int | None, limit: float) -> dict[str, Any]:
-    usual, width = _RACE_SHAPES.get(device.type, _RACE_SHAPES["cpu"])
-    (x, y), width = _clusters(rows or usual, 32), min(width, rows or width)
-    fourier = RandomFourierFeatures(32, width, 0.01).to(device)
-    a, l2 = torch.cat([fourier(part.to(device)) for part in x.split(4096)]), 0.05 / len(x)
-    targets = Targets(numbered("multiclass", 10), y, torch.ones(len(y)).double() / len(y), len(y), len(y), len(y))
-    results = race.race(a, targets, "cross_entropy", l2, limit)
-    work = count_work(lambda: SketchedLinearHead(l2=l2, device=device).fit(a, y, progress=False))
-    return {"shape": list(a.shape), "results": results, "our_work": work}
+def _prices(device: torch.device, rows: int | None) -> dict[str, Any]:
+    side = min(rows or 4096, 4096 if queues_work(device) else 2048)
+    found = {"assumed": asdict(traits(device).prices), "measured": asdict(measure_prices(device, side))}
+    print("the planner's prices, in operations of a large product:")
+    for name, assumed in found["assumed"].items():
+        print(f"  {name:<10}assumed {assumed:<10.3g}measured {found['measured'][name]:.3g}")
+    return found
+
+
+def _race(book: Logbook, device: torch.device, rows: int | None, limit: float) -> dict[str, Any]:
+    """Race on Fourier features of generated clusters. Each method's row is written as soon as it is known."""
+    usual, width = _RACE_SHAPES[queues_work(device)]
+    rows, width = rows or usual, min(width, rows or width)
+    (x, y), fourier, l2 = (
+        _clusters(rows + rows // 5, 32),
+        RandomFourierFeatures(32, width, 0.01).to(device),
+        0.05 / rows,
+    )
+    a = torch.cat([fourier(part.to(device)) for part in x.split(4096)])
+    targets = Targets(numbered("multiclass", 10), y, torch.ones(len(y)).double(), rows, rows, rows)
+    test = a[rows:], targets.subset(slice(rows, None))
+    race = race_on(a[:rows], targets.subset(slice(rows)), "cross_entropy", l2, limit, 3, test)
+    results: dict[str, Any] = book.content["race"].setdefault("results", {})
+    for method in METHODS:
+        book.record(f"the race of {method}", partial(race.result, method), partial(results.__setitem__, method))
+    print(table({method: row for method, row in results.items() if "error" not in row}, "test accuracy"))
+    work = count_work(lambda: SketchedLinearHead(l2=l2, device=device).fit(a[:rows], y[:rows], progress=False))
+    return {"shape": [rows, width], "our_work": work}
 
 
 def run(args: argparse.Namespace) -> None:
     args.device = args.device or ("mps" if torch.backends.mps.is_available() else None)
     device = device_of(args)
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.processor() or platform.machine()
-    report: dict[str, Any] = {"torchsketch": __version__, "torch": torch.__version__, "cuda": torch.version.cuda}
-    report |= {"system": platform.platform(), "device": device.type, "device_name": name, "checks": []}
-    report["tensor_cores"] = has_tensor_cores(device)
-    with atomic_write(args.output) as file:
-        for case in cases():
-            report["checks"].append(found := _against_the_cpu(case, device))
-            verdict = "ok" if found["passed"] else f"FAILED {found.get('error', '')}"
-            print(f"{found['name']:<28}{verdict}", flush=True)
-        try:
-            report["race"] = _race(device, args.rows, args.seconds)
-        except Exception as error:
-            report["race"] = {"error": f"{type(error).__name__}: {error}"}
-        file.write(json.dumps(report, indent=1).encode())
-    if "results" in report["race"]:
-        print(race.table(report["race"]["results"]))
+    report: dict[str, Any] = {"tensor_cores": has_tensor_cores(device), "checks": [], "prices": {}, "race": {}}
+    report = machine(device) | report
+    book = Logbook(args.output, report)
+
+    def keep(name: str, row: dict[str, Any]) -> None:
+        report["checks"].append({"name": name} | row)
+        print(f"{name:<28}{'ok' if row['passed'] else 'FAILED ' + row.get('error', '')}", flush=True)
+
+    for case in cases():
+        book.record(case[0], partial(_against_the_cpu, case, device), partial(keep, case[0]))
+    book.record("the prices", partial(_prices, device, args.rows), report["prices"].update)
+    book.record("the race", partial(_race, book, device, args.rows, args.seconds), report["race"].update)
     print(f"wrote {args.output}")
-    failed = [found["name"] for found in report["checks"] if not found["passed"]]
-    if failed := failed + ["the race"] * ("error" in report["race"]):
-        raise RuntimeError(f"on {device}, these failed: {', '.join(failed)}; please send us {args.output}")
+    if book.failed:
+        raise RuntimeError(f"on {device}, these failed: {', '.join(book.failed)}; please send us {args.output}")

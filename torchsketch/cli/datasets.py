@@ -43,6 +43,7 @@ class Split:
     notes: dict[str, Any] = field(default_factory=dict)  # how it was read, for reading more of its kind
     groups: Any = None
     remarks: Sequence[str] = ()  # on that, for the user
+    sample_weight: Any = None
 
     @property
     def count(self) -> int:

@@ -16,7 +16,7 @@ _COMMANDS = {
     "train": ("fit a head, and report its test error", train.configure, train.run),
     "predict": ("write a saved model's predictions as CSV or JSON", predict.configure_predict, predict.predict),
     "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
-    "race": ("race the head against full SGD, SVRG and L-BFGS on your data", race.configure, race.run),
+    "race": ("race the head against L-BFGS, SGD, Adam and SVRG on your data", race.configure, race.run),
     "check": ("hold a GPU against the CPU, race the baselines on it, and write a report", check.configure, check.run),
 }
 

@@ -45,11 +45,17 @@ def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     return moved(head, device_of(args)), split
 
 
+def with_known_labels(head: BaseHead, split: Split) -> Split:
+    """Spell the labels as the head's classes are, and give ignored rows no weight."""
+    if split.y is None or head.classes is None or split.y.shape[1:] not in ((), (1,)):
+        return split
+    y, weights = like_classes(split.y, head.classes, head.ignore_index)
+    return replace(split, y=y, sample_weight=weights)
+
+
 def scores(head: BaseHead, split: Split) -> dict[str, float]:
-    y, weights = split.y, None
-    if y is not None and head.classes is not None and y.shape[1:] in ((), (1,)):
-        y, weights = like_classes(y, head.classes, head.ignore_index)
-    score = head.score(split.batches, y, sample_weight=weights)
+    split = with_known_labels(head, split)
+    score = head.score(split.batches, split.y, sample_weight=split.sample_weight)
     return {"r2": score} if head.classes is None else {"accuracy": score, "error": 1 - score}
 
 

@@ -55,6 +55,8 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         "a LIBSVM file, or arrays (.npy, .npz, .pt, .safetensors)",
     )
     add_data_options(parser)
+    add("--test", help="test data, if DATA has none of its own")
+    add("--test-labels", type=Path, help="the labels of --test")
     add("--ignore", nargs="+", action="extend", default=[], metavar="COLUMN", help="a table's columns to leave out")
     add(
         "--categorical",
@@ -90,8 +92,6 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input_options(parser)
     add = parser.add_argument
-    add("--test", help="test data, if DATA has none of its own")
-    add("--test-labels", type=Path, help="the labels of --test")
     add("--save", type=Path, help="write the model to this file")
     add("--plot", type=Path, metavar="FILE", help="draw the gap and the path of l2 into this image")
     add = parser.add_argument_group("model").add_argument
