@@ -5,9 +5,9 @@ from contextlib import suppress
 import torch
 import torch.nn.functional as F
 
+from bench.race import Finished
 from support.measure import measured_fit, timed
 from support.results import write_table
-from torchsketch.cli.baselines import Finished
 
 SIZES, RACED = (1200, 2000, 5000, 12_000, 20_000), (2000, 5000)
 FEATURES, ROWS_A_CLASS = 64, 3

@@ -5,10 +5,12 @@ import warnings
 import torch
 
 from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
+from torchsketch.backend.group import ALONE
+from torchsketch.backend.matrix import RowBlocks
 from torchsketch.backend.monitor import Monitor
-from torchsketch.cli import baselines
+from torchsketch.cli.racing import peers
+from torchsketch.cli.racing.rules import Course
 from torchsketch.losses import LOSSES
-from torchsketch.solvers.objective import Objective
 
 
 class _Follower(Monitor):
@@ -48,58 +50,43 @@ def ours(**keywords):
     return run
 
 
-def _objective(problem):
+class _Recomputed(RowBlocks):
+    """A stream's features, computed in each pass by the same code as ours."""
+
+    def __init__(self, problem):
+        (self._map, self._inputs), self.device, self.group = problem.stream, problem.device, ALONE
+        (self.n_rows, self.n_columns), self.dtype = problem.a.shape, problem.a.dtype
+        self._buffer = problem.a.new_empty(512, self.n_columns)
+
+    def blocks(self, vectors=1):
+        for start in range(0, self.n_rows, len(self._buffer)):
+            inputs = self._inputs[start : start + len(self._buffer)].to(self.device)
+            yield slice(start, start + len(inputs)), self._map.write(inputs, self._buffer[: len(inputs)])
+
+
+def for_peers(problem, streamed=False):
+    """Return the problem as the library's own peers take it."""
     a, y = problem.a, problem.y.to(problem.device)
-    signs = (
-        2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
-        if problem.loss != "cross_entropy"
-        else y
-    )
-    return Objective(
-        loss=LOSSES[problem.loss],
-        targets=signs,
-        sample_weight=a.new_full((len(a),), 1 / len(a)),
-        outputs=problem.classes,
-        n_rows=len(a),
-        l2=problem.l2,
-        bias=problem.bias,
-    )
+    if problem.loss != "cross_entropy":
+        y = 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+    stream = _Recomputed(problem) if streamed and problem.stream else None
+    sizes = {"outputs": problem.classes, "l2": problem.l2, "bias": problem.bias}
+    return peers.Problem(a=a, targets=y, loss=LOSSES[problem.loss], stream=stream, **sizes)
 
 
-def _noting(clock):
-    def note(parameters, passes, value):
-        clock.passes = passes
-        clock.note(parameters[:, :-1], parameters[:, -1], value)
+def runner_of(peer):
+    def run(problem, clock):
+        for iterate in peer.iterates(for_peers(problem, streamed=True)):
+            clock.passes = iterate.passes
+            clock.note(iterate.parameters[:, :-1], iterate.parameters[:, -1], iterate.value)
 
-    return note
-
-
-def _notes_an_epoch(problem):
-    return 4 if problem.finish == "error" else 1
+    return run
 
 
-def stochastic(reduces_variance, factor):
-    """Return the runner whose step is `factor` over the mean squared norm of a row."""
-    return lambda problem, clock: baselines.stochastic(
-        _objective(problem), problem.a, factor, reduces_variance, _noting(clock), _notes_an_epoch(problem)
-    )
+def best_settings(problem, method, limit):
+    """Return a peer at its best settings, which are found off the clock and from the objective alone.
 
-
-def best_factors(problem, reduces_variance):
-    """Return the step factors worth racing, found off the clock.
-
-    Test errors are noisy, and a longer run can favour another step, so a race to one takes the runner-up too.
+    In a race to a test error, a schedule is run at each of its lengths, since a short one may arrive first.
     """
-    ranked = baselines.ranked_factors(_objective(problem), problem.a, reduces_variance, _notes_an_epoch(problem))
-    return ranked[: 2 if problem.finish == "error" else 1]
-
-
-def torch_lbfgs(problem, clock):
-    """A stream's features are computed in each evaluation, by the same code as ours."""
-    features, x = problem.stream or (None, None)
-    buffer = problem.a.new_empty(512, problem.a.shape[1])
-
-    def blocks():
-        return (features.write(rows.to(problem.device), buffer[: len(rows)]) for rows in x.split(len(buffer)))
-
-    baselines.lbfgs(_objective(problem), problem.a, _noting(clock), blocks if features else None)
+    runs = Course(for_peers(problem), problem.optimum).tuned(method, limit)
+    return [run.settings for run in (runs if problem.finish == "error" else runs[-1:])]

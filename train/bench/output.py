@@ -46,13 +46,17 @@ def report(args, name, problem, results, rates):
             [
                 result["method"],
                 f"{at_least}{result['seconds']:.3g}",
+                "{:.3g} to {:.3g}".format(*result["range"]) if len(set(result["range"])) > 1 else "",
                 ratio,
                 *figures,
                 result["note"] or _shares(problem, result, rates),
             ]
         )
     write_table(
-        args, name, ["method", "seconds", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"], rows
+        args,
+        name,
+        ["method", "seconds", "range", "ratio", "passes", "excess", "error, %", "peak MB", "stages, s"],
+        rows,
     )
     plot(args.out / f"{name}.png", name, problem.optimum_error, results)
 
@@ -75,7 +79,7 @@ def summarise(args, workloads):
             ratio = peer["seconds"] / ours["seconds"]
             row += [peer["method"], f"{bound}{peer['seconds']:.3g}", f"{bound}{ratio:.1f}×"]
             if ours["arrived"]:
-                bars.append((f"{name} ({row[1]})", ratio, f"{row[-1]} {peer['method']}"))
+                bars.append((f"{name} ({row[1]})", ratio, f"{row[-1]} {peer['method'].split(',')[0]}"))
         rows.append(row)
     write_table(
         args,

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from bench.race import Finished
+from support.data import empty
 
 TOLERANCES = [10 ** (-half / 2) for half in range(1, 17)]
 
@@ -18,13 +19,19 @@ def installed(package):
     return importlib.util.find_spec(package) is not None
 
 
-def _arrays(problem):
-    return problem.a.cpu().numpy() if torch.is_tensor(problem.a) else problem.a, problem.y.numpy()
+def _centred(problem):
+    """Return the rows and the targets, and the mean that was taken off. Dense rows with a bias are centred."""
+    a, y = problem.arrays
+    if not (problem.bias and isinstance(a, np.ndarray)):
+        return a, y, np.zeros(a.shape[1], a.dtype)
+    mean = torch.from_numpy(a).mean(0)
+    return torch.sub(torch.from_numpy(a), mean, out=empty(*a.shape, "cpu")).numpy(), y, mean.numpy()
 
 
-def _as_outputs(problem, weight, bias):
+def _as_outputs(problem, weight, bias, mean=None):
     """Two classes under a softmax are one logistic output, split evenly between two rows."""
     weight, bias = np.atleast_2d(weight), np.atleast_1d(bias) * problem.bias
+    bias = bias if mean is None else bias - weight @ mean
     if len(weight) == problem.classes:
         return weight.copy(), bias
     return np.r_[-weight, weight] / 2, np.r_[-bias, bias] / 2
@@ -42,7 +49,8 @@ def _tightening(build, read=lambda model: (model.coef_, model.intercept_), toler
             with ThreadPoolExecutor(1) as thread, warnings.catch_warnings(action="ignore"):
                 model = build(problem, tol)
                 clock.restart()
-                clock.note(*_as_outputs(problem, *read(thread.submit(model.fit, *_arrays(problem)).result())))
+                a, y, mean = _centred(problem)
+                clock.note(*_as_outputs(problem, *read(thread.submit(model.fit, a, y).result()), mean))
 
     return run
 
@@ -51,6 +59,9 @@ def scikit_learn(solver):
     def run(problem, clock):
         from sklearn.linear_model import LogisticRegression
         from sklearn.linear_model._linear_loss import LinearModelLoss
+
+        clock.restart()
+        a, y, mean = _centred(problem)
 
         def watched(name):
             original = getattr(LinearModelLoss, name)
@@ -62,7 +73,7 @@ def scikit_learn(solver):
                     return result[0], lambda vector: counted(result[1], vector)
                 if name != "gradient":
                     theta = np.reshape(coef, (-1, problem.a.shape[1] + problem.bias), order="F")
-                    iterate = _as_outputs(problem, theta[:, : problem.a.shape[1]], theta[:, -1])
+                    iterate = _as_outputs(problem, theta[:, : problem.a.shape[1]], theta[:, -1], mean)
                     clock.note(*iterate, float(result if name == "loss" else result[0]))
                 return result
 
@@ -78,7 +89,7 @@ def scikit_learn(solver):
             for name in ("loss", "gradient", "loss_gradient", "gradient_hessian_product"):
                 stack.enter_context(watched(name))
             settings = {"solver": solver, "fit_intercept": problem.bias, "tol": 1e-12, "max_iter": 10**6}
-            LogisticRegression(C=_inverse_strength(problem), **settings).fit(*_arrays(problem))
+            LogisticRegression(C=_inverse_strength(problem), **settings).fit(a, y)
 
     return run
 
@@ -87,7 +98,7 @@ def ridge(problem, clock):
     from sklearn.linear_model import Ridge
 
     with warnings.catch_warnings(action="ignore"):
-        model = Ridge(problem.l2 * len(problem.y), fit_intercept=problem.bias).fit(*_arrays(problem))
+        model = Ridge(problem.l2 * len(problem.y), fit_intercept=problem.bias).fit(*problem.arrays)
     clock.note(*_as_outputs(problem, model.coef_, model.intercept_))
 
 

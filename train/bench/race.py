@@ -3,14 +3,18 @@
 import math
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 
 from support.measure import peak_memory, synchronise
-from torchsketch.cli.baselines import Finished
 
 EXCESS, ERROR_MARGIN = 1e-4, 0.1  # the finish lines: relative objective excess; points of test error
+
+
+class Finished(Exception):
+    """Ends a method from inside its loop."""
 
 
 @dataclass
@@ -33,6 +37,11 @@ class Problem:
     peers: tuple | None = None
     optimum: float = math.nan
     optimum_error: float = math.nan
+
+    @cached_property
+    def arrays(self):
+        """The rows and the targets on the host, for other libraries. The copy is on nobody's clock."""
+        return self.a.cpu().numpy() if torch.is_tensor(self.a) else self.a, self.y.numpy()
 
     @property
     def device(self):

@@ -27,12 +27,12 @@ def fourier_table(args, name, width):
     return features_of(fourier, x), y, features_of(fourier, x_test), y_test
 
 
-def seconds_of(work, at_least=1.5):
+def seconds_of(work, at_least=1.5, device=CPU):
     """Return the median time of a few runs, if they are short, and the result."""
     with warnings.catch_warnings(action="ignore"):
-        runs = [timed(work, CPU)]
+        runs = [timed(work, device)]
         while sum(seconds for seconds, _ in runs) < at_least:
-            runs.append(timed(work, CPU))
+            runs.append(timed(work, device))
     return sorted(seconds for seconds, _ in runs)[len(runs) // 2], runs[-1][1]
 
 

@@ -9,6 +9,7 @@ import torch
 from bench.accuracy import probes, tables
 from bench.classes import many_classes
 from bench.defaults import defaults
+from bench.gpu import measure_gpu
 from bench.images import race_a_network
 from bench.maps import conv_options, maps
 from bench.series import many_series, series
@@ -16,6 +17,7 @@ from bench.strengths import path, sweep
 from bench.suite import heuristics, planner
 from bench.text import reading, sharp_losses
 from bench.traffic import fused_passes
+from bench.whole_job import whole_job
 from bench.workloads import correlated, fourier_clusters
 from support.data import saved_features
 from support.measure import measured_fit
@@ -82,6 +84,8 @@ def operators(args):
 
 
 STUDIES = {
+    "gpu": measure_gpu,
+    "whole_job": whole_job,
     "sweep": sweep,
     "tables": tables,
     "probes": probes,

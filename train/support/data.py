@@ -14,14 +14,14 @@ TRAINING_ROWS = 50_000
 FOURIER = {"mnist": (10_000, 0.02), "cifar10": (60_000, 0.002)}
 
 
-def parser_for(description, trials=None):
+def parser_for(description, trials=None, device="cpu"):
     parser = argparse.ArgumentParser(description=description)
     if trials is not None:
         parser.add_argument("--trials", type=int, default=trials, help=f"default: {trials}")
     parser.add_argument("--data-dir", type=Path, default=Path("data"), help="where MNIST and CIFAR-10 are, or land")
     parser.add_argument("--cifar", default="cifar10", help="an image folder to use in place of CIFAR-10")
     parser.add_argument("--out", type=Path, default=Path("results"))
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--device", default=device)
     return parser
 
 
