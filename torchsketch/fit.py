@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -87,10 +88,21 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
             start.search = resumed_search(problem, checkpoint)
         if head.warm is not None and settings.grows and (checkpoint is None or checkpoint.saved is None):
             start.point = problem.warm_point(*head.warm)
+        if head.warm is not None:
+            _warn_of_lost_classes(head.warm[2], data.declared_targets.encoding)
         outcome = follow_plan(problem, plan, start)
 
         # 5. Report. If warnings are errors, the head is still untouched.
         return _report(problem, outcome, start, monitor)
+
+
+def _warn_of_lost_classes(before: list[Any] | None, encoding: LabelEncoding) -> None:
+    if encoding.kind == "classes" and (lost := [name for name in before or () if name not in (encoding.classes or ())]):
+        warnings.warn(
+            f"warm_start only chooses where a fit begins, and these rows lack {len(lost):,} of the earlier classes, "
+            f"such as {lost[0]!r}, which the head now forgets; to add classes, use partial_fit",
+            stacklevel=_CALLER,
+        )
 
 
 def _with_empty_classes(
@@ -117,8 +129,10 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         path = (Candidate(typical_l2(outcome.l2), found.score, found.loss, gap),)
     if estimate.warning is not None:
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
-    for message in advice_on(problem, outcome):
+    watch = problem.data.watch
+    for message in (*watch.advice(targets, problem.data.rows), *advice_on(problem, outcome)):
         warnings.warn(message, stacklevel=_CALLER)
+    watch.mark_maps(targets, group)
     if (empty := problem.data.empty_classes) is not None:
         weights, bias, gap = _with_empty_classes(problem, empty, weights, bias, estimate.bound.value, gap)
     report = FitReport(
@@ -147,6 +161,7 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     stored = {
         name: send(value.to(problem.stored_dtype), weights.device).contiguous() for name, value in tensors.items()
     }
-    scale = next(iter(group.present(problem.data.input_scale.power)), None)
+    scale = next(iter(group.present(watch.scale.power)), None)
     encoding = replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks, input_scale=scale)
-    return Fitted(stored, encoding, report)
+    sizes = {shape[-2:] for shapes in group.gather(set(watch.shapes)) for shape in shapes}
+    return Fitted(stored, replace(encoding, sizes_vary=len(sizes) > 1), report)

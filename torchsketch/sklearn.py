@@ -9,9 +9,11 @@ import torch
 from torch import nn
 
 from torchsketch.backend.checks import one_of
+from torchsketch.backend.missing import unmasked
 from torchsketch.features.base import FeatureMap
 from torchsketch.inputs.arrays import is_array, is_sparse
 from torchsketch.inputs.batches import missing_entries
+from torchsketch.inputs.names import check_numeric_columns, column_names, in_column_order
 from torchsketch.losses import LOSSES, Loss, resolve_loss
 
 try:
@@ -77,11 +79,18 @@ class _Sketched(BaseEstimator):
         features = self.head_.features if fitted else self.features
         mapped, first = features is not None, next(iter(_steps(features)), None)
         if isinstance(first, FeatureMap) and first.needs.padding:  # series of any length, which the map checks itself
-            X, options = first.as_batch(X), options | {"ensure_all_finite": "allow-nan"}
+            check_numeric_columns(X, has_module=False)
+            self._names = (
+                column_names(X) if reset else getattr(self, "_names", getattr(self, "feature_names_in_", None))
+            )
+            X = unmasked(first.as_batch(in_column_order(X, None if self._names is None else list(self._names))))
+            options = options | {"ensure_all_finite": "allow-nan"}
             if not reset:  # the length is no number of features
                 return check_array(_from_torch(X), allow_nd=True, ensure_all_finite="allow-nan")
-        X = _from_torch(X)
-        y = _from_torch(y)
+        for name, part in (("X", X), ("y", y)):
+            if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
+                raise ValueError(f"{name} has masked cells, which are missing ones; fill them, or drop their rows")
+        X, y = _from_torch(X), _from_torch(y)
         dtype = "numeric" if mapped else [np.float64, np.float32]
         return validate_data(self, X, y, reset, accept_sparse="csr", dtype=dtype, allow_nd=mapped, **options)
 
@@ -180,9 +189,9 @@ def _with_settings(module: Any, prefix: str, changes: dict[str, Any]) -> Any:
 
 
 def _from_torch(data: Any) -> Any:
-    """NumPy has no bfloat16, and cannot read a device."""
+    """NumPy has no bfloat16, and cannot read a device. scikit-learn's checks would drop a mask."""
     if not isinstance(data, torch.Tensor) or data.layout != torch.strided:
-        return data
+        return unmasked(data)
     return (data.float() if data.is_floating_point() and data.dtype.itemsize < 4 else data).detach().cpu().numpy()
 
 

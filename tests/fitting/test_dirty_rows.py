@@ -39,6 +39,7 @@ def test_the_default_l2_is_that_of_the_other_rows(rows, sentinel, container):
     assert quietly(SketchedLinearHead(loss="one_hot_squared"), *data).report.l2 == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the inputs hold 9999")
 @given(outlier_rows)
 def test_gamma_is_that_of_the_other_rows(rows):
     x, y = blobs()

@@ -25,6 +25,7 @@ def test_after_a_small_change_a_warm_start_takes_half_the_passes(keywords):
     "change", [lambda x, y: (-50 * x + 1e3, y), lambda x, y: (x[:, :9], y), lambda x, y: (x, y % 2)]
 )
 @pytest.mark.parametrize("l2", [0.01, [1.0, 0.01]])
+@pytest.mark.filterwarnings("ignore:warm_start only chooses")
 def test_after_any_change_the_optimum_is_the_same(loss, change, l2):
     x, y, _ = problem(loss, n=50, d=12)
     head = SketchedLinearHead(loss=loss, l2=l2, sketch_size=6, tol=1e-3).fit(x, y)

@@ -1,5 +1,6 @@
 """Every pass sees the same A, whatever the container."""
 
+import itertools
 import os
 
 import numpy as np
@@ -320,3 +321,23 @@ def test_weights_follow_an_augmented_stream_that_keeps_its_order():
 
     fitted = head().fit(Jittered(), sample_weight=WEIGHTS)
     assert fitted.report.objective == pytest.approx(standard_optimum("cross_entropy", True, True))
+
+
+@pytest.mark.parametrize("batch_size", [500, None])
+def test_an_endless_sampler_is_refused(batch_size, monkeypatch):
+    monkeypatch.setattr("torchsketch.inputs.loaders._LEAST_DRAWS", 1000)
+    dataset = [(torch.randn(2, 3), torch.arange(2))] * 4 if batch_size is None else [(torch.ones(3), 0)] * 4
+    with pytest.raises(ValueError, match="endless"):
+        SketchedLinearHead().fit(DataLoader(dataset, batch_size, sampler=itertools.cycle(range(4))))
+
+
+class _Rows(IterableDataset):
+    def __iter__(self):
+        return iter(torch.eye(2))
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_predictions_on_a_stream_that_workers_share_get_a_warning():
+    head = SketchedLinearHead().fit(torch.eye(2), [0, 1])
+    with pytest.raises(UserWarning, match="workers interleave"):
+        head.predict(DataLoader(_Rows(), num_workers=2))

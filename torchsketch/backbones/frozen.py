@@ -127,6 +127,10 @@ class Frozen:
         with Evaluating(self.parts):
             return self._features(inputs).to(self.device)  # a module that takes text may answer on the host
 
+    @property
+    def maps(self) -> list[FeatureMap]:
+        return [part for part in dict.fromkeys(self.parts) if isinstance(part, FeatureMap)]
+
     @cached_property
     def _is_foreign(self) -> bool:
         return not all(isinstance(part, FeatureMap) or type(part) in _WRAPPERS for part in self.parts)

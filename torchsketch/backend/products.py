@@ -110,9 +110,10 @@ def _gains_by_onednn(rows: Tensor, count: int) -> bool:
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
     """Return `F.linear`, rectified if `relu`, by whichever library is faster for a large product on this processor."""
     if _gains_by_onednn(rows, weight.shape[0]) and not weight.requires_grad:
-        product = _onednn_linear(rows, weight if weight.T.is_contiguous() else weight.contiguous(), bias, relu)
+        is_fused = relu and bool(rows.sum().isfinite())  # oneDNN's ReLU turns NaN into zero
+        product = _onednn_linear(rows, weight if weight.T.is_contiguous() else weight.contiguous(), bias, is_fused)
         if product is not None:
-            return product
+            return product.relu_() if relu and not is_fused else product
     product = F.linear(rows, weight, bias)
     return product.relu_() if relu else product
 

@@ -19,7 +19,7 @@ from torchsketch.checkpoints.migrations import upgraded
 from torchsketch.results.report import Candidate
 from torchsketch.selection.search import Search
 
-_KIND, _VERSION = "torchsketch checkpoint", 6
+_KIND, _VERSION = "torchsketch checkpoint", 7
 _ROUNDS_KEPT = 16
 
 

@@ -2,6 +2,8 @@
 
 A fit must go on with the problem that it began, though the defaults that posed it have changed since:
 
+- Before version 7, fill values counted as data, a map's sample was a stream's first series and took any memory, and the
+  command line had other defaults for arrays of images and for a folder's size.
 - Before version 6, `RandomConvFeatures` drew its random numbers on its own device, classes without rows stayed in the
   problem, and the command line had other defaults for images.
 - Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
@@ -16,6 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsketch.backend.transfers import send_like
 from torchsketch.features.base import FeatureMap, on_inliers
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.inputs.arrays import as_tensor
@@ -67,7 +70,7 @@ class _UncentredKernel(Kernel):
 
 
 def _basic(part: FeatureMap, sample: Tensor, targets: Any) -> tuple[Tensor, Any]:
-    return sample.to(part.centre.dtype), targets and replace(targets, groups=None, legacy_single_start=True)
+    return send_like(sample, part.centre), targets and replace(targets, groups=None, legacy_single_start=True)
 
 
 def _calibrate_from_one_start(part: FeatureMap, sample: Tensor, targets: Any) -> None:
@@ -80,9 +83,9 @@ def _calibrate_on_all_rows(part: FeatureMap, sample: Tensor, targets: Any) -> No
 
 def _calibrate_uncentred(part: FeatureMap, sample: Tensor, targets: Any) -> None:
     if isinstance(part, RandomConvFeatures):
-        part._choose_filters(part._checked(sample))
+        part._choose_filters(part._checked(send_like(sample, part.centre)))
     else:
-        part.gamma = pooled_gamma(sample.flatten(1).to(part.centre.dtype))
+        part.gamma = pooled_gamma(send_like(sample.flatten(1), part.centre))
 
 
 def _keeping_every_row(options: FitOptions) -> FitOptions:
@@ -109,6 +112,8 @@ def with_legacy_defaults(
         if isinstance(part, RandomConvFeatures):
             part._legacy_draws = conventions < 6
     head = replace(head, drops_empty_classes=conventions >= 6)
+    if conventions < 7:
+        head = replace(head, calibrate=on_inliers, legacy_sample=True)
     if conventions >= 5:
         return head, keywords, options
     if conventions == 4:

@@ -1,5 +1,6 @@
 """The contract between a fit and the built-in feature maps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
@@ -8,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsketch.backend.missing import LEAST_FILL, fill_values, unmasked, warn_of_fill_value
 from torchsketch.backend.precision import call_exactly, full_precision
 from torchsketch.backend.spread import inlier_indices
-from torchsketch.backend.transfers import send
+from torchsketch.backend.transfers import fetch, send
+from torchsketch.features.padding import padded
 from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 
-CALIBRATION_ROWS = 2048
+CALIBRATION_ROWS, ORIGIN_ROWS = 2048, 32
+BYTES_AN_ENTRY = 48  # of the memory budget, for each entry of a temporary: a map holds several at once
+FINER = torch.float64, torch.int64, torch.int32  # the types that float32 would round
 BUILT_IN: dict[str, type["FeatureMap"]] = {}  # the maps that a model file can name
 
 
@@ -24,6 +29,7 @@ class Needs(NamedTuple):
     targets: bool = False
     outliers: bool = False  # whether outlier rows stay in it, for a map that deals with them itself
     padding: bool = False  # whether NaN may stand in it, for a map that reads NaN as padding
+    all_rows: bool = False  # whether it must have so many rows, even where the memory budget would give it fewer
 
 
 class FeatureMap(nn.Module, ABC):
@@ -36,6 +42,9 @@ class FeatureMap(nn.Module, ABC):
     out_features: int
     is_calibrated: Tensor
     centre: Tensor  # taken off the inputs, so that an offset in them changes nothing
+    origin: Tensor  # hashes of some rows of the fit that calibrated the map; zeros if none did
+    series_channels: int | None = None  # of the series that it takes, if it does
+    room: float = math.inf  # the entries that one temporary may have, while a fit with a memory budget runs
     half_dtype: torch.dtype | None = None  # that the map was cast to: inputs of that type give features of it
     _shaped_by_data: tuple[str, ...] = ()  # the buffers that take the shapes of a saved state
 
@@ -51,6 +60,12 @@ class FeatureMap(nn.Module, ABC):
         # This mirrors the buffer once it is true, so that a call reads nothing from the device.
         self._calibrated = calibrated
         self.register_buffer("is_calibrated", torch.tensor(calibrated))
+        for name, value in self._later_buffers().items():
+            self.register_buffer(name, value)
+
+    def _later_buffers(self) -> dict[str, Tensor]:
+        """Return the buffers that states before version 5 lack, with the values at which they change nothing."""
+        return {"origin": self.centre.new_zeros(ORIGIN_ROWS, dtype=torch.long)}
 
     @property
     def calibrated(self) -> bool:
@@ -70,16 +85,38 @@ class FeatureMap(nn.Module, ABC):
     def cost(self, shape: Sequence[int]) -> float:
         """Return about how many multiplications one input of this shape takes."""
 
+    def _within_room(self, entries: int) -> int:
+        return entries if entries <= self.room else max(int(self.room), 1)
+
     def l2_factor(self, saturates: bool) -> float:
         """Return what to multiply the default l2 by for these features, under a loss that saturates or another."""
         return 1
 
     def as_batch(self, data: Any) -> Any:
-        """Return one tensor for a sequence of inputs that only this map knows how to join; other data as it is."""
-        return data
+        """Return one tensor for a sequence of series, if the map takes those; other data as it is."""
+        return data if self.series_channels is None else padded(data, self.series_channels)
+
+    def length_groups(self, inputs: Tensor) -> list[tuple[Tensor, int]]:
+        """Return the groups of rows that are better computed apart, each cut to its own length."""
+        return []
 
     def check(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
-        """Refuse an input that the map cannot take. `locate` says where the user finds a row of the batch."""
+        """Refuse an input that the map cannot take, or warn of one. `locate` says where the user finds a row."""
+
+    def _check_values(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
+        """The part of `check` that needs no calibration."""
+
+    def _calibrate_without_fill_values(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
+        """A column's fill value may have a meaning, so it stays. But a few rows that hold one do not set the scale."""
+        fits = sample.ndim > 1 and sample[0].numel() == len(self.centre)
+        found = suspects(sample.reshape(len(sample), -1, 1), lone=False)[0] if fits else {}
+        if found:
+            warn_of_fill_value(next(iter(found.values()))[0], is_replaced=False)
+            marks = [torch.isin(sample.flatten(1)[:, at], sample.new_tensor(each)) for at, each in found.items()]
+            kept = (~torch.stack(marks).any(0)).nonzero()[:, 0]
+            if 2 * len(kept) > len(sample) and not self.needs.outliers:
+                sample, sample_targets = sample[kept], sample_targets and sample_targets.take(kept)
+        on_inliers(self, sample, sample_targets)
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
         """Return the features without gradients: inside `out`, if the map can save a large temporary that way."""
@@ -95,17 +132,21 @@ class FeatureMap(nn.Module, ABC):
         With `gamma="learned"` it needs the batch's `targets` too: one column of integers or text is classes.
         """
         sample = self.as_batch(sample)
-        sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(sample))
-        self.check(sample, "row {}".format)
+        sample = sample if isinstance(sample, Tensor) else torch.from_numpy(np.array(unmasked(sample)))
+        self._check_values(sample, "row {}".format)
         return self._calibrate_by(
-            on_inliers, sample, None if targets is None else calibration_targets(targets, len(sample))
+            on_usual_values, sample, None if targets is None else calibration_targets(targets, len(sample))
         )
 
     def _calibrate_by(self, rule: "Calibration", sample: Tensor, sample_targets: CalibrationTargets | None) -> Self:
         with full_precision(self.is_calibrated.device):
             if (sample.isinf() if self.needs.padding else ~sample.isfinite()).any():
-                raise ValueError(f"the sample that calibrates {type(self).__name__} holds NaN or infinity")
-            rule(self, send(sample, self.is_calibrated.device), sample_targets)
+                raise ValueError(
+                    f"the sample that calibrates {type(self).__name__} holds NaN or infinity, or masked cells"
+                )
+            for name, value in self._later_buffers().items():
+                setattr(self, name, value)
+            rule(self, sample, sample_targets)
             self.is_calibrated, self._calibrated = torch.ones_like(self.is_calibrated), True
         return self
 
@@ -139,7 +180,8 @@ class FeatureMap(nn.Module, ABC):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "is_calibrated" in state_dict:  # version 1 has no centre
-            state_dict.setdefault(prefix + "centre", torch.zeros_like(self.centre))
+            for name, value in (self._later_buffers() | {"centre": torch.zeros_like(self.centre)}).items():
+                state_dict.setdefault(prefix + name, value)
         for owner, name, path in buffer_places(self):
             if path in self._shaped_by_data and prefix + path in state_dict:
                 setattr(owner, name, getattr(owner, name).new_empty(state_dict[prefix + path].shape))
@@ -151,6 +193,9 @@ class FeatureMap(nn.Module, ABC):
         if "centre" not in self._buffers:  # pickled with version 1
             size = self.settings.get("in_features") or self.settings["in_channels"]
             self.register_buffer("centre", next(part for part in self.buffers() if part.ndim).new_zeros(size))
+        for name, value in self._later_buffers().items():
+            if name not in self._buffers:
+                self.register_buffer(name, value)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
@@ -176,4 +221,24 @@ def on_inliers(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTarg
     places = inlier_indices(sample) if sample.ndim > 1 and not part.needs.outliers else None
     if places is not None:
         sample, sample_targets = sample[places], sample_targets and sample_targets.take(places)
-    part._calibrate(sample, sample_targets)
+    part._calibrate(send(sample, part.is_calibrated.device), sample_targets)
+
+
+def on_usual_values(part: FeatureMap, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
+    part._calibrate_without_fill_values(sample, sample_targets)
+
+
+def suspects(bands: Tensor, lone: bool, is_padded: bool = False) -> tuple[dict[int, list[float]], Tensor]:
+    """Return the fill values of each band of (n, bands, …) that has some, and all bands' ranges, on the host."""
+    low, high = (part.double() for part in fetch(*extremes(bands, is_padded)))
+    large = (torch.maximum(-low, high) >= LEAST_FILL).nonzero()[:, 0].tolist() if bands.element_size() > 1 else []
+    cells = fetch(bands if bands.dtype != torch.bfloat16 else bands.float())[0].detach().numpy() if large else None
+    found = {band: fill_values(cells[:, band], lone).tolist() for band in large if cells is not None}
+    return {band: values for band, values in found.items() if values}, high - low
+
+
+def extremes(bands: Tensor, is_padded: bool = False) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest value of each band of (n, bands, …). Padding does not count."""
+    axes, bands = (0, *range(2, bands.ndim)), bands.detach()
+    bands = torch.where(bands.isnan(), bands[..., :1], bands) if is_padded and bands.is_floating_point() else bands
+    return bands.amin(axes), bands.amax(axes)

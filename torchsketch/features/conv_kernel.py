@@ -13,8 +13,8 @@ from torchsketch.backend.products import is_capturing, joined, linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import send
 from torchsketch.features.base import Needs
-from torchsketch.features.patches import band_units, principal_axes, random_patches, spherical_k_means
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows, tiles
+from torchsketch.features.patches import principal_axes, random_patches, spherical_k_means
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
 _IMAGES, _PATCHES = 512, 30_000  # that a layer is fitted on
@@ -49,14 +49,14 @@ class _Layer(nn.Module):
         self.register_buffer("offset", torch.zeros(rank))
         self.register_buffer("bank", torch.zeros(filters, rank))
 
-    def fit(self, maps: Tensor, random: Random, is_first: bool) -> None:
+    def fit(self, maps: Tensor, random: Random, entries: int, is_first: bool) -> None:
         """Choose the whitening and the filters. The random numbers are the host's, and so the same on every device.
 
         The few filters of a first layer are the commonest directions of fully whitened patches. The many of a second
-        are Gaussian, and its patches are whitened in part.
+        are Gaussian, and its patches are whitened in part. The patches have about so many `entries` at most.
         """
         (rank, channels, size, _), device = self.whitening.shape, self.bank.device
-        patches = random_patches(maps, size, min(_PATCHES, _PATCH_ENTRIES // (channels * size**2)), random)
+        patches = random_patches(maps, size, min(_PATCHES, max(entries // (channels * size**2), 4 * rank)), random)
         mean = patches.mean(0)
         axes, variances, spreads = principal_axes(patches.sub_(mean), _RIDGE)
         scales = variances[-rank:] ** (-0.5 if is_first else -0.3)
@@ -181,14 +181,17 @@ class ConvKernelFeatures(PooledMap):
     def cost(self, shape: Sequence[int]) -> float:
         return self._places(shape) * sum(9 * branch.first.cost() + branch.second.cost() for branch in self.branches)
 
+    def _bands(self, batch: Tensor) -> Tensor:
+        return self._images(batch, 8 * self.settings["stride"])
+
     def _chunks(self, batch: Tensor) -> list[Tensor]:
-        images = self._images(batch, 8 * self.settings["stride"])
+        images = self._bands(batch)
         widest = max(self.settings["filters"], 9 * len(self.branches[0].first.bank))
-        return tiles(images, self._places(images.shape), widest)
+        return self._tiles(images, self._places(images.shape), widest)
 
     def _scaled(self, images: Tensor) -> Tensor:
-        """Return the images in the bands' units, with a margin of one pixel. Precise ones are centred first."""
-        scaled = ((images - self.centre[:, None, None]) / self.unit[:, None, None]).to(self.centre.dtype)
+        """Return the images in the bands' units, with a margin of one pixel."""
+        scaled = (self._centred(images) / self.unit[:, None, None]).to(self.centre.dtype)
         return F.pad(scaled, (1, 1, 1, 1), "replicate")
 
     def _pooled(self, images: Tensor) -> Tensor:
@@ -203,14 +206,18 @@ class ConvKernelFeatures(PooledMap):
         return pooled.unflatten(0, (2, -1)).mean(0) if mirror else pooled
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
-        chunks = self._chunks(sample[:: max(len(sample) // _IMAGES, 1)])
-        images, random = joined(chunks), Random(self.settings["seed"], Stream.CONV_KERNEL)
-        self.centre, self.unit = (send(part.to(self.unit.dtype), self.unit.device) for part in band_units(images))
+        images = self._bands(sample[:: max(len(sample) // _IMAGES, 1)])
+        chunks, random = self._chunks(images), Random(self.settings["seed"], Stream.CONV_KERNEL)
+        self.unit, entries = self._choose_centre(images), 2 * self._within_room(_PATCH_ENTRIES // 2)
         enough = 4 * _PATCHES // self._places(images.shape) + 64  # images, whose first maps are all held at once
-        some = self._chunks(images[:: max(len(images) // enough, 1)])
+        each = self._places(images.shape) * len(self.branches[0].first.bank)
+        fitting = -(-len(images) * each // self._within_room(len(images) * each))
+        some = self._chunks(images[:: max(len(images) // enough, fitting // 2, 1)])
         for branch in self.branches:
-            branch.first.fit(branch.seen(self._scaled(images)), random, is_first=True)
-            branch.second.fit(joined([branch.maps(self._scaled(chunk)) for chunk in some]), random, is_first=False)
+            branch.first.fit(branch.seen(self._scaled(images)), random, entries, is_first=True)
+            branch.second.fit(
+                joined([branch.maps(self._scaled(chunk)) for chunk in some]), random, entries, is_first=False
+            )
         self._choose_scale(joined([self._pooled(chunk) for chunk in chunks]))
 
     def forward(self, images: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchsketch.backend.products import linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import send
 from torchsketch.features.patches import random_patches
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows, tiles
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
 _UNLIKE_UNITS = 20  # times the deviation of another band
@@ -51,6 +51,7 @@ class RandomConvFeatures(PooledMap):
     `init="patches"` the filters are patches of the data times (Σ + 0.001·I)⁻¹; with `"gaussian"` they are
     Gaussian. Responses go through relu(±r − 1) and are averaged over a pool_size × pool_size grid.
 
+    So the map cannot see an image's mean level, and a fit warns if the targets depend on that.
     Each channel's mean is taken off, but the map is not blind to a constant added to single pixels.
 
     Args:
@@ -98,8 +99,11 @@ class RandomConvFeatures(PooledMap):
         places = math.prod(max(side - self.patch_size + 1, 1) for side in shape[-2:])
         return places * self.filters.numel() * (2 if self.settings.get("mirror") else 1)
 
+    def _bands(self, batch: Tensor) -> Tensor:
+        return self._images(batch, self.patch_size)
+
     def _checked(self, images: Tensor) -> Tensor:
-        return self._images(images, self.patch_size).to(self.filters.dtype)
+        return self._centred(self._bands(images)).to(self.filters.dtype)
 
     def _pool_chunk(self, images: Tensor, filters: Tensor, down: Tensor, across: Tensor) -> Tensor:
         images = images - images.mean((1, 2, 3), keepdim=True)
@@ -118,7 +122,7 @@ class RandomConvFeatures(PooledMap):
         )
         filters = self.filters - self.filters.mean(1, keepdim=True)
         filters, parts = filters.view(-1, self.in_channels, self.patch_size, self.patch_size), []
-        for chunk in tiles(images, height * width, len(self.filters)):
+        for chunk in self._tiles(images, height * width, *self.filters.shape):
             pooled = self._pool_chunk(chunk, filters, down, across)
             if self.settings.get("mirror"):
                 pooled = (pooled + self._pool_chunk(chunk.flip(3), filters, down, across)) / 2
@@ -126,20 +130,22 @@ class RandomConvFeatures(PooledMap):
         return torch.cat(parts)
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
+        self._choose_centre(self._bands(sample))
         images = self._checked(sample)
-        self.centre, spreads = images.mean((0, 2, 3)), images.std((0, 2, 3), correction=0).tolist()
+        spreads = images.std((0, 2, 3), correction=0).tolist()
         if max(spreads) > _UNLIKE_UNITS * min(filter(None, spreads), default=math.inf):
             warnings.warn(
                 f"band {spreads.index(max(spreads))} varies so much more than another that the filters hardly see the "
                 "other; scale each band, or use ConvKernelFeatures, which does",
                 stacklevel=2,
             )
-        self._choose_filters(images - self.centre[:, None, None])
+        self._choose_filters(images)
 
     def _choose_filters(self, images: Tensor) -> None:
         count = len(self.filters)
         random = Random(self.settings["seed"], Stream.CONVOLUTION, device=images.device if self._legacy_draws else HOST)
-        patches = random_patches(images, self.patch_size, _PATCHES + count, random)
+        width = self.filters.shape[1]
+        patches = random_patches(images, self.patch_size, self._within_room(_PATCHES * width) // width + count, random)
         patches = patches - patches.mean(1, keepdim=True)
         contrast = patches.square().sum(1).mean().sqrt()
         self.floor = torch.where(contrast > 0, 0.05 * contrast, 1)
@@ -157,4 +163,4 @@ class RandomConvFeatures(PooledMap):
 
     def forward(self, images: Tensor) -> Tensor:
         self._require_calibration()
-        return self._standardised(self._pooled(self._checked(images) - self.centre[:, None, None]))
+        return self._standardised(self._pooled(self._checked(images)))

@@ -1,5 +1,7 @@
 """What the convolutional maps learn from a sample: the bands' units, and the directions in which patches vary."""
 
+from functools import reduce
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,12 +16,19 @@ from torchsketch.backend.transfers import fetch, send
 _ROUNDS = 5  # of k-means
 
 
-def band_units(sample: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the deviation (c,) of each band of (n, c, …), without NaN; 1 if it is constant."""
-    values, axes = sample.to(accumulation_dtype(sample.device)), (0, *range(2, sample.ndim))
-    mean = values.nanmean(axes, keepdim=True)
-    deviation = (values - mean).square_().nanmean(axes).sqrt_()
-    return mean.flatten(), torch.where(deviation > 0, deviation, 1)
+def band_units(sample: Tensor, entries: int) -> tuple[Tensor, Tensor]:
+    """Return the mean and the deviation (c,) of each band of (n, c, …), without NaN; 1 if it is constant.
+
+    It takes so many `entries` at a time.
+    """
+    axes, sums = (0, *range(2, sample.ndim)), []
+    origin = sample[(slice(1), slice(None)) + (slice(1),) * (sample.ndim - 2)].to(accumulation_dtype(sample.device))
+    for part in pieces(sample, max(entries // sample[0].numel(), 1)):
+        moved = part.to(origin.dtype) - origin
+        sums.append(torch.stack([(moved == moved).sum(axes), moved.nansum(axes), moved.square_().nansum(axes)]))
+    count, first, second = reduce(torch.add, sums)
+    variance = second / count - (first / count).square()
+    return origin.flatten() + first / count, torch.where(variance > 0, variance.sqrt(), 1)
 
 
 def deviations(rows: Tensor) -> Tensor:

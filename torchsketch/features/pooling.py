@@ -1,22 +1,23 @@
 """What the convolutional maps share: windows that average responses, and standardising those averages."""
 
+import math
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsketch.backend.devices import sizes
+from torchsketch.backend.missing import FAR, warn_of_fill_value
+from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import batch_pieces
-from torchsketch.features.base import FeatureMap
-from torchsketch.features.patches import deviations
+from torchsketch.backend.transfers import fetch, send
+from torchsketch.features.base import FINER, FeatureMap, extremes, on_inliers, suspects
+from torchsketch.features.patches import band_units, deviations
+from torchsketch.kernels.targets import CalibrationTargets
 
 ROOT_FLOOR = 1e-3  # under the square root of an average, since the root is steep at zero
-
-
-def tiles(images: Tensor, places: int, filters: int) -> list[Tensor]:
-    """Split a batch so that each part's responses, at so many places an image, fit a CPU's cache or fill a GPU."""
-    usual = sizes(images.device)
-    return batch_pieces(images, max(usual.responses // (places * min(filters, usual.filters)), 1))
 
 
 def box_windows(side: int, count: int, like: Tensor, overlap: float = 0.0) -> Tensor:
@@ -50,12 +51,85 @@ class PooledMap(FeatureMap):
 
     mean: Tensor
     scale: Tensor
+    centre_rest: Tensor  # what rounding took off the centre
+    reach: Tensor  # for each band, the distance from the centre beyond which a value counts as missing
+    _usual: Tensor | None = None  # the values (2, bands) at those distances, on the host
 
     def __init__(self, in_channels: int, out_features: int, settings: dict[str, Any]) -> None:
         super().__init__(False, in_channels, in_channels=in_channels, **settings)
         self.in_channels, self.out_features = in_channels, out_features
         self.register_buffer("mean", torch.zeros(out_features))
         self.register_buffer("scale", torch.ones(out_features))
+
+    def _later_buffers(self) -> dict[str, Tensor]:
+        own = {"centre_rest": torch.zeros_like(self.centre), "reach": torch.full_like(self.centre, math.inf)}
+        return super()._later_buffers() | own
+
+    def _read_buffers(self) -> None:
+        super()._read_buffers()
+        self._usual = None
+        if self._calibrated:
+            centre, rest, reach = (part.double() for part in fetch(self.centre, self.centre_rest, self.reach))
+            self._usual = torch.stack([centre + rest - reach, centre + rest + reach])
+
+    @abstractmethod
+    def _bands(self, batch: Tensor) -> Tensor:
+        """Return a batch as (n, in_channels, …), or refuse it."""
+
+    def check(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
+        self._check_values(inputs, locate)
+        if self._usual is not None and inputs.element_size() > 1 and len(inputs):
+            found = torch.stack(extremes(self._bands(inputs), self.needs.padding)).double()
+            if (is_far := ((found < self._usual[0]) | (found > self._usual[1])) & found.isfinite()).any():
+                warn_of_fill_value(float(found[is_far][0]))
+
+    def usual_part(self, inputs: Tensor) -> Tensor:
+        """Return a batch on the host with zeros for its fill values."""
+        if self._usual is None or inputs.element_size() == 1:
+            return inputs
+        bands = self._bands(inputs).flatten(2)
+        return bands.where((bands >= self._usual[0, :, None]) & (bands <= self._usual[1, :, None]), 0)
+
+    def _calibrate_without_fill_values(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
+        """Put each band's mean in their place, and set the `reach`, which also covers those that the sample lacks."""
+        bands = self._bands(sample)
+        found, ranges = suspects(bands, lone=True, is_padded=self.needs.padding)
+        bands = bands.to(torch.promote_types(bands.dtype, torch.float32), copy=True) if found else bands
+        reach = torch.where(ranges > 0, FAR * ranges, math.inf)
+        for band, values in found.items():
+            warn_of_fill_value(values[0])
+            cells = bands[:, band]
+            is_fill = torch.isin(cells, cells.new_tensor(values))
+            usual = cells[~is_fill & ~cells.isnan()]
+            cells[is_fill], span = (mean := float(usual.double().mean())), float(usual.max() - usual.min())
+            reach[band] = min(FAR * span, max(min(abs(value - mean) for value in values) / 2, span))
+        on_inliers(self, bands, sample_targets)
+        self.reach, self._calibrated = send(reach.to(self.centre.dtype), self.centre.device), True
+        self.is_calibrated = torch.ones_like(self.is_calibrated)
+        self._read_buffers()
+
+    def _choose_centre(self, bands: Tensor) -> Tensor:
+        """Set the centre from a sample, and return each band's deviation."""
+        mean, deviation = band_units(bands, self._within_room(sizes(bands.device).block))
+        self.centre = send(mean.to(self.centre.dtype), self.centre.device)
+        self.centre_rest = (send(mean, self.centre.device) - self.centre).to(self.centre.dtype)
+        return send(deviation.to(self.centre.dtype), self.centre.device)
+
+    def _centred(self, bands: Tensor) -> Tensor:
+        """Take the centre off, before precise inputs are rounded. A fill value gives zero, and NaN stays."""
+        shape, centre = (-1,) + (1,) * (bands.ndim - 2), self.centre
+        if bands.dtype in FINER:
+            centre = centre.to(accumulation_dtype(centre.device)) + self.centre_rest
+        centred = (bands.to(centre.dtype) if bands.dtype == torch.bool else bands) - centre.view(shape)
+        return centred if bands.element_size() == 1 else centred * (centred.abs() <= self.reach.view(shape))
+
+    def _tiles(self, images: Tensor, places: int, filters: int, patch: int = 0) -> list[Tensor]:
+        """Split a batch so that each part's responses, at so many places an image, fit a CPU's cache or fill a GPU."""
+        usual = sizes(images.device)
+        count = usual.responses // (responses := places * min(filters, usual.filters))
+        if self.room < math.inf:  # the patches, of so many entries, or the pixels may take more than the responses
+            count = min(count, int(self.room) // max(responses, places * patch, math.prod(images.shape[1:])))
+        return batch_pieces(images, max(count, 1))
 
     def _choose_scale(self, pooled: Tensor) -> None:
         """Standardise the sample's features (n, …). One that is rare beside others on the last axis stays small."""
@@ -65,7 +139,7 @@ class PooledMap(FeatureMap):
         self.mean, self.scale = pooled.mean(0).flatten(), 1 / torch.maximum(deviation, floor).flatten()
 
     def _standardised(self, pooled: Tensor) -> Tensor:
-        return pooled.sub_(self.mean).mul_(self.scale)
+        return (pooled - self.mean if pooled.requires_grad else pooled.sub_(self.mean)).mul_(self.scale)
 
     def _images(self, batch: Tensor, least: int) -> Tensor:
         """Return a batch as (n, in_channels, height, width), or refuse it."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsketch.backend.checks import check_int
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.transfers import send
-from torchsketch.features.base import FeatureMap, Needs
+from torchsketch.features.base import FINER, FeatureMap, Needs
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
 from torchsketch.kernels.targets import CalibrationTargets
@@ -35,7 +35,7 @@ class RowMap(FeatureMap):
 
     @property
     def needs(self) -> Needs:
-        return Needs(LEARNING_ROWS, targets=True, outliers=True) if self.learns else Needs()
+        return Needs(LEARNING_ROWS, targets=True, outliers=True, all_rows=True) if self.learns else Needs()
 
     def _flat(self, inputs: Tensor) -> Tensor:
         """Return the rows (n, d) in the map's type, or in float64 if that would round them."""
@@ -44,7 +44,7 @@ class RowMap(FeatureMap):
                 f"{type(self).__name__} takes {self.in_features} values a row, "
                 f"but the batch has shape {tuple(inputs.shape)}"
             )
-        is_finer = inputs.dtype in (torch.float64, torch.int64, torch.int32)
+        is_finer = inputs.dtype in FINER
         return inputs.flatten(1).to(accumulation_dtype(inputs.device) if is_finer else self.centre.dtype)
 
     def _centred(self, inputs: Tensor) -> Tensor:

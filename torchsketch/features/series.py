@@ -1,9 +1,9 @@
 """Random dilated convolutions for time series, after ROCKET and its successors (Dempster, Schmidt and Webb)."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +13,20 @@ from torch import Tensor
 from torchsketch.backend.checks import check_int
 from torchsketch.backend.devices import sizes
 from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import batch_pieces, gram, is_free_to_read, largest_or_zero, linear
+from torchsketch.backend.products import (
+    batch_pieces,
+    gram,
+    is_capturing,
+    is_free_to_read,
+    largest_or_zero,
+    linear,
+    pieces,
+)
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import fetch, send
 from torchsketch.features.base import Needs
-from torchsketch.features.padding import filled, padded, refuse_gaps
-from torchsketch.features.patches import band_units, deviations
+from torchsketch.features.padding import filled, group_by_group, groups_by_length, refuse_gaps
+from torchsketch.features.patches import deviations
 from torchsketch.features.pooling import PooledMap, gaussian_windows
 from torchsketch.kernels.targets import CalibrationTargets
 
@@ -49,11 +57,17 @@ def _smoothed(series: Tensor, dilation: int) -> Tensor:
     return F.avg_pool1d(longer, dilation, _stride(dilation)) if dilation > 1 else longer
 
 
-def _patches(smooth: Tensor, dilation: int) -> tuple[Tensor, Tensor]:
-    """Return the patches (taps, channels, n, places) of smoothed series: as they are, and without level and size."""
+def _patches(smooth: Tensor, dilation: int, *chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the patches (taps, channels, n, places) of smoothed series: as they are, and without level and size.
+
+    If rows and places are `chosen`, one axis of those stands for the last two.
+    """
     step, smooth = dilation // _stride(dilation), smooth.transpose(0, 1)
     places = smooth.shape[2] - (_TAPS - 1) * step
-    plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)])
+    if chosen:
+        plain = smooth[:, chosen[0], chosen[1] + step * torch.arange(_TAPS, device="cpu")[:, None]].transpose(0, 1)
+    else:
+        plain = torch.stack([smooth[..., tap * step : tap * step + places] for tap in range(_TAPS)])
     centred = torch.sub(plain, plain.sum(0), alpha=1 / _TAPS)
     return plain, centred * (centred.square().sum(0) / _TAPS + _FLAT).rsqrt()
 
@@ -130,24 +144,33 @@ class TimeSeriesFeatures(PooledMap):
         """Damping takes most of the variance that the default l2 goes by. Only a softmax is better off for that."""
         return 0.02 if saturates else 3
 
-    def as_batch(self, data: Any) -> Any:
-        return padded(data, self.in_channels)
+    @property
+    def series_channels(self) -> int:  # type: ignore[override]
+        return self.in_channels
 
-    def _series(self, batch: Tensor) -> Tensor:
+    @property
+    def longest_span(self) -> int:
+        """The steps that the widest filter covers."""
+        return (_TAPS - 1) * self._banks[-1][0] + 1
+
+    def _bands(self, batch: Tensor) -> Tensor:
         series = batch[:, None] if batch.ndim == 2 and self.in_channels == 1 else batch
         if series.ndim != 3 or series.shape[1] != self.in_channels or not series.shape[2]:
-            is_last = batch.ndim == 3 and batch.shape[2] == self.in_channels
+            is_last = batch.ndim == 3 and (batch.shape[2] == self.in_channels or batch.shape[2] < batch.shape[1])
             raise ValueError(
                 f"TimeSeriesFeatures takes series (n, {self.in_channels}, length), but the batch has shape "
                 f"{tuple(batch.shape)}" + "; its channels seem to come last, so swap its last two axes" * is_last
             )
         return series
 
-    def check(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
-        refuse_gaps(self._series(inputs), locate)
+    def _check_values(self, inputs: Tensor, locate: Callable[[int], str]) -> None:
+        refuse_gaps(self._bands(inputs), locate)
+
+    def length_groups(self, inputs: Tensor) -> list[tuple[Tensor, int]]:
+        return groups_by_length(self._bands(inputs))
 
     def _scaled(self, series: Tensor) -> tuple[Tensor, Tensor]:
-        return filled(((series - self.centre[:, None]) / self.unit[:, None]).to(self.centre.dtype))
+        return filled((self._centred(series) / self.unit[:, None]).to(self.centre.dtype))
 
     def _pool_dilation(self, series: Tensor, lengths: Tensor, dilation: int, *edges: int) -> Tensor:
         """Return the statistics of one dilation's filters. One length stands for all, if no series is padded."""
@@ -158,7 +181,7 @@ class TimeSeriesFeatures(PooledMap):
         windows = torch.cat([inside / counts, gaussian_windows(places, counts, _WINDOWS)], 1) / _FIRING
         inside, windows = (part.expand(series.shape[0], -1, -1) for part in (inside, windows))
         entries = max(banks[1].shape[1], 4 * self.filters.shape[1]) * places.shape[0]
-        step, parts = max(2 * sizes(series.device).responses // entries, 1), []
+        step, parts = max(2 * self._within_room(sizes(series.device).responses) // entries, 1), []
         chunks = (batch_pieces(part, step) for part in (_smoothed(series, dilation), windows, inside))
         for smooth, weights, ones in zip(*chunks, strict=True):
             # Beyond its end a series has zero patches and no bias, and so no response.
@@ -201,8 +224,14 @@ class TimeSeriesFeatures(PooledMap):
         self.damping = send(factors.T.to(features.dtype), features.device) @ features
 
     def _calibrate(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> None:
-        series, device = self._series(sample[:: -(-len(sample) // _SERIES)]), self.unit.device
-        self.centre, self.unit = (send(part.to(self.unit.dtype), device) for part in band_units(series))
+        series, device = self._bands(sample[:: -(-len(sample) // _SERIES)]), self.unit.device
+        if series.shape[1] > series.shape[2]:
+            warnings.warn(
+                f"the series have {series.shape[1]} channels of only {series.shape[2]} steps; if their channels come "
+                "last, swap the last two axes, and give the map their number",
+                stacklevel=2,
+            )
+        self.unit = self._choose_centre(series)
         scaled, lengths = fetch(*self._scaled(series))
         weights = torch.tensor(_WEIGHTS)[:, None] * self._choose_banks(int(lengths.median()))
         some = slice(None, None, -(-len(scaled) * scaled.shape[2] // _PATCH_STEPS))
@@ -212,11 +241,12 @@ class TimeSeriesFeatures(PooledMap):
         rows, responses = random.integers(len(scaled), _PATCHES), []
         for dilation, *edges in self._banks:
             places = ((1 - random.uniform(_PATCHES)) * lengths[rows]).long() // _stride(dilation)
-            for patches, bank in zip(_patches(_smoothed(scaled, dilation), dilation), pairwise(edges), strict=True):
-                responses.append(filters[slice(*bank)] @ patches[:, :, rows, places].flatten(0, 1))
+            kinds = _patches(_smoothed(scaled, dilation), dilation, rows, places)
+            for patches, bank in zip(kinds, pairwise(edges), strict=True):
+                responses.append(filters[slice(*bank)] @ patches.flatten(0, 1))
         self.banks = send(torch.tensor(self._banks), device)
         self.filters = send(_with_thresholds(filters, torch.cat(responses), random), device)
-        self._choose_scale(pooled := self._pooled(series))
+        self._choose_scale(pooled := self._in_parts(self._pooled, series))
         self.scale = self.scale * send(weights.flatten().to(self.scale.dtype), device)
         self._choose_damping(self._standardised(pooled.flatten(1)))
 
@@ -224,9 +254,20 @@ class TimeSeriesFeatures(PooledMap):
         features = self._standardised(self._pooled(series).flatten(1))
         return linear(linear(features, self.damping).neg_(), self.damping.T).add_(features)
 
+    def _in_parts(self, compute: Callable[[Tensor], Tensor], series: Tensor) -> Tensor:
+        """Apply `compute` to a few series of like length at a time."""
+
+        def by_chunks(some: Tensor) -> Tensor:
+            if is_capturing():
+                return compute(some)
+            step = self._within_room(sizes(some.device).block) // max(self.out_features, math.prod(some.shape[1:])) + 1
+            return torch.cat([compute(chunk) for chunk in pieces(some, step)])
+
+        groups = groups_by_length(series) if is_free_to_read(series) else []
+        return group_by_group(by_chunks, series, groups) if groups else by_chunks(series)
+
     def forward(self, series: Tensor) -> Tensor:
         self._require_calibration()
         if is_free_to_read(series):  # elsewhere that would wait for the device, and a gap gives NaN
-            self.check(series, "row {}".format)
-        step = sizes(series.device).block // self.out_features + 1
-        return torch.cat([self._features(chunk) for chunk in batch_pieces(self._series(series), step)])
+            self._check_values(series, "row {}".format)
+        return self._in_parts(self._features, self._bands(series))

@@ -20,7 +20,7 @@ from torchsketch.kernels.kernel import KernelFunction
 from torchsketch.losses import CVaR, Huber
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
 
-_KIND, _VERSION = "torchsketch model", 4
+_KIND, _VERSION = "torchsketch model", 5
 _OBJECTS = {kind.__name__: kind for kind in (Huber, CVaR, Newton, SGD, SVRG, Dual)}
 _LAYERS: dict[str, type[nn.Module]] = {"Flatten": nn.Flatten, "Identity": nn.Identity}
 _WRAPPER = re.compile(r"(?<=\.)(_orig_mod|module)\.")  # that torch.compile or a parallel wrapper puts in a name

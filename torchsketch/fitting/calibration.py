@@ -1,5 +1,6 @@
 """Calibrating the built-in maps inside any module, each on what reaches it."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -58,13 +59,22 @@ def _share(part: FeatureMap, group: Group) -> None:
 
 @contextmanager
 def calibrated(
-    frozen: Frozen | None, draw: Callable[[Needs], CalibrationSample], group: Group, rule: Calibration
+    frozen: Frozen | None,
+    draw: Callable[[Needs], CalibrationSample],
+    group: Group,
+    rule: Calibration,
+    room: float | None,
 ) -> Iterator[None]:
-    """Calibrate the maps that wait for data, in the order they run; undo it if the body fails."""
-    parts = dict.fromkeys(frozen.parts if frozen else ())
-    waiting = [part for part in parts if isinstance(part, FeatureMap) and not part.calibrated]
+    """Calibrate the maps that wait for data, in the order they run; undo it if the body fails.
+
+    Until the body ends, every map keeps each of its temporaries within `room` entries.
+    """
+    maps = frozen.maps if frozen else []
+    waiting = [part for part in maps if not part.calibrated]
     before = [(owner, name, getattr(owner, name)) for part in waiting for owner, name, _ in buffer_places(part)]
     try:
+        for part in maps:
+            part.room = room or math.inf
         if frozen is not None and waiting:
             sample = draw(Needs._make(map(max, zip(*(part.needs for part in waiting), strict=True))))
             left = list(waiting)
@@ -79,3 +89,6 @@ def calibrated(
         for part in waiting:
             part._read_buffers()
         raise
+    finally:
+        for part in maps:
+            vars(part).pop("room", None)

@@ -14,10 +14,10 @@ from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.copies import first_copies, keys_of_copies
 from torchsketch.fitting.default_l2 import target_mean, target_spreads
 from torchsketch.fitting.reader import RowReader
+from torchsketch.fitting.watch import InputWatch
 from torchsketch.inputs.empty_classes import EmptyClasses, find_empty_classes
 from torchsketch.inputs.loaders import warn_of_padding
 from torchsketch.inputs.matching import row_hashes
-from torchsketch.inputs.scale import InputScale
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import Targets, encode_targets
 from torchsketch.planning.plan import Storage
@@ -42,7 +42,7 @@ class TrainingData:
     groups: Tensor | None  # a key for each input
     hooks: list[str]  # the parts of the feature map whose output a hook changes
     drops_empty_classes: bool
-    input_scale: InputScale = field(default_factory=InputScale)
+    watch: InputWatch
     sums: MomentSums | None = None
     hashes: GrowingBuffer = field(default_factory=lambda: GrowingBuffer(torch.empty(0, dtype=torch.long, device="cpu")))
 

@@ -15,10 +15,12 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.memory import Budget
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.precision import working_dtype
+from torchsketch.features.base import BYTES_AN_ENTRY
 from torchsketch.fitting.calibration import calibrated
 from torchsketch.fitting.data import TrainingData
-from torchsketch.fitting.reader import RowReader
+from torchsketch.fitting.reader import RowReader, limits_of
 from torchsketch.fitting.sample import calibration_sample
+from torchsketch.fitting.watch import InputWatch
 from torchsketch.inputs.batches import BatchFormat
 from torchsketch.inputs.groups import group_keys
 from torchsketch.inputs.loaders import open_source
@@ -80,8 +82,9 @@ def open_data(
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
-    draw = partial(calibration_sample, source, groups, settings, group, monitor)
-    with calibrated(features, draw, group, head.calibrate):
+    room = None if head.legacy_sample else limits_of(budget, group).device / BYTES_AN_ENTRY
+    draw, watch = partial(calibration_sample, source, groups, settings, group, monitor, room), InputWatch(features)
+    with calibrated(features, draw, group, head.calibrate, room):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
         reader = RowReader(
@@ -109,10 +112,11 @@ def open_data(
             labels=list(head.labels),
             groups=groups,
             hooks=hooks,
+            watch=watch,
             drops_empty_classes=head.drops_empty_classes,
             labelled_early=head.labelled and all(group.gather(source.recorded)),
         )
-        rows.observers.append(lambda rows, raw, block: data.input_scale.add(raw))
+        rows.observers.append(lambda rows, raw, block: watch.add(raw))
         if not linear or settings.standardize or settings.l2 in (None, "auto"):
             data.measure_in_first_pass()
         if settings.chooses_l2 and options.validation is None and groups is None:

@@ -1,5 +1,6 @@
 """The rows on which feature maps calibrate, with their targets for a map that learns."""
 
+import math
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -17,7 +18,7 @@ from torchsketch.features.padding import gaps, padded_to
 from torchsketch.fitting.calibration import CalibrationSample
 from torchsketch.inputs.batches import Batch
 from torchsketch.inputs.recorded import joined_targets
-from torchsketch.inputs.sources import Source
+from torchsketch.inputs.sources import BatchSource, Source
 from torchsketch.inputs.targets import ClassWeight, weightless_labels
 from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
 from torchsketch.planning.settings import Settings
@@ -90,10 +91,22 @@ def _calibration_targets(
 
 
 def calibration_sample(
-    source: Source, groups: Tensor | None, settings: Settings, group: Group, monitor: Monitor, needs: Needs
+    source: Source,
+    groups: Tensor | None,
+    settings: Settings,
+    group: Group,
+    monitor: Monitor,
+    room: float | None,
+    needs: Needs,
 ) -> CalibrationSample:
-    """Return the rows that the maps need, from all ranks. `groups` has a key for each of this rank's inputs."""
+    """Return the rows that the maps need, from all ranks. `groups` has a key for each of this rank's inputs.
+
+    The sample may have twice the `room` of a temporary. With None it is drawn as for checkpoints before version 7.
+    """
     count, thorough = needs.rows // group.size, needs.targets or needs.rows > CALIBRATION_ROWS
+    if room is not None:  # the first series of a stream may all be short
+        thorough |= needs.padding and isinstance(source, BatchSource)
+        source.sample_entries = math.inf if needs.all_rows else 2 * room / group.size
     with group.together():
         batches = source.sample(count, Random(settings.seed, Stream.CALIBRATION, group.rank + 1), thorough)
     batches = _as_long_as_the_longest(batches) if needs.padding else batches

@@ -12,18 +12,19 @@ from torchsketch.backbones.frozen import Frozen, send_inputs
 from torchsketch.backbones.hooks import require_hooks
 from torchsketch.backbones.outputs import features_last
 from torchsketch.backend.precision import call_exactly, full_precision, working_dtype
+from torchsketch.backend.products import is_capturing
 from torchsketch.heads.state import HeadState
 from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
 from torchsketch.inputs.batches import BatchFormat, Unpack
 from torchsketch.inputs.containers import as_inputs, only_entry, without_labels
 from torchsketch.inputs.loaders import open_source, shuffles
-from torchsketch.inputs.names import in_column_order
+from torchsketch.inputs.names import frames_in_order, in_column_order
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import encode_like
 from torchsketch.losses import resolve_loss
 from torchsketch.selection.metrics import score
-from torchsketch.stream.inference import apply_to_source
+from torchsketch.stream.inference import apply_to_source, warn_of_another_size
 
 
 def _shaped(results: Any, source: Source) -> Any:
@@ -59,10 +60,13 @@ class PredictingHead(HeadState, ABC):
     def _forward(self, inputs: Any) -> Tensor:
         device, axis, frozen = self.weight.device, self.feature_axis, self._frozen()
         if not isinstance(inputs, Tensor) or inputs.layout != torch.strided:
+            inputs = frames_in_order(inputs, None if self._coding is None else self._coding.input_names)
             inputs = frozen.first_map.as_batch(inputs) if frozen and frozen.first_map else inputs
             found = as_inputs(without_labels(inputs)[0] if is_mapping(inputs) else self._named(inputs))
             inputs = send_inputs(found if isinstance(found, Bundle) else as_tensor(found), device)
         if frozen is not None:
+            if not is_capturing():
+                warn_of_another_size(inputs, frozen, self._coding)
             inputs = frozen(inputs.to_dense() if is_sparse(inputs) else inputs)
         elif isinstance(inputs, Bundle):
             inputs = only_entry(inputs, "the inputs")

@@ -15,7 +15,7 @@ from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
 
-_STATE, _VERSION = "torchsketch state", 4
+_STATE, _VERSION = "torchsketch state", 5
 # The inputs' scale is one character, so many places from this one. So heads whose scales differ still have a mean.
 _UNIT_SCALE = ord("?")
 

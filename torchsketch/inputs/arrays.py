@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle
 from torchsketch.backend.checks import silenced
+from torchsketch.backend.missing import unmasked
 from torchsketch.backend.sparse import SPARSE_NOTICES, csr, with_values
 from torchsketch.backend.transfers import send
 
@@ -32,7 +33,7 @@ def is_array(data: Any) -> bool:
 
 
 def as_tensor(data: Any, name: str = "inputs") -> Tensor:
-    """Return a dense or CSR tensor, sharing memory with `data` where torch can."""
+    """Return a dense or CSR tensor, sharing memory with `data` where torch can. A masked cell becomes NaN."""
     if is_scipy_sparse(data):
         data = data.tocsr()
         if not data.has_canonical_format:
@@ -43,7 +44,7 @@ def as_tensor(data: Any, name: str = "inputs") -> Tensor:
         return csr(next(indices), next(indices), as_tensor(data.data, name), data.shape)
     if not isinstance(data, Tensor):
         try:
-            array = np.asarray(data)
+            array = np.asarray(unmasked(data))
             if array.dtype.kind == "O" or array.dtype == np.longdouble:
                 array = array.astype(np.float64)
         except (TypeError, ValueError, RuntimeError) as error:

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.bundle import Bundle
+from torchsketch.backend.missing import unmasked
 from torchsketch.backend.transfers import send
 from torchsketch.features.base import FeatureMap
 from torchsketch.inputs.arrays import as_tensor, is_array, is_sparse, take_rows
 from torchsketch.inputs.containers import as_inputs, is_sequence, only_entry, without_labels
+from torchsketch.inputs.names import frames_in_order
 from torchsketch.inputs.positions import Positions
 
 Unpack = Callable[[Any], tuple[Any, ...]]
@@ -52,7 +54,7 @@ class BatchFormat:
 
     def joined(self, data: Any) -> Any:
         """Return one tensor for a sequence of inputs that the feature map knows how to join; other data as it is."""
-        return data if self.first_map is None else self.first_map.as_batch(data)
+        return data if self.first_map is None else self.first_map.as_batch(frames_in_order(data, self.input_names))
 
     def split(self, batch: Any, where: str) -> tuple[Any, Any, Any]:
         """Return inputs, targets and weights, with None for what the batch lacks."""
@@ -185,11 +187,13 @@ def as_column(values: Any, rows: int, name: str, where: str, to_host: bool = Fal
         values = values.detach().to("cpu" if to_host else values.device, copy=True)
     elif _is_tensor_list(values := list(values) if is_sequence(values) and not is_array(values) else values):
         values = _stacked(values, 0).detach()
+    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values) and values.dtype.kind != "f":
+        values = np.array(values.tolist(), object)  # with None, so that the other labels keep their type
     elif _are_tags(values):
         raise TypeError(f"the {name} of {where} are lists of different labels; {MULTI_LABEL}")
     else:  # as objects, since NumPy would turn [1, "a"] into text
         mixed = isinstance(values, list | tuple) and any(isinstance(value, str) for value in values)
-        values = np.array(values, dtype=object if mixed else None)
+        values = np.array(unmasked(values), dtype=object if mixed else None)
     if values.ndim == 0 or len(values) != rows:
         raise ValueError(f"{where} has {rows} rows of inputs, but {name} of shape {tuple(values.shape)}")
     return values

@@ -35,7 +35,7 @@ def is_row_sequence(values: Any, row_shape: Sequence[int] | None = None) -> bool
         if len(first) == 2 and is_array(first[1]):  # a batch: nested lists, and their targets
             return False
         first = first[0]
-    return isinstance(first, str | Number)
+    return isinstance(first, str | Number) or hasattr(first, "getbands")  # a PIL image
 
 
 def is_batch(item: Any) -> bool:

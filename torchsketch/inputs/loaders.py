@@ -3,7 +3,9 @@
 import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any
 
@@ -27,11 +29,14 @@ from torchsketch.backbones.bundle import Bundle, Inputs
 from torchsketch.backend.group import ALONE, Group
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
+from torchsketch.features.padding import as_series, padded_runs
 from torchsketch.inputs.arrays import as_tensor, is_array, is_scipy_sparse
 from torchsketch.inputs.batches import Batch, BatchFormat, as_column, take_entries
+from torchsketch.inputs.collation import collated
 from torchsketch.inputs.containers import is_row_sequence, is_sequence, without_labels
 from torchsketch.inputs.datasets import TableBatches, is_table, whole_column
 from torchsketch.inputs.matching import row_hashes
+from torchsketch.inputs.names import column_names, frames_in_order
 from torchsketch.inputs.sources import ArraySource, BatchSource, Source, first_rows, unmatched
 
 _BATCH = 256
@@ -39,7 +44,6 @@ _LOADER_SETTINGS = (
     "num_workers",
     "persistent_workers",
     "prefetch_factor",
-    "collate_fn",
     "timeout",
     "worker_init_fn",
     "multiprocessing_context",
@@ -48,16 +52,39 @@ _RANDOM_SAMPLERS = RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 _SAMPLE_DRAWS = 100  # items read for each row of a sample, at most, when most are ignored
 
 
+_MOST_EPOCHS, _LEAST_DRAWS = 100, 100_000  # beyond both, a sampler is taken to have no end
+
+
+def _collate_fn(loader: DataLoader, form: BatchFormat) -> Any:
+    channels = None if form.first_map is None else form.first_map.series_channels
+    return partial(collated, channels) if loader.collate_fn is default_collate else loader.collate_fn
+
+
+def _refuse_endless(drawn: int, loader: DataLoader) -> None:
+    """A sampler that states a longer length, as one for many augmented draws does, is believed up to a point."""
+    if drawn > _LEAST_DRAWS and (items := _length(loader.dataset)) and drawn > _MOST_EPOCHS * items:
+        try:
+            stated = len(loader) * (getattr(loader.batch_sampler, "batch_size", None) or items)
+        except (TypeError, OverflowError, NotImplementedError):
+            stated = 0
+        if not drawn <= stated <= 100 * max(_MOST_EPOCHS * items, _LEAST_DRAWS):
+            raise ValueError(
+                f"the loader's sampler seems to be endless: it has drawn {drawn:,} times from {items:,} items. A fit "
+                "reads a loader to its end, so give it a sampler of one epoch"
+            )
+
+
 class _Replay:
     """A loader's batches for fixed lists of indices."""
 
-    def __init__(self, loader: DataLoader, batches: list[list[Any]], seed: int) -> None:
-        self._loader, self._batches, self._seed = loader, batches, seed
+    def __init__(self, loader: DataLoader, batches: list[list[Any]], form: BatchFormat) -> None:
+        self._loader, self._batches, self._form = loader, batches, form
 
     @cached_property
     def _fixed(self) -> DataLoader:
         settings = {name: getattr(self._loader, name) for name in _LOADER_SETTINGS}
-        generator = Random(self._seed).generator  # for the workers' seeds
+        settings["collate_fn"] = _collate_fn(self._loader, self._form)
+        generator = Random(self._form.seed).generator  # for the workers' seeds
         return DataLoader(self._loader.dataset, batch_sampler=self._batches, generator=generator, **settings)
 
     def __iter__(self) -> Iterator[Any]:
@@ -103,9 +130,12 @@ def shuffles(data: Any) -> bool:
 
 def _draw(loader: DataLoader, group: Group, seed: int) -> list[list[Any]]:
     """Return the batches of one epoch, without padding."""
-    batches = [list(batch) for batch in _seeded(loader.batch_sampler, seed) or ()]
+    batches, drawn = [], 0
+    for batch in _seeded(loader.batch_sampler, seed):
+        batches.append(list(batch))
+        _refuse_endless(drawn := drawn + len(batches[-1]), loader)
     sampler: Any = getattr(loader.batch_sampler, "sampler", None)
-    drawn, unpadded = sum(map(len, batches)), _unpadded_length(loader, group)
+    unpadded = _unpadded_length(loader, group)
     if getattr(loader.batch_sampler, "drop_last", False) and hasattr(sampler, "__len__") and 0 < drawn < len(sampler):
         _warn_of_lost_rows(len(sampler) - drawn, "drop_last=True")
     if unpadded is not None and drawn == unpadded + 1:
@@ -124,7 +154,7 @@ class LoaderSource(BatchSource):
         self._loader, self._drawn = loader, _draw(loader, group, form.seed)
         self._indices = [index for batch in self._drawn for index in batch]
         self.dataset_length = _length(loader.dataset)
-        collated = loader.collate_fn is default_collate
+        by_default = loader.collate_fn is default_collate
         if sample_weight is not None:
             sample_weight = as_tensor(sample_weight, "sample_weight")
             if sample_weight.shape[:1] != (self.dataset_length,):
@@ -133,11 +163,11 @@ class LoaderSource(BatchSource):
                     f"{tuple(sample_weight.shape)}"
                 )
             sample_weight = sample_weight[torch.as_tensor(self._indices, dtype=torch.long)]
-        super().__init__(_Replay(loader, self._drawn, form.seed), form, sample_weight, collated)
+        super().__init__(_Replay(loader, self._drawn, form), form, sample_weight, by_default)
         self._check_groups(self.dataset_length)
-        self.batch_rows = max(map(len, self._drawn), default=0) if collated else 0
-        self.repeats_items = collated and len(set(map(str, self._indices))) < len(self._indices)
-        if collated:  # another function might drop or add rows
+        self.batch_rows = max(map(len, self._drawn), default=0) if by_default else 0
+        self.repeats_items = by_default and len(set(map(str, self._indices))) < len(self._indices)
+        if by_default:  # another function might drop or add rows
             self.copies = False
             self.length = len(self._indices) if form.unpack is None and form.positions is None else None
 
@@ -146,7 +176,7 @@ class LoaderSource(BatchSource):
         if self._loader.collate_fn is default_collate:
             return
         batches = [order for batch in self._drawn[:4] for order in (batch, batch[::-1])]
-        targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches, self.form.seed))]
+        targets = [part[1].tolist() for part in self._batches(_Replay(self._loader, batches, self.form))]
         if any(
             repr(forward) != repr(backward[::-1]) for forward, backward in zip(targets[::2], targets[1::2], strict=True)
         ):
@@ -178,8 +208,8 @@ class LoaderSource(BatchSource):
         size = max(map(len, self._drawn), default=1)
         batches = [chosen[start : start + size] for start in range(0, len(chosen), size)]
         sample_weight = None if self._row_weights is None else self._row_weights[places[: len(chosen)]]
-        replay = self._inputs(_Replay(self._loader, batches, self.form.seed), False, sample_weight)
-        sample = first_rows(replay, count, thorough)
+        replay = self._inputs(_Replay(self._loader, batches, self.form), False, sample_weight)
+        sample = first_rows(replay, count, self._most_entries(thorough))
         if self.form.group_count is None or not all(isinstance(index, Integral) for index in chosen):
             return sample
         items = torch.tensor(chosen, dtype=torch.long, device="cpu")  # groups go by the places in the dataset
@@ -197,10 +227,17 @@ class _StreamLoaderSource(BatchSource):
             raise unmatched("the loader's workers interleave them", sample_weight is not None)
         if by_place and not streams and not isinstance(sampler, SequentialSampler):
             raise unmatched(f"this {type(loader).__name__} draws them out of sight", sample_weight is not None)
-        if type(loader) is DataLoader and loader.generator is None:  # it would draw its workers' seeds globally
-            loader = copy.copy(loader)
-            loader.generator = Random(form.seed).generator
-        super().__init__(loader, form, sample_weight, loader.collate_fn is default_collate)
+        if not form.labelled and streams and loader.num_workers > 1:
+            warnings.warn(
+                "the loader's workers interleave their batches, so the predictions need not be in the stream's order; "
+                "set num_workers=0",
+                stacklevel=2,
+            )
+        own = loader
+        if type(loader) is DataLoader:  # without a generator, it would draw its workers' seeds globally
+            own = copy.copy(loader)
+            own.generator, own.collate_fn = loader.generator or Random(form.seed).generator, _collate_fn(loader, form)
+        super().__init__(own, form, sample_weight, loader.collate_fn is default_collate)
         self._loader, self._unpadded = loader, _unpadded_length(loader, group)
         self._hashes: list[Tensor] | None = [] if streams and loader.num_workers > 1 else None
         self.dataset_length = None if loader.batch_sampler is None else _length(loader.dataset)
@@ -227,9 +264,11 @@ class _StreamLoaderSource(BatchSource):
 
     def _batches(self, batches: Iterable[Any]) -> Iterator[tuple[Inputs, Any, Tensor | None]]:
         seen = 0
-        for inputs, targets, sample_weight in super()._batches(batches):
+        for number, (inputs, targets, sample_weight) in enumerate(super()._batches(batches)):
             self._warn_of_misuse(inputs, targets, seen)
             seen += inputs.shape[0]
+            if not isinstance(self._loader.dataset, IterableDataset):
+                _refuse_endless(number + 1 if self._loader.batch_sampler is None else seen, self._loader)
             if seen - 1 == self._unpadded and self._loader.collate_fn is default_collate:
                 real = torch.arange(inputs.shape[0] - 1, device="cpu")
                 inputs = inputs[:-1]
@@ -249,12 +288,14 @@ class _StreamLoaderSource(BatchSource):
         """A subclass may shuffle in its own `__iter__`, and the same way each time."""
         loader = self._loader
         if isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
-            return loader
-        plain = DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
+            return self._data
+        plain = DataLoader(
+            loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=_collate_fn(loader, self.form)
+        )
         try:
             self._parts(next(iter(plain)), "batch 0")
         except (TypeError, ValueError, KeyError, StopIteration):  # the subclass makes batches of another form
-            return loader
+            return self._data
         return plain
 
     def _workers_replay(self) -> bool:
@@ -293,20 +334,23 @@ def warn_of_padding(source: Source, group: Group) -> None:
         )
 
 
+def _chunk_source(chunks: list[Any], y: Any, sample_weight: Any, form: BatchFormat) -> Source:
+    ends = list(accumulate(map(len, chunks), initial=0))
+    y = as_column(y, ends[-1], "y", "the data")
+    targets = [None if y is None else y[start:stop] for start, stop in pairwise(ends)]
+    source = BatchSource(list(zip(chunks, targets, strict=True)), form, sample_weight)
+    source.copies = False
+    source._check_groups(ends[-1])
+    return source
+
+
 def _array_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat) -> Source:
     if form.positions is None:
         return ArraySource(data, y, sample_weight, form)
     inputs = form.inputs_of(data, "the inputs")
-    inputs, count = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), inputs.shape[0]
-    batches, start, y = [], 0, as_column(y, count, "y", "the data")
-    features = form.positions.features
-    for chunk in pieces(inputs, _BATCH) if features is None else features.chunks(inputs, count):  # type: ignore[arg-type]
-        some, start = slice(start, start + len(chunk)), start + len(chunk)
-        batches.append((chunk, None if y is None else y[some]))
-    source = BatchSource(batches, form, sample_weight)
-    source.copies = False
-    source._check_groups(count)
-    return source
+    inputs, features = inputs if isinstance(inputs, Bundle) else as_tensor(inputs), form.positions.features
+    chunks = pieces(inputs, _BATCH) if features is None else features.chunks(inputs, inputs.shape[0])  # type: ignore[arg-type]
+    return _chunk_source(chunks, y, sample_weight, form)
 
 
 def open_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat, group: Group = ALONE) -> Source:
@@ -316,7 +360,13 @@ def open_source(data: Any, y: Any, sample_weight: Any, form: BatchFormat, group:
     data, y, sample_weight = (
         part.tocsr() if is_scipy_sparse(part) else whole_column(part) for part in (data, y, sample_weight)
     )
-    data = form.joined(data) if y is not None or not form.labelled else data
+    channels = None if form.first_map is None else form.first_map.series_channels
+    are_rows = channels is not None and (y is not None or not form.labelled) and form.unpack is None
+    if are_rows and (series := as_series(frames_in_order(data, form.input_names), channels or 0)):
+        form = replace(form, input_names=form.input_names or column_names(data))
+        if len(runs := padded_runs(series)) > 1:
+            return _chunk_source(runs, y, sample_weight, form)
+        data = runs[0]
     if isinstance(data, Mapping) and y is None and not is_table(next(iter(data.values()), None)):
         data, y = without_labels(data)
     rows = is_sequence(data) and (y is not None or (not form.labelled and is_row_sequence(data, form.row_shape)))

@@ -15,10 +15,15 @@ def _labels(data: Any, axis: str) -> Any:
     return labels if hasattr(labels, "equals") else None
 
 
+def _are_frames(data: Any) -> bool:
+    return isinstance(data, list | tuple) and bool(data) and all(hasattr(part, "columns") for part in data)
+
+
 def column_names(data: Any) -> list[str] | None:
-    """Return the names of a table's columns, or None for a plain array."""
+    """Return the names of a table's columns, or of the first of a list of frames; None for a plain array."""
     if isinstance(data, Mapping):
         return None
+    data = data[0] if _are_frames(data) else data
     names = getattr(data, "column_names", None) or getattr(data, "columns", None)
     return None if names is None else [str(name) for name in names]
 
@@ -48,10 +53,20 @@ def _column_order(found: list[str] | None, expected: list[str] | None, what: str
     )
 
 
+def frames_in_order(data: Any, expected: list[str] | None) -> Any:
+    """Give each of a list of frames the `expected` order of columns, or the first's. Other data stays as it is."""
+    if not _are_frames(data):
+        return data
+    orders = [_column_order(column_names(frame), expected or column_names(data), "the inputs") for frame in data]
+    return [one[[one.columns[at] for at in order]] if order else one for one, order in zip(data, orders, strict=True)]
+
+
 def in_column_order(data: Any, expected: list[str] | None, what: str = "the inputs") -> Any:
     """Return `data` with its columns in the order of `expected`, if both have names."""
     if isinstance(data, Tensor | np.ndarray):
         return data
+    if _are_frames(data):
+        return frames_in_order(data, expected)
     found, row = column_names(data), _labels(data, "index")
     if found is None and row is not None and what == "the inputs" and data.dtype.kind in "biuf":  # one row
         found = [str(name) for name in row]
@@ -86,6 +101,11 @@ def check_numeric_columns(data: Any, has_module: bool) -> None:
                 np.asarray(data.iloc[:, place], object).astype(np.float64)
         except (TypeError, ValueError):
             what = "dates or times" if dtype.kind in "Mm" else "gaps" if dtype.kind in "biuf" else "text"
+            if len(data) and np.ndim(data.iloc[0, place]):
+                raise TypeError(
+                    f"the cells of the column {str(data.columns[place])!r} hold whole series, as in a nested frame; "
+                    "pass an array (n, channels, length), or a list with an array or a frame for each row"
+                ) from None
             unfit.append((place, what))
     if unfit and not (has_module and len(unfit) == data.shape[1] == 1):
         place, what = unfit[0]

@@ -20,7 +20,9 @@ def _refuse_missing(source: Source) -> None:
             for place, value in enumerate(part.flat):
                 if is_missing(value):
                     where = source.locate(start + place * len(part) // part.size)
-                    raise ValueError(f"the target of {where} is missing; drop the row, or give it a sample_weight of 0")
+                    raise ValueError(
+                        f"the target of {where} is missing or masked; drop the row, or give it a sample_weight of 0"
+                    )
         start += len(part)
 
 
@@ -65,7 +67,12 @@ def read_targets(source: Source, task: str) -> np.ndarray:
     if values.dtype.kind == "f":
         _refuse_first(np.isinf(values), source, values, "{where} has the target {value}")
         remedy = "this loss needs whole rows" if source.form.allows_missing else "see missing_targets='ignore'"
-        _refuse_first(np.isnan(values) & (not allows_missing), source, values, "{where} has the target nan; " + remedy)
+        _refuse_first(
+            np.isnan(values) & (not allows_missing),
+            source,
+            values,
+            "{where} has the target nan, or a masked one; " + remedy,
+        )
     if values.dtype.kind == "U" and values.ndim == 2:
         raise TypeError(f"text labels must have shape (n,); {MULTI_LABEL}")
     if values.dtype.kind == "U" and task == "regression":

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsketch.backbones.bundle import Inputs
+from torchsketch.features.base import FeatureMap
+from torchsketch.features.pooling import PooledMap
 
 _ROWS_A_BLOCK, _MOST_ROWS = 16, 4096
 _ENOUGH_ROWS = 8  # fewer may well be unusually small, as a blank image is
@@ -17,12 +19,15 @@ _FAR = 5, 7  # powers of two, for enough rows and for fewer: bytes and floats in
 class InputScale:
     """Looks at a few rows of each block on the host, and keeps the largest entry of each."""
 
-    def __init__(self) -> None:
+    def __init__(self, first_map: FeatureMap | None) -> None:
+        self._first_map = first_map
         self._sizes: list[float] = []
 
     def add(self, raw: Inputs) -> None:
         if isinstance(raw, Tensor) and raw.is_cpu and raw.layout == torch.strided and len(self._sizes) < _MOST_ROWS:
-            rows = raw[:: -(-len(raw) // _ROWS_A_BLOCK)].flatten(1).float().nan_to_num()
+            rows = raw[:: -(-len(raw) // _ROWS_A_BLOCK)]
+            rows = self._first_map.usual_part(rows) if isinstance(self._first_map, PooledMap) else rows
+            rows = rows.flatten(1).float().nan_to_num()
             self._sizes += [size for size in rows.abs().amax(1).tolist() if size]
 
     @property

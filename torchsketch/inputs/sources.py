@@ -41,6 +41,7 @@ class Source(ABC):
     in_order = False  # whether the rows are sure to repeat in the same order
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
     repeats_items = False  # whether a sampler draws some items more than once
+    sample_entries: float = math.inf  # that the memory budget allows a sample
     dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
     def __init__(self, form: BatchFormat) -> None:
@@ -66,6 +67,9 @@ class Source(ABC):
     @abstractmethod
     def locate(self, row: int) -> str:
         """Say where the user finds a row."""
+
+    def _most_entries(self, thorough: bool) -> int:
+        return int(min(_SAMPLE_ENTRIES[thorough], self.sample_entries))
 
     def augments(self) -> bool:
         """Return whether reading the same rows again gives other inputs, where a few can be read on their own."""
@@ -164,7 +168,7 @@ class ArraySource(Source):
             start = stop
 
     def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
-        count = min(count, max(_SAMPLE_ENTRIES[thorough] // math.prod(self._data.shape[1:]), 16))
+        count = min(count, max(self._most_entries(thorough) // math.prod(self._data.shape[1:]), 16))
         rows = random.permutation(self.n_rows)[:count].sort().values
         if not len(rows):
             return []
@@ -304,9 +308,11 @@ class BatchSource(Source):
 
     def sample(self, count: int, random: Random, thorough: bool) -> list[Batch]:
         if thorough and not self.one_shot:
-            return _random_rows(self._inputs(self._data, False, self._row_weights), count, random)
+            return _random_rows(
+                self._inputs(self._data, False, self._row_weights), count, self._most_entries(True), random
+            )
         stream = self._open()
-        seen = first_rows(stream, count, thorough)
+        seen = first_rows(stream, count, self._most_entries(thorough))
         self._begun = chain(seen, stream)
         return seen
 
@@ -323,7 +329,7 @@ def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _random_rows(stream: Iterator[Batch], count: int, random: Random) -> list[Batch]:
+def _random_rows(stream: Iterator[Batch], count: int, most_entries: int, random: Random) -> list[Batch]:
     """Give each row a random key, and keep those with the least."""
     kept: list[tuple[Batch, Tensor]] = []
     level, held = 1.0, 0
@@ -334,7 +340,7 @@ def _random_rows(stream: Iterator[Batch], count: int, random: Random) -> list[Ba
 
     for batch in chain(stream, [None]):
         if batch is not None:
-            count = min(count, max(_SAMPLE_ENTRIES[True] * batch.inputs.shape[0] // batch.inputs.numel(), 16))
+            count = min(count, max(most_entries * batch.inputs.shape[0] // batch.inputs.numel(), 16))
             kept += (new := below([(batch, random.uniform(batch.inputs.shape[0]))]))
             held += sum(len(keys) for _, keys in new)
         if held > count * (1 if batch is None else 1.5):
@@ -343,11 +349,11 @@ def _random_rows(stream: Iterator[Batch], count: int, random: Random) -> list[Ba
     return [batch for batch, _ in kept]
 
 
-def first_rows(stream: Iterator[Batch], count: int, thorough: bool) -> list[Batch]:
+def first_rows(stream: Iterator[Batch], count: int, most_entries: int) -> list[Batch]:
     seen, entries = [], 0
     for batch in stream:
         seen.append(batch)
         count, entries = count - batch.inputs.shape[0], entries + batch.inputs.numel()
-        if count <= 0 or entries >= _SAMPLE_ENTRIES[thorough]:
+        if count <= 0 or entries >= most_entries:
             break
     return seen

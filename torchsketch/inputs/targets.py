@@ -35,6 +35,7 @@ class LabelEncoding:
     pooling: str | None = None  # that the fit used; None if it was saved before there was a choice
     hooks: list[str] | None = None  # the parts of the feature map whose output a hook changed
     input_scale: int | None = None  # the typical size of the inputs, as a power of two
+    sizes_vary: bool = False  # whether the fit saw inputs of several sizes
 
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""

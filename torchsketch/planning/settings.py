@@ -16,7 +16,7 @@ from torchsketch.backbones.outputs import POOLINGS
 from torchsketch.backend.checks import check_int, check_optional_int, one_of, positive
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
-from torchsketch.features.base import Calibration, on_inliers
+from torchsketch.features.base import Calibration, on_usual_values
 from torchsketch.inputs.batches import Unpack
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.kernels.kernel import Kernel
@@ -219,7 +219,8 @@ class HeadSpec:
     bias: bool = True
     robust_defaults: bool = True  # whether the defaults exclude outliers and classes of zero weight
     drops_empty_classes: bool = True  # whether a softmax leaves classes without weight out of its problem
-    calibrate: Calibration = on_inliers
+    calibrate: Calibration = on_usual_values
+    legacy_sample: bool = False  # whether maps calibrate on a stream's first series, and without regard to the budget
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them
     warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from

@@ -1,4 +1,4 @@
-"""SGD and SVRG. On AQ they are Sketch-SGD and Sketch-SVRG; on A the same steps are the full baselines."""
+"""SGD and SVRG. On AQ they are Sketch-SGD and Sketch-SVRG."""
 
 import math
 from collections.abc import Iterator

@@ -17,6 +17,7 @@ from torchsketch.backend.precision import working_dtype
 from torchsketch.backend.prefetch import prefetched
 from torchsketch.backend.sparse import shifted, with_values
 from torchsketch.backend.transfers import send
+from torchsketch.features.padding import group_by_group
 from torchsketch.inputs.arrays import as_sparse, is_sparse
 from torchsketch.inputs.sources import NO_ROWS_COUNT, Source
 from torchsketch.stream.moments import large_offset
@@ -34,6 +35,8 @@ def features_of(
     first_map = None if features is None else features.first_map
     if first_map is not None and isinstance(raw, Tensor) and raw.is_cpu and not is_sparse(raw):
         first_map.check(raw, lambda row: source.locate(start + row))
+        if features is not None and (groups := first_map.length_groups(raw)):  # a device would have to wait to tell
+            return group_by_group(lambda some: features.block(some, source.batch_rows), raw, groups)
     inputs = send_inputs(raw, device)
     if features is not None:
         dense = inputs.to_dense() if isinstance(inputs, Tensor) and is_sparse(inputs) else inputs

@@ -53,7 +53,7 @@ class Rows(RowBlocks):
             row = start + int((~torch.isfinite(norms)).int().argmax())
             origin = "the inputs" if self.computed.features is None else "the inputs and the feature map's output"
             raise ValueError(
-                f"{self.computed.source.locate(row)} holds NaN or infinity, or a value too large for "
+                f"{self.computed.source.locate(row)} holds NaN or infinity, a masked cell, or a value too large for "
                 f"{self.store.stored or self.dtype}; check {origin}"
             )
 
