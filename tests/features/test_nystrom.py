@@ -132,3 +132,14 @@ def test_a_learned_map_is_saved_compiled_and_exported(tmp_path):
     program = torch.export.export(fitted, (x[:3],), dynamic_shapes=({0: torch.export.Dim.AUTO},)).module()
     for other in (program, torch.compile(fitted, backend="eager", fullgraph=True)):
         torch.testing.assert_close(other(x), fitted(x), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("width", [400, 1100])
+def test_predictions_do_not_move_with_the_size_of_the_batch(width):
+    x = torch.randn(1300, 6)
+    y = (2 * x[:, 0]).sin() + x[:, 1] * x[:, 2] + 0.1 * torch.randn(1300)
+    features = NystromFeatures(6, width, kernel="matern52", gamma=[0.02, 1e-3, 1e-3, 0, 1e-6, 1e-6])
+    head = SketchedLinearHead(features=features, loss="squared", l2=1e-9).fit(x, y)
+    for size in (1, 7, 100):
+        parts = torch.cat([head.predict(part) for part in x[:100].split(size)])
+        torch.testing.assert_close(parts, head.predict(x)[:100], atol=1e-3, rtol=0)

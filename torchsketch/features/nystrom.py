@@ -9,12 +9,12 @@ from torch import Tensor
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.devices import sizes, traits
 from torchsketch.backend.linalg import cholesky, cholesky_solve, nystrom_factor, triangular_inverse
-from torchsketch.backend.memory import allocate
+from torchsketch.backend.memory import allocate, show_size
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import gram, is_capturing, linear, pieces
 from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import send
-from torchsketch.features.base import Needs
+from torchsketch.features.base import BYTES_AN_ENTRY, Needs
 from torchsketch.features.row_map import RowMap
 from torchsketch.kernels.learning import WIDE, distinct_rows, standardised, standardised_targets
 from torchsketch.kernels.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
@@ -23,6 +23,8 @@ from torchsketch.kernels.targets import CalibrationTargets
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero
 _FEW_COLUMNS = 64  # for which distances in float64 cost little beside the exponential
+_FEW_POINTS = 1024  # for which whitening in float64 costs little beside the rest of a fit
+_FEWEST_ROWS = 64  # of a product: BLAS sums a thinner one in another order
 _WIDEST = 0.25  # times the learnt γ
 _POWERS = (1, 0.6, 0.3)  # of the standardised columns' γ
 _PILOT_L2, _FEWEST_FOR_A_PILOT = 1e-6, 100
@@ -87,7 +89,7 @@ class NystromFeatures(RowMap):
     @property
     def needs(self) -> Needs:
         """A sample that is drawn to choose many points comes with its groups, which are part of its targets."""
-        usual = super().needs
+        usual = super().needs._replace(all_rows=True)
         return usual._replace(rows=2 * self.out_features, targets=True) if 2 * self.out_features > usual.rows else usual
 
     def cost(self, shape: Sequence[int]) -> float:
@@ -104,6 +106,11 @@ class NystromFeatures(RowMap):
         rows, random = self._centred(sample), Random(self.settings["seed"], Stream.NYSTROM)
         places, sample_targets = distinct_rows(rows, sample_targets)
         places, count = places[random.permutation(len(places))], self.out_features
+        if (size := 8 * min(count, len(places)) ** 2) > BYTES_AN_ENTRY * self.room:
+            raise MemoryError(
+                f"whitening the kernel of {count:,} rows would take about {show_size(size)}, which is over the memory "
+                "budget; give NystromFeatures fewer features, or raise memory="
+            )
         if sample_targets is not None and sample_targets.groups is not None:  # so that whole groups are held out below
             is_held = torch.isin(sample_targets.groups[places], _last_groups(sample_targets.groups[places], random))
             places = places[is_held.int().argsort(stable=True)]
@@ -162,14 +169,22 @@ class NystromFeatures(RowMap):
         self._require_calibration()
         return self._centred(inputs) * self.gamma.sqrt()
 
+    def _whitening_in_use(self) -> Tensor:
+        """Whitening cancels so much that the order of a float32 sum shows in the logits, and that follows the batch."""
+        is_cheap = self.out_features <= _FEW_POINTS
+        return self.whitening.to(accumulation_dtype(self.whitening.device)) if is_cheap else self.whitening
+
     def forward(self, inputs: Tensor) -> Tensor:
         if is_capturing() or inputs.requires_grad or not traits(inputs.device).multiplies_into_slices:
-            return self._kernel(self._scaled(inputs), self.points) @ self.whitening.T
+            block, whitening = self._kernel(self._scaled(inputs), self.points), self._whitening_in_use()
+            return (block.to(whitening.dtype) @ whitening.T).to(block.dtype)
         return self.write(inputs, allocate((len(inputs), self.out_features), self.centre.dtype, inputs.device))
 
     def write(self, inputs: Tensor, out: Tensor) -> Tensor:
-        self._block(self._scaled(inputs), self.points, out)
+        whitening = self._whitening_in_use()
+        block = self._block(self._scaled(inputs), self.points, out).to(whitening.dtype)
+        block = F.pad(block, (0, 0, 0, _FEWEST_ROWS - len(block))) if len(block) < _FEWEST_ROWS else block
         for stop in range(self.out_features, 0, -_PANEL):  # from the last, as a column needs only those before it
             columns = slice(max(stop - _PANEL, 0), stop)
-            out[:, columns] = linear(out[:, :stop], self.whitening[columns, :stop])
+            out[:, columns] = linear(block[:, :stop], whitening[columns, :stop])[: len(out)]
         return out
