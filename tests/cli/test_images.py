@@ -41,7 +41,7 @@ def by_tifffile(array, **options):
 )
 def test_a_picture_keeps_its_bands_and_its_precision(suffix, write, expected, tmp_path):
     write(path := tmp_path / f"picture.{suffix}")
-    np.testing.assert_allclose(usual_pixels([path])(path).permute(1, 2, 0), expected, rtol=1e-6)
+    np.testing.assert_allclose(usual_pixels([path])[0](path).permute(1, 2, 0), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_a_photograph_is_turned_upright(tmp_path):
     exif = Image.Exif()
     exif[274] = 6
     by_pillow(np.rot90(LEVELS[..., :3]), exif=exif)(path := tmp_path / "photo.png")
-    np.testing.assert_allclose(usual_pixels([path])(path).permute(1, 2, 0), LEVELS[..., :3] / 255, rtol=1e-6)
+    np.testing.assert_allclose(usual_pixels([path])[0](path).permute(1, 2, 0), LEVELS[..., :3] / 255, rtol=1e-6)
 
 
 def test_splits_are_found_under_their_usual_names_and_the_rest_is_named(run, pictures):

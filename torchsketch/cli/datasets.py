@@ -1,6 +1,7 @@
 """The data that a command can name: digits, mnist, cifar10, image folders and array files."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, field, replace
@@ -19,11 +20,13 @@ from torchsketch.cli.readers.columns import Encoding
 from torchsketch.cli.readers.images import ImageFolder, Pixels, UnlabelledImages, split_folders, usual_pixels
 from torchsketch.cli.readers.labels import as_classes, as_numbers, whole_numbers
 from torchsketch.cli.readers.libsvm import is_libsvm, read_libsvm
+from torchsketch.cli.readers.series_files import declared_format, read_ts
 from torchsketch.cli.readers.tables import Columns, read_table
 from torchsketch.cli.readers.text_files import plain_suffix
 from torchsketch.inputs.arrays import is_sparse
 
 NAMED = ("digits", "mnist", "cifar10")
+_LEAST_SIDE = 8
 _IMAGES_A_WORKER, _MOST_WORKERS = 1000, 8
 _BY_HAND = {
     "mnist": "put the four unpacked IDX files (train-images-idx3-ubyte and so on) in {root}/MNIST/raw",
@@ -44,6 +47,7 @@ class Split:
     groups: Any = None
     remarks: Sequence[str] = ()  # on that, for the user
     sample_weight: Any = None
+    is_series: bool = False  # whether the file says that it holds series
 
     @property
     def count(self) -> int:
@@ -102,27 +106,62 @@ class Wanted:
     numeric: bool = False
     ignore_index: int | None = None
     side: int | None = None
-    legacy: bool = False  # whether to read pictures as the release did that began a checkpoint
+    conventions: float = math.inf  # the version of a checkpoint, whose release's way of reading pictures is kept
     columns: Columns = field(default_factory=Columns)
     notes: dict[str, Any] = field(default_factory=dict)
 
 
 def _folder(path: Path, part: str, wanted: Wanted) -> Split:
     folder = (ImageFolder if wanted.labelled else UnlabelledImages)(path, part if split_folders(path) else None)
+    remarks = []
     if shape := wanted.notes.get("image_shape"):
         pixels = Pixels(**wanted.notes.get("pixels", {"bands": shape[0], "size": shape[1:]}))
     else:
-        pixels = usual_pixels(folder.paths, wanted.side)
-        pixels = replace(pixels, opacity=False, floats=None) if wanted.legacy else pixels
+        pixels, sizes_differ = usual_pixels(folder.paths, wanted.side, legacy=wanted.conventions < 7)
+        pixels = replace(pixels, opacity=False, floats=None) if wanted.conventions < 6 else pixels
+        if sizes_differ and not wanted.side:
+            size = " × ".join(map(str, pixels.size or ()))
+            remarks.append(f"the pictures differ in size, and are all resized to {size}; see --image-size")
     folder._pixels, shape = pixels, (pixels.bands + pixels.opacity, *(pixels.size or ()))
-    return Split(folder, None, shape, paths=folder.paths, notes={"pixels": asdict(pixels)})
+    return Split(folder, None, shape, paths=folder.paths, notes={"pixels": asdict(pixels)}, remarks=remarks)
+
+
+def looks_like_images(split: Split) -> bool:
+    """Return whether an array's rows are pictures: grey ones of 8 bits, or ones with a short axis of channels."""
+    shape = split.shape
+    if len(shape) == 2:
+        return min(shape) >= _LEAST_SIDE and str(split.data.dtype).endswith("uint8")
+    return len(shape) == 3 and min(shape[0], shape[2]) <= 4 and sorted(shape)[1] >= _LEAST_SIDE
+
+
+def as_images(split: Split, channels: int | None = None) -> Split:
+    """Return an array's rows as (channels, height, width). If their `channels` are not known, the shape tells."""
+    shape = split.shape
+    if split.is_images or len(shape) not in (2, 3):
+        return split
+    if len(shape) == 2:
+        return replace(split, data=split.data[:, None], shape=(1, *shape), is_images=True)
+    is_short = shape[2] < min(shape[:2]) and (shape[0] == shape[1] or shape[2] < _LEAST_SIDE or shape[2] < shape[0] / 2)
+    if not (is_short if channels is None else shape[2] == channels != shape[0]):
+        return replace(split, is_images=True)
+    data = split.data.permute(0, 3, 1, 2) if isinstance(split.data, torch.Tensor) else split.data.transpose(0, 3, 1, 2)
+    return replace(split, data=data, shape=(shape[2], *shape[:2]), is_images=True)
+
+
+def _series(path: Path, wanted: Wanted) -> Split:
+    series, labels = read_ts(path)
+    if labels is not None and wanted.labelled and wanted.labels is None:
+        labels = (
+            as_numbers(labels, path) if wanted.numeric else whole_numbers(as_classes(labels, path, wanted.ignore_index))
+        )
+    return Split(series, labels if wanted.labelled else None, series.shape[1:], False, is_series=True)
 
 
 def _table(path: Path, wanted: Wanted) -> Split:
     table = read_table(path, wanted.columns, wanted.labelled and wanted.labels is None, wanted.numeric)
     labels = table.labels
     notes: dict[str, Any] = {"target": table.target, "encodings": list(map(asdict, table.encodings))}
-    notes |= {"names": table.names, "header": table.has_header}
+    notes |= {"names": table.names, "header": table.has_header, "steps": table.steps}
     if labels is not None and labels.dtype.kind == "U":
         labels = whole_numbers(as_classes(labels, path, wanted.ignore_index))
     return Split(table.inputs, labels, table.inputs.shape[1:], False, None, notes, table.groups, table.remarks)
@@ -135,9 +174,12 @@ def _file(path: Path, part: str, wanted: Wanted) -> Split:
         if not isinstance(inputs, np.ndarray | torch.Tensor) or inputs.ndim < 2:
             raise ValueError(f"{path} must hold an array of shape (rows, features, …)")
         return Split(inputs, targets, tuple(inputs.shape[1:]), False, groups=groups and read_named(path, groups))
-    if suffix in (".arff", ".ts"):
-        kind = "an ARFF file" if suffix == ".arff" else "in sktime's .ts format"
-        raise ValueError(f"{path} is {kind}, which is not read; save it as CSV or TSV, or as arrays in an .npz file")
+    if (kind := declared_format(path)) == "ts":
+        return _series(path, wanted)
+    if kind == "arff":
+        raise ValueError(
+            f"{path} is an ARFF file, which is not read; save it as CSV or TSV, or as arrays in an .npz file"
+        )
     is_declared = wanted.columns.series or wanted.columns.delimiter is not None or wanted.columns.header is not None
     if not is_declared and is_libsvm(path):
         inputs, targets, notes = read_libsvm(path, wanted.notes)
@@ -174,6 +216,12 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
     return split
 
 
+def _old_steps(notes: dict[str, Any]) -> list[str]:
+    """A model file before version 5 names no steps. They were all columns but the labels, unless some were left out."""
+    names = [name for name in notes.get("names", ()) if name != notes.get("target")]
+    return names if len(names) == notes.get("width") else []
+
+
 def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
     """Add what the training data's notes say. A --target that was given stands."""
     saved = notes.get("encodings") or [{"name": name} for name in notes.get("columns") or ()]
@@ -183,6 +231,7 @@ def like_training(notes: dict[str, Any], wanted: Wanted) -> Wanted:
         target=wanted.columns.target or notes.get("target"),
         encodings=[Encoding(**encoding) for encoding in saved] or None,
         training_names=notes.get("names", ()),
+        steps=notes.get("steps") or _old_steps(notes),
         training_had_header=notes.get("header", True),
     )
     columns = replace(columns, groups=None, ignored=(), categorical=())  # which only training has

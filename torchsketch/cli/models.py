@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchsketch.cli.datasets import Split
+from torchsketch.cli.datasets import Split, looks_like_images
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
@@ -19,18 +19,28 @@ from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.kernels.radial import MATERN
 
+IMAGE_MAPS = ("conv-kernel", "conv")
 _UNSTRIDED_SIDE = 64  # a larger image gets a stride, so that it costs no more than one of this side
 
 
-def _default_features(args: argparse.Namespace, train: Split, legacy: bool) -> str:
-    """A flag that only Fourier features have selects them. A `legacy` checkpoint began under another default."""
+def features_of(args: argparse.Namespace, train: Split, conventions: float = math.inf) -> str:
+    """Return the kind of map. A flag that only Fourier features have selects them.
+
+    A checkpoint of older `conventions` began under other defaults.
+    """
+    if args.features:
+        return str(args.features)
     if args.width is not None:
         return "fourier"
+    if train.is_series and not args.kernel:
+        return "series"
+    if not train.is_images and conventions >= 7 and not args.kernel and looks_like_images(train):
+        return "none" if args.gamma is not None or args.structure else "conv-kernel"
     if args.kernel or not train.is_images:
         return "none"
     if min(train.shape[1:]) < 8:
         return "fourier"
-    if legacy:
+    if conventions < 6:
         return "conv" if train.shape[0] == 3 else "fourier"
     return "fourier" if args.gamma is not None or args.structure else "conv-kernel"
 
@@ -59,8 +69,8 @@ def _feature_map(kind: str, args: argparse.Namespace, train: Split) -> FeatureMa
     return RandomConvFeatures(channels, **keywords) if kind == "conv" else None
 
 
-def build_head(args: argparse.Namespace, train: Split, device: torch.device, legacy: bool = False) -> BaseHead:
-    features = _feature_map(args.features or _default_features(args, train, legacy), args, train)
+def build_head(args: argparse.Namespace, train: Split, device: torch.device, conventions: float = math.inf) -> BaseHead:
+    features = _feature_map(features_of(args, train, conventions), args, train)
     keywords: dict[str, Any] = {name: getattr(args, name) for name in (*KEYWORDS, "bias") if hasattr(args, name)}
     keywords |= {"features": features, "device": device}
     is_the_maps = isinstance(features, NystromFeatures) or (isinstance(features, RowMap) and args.kernel in MATERN)

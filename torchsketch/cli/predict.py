@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from torchsketch.backend.files import atomic_write
-from torchsketch.cli.datasets import Split, Wanted, like_training, open_split
+from torchsketch.cli.datasets import Split, Wanted, as_images, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.readers.labels import like_classes
 from torchsketch.cli.readers.tables import Columns
+from torchsketch.features.conv_kernel import ConvKernelFeatures
+from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
@@ -40,6 +42,8 @@ def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
     notes = {"columns": encoding.input_names, "width": encoding.row_shape and math.prod(encoding.row_shape)} | notes
     wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
+    if isinstance(head.features, ConvKernelFeatures | RandomConvFeatures):
+        split = as_images(split, head.features.in_channels)
     for remark in split.remarks:
         print(remark, file=sys.stderr)
     return moved(head, device_of(args)), split

@@ -17,8 +17,8 @@ import torch.distributed as dist
 
 from torchsketch.backend.group import Group
 from torchsketch.checkpoints.file import open_checkpoint
-from torchsketch.cli.datasets import Split, Wanted, has_test_split, like_training, open_split
-from torchsketch.cli.models import build_head
+from torchsketch.cli.datasets import Split, Wanted, as_images, has_test_split, like_training, open_split
+from torchsketch.cli.models import IMAGE_MAPS, build_head, features_of
 from torchsketch.cli.options import add_data_options, device_of
 from torchsketch.cli.predict import scores
 from torchsketch.cli.readers.labels import remark_on_real_labels
@@ -52,7 +52,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default="digits",
         help="digits (default), mnist, cifar10, a folder with train/ and test/ images, a table (CSV, TSV, Parquet), "
-        "a LIBSVM file, or arrays (.npy, .npz, .pt, .safetensors)",
+        "a LIBSVM or .ts file, or arrays (.npy, .npz, .pt, .safetensors)",
     )
     add_data_options(parser)
     add("--test", help="test data, if DATA has none of its own")
@@ -72,7 +72,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--features",
         choices=("fourier", "nystrom", "conv-kernel", "conv", "series", "none"),
-        help="default: conv-kernel for images, none for files and kernels",
+        help="default: conv-kernel for images, series for .ts files, and none for other files and for kernels",
     )
     add(
         "--width",
@@ -159,7 +159,7 @@ def _notes(train: Split) -> dict[str, Any]:
     return {"image_shape": list(train.shape) if train.is_images else None, **train.notes}
 
 
-def open_splits(args: argparse.Namespace, legacy: bool = False) -> tuple[Split, Split | None]:
+def open_splits(args: argparse.Namespace, conventions: float = math.inf) -> tuple[Split, Split | None]:
     numeric = LOSSES[args.loss].task == "regression"
     if args.image_size is not None and args.image_size < 1:
         raise ValueError(f"--image-size must be at least 1, not {args.image_size}")
@@ -185,7 +185,7 @@ def open_splits(args: argparse.Namespace, legacy: bool = False) -> tuple[Split, 
         numeric=numeric,
         ignore_index=args.ignore_index,
         side=args.image_size,
-        legacy=legacy,
+        conventions=conventions,
         columns=columns,
     )
     train = open_split(args.data, args.data_dir, "train", wanted)
@@ -195,11 +195,14 @@ def open_splits(args: argparse.Namespace, legacy: bool = False) -> tuple[Split, 
         raise ValueError(f"--target goes with a table that has that column, and {args.data} is not one")
     if not numeric and (remark := remark_on_real_labels(train.y)):
         train = replace(train, remarks=[*train.remarks, remark])
+    kind = features_of(args, train, conventions)
+    train = as_images(train) if kind in IMAGE_MAPS else train
     if not args.test and not has_test_split(args.data):
         return train, None
     wanted = like_training(_notes(train), replace(wanted, labels=args.test_labels, ignore_index=None))
     test = open_split(args.test or args.data, args.data_dir, "test", wanted)
-    if math.prod(test.shape) != math.prod(train.shape) and not columns.series:
+    test = as_images(test, train.shape[0]) if kind in IMAGE_MAPS else test
+    if math.prod(test.shape) != math.prod(train.shape) and kind != "series":
         raise ValueError(f"the test rows have shape {test.shape}, and the training rows {train.shape}")
     return train, test
 
@@ -208,14 +211,14 @@ def run(args: argparse.Namespace) -> None:
     device = device_of(args)
     with _ranks(device) as handle:
         group = Group(handle)
-        legacy = args.checkpoint is not None and open_checkpoint(args.checkpoint, group).conventions < 6
+        conventions = math.inf if args.checkpoint is None else open_checkpoint(args.checkpoint, group).conventions
         for turn in (True, False):  # rank 0 goes first, so that only it downloads
             with group.together():
                 if turn == (group.rank == 0):
-                    train, test = open_splits(args, legacy)
+                    train, test = open_splits(args, conventions)
         for remark in () if group.rank else [*train.remarks, *(test.remarks if test else ())]:
             print(remark, file=sys.stderr if args.json else sys.stdout, flush=True)
-        head = build_head(args, train, device, legacy)
+        head = build_head(args, train, device, conventions)
         mine = train.shard(group.rank, group.size)
         started = time.perf_counter()
         head.fit(

@@ -15,7 +15,7 @@ from torchsketch.cli.readers.text_files import is_compressed, needs, open_bytes,
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 _NAMES = {
-    "inputs": ("x", "features", "inputs", "data", "embeddings"),
+    "inputs": ("x", "features", "inputs", "data", "embeddings", "images"),
     "targets": ("y", "labels", "targets", "target", "label"),
 }
 

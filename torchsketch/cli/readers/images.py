@@ -16,7 +16,7 @@ from torch.utils.data import Dataset
 
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.files import PathLike
-from torchsketch.cli.readers.pictures import SUFFIXES, read_picture
+from torchsketch.cli.readers.pictures import SUFFIXES, read_picture, without_fill_values
 
 _LARGEST_SIDE = 64  # by default: raw pixels of a photograph are too many to be features
 _SPLITS = {"train": ("train", "training"), "test": ("test", "testing", "val", "valid", "validation")}
@@ -63,6 +63,7 @@ class Pixels:
     size: Sequence[int] | None = None  # height and width; None leaves each picture its own
     opacity: bool = False  # whether it is a further band; if not, pictures are laid over white
     floats: bool | None = None  # whether the files hold floats; an old model has None, and takes them as 8-bit values
+    mends_fill_values: bool = False  # an old model takes them as they are
 
     def _with_bands(self, values: np.ndarray, path: Path) -> np.ndarray:
         if (values.shape[2], self.bands) == (3, 1):
@@ -74,7 +75,7 @@ class Pixels:
 
     def __call__(self, path: Path) -> Tensor:
         values, alpha = read_picture(path)
-        is_float = values.dtype.kind == "f"
+        values, is_float = without_fill_values(values) if self.mends_fill_values else values, values.dtype.kind == "f"
         if self.floats not in (None, is_float):
             kinds = ("integers", "floats")
             raise ValueError(f"{path} holds {kinds[is_float]}, but the other pictures {kinds[not is_float]}")
@@ -90,23 +91,31 @@ class Pixels:
         return torch.from_numpy(np.stack([_resized(band, self.size) for band in bands]).astype(np.float32) / full)
 
 
-def usual_pixels(paths: list[Path], side: int | None = None) -> Pixels:
-    """Return the form that keeps all that a sample of the pictures holds, at their commonest size if that is small."""
+def usual_pixels(paths: list[Path], side: int | None = None, legacy: bool = False) -> tuple[Pixels, bool]:
+    """Return the form that keeps all that a sample of the pictures holds, and whether no size is that of most.
+
+    Its size is that of most pictures, or else the median, and is shrunk if that is large. A `legacy` form has the
+    commonest size, and keeps fill values.
+    """
     pictures = map(read_picture, paths[:: max(len(paths) // 200, 1)])
     facts = ((values.shape, values.dtype.kind == "f", alpha is not None) for values, alpha in pictures)
     shapes, floats, transparent = zip(*facts, strict=True)
-    size = Counter(shape[:2] for shape in shapes).most_common(1)[0][0]
+    size, count = Counter(shape[:2] for shape in shapes).most_common(1)[0]
+    size = np.median(shapes, 0)[:2].tolist() if not legacy and 2 * count <= len(shapes) else size
     shrink = max(max(size) / _LARGEST_SIDE, 1)
     size = [side or max(round(length / shrink), 1) for length in size]
-    return Pixels(max(shape[2] for shape in shapes), size, any(transparent), floats[0])
+    return Pixels(max(shape[2] for shape in shapes), size, any(transparent), floats[0], not legacy), 2 * count <= len(
+        shapes
+    )
 
 
 class ImageFolder(Dataset):
     """The pictures in a folder that has a subfolder for each class, as `(image, class name)`.
 
     An image is a float tensor (3, height, width), turned upright and laid over white. Integers of 8 or 16 bits are
-    scaled to [0, 1], and floats stay as they are. A picture that would lose bands or frames is refused, and files that
-    are passed over are named in a warning.
+    scaled to [0, 1], and floats stay as they are. Cells with a GeoTIFF's nodata value, or with a fill value, get their
+    band's mean. A picture that would lose bands or frames is refused, and files that are passed over are named in a
+    warning. Pictures of several sizes need a `transform` that resizes them.
 
     Args:
         root: The folder.
@@ -142,7 +151,7 @@ class ImageFolder(Dataset):
             raise ValueError(f"{loose[0]} has no label: put each image in a folder named after its class")
         self.labels = [part[0] if self._needs_labels else "" for part in parts]
         self.transform = transform
-        self._pixels = Pixels(3, floats=read_picture(self.paths[0])[0].dtype.kind == "f")
+        self._pixels = Pixels(3, floats=read_picture(self.paths[0])[0].dtype.kind == "f", mends_fill_values=True)
 
     def __len__(self) -> int:
         return len(self.paths)

@@ -13,10 +13,17 @@ from torchsketch.cli.readers.text_files import encoding_of, needs, open_bytes, o
 
 SUFFIXES = (".svm", ".libsvm", ".svmlight")
 _WIDEST = 1 << 28  # columns: beyond this, the weights alone would take gigabytes an output
-_NO_ENTRIES = re.compile(rb"#.*|[-+.\d,]*")  # a comment, a blank line, or labels alone
+_NO_ENTRIES = re.compile(rb"#.*|[-+.\d, ]*")  # a comment, a blank line, or labels alone
 _ENTRIES = re.compile(rb"([-+.\deE,]+( qid:\d+)?[ \t]+)?\d+:[-+.\deE]+(\s|$)")
 _COUNTS = re.compile(rb"\d+ \d+ \d+\s*")  # of rows, columns and labels, above the sets for extreme classification
 _TAGGED = re.compile(rb"[-+.\d]+,|[ \t]+\d+:")  # a line with several labels, or none
+_SPACED_LABELS = re.compile(rb"[ \t]*[-+.\d]+([ \t,]+[-+.\d]+(?=[\s,]|$))+([ \t]*,)?")
+
+
+def _with_plain_labels(line: bytes) -> bytes:
+    """scikit-learn takes a list of labels only if commas alone part them."""
+    match = _SPACED_LABELS.match(line)
+    return b",".join(match[0].replace(b",", b" ").split()) + line[match.end() :] if match else line
 
 
 def is_libsvm(path: Path) -> bool:
@@ -24,6 +31,7 @@ def is_libsvm(path: Path) -> bool:
     with open_bytes(path) as file:
         lines = [line.strip() for line in file.read(4096).splitlines()]
     lines = lines[bool(lines and _COUNTS.fullmatch(lines[0])) :]
+    lines = [_with_plain_labels(line) if b":" in line else line for line in lines]
     first = next((line for line in lines if not _NO_ENTRIES.fullmatch(line)), b"")
     return plain_suffix(path) in SUFFIXES or bool(_ENTRIES.match(first))
 
@@ -36,7 +44,7 @@ class _Lines(io.RawIOBase):
 
     def __iter__(self) -> Iterator[bytes]:
         with open_text(self._path, self._encoding) as file:
-            yield from dropwhile(_COUNTS.fullmatch, map(str.encode, file))
+            yield from map(_with_plain_labels, dropwhile(_COUNTS.fullmatch, map(str.encode, file)))
 
 
 def read_libsvm(path: Path, notes: dict[str, Any]) -> tuple[Any, np.ndarray, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Opening a text or Parquet table, to be read in chunks."""
 
+import csv
 import io
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -35,10 +36,14 @@ class TableFile:
     decimal_marks: list[str]
     chunks: Callable[..., Iterator[Chunk]]
     remarks: Callable[[], list[str]]  # on guesses and repairs, complete once the chunks have been read
+    is_ragged: bool = False
 
 
 def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFile:
-    layout = detect_layout(path, dialect)
+    try:
+        layout = detect_layout(path, dialect)
+    except csv.Error as error:
+        raise ValueError(f"cannot read a cell in the first lines of {path}: {error}; is a quote open?") from None
     rows = TextRows(path, layout, keeps_empty_rows)
     given = layout.header or [str(place) for place in range(layout.n_columns)]
     names = [name or f"column {place}, unnamed" for place, name in enumerate(given)]
@@ -57,6 +62,7 @@ def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFi
         decimal_marks=layout.decimal_marks,
         chunks=chunks,
         remarks=lambda: layout.remarks + rows.remarks(),
+        is_ragged=layout.is_ragged,
     )
 
 

@@ -28,6 +28,7 @@ class Dialect:
     delimiter: str | None = None
     names: Collection[str] = ()  # that the user or a model expects among the columns
     usually_has_header: bool = True  # settles a doubtful case
+    may_be_ragged: bool = False  # whether rows of numbers may differ in length, as series do
 
     @property
     def expected(self) -> set[str]:
@@ -43,6 +44,7 @@ class Layout:
     is_numeric: list[bool]  # for each column
     decimal_marks: list[str]
     remarks: list[str]
+    is_ragged: bool = False
 
     @property
     def n_columns(self) -> int:
@@ -189,6 +191,32 @@ def _may_have_thousands_points(cells: list[str]) -> bool:
     return has_point and any(re.fullmatch(r"[-+]?[1-9]\d{0,2}", cell) for cell in cells)
 
 
+def _ragged_layout(path: Path, encoding: str, lines: list[str], dialect: Dialect) -> Layout | None:
+    """Return the layout of a file without a header whose rows are a label and numbers, if they differ in length."""
+    marks = [dialect.delimiter] if dialect.delimiter else ["\t", ";", "|", ",", BLANKS]
+    delimiter = max(marks, key=lambda mark: _count_numbers(_sample(lines[:12], mark)[0]))
+    records = _sample(lines, delimiter)[0]
+    if dialect.header or not records or records[0][0].lower() in dialect.expected - {"0"}:
+        return None
+    if any(len(record) < 2 or any(map(is_word, record[1:])) for record in records):
+        return None
+    with open_text(path, encoding) as file:
+        widths = {len(line.split(None if delimiter == BLANKS else delimiter)) for line in file if line.strip()}
+    if len(widths) == 1:
+        return None
+    columns = _columns(records, max(widths))
+    return Layout(
+        encoding=encoding,
+        delimiter=delimiter,
+        skipped_lines=0,
+        header=None,
+        is_numeric=[_is_numeric(cells) or not cells for cells in columns],
+        decimal_marks=_decimal_marks(columns, delimiter),
+        remarks=[f"the rows of {path} differ in length, and are taken for series of those lengths"],
+        is_ragged=True,
+    )
+
+
 def detect_layout(path: Path, dialect: Dialect) -> Layout:
     encoding = encoding_of(path)
     with open_text(path, encoding) as file:
@@ -197,6 +225,8 @@ def detect_layout(path: Path, dialect: Dialect) -> Layout:
             lines = lines[: max((_SAMPLE_RECORDS << 12) // len(lines[0]), 12)]
     if any("\0" in line for line in lines):
         raise not_utf8(path)
+    if dialect.may_be_ragged and (layout := _ragged_layout(path, encoding, lines, dialect)):
+        return layout
     delimiter = dialect.delimiter or _delimiter(lines)
     records, starts = _sample(lines, delimiter)
     usual = _commonest(map(len, records))[1]

@@ -171,6 +171,6 @@ class TextRows:
             if not self._keeps_empty_rows:
                 self._repaired["empty"].append(line)
                 return None
-        if len(cells) < n_columns:
+        if len(cells) < n_columns and not self._layout.is_ragged:
             self._repaired["short"].append(line)
         return cells[:n_columns] + [""] * (n_columns - len(cells))

@@ -15,6 +15,7 @@ from torchsketch.backend.memory import Budget
 from torchsketch.cli.readers.cells import Cells
 from torchsketch.cli.readers.columns import Encoding, choose_encoding
 from torchsketch.cli.readers.labels import missing_labels, quoted, tidy
+from torchsketch.cli.readers.series_files import in_order_of_time, matching_steps
 from torchsketch.cli.readers.table_files import TableFile, open_table
 from torchsketch.cli.readers.table_layout import CELL_NUMBER, Dialect
 
@@ -36,6 +37,7 @@ class Columns:
     training_names: Sequence[str] = ()  # all columns of the file that the model was fitted on, in order
     training_had_header: bool = True
     series: bool = False  # whether the columns are steps in time. Without a header, the label then comes first.
+    steps: Sequence[str] = ()  # the columns that were a model's steps
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Table:
     remarks: list[str]  # on how the columns were read
     names: list[str]  # of all columns
     has_header: bool
+    steps: list[str]
 
 
 def _find(file: TableFile, wanted: str | None, path: Path, required: bool = True) -> str | None:
@@ -135,10 +138,16 @@ def _open(path: Path, columns: Columns, labelled: bool) -> TableFile:
         delimiter=columns.delimiter,
         names=[*_USUAL_TARGETS, *filter(None, expected)],
         usually_has_header=columns.training_had_header and not (columns.series and not columns.training_names),
+        may_be_ragged=columns.series,
     )
     file = open_table(path, dialect, keeps_empty_rows=not labelled)
     if repeated := [name for name, count in Counter(file.names).items() if count > 1]:
         raise ValueError(f"{path} has several columns named {quoted(repeated[0])}; if that is data, pass --no-header")
+    if columns.steps and not file.has_header and not file.is_ragged and columns.training_had_header:
+        without_target = [name for name in columns.training_names if name != columns.target]
+        for names in (list(columns.training_names), without_target):
+            if len(names) == len(file.names):
+                return replace(file, names=names, has_header=True)
     return file if file.has_header or not columns.encodings else _named_by_position(file, columns, path)
 
 
@@ -159,6 +168,15 @@ def _feature_cells(
     marks = dict(zip(file.names, file.decimal_marks, strict=True))
     features = [name for name in marks if name not in others]
     if columns.series:
+        if columns.steps and file.has_header and columns.training_had_header:
+            features = matching_steps(features, columns.steps, path)
+        elif columns.steps and not columns.training_had_header:  # by place, without what training left out
+            left_out = set(columns.training_names) - {*columns.steps}
+            is_shifted = columns.target is None and len(file.names) == len(columns.training_names) - 1
+            places = {name: str(place + is_shifted) for place, name in enumerate(file.names)}
+            features = [name for name in features if len(left_out) < 2 or places[name] not in left_out]
+        else:
+            features = in_order_of_time(features)
         return {name: Cells(name, path, marks[name], remedy="mend the cell") for name in features}
     if columns.encodings is None:
         as_text: dict[str, Any] = {"most_words": math.inf, "keeps_text": True}
@@ -189,7 +207,7 @@ def _row_of_totals(columns: list[np.ndarray]) -> int | None:
 
 def _with_label_first(file: TableFile, columns: Columns, labelled: bool) -> Columns:
     """Find the labels of series without a header. A file to predict lacks them if it is one column narrower."""
-    if not labelled and len(file.names) == len(columns.training_names) - 1:
+    if not labelled and not file.is_ragged and len(file.names) == len(columns.training_names) - 1:
         return replace(columns, target=None)
     if columns.target and columns.target in columns.training_names:
         place = list(columns.training_names).index(columns.target)
@@ -254,4 +272,5 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
             f"rows without a label are left out: {int(missing.sum()):,} in all, the first being row "
             f"{missing.argmax() + 1}"
         )
-    return Table(inputs, labels, ids, target, encodings, remarks, file.names, file.has_header)
+    steps = list(cells) if columns.series else []
+    return Table(inputs, labels, ids, target, encodings, remarks, file.names, file.has_header, steps)
