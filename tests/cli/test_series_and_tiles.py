@@ -51,7 +51,9 @@ def test_an_ignored_column_without_a_name_is_no_step(run):
         np.testing.assert_allclose(found, load("m.pt").predict_proba(X), atol=1e-5)
 
 
-@pytest.mark.parametrize("text", ["a,1.5\nb,2,3,4\na,5,6\n", "a 1.5\nb  2 3 4\na 5 6\n", "a;1,5\r\nb;2;3;4\r\na;5;6"])
+@pytest.mark.parametrize(
+    "text", ["a,1.5\nb,2,3,4\na,5,6\n", "Tones\n\na 1.5\nb  2 3 4\na 5 6\n", "a;1,5\r\nb;2;3;4\r\na;5;6"]
+)
 def test_rows_of_unequal_length(text, tmp_path):
     (tmp_path / "rows.txt").write_text(text)
     split = read(tmp_path / "rows.txt", series=True)

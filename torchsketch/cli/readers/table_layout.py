@@ -195,24 +195,28 @@ def _ragged_layout(path: Path, encoding: str, lines: list[str], dialect: Dialect
     """Return the layout of a file without a header whose rows are a label and numbers, if they differ in length."""
     marks = [dialect.delimiter] if dialect.delimiter else ["\t", ";", "|", ",", BLANKS]
     delimiter = max(marks, key=lambda mark: _count_numbers(_sample(lines[:12], mark)[0]))
-    records = _sample(lines, delimiter)[0]
+    records, starts = _sample(lines, delimiter)
+    is_row = [_filled(record) > 1 and not any(map(is_word, record[1:])) for record in records]
+    start = max((place + 1 for place, row in enumerate(is_row[: len(is_row) // 2]) if not row), default=0)
+    title, records = records[:start], records[start:]
     if dialect.header or not records or records[0][0].lower() in dialect.expected - {"0"}:
         return None
-    if any(len(record) < 2 or any(map(is_word, record[1:])) for record in records):
+    if any(_filled(line) >= min(map(_filled, records)) for line in title):  # a header
         return None
     with open_text(path, encoding) as file:
-        widths = {len(line.split(None if delimiter == BLANKS else delimiter)) for line in file if line.strip()}
-    if len(widths) == 1:
+        cells = (line.split(None if delimiter == BLANKS else delimiter) for line in islice(file, starts[start], None))
+        widths = {len(row) for row in cells if len(row) > 1}
+    if len(widths) < 2:
         return None
     columns = _columns(records, max(widths))
     return Layout(
         encoding=encoding,
         delimiter=delimiter,
-        skipped_lines=0,
+        skipped_lines=starts[start],
         header=None,
         is_numeric=[_is_numeric(cells) or not cells for cells in columns],
         decimal_marks=_decimal_marks(columns, delimiter),
-        remarks=[f"the rows of {path} differ in length, and are taken for series of those lengths"],
+        remarks=[f"the rows of {path} differ in length, and are read as series from line {starts[start] + 1} on"],
         is_ragged=True,
     )
 
