@@ -104,3 +104,14 @@ def test_the_next_write_removes_the_draft_of_a_killed_one(tmp_path):
     (tmp_path / f".fit[1].pt.{'0a' * 16}.tmp").touch()
     head().fit(X, Y, checkpoint=tmp_path / "fit[1].pt")
     assert [path.name for path in tmp_path.iterdir()] == ["fit[1].pt"]
+
+
+def test_outputs_that_are_solved_apart_resume_with_their_own_biases(tmp_path):
+    x = torch.randn(200, 30)
+    y = x[:, :3] * torch.tensor([1, 1, 100]) + torch.tensor([5, -7, 900])
+    first, second = (
+        SketchedLinearHead(loss="huber", l2_per_output=True, sketch_size=4).fit(x, y, checkpoint=tmp_path / "fit.pt")
+        for _ in range(2)
+    )
+    assert second.report.passes < first.report.passes
+    torch.testing.assert_close(second.bias, y.mean(0), atol=0, rtol=0.05)

@@ -122,8 +122,8 @@ def _joined(fits: list[FitState], parts: Sequence[Tensor]) -> Tensor:
 def latest_point(run: Run, fits: list[FitState]) -> tuple[Tensor, Tensor]:
     """Return weights (k, d) and an uncentred bias (k,) from which a checkpoint or another route can go on."""
     fits = fits[:1] if fits[0].outputs is None else fits
-    weights, biases = zip(*(run.weights_and_bias(fit.point) for fit in fits), strict=True)
-    return _joined(fits, weights), _joined(fits, biases)
+    coef, bias = _joined(fits, [fit.point.coef for fit in fits]), _joined(fits, [fit.point.bias for fit in fits])
+    return run.weights_and_bias(replace(fits[0].point, coef=coef, bias=bias))
 
 
 def joined_estimate(fits: list[FitState]) -> Estimate:
