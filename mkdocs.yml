@@ -20,6 +20,8 @@ nav:
   - Recipes: recipes.md
   - Your data: data.md
   - Choosing l2: choosing-l2.md
+  - Probabilities: probabilities.md
+  - Learning in steps: incremental.md
   - Tables and kernels: tables.md
   - Images without a backbone: images.md
   - Images on a backbone: linear-probe.md

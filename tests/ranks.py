@@ -32,6 +32,7 @@ VARIANTS = {
     "first_order": {"recovery": "first_order", "sketch": "gaussian", "sketch_size": 38},
     "unbiased": {"recovery": "first_order", "sketch": "unbiased_gaussian", "sketch_size": 400, "l2": 1.0},
     "auto": {"l2": "auto", "sketch_size": 36},
+    "probabilities": {"calibrate_proba": True, "loss": "squared_hinge"},
     "balanced": {"class_weight": "balanced", "standardize": True},
 }
 
@@ -150,6 +151,13 @@ def scenarios(rank, folder):
     for loss in ("cross_entropy", "logistic"):
         many = head(loss=loss, l2=[1.0, 1e-2], sketch_size=None, tol=1e-4)
         yield f"many, {loss}", lambda many=many: many.fit(*shard(rank, *many_classes(5200, 6, 66)), **world)
+    steps = head(loss="one_hot_squared", sketch_size=None)
+    yield (
+        "steps",
+        lambda: steps.partial_fit(*shard(rank, x[:50], y[:50]), **world).partial_fit(
+            x[50 + rank :: 3], y[50 + rank :: 3], **world
+        ),
+    )
     yield "local", lambda: head().fit(x[rank::3], y[rank::3])
     yield "nan", lambda: head().fit(mine[0] * (torch.nan if rank == 2 else 1), mine[1], **world)
     yield "loader", lambda: head().fit(broken(), **world)

@@ -50,3 +50,11 @@ def test_the_text_script(name, tmp_path, capsys):
 def test_the_image_script(name, pictures, capsys):
     linear_probe.main([str(pictures), "--backbone", name, "--size", "56"])
     assert "test accuracy 100" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["timm/resnet18.a1_in1k", "facebook/dinov2-small"])
+@pytest.mark.usefixtures("pictures")
+def test_the_command_line_needs_no_hub_once_it_has_saved_a_backbone(name, run, monkeypatch):
+    trained = run(f"train pictures --backbone {name} --image-size 56 --save m.pt --json", remarks=[])
+    monkeypatch.setattr("socket.socket.connect", None)
+    assert run("evaluate m.pt pictures --json")["accuracy"] == trained["test_accuracy"] > 0.9

@@ -12,7 +12,7 @@ PAGES = [
 ]
 ORDER = (
     "backend kernels features backbones inputs stream losses sketches solvers planning results fitting recovery "
-    "selection checkpoints routes advice fit heads files diagnostics sklearn cli"
+    "selection checkpoints routes advice fit incremental heads files diagnostics sklearn cli"
 )
 
 
@@ -22,7 +22,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
 
 
-@pytest.mark.parametrize("script", ["mnist", "cifar10", "linear_probe", "text_probe", "refit_probe", "scale"])
+@pytest.mark.parametrize("script", ["mnist", "cifar10", "incremental", "text_probe", "refit_probe", "scale"])
 def test_the_scripts_that_users_copy_use_only_the_public_interface(script):
     assert not re.search(r"(from|import) torchsketch\.", (ROOT / "train" / f"{script}.py").read_text())
 

@@ -7,6 +7,7 @@ from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.relu import RandomReLUFeatures
 from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.files.models import load, save
 from torchsketch.files.pickles import keep_old_names
@@ -32,6 +33,7 @@ __all__ = [
     "NystromFeatures",
     "RandomConvFeatures",
     "RandomFourierFeatures",
+    "RandomReLUFeatures",
     "Sketch",
     "SketchedKernelHead",
     "SketchedLinearHead",

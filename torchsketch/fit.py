@@ -30,8 +30,10 @@ from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settin
 from torchsketch.recovery.run import History
 from torchsketch.results.report import Candidate, FitReport
 from torchsketch.routes.base import ROUTES, Outcome, Start
+from torchsketch.routes.held_out import probability_scaling
 from torchsketch.routes.planner import follow_plan, make_plan
 from torchsketch.selection.holdout import scorer_of
+from torchsketch.selection.probabilities import temperature_of
 from torchsketch.solvers.objective import typical_l2
 
 _CALLER = 4  # frames from a warning here up to the user's call
@@ -90,10 +92,15 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
             start.point = problem.warm_point(*head.warm)
         if head.warm is not None:
             _warn_of_lost_classes(head.warm[2], data.declared_targets.encoding)
-        outcome = follow_plan(problem, plan, start)
+        left, outcome = dict(data.reader.budget.left), follow_plan(problem, plan, start)
+        assert outcome is not None
+        data.reader.budget.left, scaling = left, None
+        if settings.calibrate_proba:
+            scaling = probability_scaling(problem, outcome, start)
+            outcome = replace(outcome, passes=max(outcome.passes, data.rows.passes))
 
         # 5. Report. If warnings are errors, the head is still untouched.
-        return _report(problem, outcome, start, monitor)
+        return _report(problem, outcome, start, scaling, monitor)
 
 
 def _warn_of_lost_classes(before: list[Any] | None, encoding: LabelEncoding) -> None:
@@ -115,7 +122,7 @@ def _with_empty_classes(
     return empty.put_back(weights), empty.put_back(bias, depth), None if gap is None else gap + share
 
 
-def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) -> Fitted:
+def _report(problem: Problem, outcome: Outcome, start: Start, scaling: Tensor | None, monitor: Monitor) -> Fitted:
     estimate, targets, group = outcome.estimate, problem.data.declared_targets, problem.data.rows.group
     weights = group.broadcast(estimate.weights)
     bias = group.gather(estimate.bias)[0]
@@ -125,7 +132,8 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
     gap, path = estimate.bound.gap if estimate.certified else None, start.search.path
     if problem.validation is not None and not path:
         with monitor.stage("validate"):
-            found = scorer_of(problem, []).score(problem.validation.logits([(weights, bias)]))[0]
+            scorer = scorer_of(problem, [])
+            found = scorer.score(scorer.gathered(problem.validation.logits([(weights, bias)])))[0]
         path = (Candidate(typical_l2(outcome.l2), found.score, found.loss, gap),)
     if estimate.warning is not None:
         warnings.warn(estimate.warning, ConvergenceWarning, stacklevel=_CALLER)
@@ -156,12 +164,11 @@ def _report(problem: Problem, outcome: Outcome, start: Start, monitor: Monitor) 
         path=path,
         plan=outcome.plan,
         tol=problem.settings.tol,
+        temperature=None if scaling is None else temperature_of(scaling, encoding),
     )
-    tensors = {**problem.model.tensors(weights), "bias": bias}
+    tensors = {**problem.model.tensors(weights), "bias": bias} | ({} if scaling is None else {"proba_scaling": scaling})
     stored = {
         name: send(value.to(problem.stored_dtype), weights.device).contiguous() for name, value in tensors.items()
     }
-    scale = next(iter(group.present(watch.scale.power)), None)
-    encoding = replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks, input_scale=scale)
-    sizes = {shape[-2:] for shapes in group.gather(set(watch.shapes)) for shape in shapes}
-    return Fitted(stored, replace(encoding, sizes_vary=len(sizes) > 1), report)
+    encoding = replace(encoding, pooling=problem.settings.pooling, hooks=problem.data.hooks)
+    return Fitted(stored, watch.described(encoding, group), report)

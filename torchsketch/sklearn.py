@@ -1,6 +1,7 @@
 """scikit-learn estimators on top of `SketchedLinearHead`. They need the `sklearn` extra."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,10 +12,12 @@ from torch import nn
 from torchsketch.backend.checks import one_of
 from torchsketch.backend.missing import unmasked
 from torchsketch.features.base import FeatureMap
+from torchsketch.incremental import check_incremental
 from torchsketch.inputs.arrays import is_array, is_sparse
 from torchsketch.inputs.batches import missing_entries
 from torchsketch.inputs.names import check_numeric_columns, column_names, in_column_order
 from torchsketch.losses import LOSSES, Loss, resolve_loss
+from torchsketch.planning.settings import Keywords, Settings
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -33,6 +36,24 @@ from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
 __all__ = ["SketchedClassifier", "SketchedRegressor"]
+
+
+class _NoPartialFit(ValueError, AttributeError):
+    """scikit-learn asks `hasattr` whether an estimator can go on, and a user who calls it needs the reason."""
+
+
+class _IfIncremental:
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+        if estimator is not None:
+            try:
+                settings = Settings(Keywords(**estimator._keywords()), estimator.bias, False)
+                check_incremental(settings, False, hasattr(estimator, "head_") and estimator.head_.sums is None)
+            except (TypeError, ValueError) as error:
+                raise _NoPartialFit(*error.args) from None
+        return self._method.__get__(estimator, owner)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -86,7 +107,8 @@ class _Sketched(BaseEstimator):
             X = unmasked(first.as_batch(in_column_order(X, None if self._names is None else list(self._names))))
             options = options | {"ensure_all_finite": "allow-nan"}
             if not reset:  # the length is no number of features
-                return check_array(_from_torch(X), allow_nd=True, ensure_all_finite="allow-nan")
+                X = check_array(_from_torch(X), allow_nd=True, ensure_all_finite="allow-nan")
+                return X if isinstance(y, str) else (X, np.asarray(_from_torch(y)))
         for name, part in (("X", X), ("y", y)):
             if isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part):
                 raise ValueError(f"{name} has masked cells, which are missing ones; fill them, or drop their rows")
@@ -115,26 +137,42 @@ class _Sketched(BaseEstimator):
             return np.r_[-coef, coef] / 2, np.r_[-intercept, intercept] / 2
         return coef, intercept
 
-    def _fit_head(self, X: Any, y: Any, sample_weight: Any, labels: list[Any] | None, options: dict[str, Any]) -> None:
+    def _keywords(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
+
+    def _new_head(self, labels: list[Any] | None) -> SketchedLinearHead:
         if (resolve_loss(self.loss).task == "regression") != (labels is None):
             raise ValueError(f"loss={self.loss!r} does not suit {type(self).__name__}")
-        keywords = {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
         head = SketchedLinearHead(
-            bias=self.bias, device=self.device, dtype=self.dtype, features=copy.deepcopy(self.features), **keywords
+            bias=self.bias,
+            device=self.device,
+            dtype=self.dtype,
+            features=copy.deepcopy(self.features),
+            **self._keywords(),
         )
+        head._labels = labels or ()
+        head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
+        return head
+
+    def _fit_more(self, X: Any, y: Any, sample_weight: Any, labels: list[Any] | None, options: dict[str, Any]) -> None:
+        head = self.head_ if hasattr(self, "head_") else self._new_head(labels)
+        head.l2, head.tol, head._labels = self.l2, self.tol, labels or ()
+        self._keep(head.partial_fit(X, y, sample_weight=_by_row(sample_weight, X), **options))
+
+    def _fit_head(self, X: Any, y: Any, sample_weight: Any, labels: list[Any] | None, options: dict[str, Any]) -> None:
+        head = self._new_head(labels)
         options = {"warm_start": self.warm_start} | options
         if options["warm_start"] and hasattr(self, "head_") and (self.head_.bias is not None) == self.bias:
             head._coding = self.head_._coding
             for name, old in zip(("weight", "bias"), self._rows_of_weights(), strict=True):
                 head._install(name, torch.tensor(old).to(head.weight))
-        head._labels = labels or ()
-        head._counts_weights = True  # scikit-learn reads a weight of 2 as a repeated row
-        if isinstance(sample_weight, int | float):
-            sample_weight = np.full(X.shape[0], sample_weight)
         validation = options.get("validation")
         if isinstance(validation, tuple | list) and is_array(validation[0]):  # the head sees no names
             options = options | {"validation": (self._checked(validation[0], reset=False), *validation[1:])}
-        self.head_: SketchedLinearHead = head.fit(X, y, sample_weight=sample_weight, **options)
+        self._keep(head.fit(X, y, sample_weight=_by_row(sample_weight, X), **options))
+
+    def _keep(self, head: SketchedLinearHead) -> None:
+        self.head_: SketchedLinearHead = head
         assert head.report is not None
         self.report_, self.l2_, self.n_iter_ = head.report, head.report.l2, head.report.rounds
         self.coef_ = _numpy(head.weight)
@@ -161,6 +199,10 @@ class _Sketched(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _by_row(sample_weight: Any, X: Any) -> Any:
+    return np.full(X.shape[0], sample_weight) if isinstance(sample_weight, int | float) else sample_weight
 
 
 def _steps(module: nn.Module | None) -> list[nn.Module | None]:
@@ -219,6 +261,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
     class_weight: ClassWeight = None
     ignore_index: int | None = None
     label_smoothing: float = 0.0
+    calibrate_proba: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **options: Any) -> Self:
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
@@ -227,6 +270,18 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         labels = np.unique(y) if y.ndim == 1 else np.arange(y.shape[1])
         labels = labels[[label != self.ignore_index for label in labels.tolist()]] if y.ndim == 1 else labels
         self._fit_head(X, _with_gaps(y, missing), sample_weight, labels.tolist(), options | {"groups": groups})
+        return self._with_classes(labels)
+
+    @_IfIncremental
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, **options: Any) -> Self:
+        """Add rows, with `loss="one_hot_squared"`. New classes may come in any call, so `classes` is optional."""
+        X, y, _ = self._checked_pair(X, y, sample_weight, None, reset=not hasattr(self, "head_"))
+        check_classification_targets(y)
+        labels = [label for part in (y, () if classes is None else classes) for label in np.unique(part).tolist()]
+        self._fit_more(X, y, sample_weight, [label for label in labels if label != self.ignore_index], options)
+        return self._with_classes(np.array(self.head_.classes, object if y.dtype == object else None))
+
+    def _with_classes(self, labels: np.ndarray) -> Self:
         self.classes_ = labels
         if len(self.coef_) == 2 and not self._is_multi_label():
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
@@ -245,7 +300,7 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         scores = self.decision_function(X)
         if self._is_multi_label():
             return (scores > 0).astype(int)
-        return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
+        return self.classes_.take(scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int), mode="clip")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy on the rows that are not ignored."""
@@ -260,14 +315,14 @@ class SketchedClassifier(ClassifierMixin, _Sketched):
         return super().score(X, y, sample_weight)
 
     def _has_probabilities(self) -> bool:
-        return resolve_loss(self.head_.loss if hasattr(self, "head_") else self.loss).has_probabilities
+        if hasattr(self, "head_"):
+            return self.head_._has_probabilities
+        return self.calibrate_proba or resolve_loss(self.loss).has_probabilities
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
         logits = self._logits(X)
-        return _numpy(
-            logits.sigmoid() if self._is_multi_label() else resolve_loss(self.head_.loss).probabilities(logits)
-        )
+        return _numpy(self.head_._probabilities(logits))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -289,6 +344,17 @@ class SketchedRegressor(RegressorMixin, _Sketched):
         """`options` go to the head's `fit`: `validation`, `cache`, `memory` and so on."""
         X, y, missing = self._checked_pair(X, y, sample_weight, groups, multi_output=True, y_numeric=True)
         self._fit_head(X, _with_gaps(y, missing), sample_weight, None, options | {"groups": groups})
+        return self._shaped_like(y)
+
+    @_IfIncremental
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Self:
+        """Add rows, with `loss="squared"`. `options` go to the head's `partial_fit`."""
+        is_first = not hasattr(self, "head_")
+        X, y, _ = self._checked_pair(X, y, sample_weight, None, reset=is_first, multi_output=True, y_numeric=True)
+        self._fit_more(X, y, sample_weight, None, options)
+        return self._shaped_like(y)
+
+    def _shaped_like(self, y: Any) -> Self:
         if y.ndim == 1:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self

@@ -1,63 +1,22 @@
 """The best linear probe of a frozen backbone, on a folder that holds train/ and test/ image folders."""
 
 import argparse
-import inspect
-import runpy
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
-import torchvision
-from torch import nn
 from torch.utils.data import DataLoader, Subset
-from torchvision import transforms
 
 import torchsketch
-
-IMAGENET = 224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-
-
-def torchvision_backbone(name, weights):
-    """Return the model without its last linear layer, and its weights' own preprocessing."""
-    chosen = None if weights == "none" else torchvision.models.get_model_weights(name)[weights]
-    model = torchvision.models.get_model(name, weights=chosen)
-    layers = [path for path, part in model.named_modules() if isinstance(part, nn.Linear)]
-    model.set_submodule(layers[-1] if layers else "classifier.1", nn.Identity())  # SqueezeNet ends in a convolution
-    return model, chosen and chosen.transforms()
-
-
-def hub_backbone(name):
-    """Return a model of Hugging Face's hub, and the side, mean and deviation of the images that it was trained on."""
-    if name.startswith("timm/"):
-        import timm
-
-        model = timm.create_model(name.removeprefix("timm/"), pretrained=True, num_classes=0)
-        config = timm.data.resolve_model_data_config(model)
-        return model, (config["input_size"][-1], config["mean"], config["std"])
-    from transformers import AutoImageProcessor, AutoModel
-
-    model, processor = AutoModel.from_pretrained(name), AutoImageProcessor.from_pretrained(name)
-    if "add_pooling_layer" in inspect.signature(type(model)).parameters:  # a classifier's file has no weights for it
-        model.register_forward_hook(lambda module, inputs, output: output.last_hidden_state[:, 0])
-    sizes = dict(getattr(processor, "crop_size", None) or processor.size)
-    return model, (sizes.get("height") or sizes["shortest_edge"], processor.image_mean, processor.image_std)
+from torchsketch.backbones.pretrained import named_backbone
 
 
 def backbone_and_preprocessing(args):
-    preprocessing, (size, mean, std), resampling = None, IMAGENET, transforms.InterpolationMode.BILINEAR
-    if ":" in args.backbone:
-        file, function = args.backbone.rsplit(":", 1)
-        model = runpy.run_path(file)[function]()
-    elif "/" in args.backbone:
-        (model, (size, mean, std)), resampling = hub_backbone(args.backbone), transforms.InterpolationMode.BICUBIC
-    else:
-        model, preprocessing = torchvision_backbone(args.backbone, args.weights)
-    if args.size or not preprocessing:
-        size, normalize = args.size or size, transforms.Normalize(args.mean or mean, args.std or std)
-        steps = [transforms.Resize(size, resampling), transforms.CenterCrop(size), normalize]
-        preprocessing = transforms.Compose(steps)
-    return model.to(args.device).eval(), preprocessing
+    model, preprocessing = named_backbone(args.backbone, args.weights, args.size)
+    preprocessing = replace(preprocessing, mean=args.mean or preprocessing.mean, std=args.std or preprocessing.std)
+    return model.to(args.device), preprocessing
 
 
 def loader(args, part, preprocessing):
@@ -82,7 +41,7 @@ def main(arguments=None):
     )
     parser.add_argument("--weights", default="DEFAULT", help="the torchvision weights' name, or none")
     parser.add_argument("--size", type=int, help="image side; default: that of the weights, or 224")
-    parser.add_argument("--mean", type=float, nargs=3, help="default: that of a hub's model, or ImageNet's")
+    parser.add_argument("--mean", type=float, nargs=3, help="default: that of the weights, or ImageNet's")
     parser.add_argument("--std", type=float, nargs=3, help="likewise")
     parser.add_argument("--l2", type=float, help="default: chosen on held-out rows")
     parser.add_argument("--every", type=int, default=1, help="use only every so many images")
@@ -109,5 +68,5 @@ def main(arguments=None):
 if __name__ == "__main__":
     try:
         main()
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         sys.exit(f"linear_probe.py: error: {error}")

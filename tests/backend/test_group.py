@@ -65,6 +65,10 @@ def test_the_samplers_padding_counts_once(run, name):
     assert_certified(agreed(run[name]), X[:100], Y[:100])
 
 
+def test_partial_fit_adds_the_rows_of_all_ranks(run):
+    assert_certified(agreed(run["steps"]), X, Y)
+
+
 def test_the_other_routes_work_across_ranks(run):
     assert [agreed(run[name]).report.plan.route for name in ("direct", "sparse")] == ["direct", "sparse"]
     assert_certified(agreed(run["sparse"]), torch.nn.functional.pad(X, (0, 300)), Y, standard_optimum("cross_entropy"))

@@ -39,7 +39,7 @@ def test_checkpoint_version_two_still_resumes(tmp_path):
     assert report.history[0].l2 == 0.1 and [entry.l2 for entry in report.path] == [10, 1, 0.1]
 
 
-@pytest.mark.parametrize("version", [4, 5, 6])
+@pytest.mark.parametrize("version", [4, 5, 6, 7])
 def test_a_finished_search_is_not_repeated(version, tmp_path):
     report = resume_fixture(f"checkpoint-v{version}.pt", tmp_path, l2="auto")
     assert report.rounds == 1 and len(report.path) > 3

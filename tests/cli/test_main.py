@@ -20,7 +20,7 @@ def test_the_default_runs_offline(run):
 def test_train_save_evaluate_predict_on_an_image_folder(run, pictures):
     assert run("train pictures --filters 8 --save head.pt --json")["test_error"] == 0
     assert torchsketch.load("head.pt").classes == ["007", "=stripes"]
-    assert run("evaluate head.pt pictures --json") == {"n_samples": 24, "accuracy": 1, "error": 0}
+    assert run("evaluate head.pt pictures --json").items() >= {"n_samples": 24, "accuracy": 1, "error": 0}.items()
     assert run("predict head.pt pictures/test/=stripes/2.png --json")["predictions"] == ["=stripes"]
     run("predict head.pt pictures/test --output out.csv --probabilities")
     lines = (pictures.parent / "out.csv").read_text().splitlines()

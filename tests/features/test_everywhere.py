@@ -1,4 +1,4 @@
-"""The maps for images and series do all that a head promises: files, clones, exports, caches and devices."""
+"""The ReLU, image and series maps do all that a head promises: files, clones, exports, caches and devices."""
 
 import copy
 import pickle
@@ -11,7 +11,13 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch
-from torchsketch import ConvKernelFeatures, RandomFourierFeatures, SketchedLinearHead, TimeSeriesFeatures
+from torchsketch import (
+    ConvKernelFeatures,
+    RandomFourierFeatures,
+    RandomReLUFeatures,
+    SketchedLinearHead,
+    TimeSeriesFeatures,
+)
 from torchsketch.sklearn import SketchedClassifier
 
 Y = torch.arange(60) % 3
@@ -23,6 +29,7 @@ CASES = {
         .flatten(2)
         .masked_fill(torch.arange(99) > 40 + torch.arange(60).view(-1, 1, 1), torch.nan),
     ),
+    "relu": (lambda seed=0: RandomReLUFeatures(198, 200, seed), NOISE * (1 + Y.view(-1, 1, 1, 1))),
     "images": (
         lambda seed=0: ConvKernelFeatures(2, 6, pool_size=1, mirror=True, seed=seed),
         NOISE * (1 + Y.view(-1, 1, 1, 1)),

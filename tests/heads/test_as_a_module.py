@@ -62,6 +62,13 @@ def test_model_file_version_four_gives_the_logits_that_it_was_saved_with():
         )
 
 
+def test_model_file_version_five_keeps_its_probabilities_and_its_sums():
+    x, probabilities, logits = torch.load(TESTS / "fixtures" / "expected-v5.pt").values()
+    calibrated, begun = (torchsketch.load(TESTS / "fixtures" / f"{name}-v5.pt") for name in ("calibrated", "sums"))
+    torch.testing.assert_close(calibrated.predict_proba(x), probabilities, atol=1e-4, rtol=0)
+    torch.testing.assert_close(begun.partial_fit(x[20:], torch.arange(20, 40) % 3)(x), logits, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_a_map_keeps_its_precision_in_a_half_precision_head(dtype):
     x, y = X[:, :3], X[:, 0].sin()

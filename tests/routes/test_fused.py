@@ -239,8 +239,7 @@ def test_a_batch_of_a_wider_type_is_not_rounded():
 
 @pytest.mark.parametrize("keywords", [{}, {"label_smoothing": 0.1}, {"loss": "logistic"}, {"l2": [10.0, 1.0]}])
 def test_the_peak_is_within_the_plan_and_far_below_the_logits(keywords, monkeypatch):
-    monkeypatch.setattr("torchsketch.selection.splits.MOST_HELD_ROWS", 2000)
-    monkeypatch.setattr("torchsketch.routes.fused.MOST_HELD_ROWS", 2000)
+    monkeypatch.setattr("torchsketch.fitting.describe.MOST_HELD_ROWS", 2000)
     x, y = many_classes(40_000, 8, 250)
     with Peak(x) as peak:
         plan = fused(x, y, **{"l2": 1.0, "tol": 0.03} | keywords).report.plan

@@ -29,6 +29,7 @@ class Stream(IntEnum):
     NYSTROM = 104
     CONV_KERNEL = 105
     SERIES = 106
+    RELU = 107
 
 
 def _mix(*keys: int) -> int:

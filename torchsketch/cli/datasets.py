@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from torchsketch.backbones.pretrained import Pretrained
 from torchsketch.cli.readers import pictures, table_files
 from torchsketch.cli.readers.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
 from torchsketch.cli.readers.columns import Encoding
@@ -47,6 +48,7 @@ class Split:
     groups: Any = None
     remarks: Sequence[str] = ()  # on that, for the user
     sample_weight: Any = None
+    backbone: Pretrained | None = None  # that its images are prepared for
     is_series: bool = False  # whether the file says that it holds series
 
     @property
@@ -59,7 +61,7 @@ class Split:
         if not isinstance(self.data, Dataset):
             return self.data
         workers = min(torch.get_num_threads(), _MOST_WORKERS, self.count // _IMAGES_A_WORKER)
-        return DataLoader(self.data, batch_size=256, num_workers=workers)
+        return DataLoader(self.data, batch_size=min(256, (1 << 23) // math.prod(self.shape) + 1), num_workers=workers)
 
     def shard(self, rank: int, ranks: int) -> "Split":
         start, stop = self.count * rank // ranks, self.count * (rank + 1) // ranks
@@ -107,13 +109,17 @@ class Wanted:
     ignore_index: int | None = None
     side: int | None = None
     conventions: float = math.inf  # the version of a checkpoint, whose release's way of reading pictures is kept
+    backbone: Pretrained | None = None
     columns: Columns = field(default_factory=Columns)
     notes: dict[str, Any] = field(default_factory=dict)
 
 
 def _folder(path: Path, part: str, wanted: Wanted) -> Split:
     folder = (ImageFolder if wanted.labelled else UnlabelledImages)(path, part if split_folders(path) else None)
-    remarks = []
+    remarks, backbone = [], wanted.backbone
+    if backbone is not None:
+        folder.transform, side = backbone.preprocessing, backbone.preprocessing.crop
+        return Split(folder, None, (3, side, side), paths=folder.paths, backbone=backbone)
     if shape := wanted.notes.get("image_shape"):
         pixels = Pixels(**wanted.notes.get("pixels", {"bands": shape[0], "size": shape[1:]}))
     else:
@@ -197,7 +203,10 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
     path, labels = Path(name), wanted.labels
     if name not in NAMED and not path.exists():
         raise FileNotFoundError(f"{name} is not a file, a folder or one of {', '.join(NAMED)}")
-    if name in NAMED or path.is_dir() or path.suffix.lower() in pictures.SUFFIXES:
+    are_pictures = name not in NAMED and (path.is_dir() or path.suffix.lower() in pictures.SUFFIXES)
+    if wanted.backbone is not None and not are_pictures:
+        raise ValueError(f"a backbone takes a folder of images, and {name} is not one")
+    if name in NAMED or are_pictures:
         if labels is not None:
             raise ValueError(f"a labels file goes with a file of features; {name} has labels of its own")
         if name in NAMED:

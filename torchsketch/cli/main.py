@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any, NoReturn
 
 from torchsketch import __version__
-from torchsketch.cli import check, predict, race, train
+from torchsketch.cli import check, evaluate, predict, race, train
 
 _COMMANDS = {
     "train": ("fit a head, and report its test error", train.configure, train.run),
     "predict": ("write a saved model's predictions as CSV or JSON", predict.configure_predict, predict.predict),
-    "evaluate": ("score a saved model on labelled data", predict.configure_evaluate, predict.evaluate),
+    "evaluate": ("score a saved model on labelled data", evaluate.configure, evaluate.run),
     "race": ("race the head against L-BFGS, SGD, Adam and SVRG on your data", race.configure, race.run),
     "check": ("hold a GPU against the CPU, race the baselines on it, and write a report", check.configure, check.run),
 }
@@ -27,7 +27,9 @@ _ADVICE: dict[str, Any] = {
     r"pass validation=, or |, or give them a sample_weight of 0": "",
     r"share the rows among ranks": "share the rows among processes with torchrun",
     r"mend them, drop them": "mend them or drop them",
-    r"(set )?\b(standardize|l2_per_output)=True": lambda match: "pass " * bool(match[1]) + _option(match[2]),
+    r"(set )?\b(standardize|l2_per_output|calibrate_proba)=True": lambda match: (
+        "pass " * bool(match[1]) + _option(match[2])
+    ),
     r"\b(cache|gamma|loss|metric|missing_targets|recovery|solver)='?(\w+)'?": lambda match: (
         f"{_option(match[1])} {match[2]}"
     ),

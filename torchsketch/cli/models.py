@@ -2,9 +2,11 @@
 
 import argparse
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchsketch.cli.datasets import Split, looks_like_images
 from torchsketch.features.base import FeatureMap
@@ -12,6 +14,7 @@ from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
+from torchsketch.features.relu import RandomReLUFeatures
 from torchsketch.features.row_map import RowMap
 from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.heads.base import KEYWORDS, BaseHead
@@ -36,7 +39,7 @@ def features_of(args: argparse.Namespace, train: Split, conventions: float = mat
         return "series"
     if not train.is_images and conventions >= 7 and not args.kernel and looks_like_images(train):
         return "none" if args.gamma is not None or args.structure else "conv-kernel"
-    if args.kernel or not train.is_images:
+    if args.kernel or args.backbone or not train.is_images:
         return "none"
     if min(train.shape[1:]) < 8:
         return "fourier"
@@ -51,14 +54,16 @@ def _feature_map(kind: str, args: argparse.Namespace, train: Split) -> FeatureMa
         width = min(4096, train.count) if args.width is None else args.width
         gamma = args.gamma or "learned"
         return NystromFeatures(inputs, width, kernel=args.kernel or "auto", gamma=gamma, seed=args.seed)
+    width = min(10_000, 2 * train.count) if args.width is None else args.width
     if kind == "fourier":
-        width = min(10_000, 2 * train.count) if args.width is None else args.width
         kernel, structure = args.kernel if args.kernel in MATERN else "gaussian", args.structure or "dense"
         return RandomFourierFeatures(
             inputs, width, args.gamma or "scale", args.seed, structure=structure, kernel=kernel
         )
     if args.gamma not in (None, "scale") and not isinstance(args.gamma, float) and not args.kernel:
         raise ValueError("--gamma goes with --features nystrom, --features fourier or --kernel")
+    if kind == "relu":
+        return RandomReLUFeatures(inputs, width, args.seed)
     keywords = {"seed": args.seed} | ({} if args.filters is None else {"filters": args.filters})
     channels, sides = train.shape[0] if len(train.shape) == 3 else 1, train.shape[-2:]
     if kind == "series":
@@ -70,9 +75,14 @@ def _feature_map(kind: str, args: argparse.Namespace, train: Split) -> FeatureMa
 
 
 def build_head(args: argparse.Namespace, train: Split, device: torch.device, conventions: float = math.inf) -> BaseHead:
-    features = _feature_map(features_of(args, train, conventions), args, train)
+    kind, backbone = features_of(args, train, conventions), train.backbone
+    if backbone is not None and kind != "none":
+        with torch.no_grad():
+            train = replace(train, shape=tuple(backbone(torch.zeros(2, *train.shape)).shape[1:]))
+    features = _feature_map(kind, args, train)
+    whole = features if backbone is None else backbone if features is None else nn.Sequential(backbone, features)
     keywords: dict[str, Any] = {name: getattr(args, name) for name in (*KEYWORDS, "bias") if hasattr(args, name)}
-    keywords |= {"features": features, "device": device}
+    keywords |= {"features": whole, "device": device}
     is_the_maps = isinstance(features, NystromFeatures) or (isinstance(features, RowMap) and args.kernel in MATERN)
     if not args.kernel or is_the_maps:
         return SketchedLinearHead(**keywords)

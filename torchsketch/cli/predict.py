@@ -1,4 +1,4 @@
-"""`torchsketch predict` and `torchsketch evaluate`."""
+"""`torchsketch predict`, and opening a model with its data."""
 
 import argparse
 import csv
@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchsketch.backbones.pretrained import Pretrained
 from torchsketch.backend.files import atomic_write
 from torchsketch.cli.datasets import Split, Wanted, as_images, like_training, open_split
 from torchsketch.cli.options import add_data_options, device_of
@@ -22,25 +23,31 @@ from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
 
 
-def configure_evaluate(parser: argparse.ArgumentParser) -> None:
+def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a file written by train --save")
     parser.add_argument("data", help="as for train; its test part is used, if it has one")
+    parser.add_argument("--backbone", metavar="FILE.py:FUNCTION", help="if the model was trained with one of your own")
     add_data_options(parser)
 
 
 def configure_predict(parser: argparse.ArgumentParser) -> None:
-    configure_evaluate(parser)
+    add_model_options(parser)
     parser.add_argument("--output", type=Path, help="write to this file instead of the terminal")
     parser.add_argument("--probabilities", action="store_true", help="add each class's probability")
 
 
-def _open(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
-    head, notes = read_model(args.model, {})
+def open_model(args: argparse.Namespace, labelled: bool) -> tuple[BaseHead, Split]:
+    head, notes = read_model(args.model, {}, args.backbone)
+    backbone = next((part for part in head.modules() if isinstance(part, Pretrained)), None)
+    if args.backbone and (backbone is None or ":" not in backbone.name):
+        raise ValueError(f"{args.model} was trained without a backbone of your own; leave out --backbone")
     encoding, skips = head._fitted_encoding(), head.missing_targets == "ignore"
     columns = Columns(target=args.target, skips_unlabelled=skips, header=args.header, delimiter=args.delimiter)
     columns = replace(columns, series=isinstance(head.features, TimeSeriesFeatures))
     notes = {"columns": encoding.input_names, "width": encoding.row_shape and math.prod(encoding.row_shape)} | notes
-    wanted = Wanted(labelled=labelled, labels=args.labels, numeric=head.classes is None, columns=columns)
+    wanted = Wanted(
+        labelled=labelled, labels=args.labels, numeric=head.classes is None, backbone=backbone, columns=columns
+    )
     split = open_split(args.data, args.data_dir, "test", like_training(notes, wanted))
     if isinstance(head.features, ConvKernelFeatures | RandomConvFeatures):
         split = as_images(split, head.features.in_channels)
@@ -61,16 +68,6 @@ def scores(head: BaseHead, split: Split) -> dict[str, float]:
     split = with_known_labels(head, split)
     score = head.score(split.batches, split.y, sample_weight=split.sample_weight)
     return {"r2": score} if head.classes is None else {"accuracy": score, "error": 1 - score}
-
-
-def evaluate(args: argparse.Namespace) -> None:
-    head, split = _open(args, labelled=True)
-    found = scores(head, split)
-    if args.json:
-        print(json.dumps({"n_samples": split.count, **found}))
-    else:
-        text = "R² {r2:.4f}" if "r2" in found else "accuracy {accuracy:.2%}, error {error:.2%}"
-        print(f"{text.format(**found)} on {split.count:,} rows")
 
 
 def _as_csv(result: dict[str, Any]) -> str:
@@ -96,7 +93,7 @@ def _inert(cell: Any) -> Any:
 
 
 def predict(args: argparse.Namespace) -> None:
-    head, split = _open(args, labelled=False)
+    head, split = open_model(args, labelled=False)
     result: dict[str, Any] = {"predictions": head.predict(split.batches).tolist()}
     if split.paths is not None:
         result["paths"] = [str(path) for path in split.paths]

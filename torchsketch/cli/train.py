@@ -15,6 +15,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchsketch.backbones.pretrained import Pretrained, named_backbone
 from torchsketch.backend.group import Group
 from torchsketch.checkpoints.file import open_checkpoint
 from torchsketch.cli.datasets import Split, Wanted, as_images, has_test_split, like_training, open_split
@@ -69,15 +70,17 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="COLUMN", help="a column, or an array, of ids whose rows are held out together")
     add("--image-size", type=int, help="resize a folder's images to this side")
     add = parser.add_argument_group("features").add_argument
+    add("--backbone", metavar="NAME", help="a torchvision model, a name on Hugging Face's hub, or FILE.py:FUNCTION")
+    add("--weights", default="DEFAULT", help="the name of a torchvision backbone's weights, or none")
     add(
         "--features",
-        choices=("fourier", "nystrom", "conv-kernel", "conv", "series", "none"),
+        choices=("fourier", "relu", "nystrom", "conv-kernel", "conv", "series", "none"),
         help="default: conv-kernel for images, series for .ts files, and none for other files and for kernels",
     )
     add(
         "--width",
         type=int,
-        help="of the map (default: for Fourier 10,000 or twice the rows, for Nyström 4,096 or the rows)",
+        help="of the map (default: for Fourier and ReLU 10,000 or twice the rows, for Nyström 4,096 or the rows)",
     )
     add("--structure", choices=("dense", "hadamard"), help="of the Fourier frequencies (default: dense)")
     add(
@@ -109,6 +112,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="what a NaN target does (default: raise)",
     )
+    add("--calibrate-proba", action="store_true", help="fit the probabilities to held-out rows, for any loss on labels")
     add("--no-bias", dest="bias", action="store_false", help="fit no bias")
     add("--standardize", action="store_true", help="scale each feature to unit variance")
     add("--class-weight", choices=("balanced",), help="give every class the same total weight")
@@ -180,7 +184,11 @@ def open_splits(args: argparse.Namespace, conventions: float = math.inf) -> tupl
         delimiter=args.delimiter,
         series=args.features == "series",
     )
+    if args.backbone and args.features in (*IMAGE_MAPS, "series"):
+        raise ValueError("after a --backbone, choose --features from none, relu, fourier and nystrom")
     wanted = Wanted(
+        backbone=args.backbone
+        and Pretrained(args.backbone, *named_backbone(args.backbone, args.weights, args.image_size)),
         labels=args.labels,
         numeric=numeric,
         ignore_index=args.ignore_index,

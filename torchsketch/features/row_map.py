@@ -1,4 +1,4 @@
-"""What the maps of a radial kernel on flat rows share: their sizes, and γ."""
+"""What the maps on flat rows share: their sizes, and for a radial kernel γ."""
 
 import math
 from typing import Any
@@ -15,7 +15,25 @@ from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_
 from torchsketch.kernels.targets import CalibrationTargets
 
 
-class RowMap(FeatureMap):
+class FlatMap(FeatureMap):
+    in_features: int
+
+    def _flat(self, inputs: Tensor) -> Tensor:
+        """Return the rows (n, d) in the map's type, or in float64 if that would round them."""
+        if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:
+            raise ValueError(
+                f"{type(self).__name__} takes {self.in_features} values a row, "
+                f"but the batch has shape {tuple(inputs.shape)}"
+            )
+        is_finer = inputs.dtype in FINER
+        return inputs.flatten(1).to(accumulation_dtype(inputs.device) if is_finer else self.centre.dtype)
+
+    def _centred(self, inputs: Tensor) -> Tensor:
+        """Take the centre off before rounding the rows, so that an offset such as a Unix time costs no digits."""
+        return (self._flat(inputs) - self.centre).to(self.centre.dtype)
+
+
+class RowMap(FlatMap):
     gamma: Tensor  # one value, or one for each column
 
     def __init__(
@@ -36,20 +54,6 @@ class RowMap(FeatureMap):
     @property
     def needs(self) -> Needs:
         return Needs(LEARNING_ROWS, targets=True, outliers=True, all_rows=True) if self.learns else Needs()
-
-    def _flat(self, inputs: Tensor) -> Tensor:
-        """Return the rows (n, d) in the map's type, or in float64 if that would round them."""
-        if inputs.ndim < 2 or math.prod(inputs.shape[1:]) != self.in_features:
-            raise ValueError(
-                f"{type(self).__name__} takes {self.in_features} values a row, "
-                f"but the batch has shape {tuple(inputs.shape)}"
-            )
-        is_finer = inputs.dtype in FINER
-        return inputs.flatten(1).to(accumulation_dtype(inputs.device) if is_finer else self.centre.dtype)
-
-    def _centred(self, inputs: Tensor) -> Tensor:
-        """Take the centre off before rounding the rows, so that an offset such as a Unix time costs no digits."""
-        return (self._flat(inputs) - self.centre).to(self.centre.dtype)
 
     def _choose_gamma(self, sample: Tensor, sample_targets: CalibrationTargets | None) -> str:
         """Set the centre and any γ that was not given. Return the kernel, which learning may have chosen."""

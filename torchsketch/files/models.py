@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torchsketch.backbones.adapters import place_module, unwrapped
+from torchsketch.backbones.pretrained import Pretrained
 from torchsketch.backend.files import PathLike, check_format, read_tensors, write_tensors
 from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.features.base import BUILT_IN
@@ -38,6 +39,8 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Mapping) or hasattr(value, "iloc"):  # or a series
         return {"type": "mapping", "items": _describe(list(value.items()))}
     name = type(value).__name__
+    if type(value) is Pretrained:
+        return {"type": name, "settings": value.description()}
     if type(value) is nn.Sequential:
         parts = [[key, _describe(part)] for key, part in value._modules.items()]
         return _FOREIGN if any(part == _FOREIGN for _, part in parts) else {"type": name, "parts": parts}
@@ -49,15 +52,17 @@ def _describe(value: Any) -> Any:
     return _FOREIGN
 
 
-def _build(value: Any) -> Any:
+def _build(value: Any, backbone: str | None = None) -> Any:
     if not isinstance(value, dict):
         return value
     if value["type"] == "mapping":
         return dict(value["items"])
+    if value["type"] == "Pretrained":
+        return Pretrained.described(value["settings"], backbone)
     if value["type"] == "Sequential":
         whole = nn.Sequential()
         for key, part in value["parts"]:
-            whole.add_module(key, _build(part))
+            whole.add_module(key, _build(part, backbone))
         return whole
     return {**_OBJECTS, **_LAYERS, **BUILT_IN}[value["type"]](
         **{key: _build(item) for key, item in value["settings"].items()}
@@ -87,23 +92,29 @@ def write_model(head: BaseHead, path: PathLike | IO[bytes], notes: dict[str, Any
     write_tensors({"format": _KIND, "version": _VERSION, **content, "notes": notes}, path)
 
 
-def read_model(path: PathLike | IO[bytes], supplied: dict[str, Any]) -> tuple[BaseHead, dict[str, Any]]:
-    """Return the head, on the host, and the notes of whoever wrote it."""
+def read_model(
+    path: PathLike | IO[bytes], supplied: dict[str, Any], backbone: str | None = None
+) -> tuple[BaseHead, dict[str, Any]]:
+    """Return the head, on the host, and the notes of whoever wrote it. The user may name its `backbone` again."""
     content = read_tensors(path)
     if isinstance(content, dict) and "_extra_state" in content:
         raise ValueError(f"{path} is a state dict, not a {_KIND}; build the head and call load_state_dict")
     check_format(content, _KIND, _VERSION, path)
     with torch.device("cpu"):
-        return _rebuilt(content, supplied, path)
+        return _rebuilt(content, supplied, backbone, path)
 
 
-def _rebuilt(content: dict[str, Any], supplied: dict[str, Any], path: object) -> tuple[BaseHead, dict[str, Any]]:
+def _rebuilt(
+    content: dict[str, Any], supplied: dict[str, Any], backbone: str | None, path: object
+) -> tuple[BaseHead, dict[str, Any]]:
     try:
         described, state = {"ignore_index": None} | content["settings"], content["state"]  # as in version 1
         for name, value in described.items():
             if value == _FOREIGN and name not in supplied:
                 raise ValueError(f"{path} was saved with {name} of your own; pass the same to load, as {name}=")
-        settings = {name: _build(value) for name, value in described.items() if name not in supplied} | supplied
+        settings = {
+            name: _build(value, backbone) for name, value in described.items() if name not in supplied
+        } | supplied
         if settings["features"] is not None and "features" not in supplied:
             saved = (
                 value for name, value in state.items() if name.startswith("features.") and value.is_floating_point()

@@ -54,14 +54,9 @@ class TrainingData:
         """Return this rank's generator for one purpose."""
         return Random(self.settings.seed, stream, self.rows.group.rank + 1, device=self.rows.device)
 
-    def weights_of(self, rows: slice) -> Tensor:
-        """Return the sample weights of rows that the first pass has reached, as given, on the host."""
-        given = self.source.between(self.source.sample_weight, rows)
-        return torch.cat(given) if given else torch.ones(rows.stop - rows.start, dtype=torch.float64)
-
     def measure_in_first_pass(self) -> None:
         sums = self.sums = MomentSums(self.rows.n_columns, self.rows.dtype, self.rows.device, self.settings.standardize)
-        self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.weights_of(rows)))
+        self.rows.observers.append(lambda rows, raw, block: sums.add(block, self.source.weights_of(rows)))
 
     def hash_in_first_pass(self) -> None:
         self.rows.observers.append(lambda rows, raw, block: self.hashes.append(row_hashes(raw)))

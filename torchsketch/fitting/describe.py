@@ -19,7 +19,7 @@ from torchsketch.fitting.linear import LinearModel, linear_model
 from torchsketch.fitting.model import Model
 from torchsketch.fitting.problem import Problem, hardest_l2
 from torchsketch.fitting.validation import open_validation
-from torchsketch.planning.plan import Shape, fold_count
+from torchsketch.planning.plan import MOST_HELD_ROWS, Shape, fold_count
 from torchsketch.planning.precision import rounding_matters
 from torchsketch.planning.settings import FitOptions, HeadSpec
 
@@ -61,6 +61,7 @@ def shape_of(data: TrainingData, head: HeadSpec, options: FitOptions) -> Shape:
         entries=max(rows.group.gather(store.entries)),
         checkpointed=options.checkpoint is not None,
         allows_leave_one_out=rows.group.size == 1 and not (data.source.repeats_items or grouped),
+        most_held_rows=MOST_HELD_ROWS,
         kernel=head.kernel is not None,
         quadratic=settings.loss.quadratic and not (data.lacks_targets if labelled else settings.allows_missing),
         traits=traits(rows.device),

@@ -46,7 +46,7 @@ def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[P
         assert isinstance(which, slice)
         values, sample_weight = (
             recorded_targets(data.source, which),
-            send(data.weights_of(which).to(sum_dtype), rows.device),
+            send(data.source.weights_of(which).to(sum_dtype), rows.device),
         )
         if task == "one_hot" and values.ndim == 1:
             sums.add_labelled(block, values, sample_weight)

@@ -4,7 +4,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,8 @@ from torchsketch.inputs.loaders import open_source
 from torchsketch.inputs.names import check_same_rows
 from torchsketch.inputs.positions import Positions
 from torchsketch.inputs.recorded import read_targets
+from torchsketch.inputs.sources import Source
+from torchsketch.inputs.targets import LabelEncoding
 from torchsketch.planning.settings import FitOptions, HeadSpec, Settings
 
 
@@ -47,14 +49,25 @@ def _check_ranks_agree(features: nn.Module | None, settings: Settings, group: Gr
             raise ValueError(f"ranks 0 and {rank} differ in {', '.join(unlike)}; build the same head on every rank")
 
 
+class OpenInputs(NamedTuple):
+    source: Source
+    features: Frozen | None
+    groups: Tensor | None  # a key for each input
+    budget: Budget
+    watch: InputWatch
+
+
 @contextmanager
-def open_data(
-    head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor
-) -> Iterator[TrainingData]:
-    """Calibrate the feature map and read the first block. If the body fails, the calibration is undone."""
-    dtype = working_dtype(head.dtype, head.device)
-    linear = head.kernel is None
-    axis = settings.feature_axis
+def open_inputs(
+    head: HeadSpec,
+    settings: Settings,
+    options: FitOptions,
+    group: Group,
+    monitor: Monitor,
+    known: LabelEncoding | None = None,
+) -> Iterator[OpenInputs]:
+    """Open the source, with any `known` columns, and calibrate the map. If the body fails, that is undone."""
+    dtype, axis = working_dtype(head.dtype, head.device), settings.feature_axis
     if head.features is None and settings.pooling not in ("auto", "output"):
         raise ValueError("pooling applies to what features returns; pass features=, or pool the inputs yourself")
     frozen = None
@@ -77,16 +90,31 @@ def open_data(
         first_map=None if frozen is None else frozen.first_map,
         positions=positions,
         seed=settings.seed,
+        input_names=known.input_names if known else None,
+        target_names=known.target_names if known else None,
     )
     neighbours = group.gather(platform.node()).count(platform.node())
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
     room = None if head.legacy_sample else limits_of(budget, group).device / BYTES_AN_ENTRY
-    draw, watch = partial(calibration_sample, source, groups, settings, group, monitor, room), InputWatch(features)
+    draw, watch = (
+        partial(calibration_sample, source, groups, settings, group, monitor, room),
+        InputWatch(features, goes_on=known is not None),
+    )
     with calibrated(features, draw, group, head.calibrate, room):
         if group.size > 1:
             _check_ranks_agree(head.features, settings, group)
+        yield OpenInputs(source, features, groups, budget, watch)
+
+
+@contextmanager
+def open_data(
+    head: HeadSpec, settings: Settings, options: FitOptions, group: Group, monitor: Monitor
+) -> Iterator[TrainingData]:
+    """Open the inputs, and read the first block."""
+    dtype, linear = working_dtype(head.dtype, head.device), head.kernel is None
+    with open_inputs(head, settings, options, group, monitor) as (source, features, groups, budget, watch):
         reader = RowReader(
             features=features,
             budget=budget,
@@ -119,7 +147,7 @@ def open_data(
         rows.observers.append(lambda rows, raw, block: watch.add(raw))
         if not linear or settings.standardize or settings.l2 in (None, "auto"):
             data.measure_in_first_pass()
-        if settings.chooses_l2 and options.validation is None and groups is None:
+        if (settings.chooses_l2 or settings.calibrate_proba) and options.validation is None and groups is None:
             data.hash_in_first_pass()
         if data.labelled_early:
             _ = data.targets

@@ -1,6 +1,7 @@
 """What the first pass notes of the inputs, and the warnings for inputs that do not suit the feature map."""
 
 from collections import Counter
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.matching import row_hashes
 from torchsketch.inputs.scale import InputScale
-from torchsketch.inputs.targets import Targets
+from torchsketch.inputs.targets import LabelEncoding, Targets
 from torchsketch.stream.rows import Rows
 
 _SAME_DATA = 0.25  # the share of a calibrating fit's noted rows that a later fit must have too
@@ -40,12 +41,12 @@ def _explained(values: Tensor, truth: Tensor) -> float:
 
 
 class InputWatch:
-    """Make it before the maps are calibrated, and `add` each block of inputs."""
+    """Make it before the maps are calibrated, and `add` each block of inputs. A fit that `goes_on` expects new rows."""
 
-    def __init__(self, frozen: Frozen | None) -> None:
+    def __init__(self, frozen: Frozen | None, goes_on: bool) -> None:
         maps, self.first_map = (frozen.maps, frozen.first_map) if frozen else ([], None)
         self._fresh = [part for part in maps if not part.calibrated]
-        self._inherited = [part for part in maps if part.calibrated and part.origin.any()]
+        self._inherited = [part for part in maps if not goes_on and part.calibrated and part.origin.any()]
         self.scale = InputScale(self.first_map)
         self.shapes: Counter[tuple[int, ...]] = Counter()
         self._hashes: list[Tensor] = []
@@ -81,6 +82,12 @@ class InputWatch:
         if not any(rows.group.gather(_explained(means, targets.truth[some]) > _OF_BRIGHTNESS)):
             return False
         return all(rows.group.gather(_explained(rows.take(some), targets.truth[some]) < _OF_FEATURES))
+
+    def described(self, encoding: LabelEncoding, group: Group, earlier: LabelEncoding | None = None) -> LabelEncoding:
+        """Return the encoding with the scale and the sizes of the inputs, and of any `earlier` ones."""
+        shapes = set().union(*group.gather(set(self.shapes)), [tuple(earlier.row_shape or ())] if earlier else [])
+        sizes_vary = len({shape[-2:] for shape in shapes}) > 1 or bool(earlier and earlier.sizes_vary)
+        return replace(encoding, input_scale=next(iter(group.present(self.scale.power)), None), sizes_vary=sizes_vary)
 
     def advice(self, targets: Targets, rows: Rows) -> list[str]:
         advice, group, is_one_shot = [], rows.group, rows.computed.source.one_shot

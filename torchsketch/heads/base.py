@@ -1,7 +1,7 @@
 """A head's keywords, and `fit`."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Self, TypeVar
 
 import torch
@@ -10,11 +10,12 @@ from torch import nn
 from torchsketch.backbones.adapters import module_device, place_module
 from torchsketch.backend.files import PathLike
 from torchsketch.backend.memory import Memory
-from torchsketch.fit import fit
+from torchsketch.fit import Fitted, fit
 from torchsketch.heads.prediction import PredictingHead
+from torchsketch.incremental import fit_more
 from torchsketch.inputs.batches import Unpack
 from torchsketch.kernels.kernel import Kernel
-from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Metric, Settings
+from torchsketch.planning.settings import L2, FitOptions, HeadSpec, Keywords, Metric, Settings
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 Device = torch.device | str | int | None
@@ -29,9 +30,12 @@ def picked(kind: type[Fields], arguments: dict[str, Any]) -> Fields:
 class BaseHead(PredictingHead):
     """What both heads share."""
 
+    l2: L2
+    tol: float
     metric: Metric = None  # these stand in where a head was pickled without them
     label_smoothing: float = 0.0
     l2_per_output: bool = False
+    calibrate_proba: bool = False
     _labels: Sequence[Any] = ()  # that are classes even if all their rows have zero weight
 
     def __init__(
@@ -112,10 +116,19 @@ class BaseHead(PredictingHead):
             warm_start: Start from the present weights, if they are for the same sizes and classes. The optimum is the
                 same.
         """
-        keywords = Keywords(**{name: getattr(self, name) for name in KEYWORDS})
         options = picked(FitOptions, locals())
         bias = self.weight.new_zeros(len(self.weight)) if self.bias is None else self.bias
-        spec = HeadSpec(
+        warm = (self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None
+        spec = replace(self._spec(), warm=warm)
+        if self._is_kernel and spec.dtype.itemsize < 4:
+            raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
+        return self._take(fit(spec, self._keywords(), options))
+
+    def _keywords(self) -> Keywords:
+        return Keywords(**{name: getattr(self, name) for name in KEYWORDS})
+
+    def _spec(self) -> HeadSpec:
+        return HeadSpec(
             features=self.features,
             device=self.weight.device,
             dtype=self.weight.dtype,
@@ -126,13 +139,32 @@ class BaseHead(PredictingHead):
             bias=self.bias is not None,
             counts_weights=self._counts_weights,
             labels=self._labels,
-            warm=(self.weight.detach(), bias.detach(), self.classes) if warm_start and self.weight.numel() else None,
         )
-        if self._is_kernel and spec.dtype.itemsize < 4:
-            raise ValueError(f"a kernel's sums cancel too much for {spec.dtype}; use float32 or float64")
-        fitted = fit(spec, keywords, options)
+
+    def _take(self, fitted: Fitted) -> Self:
         with torch.inference_mode(False), torch.no_grad():
+            self._drop_optional()
             for name, tensor in fitted.tensors.items():
                 self._install(name, tensor)
         self._coding, self.report, self._lent = fitted.encoding, fitted.report, None
         return self
+
+    def partial_fit(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        unpack: Unpack | None = None,
+        progress: bool | None = None,
+        memory: Memory = None,
+        process_group: Any = None,
+    ) -> Self:
+        """Add rows, and return the head at the optimum on all rows so far. If this raises, the head is as it was.
+
+        It takes a linear head with the loss "squared" or "one_hot_squared", and its arguments are those of `fit`. New
+        classes may come in any call. A feature map calibrates in the first. In place of the rows the head keeps, and
+        saves, 8·d² bytes of sums for d features. A `fit` starts afresh.
+        """
+        options = FitOptions(**{name: value for name, value in locals().items() if name != "self"})
+        return self._take(fit_more(self._spec(), self._keywords(), options, self._encoding(), self.sums))

@@ -70,6 +70,7 @@ class SketchedKernelHead(BaseHead):
         metric: Metric = None,
         l2_per_output: bool = False,
         missing_targets: str = "raise",
+        calibrate_proba: bool = False,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,

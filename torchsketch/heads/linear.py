@@ -14,6 +14,7 @@ from torchsketch.inputs.arrays import is_sparse
 from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
 from torchsketch.planning.settings import L2, Keywords, Metric
+from torchsketch.selection.probabilities import unscaled
 from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
 
@@ -59,6 +60,7 @@ class SketchedLinearHead(BaseHead):
         l2_per_output: Give each output its own `l2`, default or chosen. Not for "cross_entropy".
         missing_targets: With "ignore", a NaN among (n, k) targets counts for nothing in its output, and the mean is
             over the rows with any known target.
+        calibrate_proba: Fit `predict_proba` to held-out rows, for any loss on labels. Nothing else changes.
         sketch: "auto"; the adaptive "gaussian", "srht", "sparse" or "nystrom"; "oblivious_gaussian", "oblivious_srht"
             or "unbiased_gaussian"; or a `Sketch`.
         sketch_size: The paper's m; None is automatic.
@@ -91,6 +93,7 @@ class SketchedLinearHead(BaseHead):
         metric: Metric = None,
         l2_per_output: bool = False,
         missing_targets: str = "raise",
+        calibrate_proba: bool = False,
         sketch: str | Sketch = "auto",
         sketch_size: int | None = None,
         power_iterations: int = 0,
@@ -108,6 +111,8 @@ class SketchedLinearHead(BaseHead):
             start = ((2 * draws - 1) / math.sqrt(in_features)).to(self.weight.device, self.weight.dtype)
             self._install("weight", start[:, 1:].contiguous())
             self._install("bias", start[:, 0].contiguous())
+            if calibrate_proba:
+                self._install("proba_scaling", unscaled(out_features).to(start))
 
     @property
     def in_features(self) -> int | None:

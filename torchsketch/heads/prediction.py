@@ -24,6 +24,7 @@ from torchsketch.inputs.sources import Source
 from torchsketch.inputs.targets import encode_like
 from torchsketch.losses import resolve_loss
 from torchsketch.selection.metrics import score
+from torchsketch.selection.probabilities import scaled_probabilities
 from torchsketch.stream.inference import apply_to_source, warn_of_another_size
 
 
@@ -137,12 +138,20 @@ class PredictingHead(HeadState, ABC):
 
     def predict_proba(self, data: Any, *, unpack: Unpack | None = None) -> Tensor:
         """Return probabilities (n, classes) in the order of `classes`; for multi-label targets, one a label."""
-        loss = resolve_loss(self.loss)
-        loss.probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
+        if self.proba_scaling is None:
+            resolve_loss(self.loss).probabilities(torch.zeros(1, 2))  # a loss that has none refuses before the pass
         logits, source = self._outputs(data, unpack)
-        return _shaped(
-            logits.sigmoid() if self._fitted_encoding().kind == "multilabel" else loss.probabilities(logits), source
-        )
+        return _shaped(self._probabilities(logits), source)
+
+    @property
+    def _has_probabilities(self) -> bool:
+        return self.proba_scaling is not None or resolve_loss(self.loss).has_probabilities
+
+    def _probabilities(self, logits: Tensor) -> Tensor:
+        encoding = self._fitted_encoding()
+        if self.proba_scaling is not None:
+            return scaled_probabilities(logits, self.proba_scaling, encoding)
+        return logits.sigmoid() if encoding.kind == "multilabel" else resolve_loss(self.loss).probabilities(logits)
 
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None, unpack: Unpack | None = None) -> float:
         """Return the accuracy, or R² averaged over the outputs.

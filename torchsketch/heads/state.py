@@ -15,6 +15,7 @@ from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
 from torchsketch.results.report import FitReport
 
+OPTIONAL = ("proba_scaling", "sums")  # the buffers that only some fits leave
 _STATE, _VERSION = "torchsketch state", 5
 # The inputs' scale is one character, so many places from this one. So heads whose scales differ still have a mean.
 _UNIT_SCALE = ord("?")
@@ -31,6 +32,21 @@ class HeadState(nn.Module):
     _follows_data: bool  # whether float64 features make it a float64 head
     _lent: tuple[Tensor, Tensor] | None = None  # the extra state that was last handed out, and a copy of it
     _is_kernel: ClassVar[bool] = False
+
+    @property
+    def proba_scaling(self) -> Tensor | None:
+        """What `calibrate_proba` has fitted; see `selection/probabilities.py`."""
+        return self._buffers.get("proba_scaling")
+
+    @property
+    def sums(self) -> Tensor | None:
+        """What `partial_fit` keeps of its rows."""
+        return self._buffers.get("sums")
+
+    def _drop_optional(self) -> None:
+        """They are absent and not None, since `torch.export` miscounts a buffer that is None."""
+        for name in OPTIONAL:
+            self._buffers.pop(name, None)
 
     @property
     def classes(self) -> list[Any] | None:
@@ -53,7 +69,9 @@ class HeadState(nn.Module):
     def _install(self, name: str, tensor: Tensor) -> None:
         """Set a buffer or parameter. A parameter stays itself, for any optimiser that holds it."""
         old = getattr(self, name)
-        if not isinstance(old, nn.Parameter):
+        if name in OPTIONAL:
+            self._buffers[name] = tensor
+        elif not isinstance(old, nn.Parameter):
             setattr(self, name, None if old is None else tensor)
         elif old.is_inference() or tensor.is_inference() or old.device != tensor.device:
             setattr(self, name, nn.Parameter(tensor, old.requires_grad))
@@ -125,7 +143,9 @@ class HeadState(nn.Module):
                 raise ValueError(f"the state dict's weight has shape {tuple(saved.shape)}, not {self._declared[::-1]}")
             follows = self._follows_data and (self.weight.dtype, saved.dtype) == (torch.float32, torch.float64)
             dtype = accumulation_dtype(self.weight.device) if follows else self.weight.dtype
-            for name, _ in [*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)]:
+            self._drop_optional()
+            for name in [*self._parameters, *self._buffers, *OPTIONAL]:
                 if isinstance(tensor := state_dict.get(prefix + name), Tensor):
-                    self._install(name, tensor.detach().to(dtype).to(self.weight.device, copy=True))
+                    tensor = tensor.detach().to(tensor.dtype if name == "sums" else dtype)
+                    self._install(name, tensor.to(self.weight.device, copy=True))
         super()._load_from_state_dict(state_dict, prefix, *args)

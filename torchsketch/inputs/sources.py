@@ -126,6 +126,11 @@ class Source(ABC):
         (number, kept), place = self._origins[part], row - self._starts[part]
         return number, place if kept is None else int(kept[place])
 
+    def weights_of(self, rows: slice) -> Tensor:
+        """Return the sample weights of some recorded rows, as given, on the host."""
+        given = self.between(self.sample_weight, rows)
+        return torch.cat(given) if given else torch.ones(rows.stop - rows.start, dtype=torch.float64)
+
     def between(self, parts: list[Any], rows: slice) -> list[Any]:
         """Return the pieces of `targets` or `sample_weight` that cover some recorded rows."""
         first = bisect.bisect_right(self._starts, rows.start) - 1

@@ -40,7 +40,7 @@ class LabelEncoding:
     def decide(self, logits: Tensor) -> Tensor:
         """Return class indices (n,), or what the targets themselves look like, for logits (n, k)."""
         if self.kind == "classes":
-            return (logits[:, 0] > 0).long() if self.outputs == 1 else logits.argmax(1)
+            return (logits[:, 0] > 0).long() if self.outputs < len(self.classes or ()) else logits.argmax(1)
         if self.kind == "multilabel":
             return (logits > 0).long()
         return logits[:, 0] if self.kind == "value" else logits
@@ -85,12 +85,12 @@ def numbered(task: str, outputs: int) -> LabelEncoding:
     return LabelEncoding("classes", outputs, list(range(max(outputs, 2))))
 
 
-def _class_encoding(found: list[list[Any]], task: str, outputs: int | None) -> LabelEncoding:
+def _class_encoding(found: list[list[Any]], task: str, outputs: int | None, fewest: int) -> LabelEncoding:
     labels = {label for part in found for label in part}
     if len({isinstance(label, str) for label in labels}) > 1:
-        raise TypeError("some ranks have text labels and others numbers")
+        raise TypeError("some ranks have text labels and others numbers, or some calls of partial_fit do")
     classes = sorted(labels)
-    if len(classes) < 2:
+    if len(classes) < fewest:
         raise ValueError(f"the labels hold only one class ({classes[0]!r}); a classifier needs at least two")
     least = 1 if task == "one_vs_all" and len(classes) == 2 else len(classes)
     if outputs in (None, least, len(classes)):
@@ -237,8 +237,14 @@ class Targets:
         return of_rows
 
 
-def _agreed_encoding(
-    source: Source, values: np.ndarray, task: str, outputs: int | None, classes: list[Any], group: Group
+def agreed_encoding(
+    source: Source,
+    values: np.ndarray,
+    task: str,
+    outputs: int | None,
+    classes: list[Any],
+    group: Group,
+    fewest: int = 2,
 ) -> tuple[LabelEncoding, bool]:
     """Return the encoding of all ranks' targets, and whether those are a table (n, k)."""
     labels = np.unique(values).tolist() if task != "regression" and values.ndim == 1 else []
@@ -249,7 +255,7 @@ def _agreed_encoding(
         raise ValueError("the ranks' targets differ in shape")
     shape, flat, _ = seen[0]
     if task != "regression" and not shape:
-        encoding = _class_encoding([classes, *(part[2] for part in seen)], task, outputs)
+        encoding = _class_encoding([classes, *(part[2] for part in seen)], task, outputs, fewest)
     elif task == "regression":
         encoding = LabelEncoding("value" if flat else "values", shape[0] if shape else 1)
     else:
@@ -276,7 +282,7 @@ def encode_targets(
     with group.together():
         values = read_targets(source, task)
         sample_weight = read_weights(source, len(values))
-    encoding, is_table = _agreed_encoding(source, values, task, outputs, classes, group)
+    encoding, is_table = agreed_encoding(source, values, task, outputs, classes, group)
     truth = encoding.truth(values)
     if source.form.allows_missing and is_table:
         counts = np.sum(group.gather((values == values).reshape(len(values), encoding.outputs).sum(0)), 0)

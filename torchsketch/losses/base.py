@@ -97,8 +97,8 @@ class Loss(Convex):
     def probabilities(self, logits: Tensor) -> Tensor:
         """Return class probabilities for logits in the user's layout (…, k)."""
         raise ValueError(
-            f"{type(self).__name__} models no probabilities; use loss='cross_entropy' or 'logistic', "
-            "or call the head for its scores"
+            f"{type(self).__name__} models no probabilities; set calibrate_proba=True, use loss='cross_entropy' or "
+            "'logistic', or call the head for its scores"
         )
 
     def typical_curvature(self, spread: float) -> float:

@@ -61,6 +61,7 @@ class Shape:
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
     tails: tuple[float, float] = (0, 0)  # see `condition`
     folds: int = 1
+    most_held_rows: int = MOST_HELD_ROWS
     has_outliers: bool = False  # rows that lie far beyond the others
     rounding_gap: float = 0.0  # what the rounding of a float32 gradient alone would add to the gap
     has_float64: bool = True

@@ -79,6 +79,7 @@ class Keywords:
     l2_per_output: bool = False
     missing_targets: str = "raise"
     pooling: str = "auto"
+    calibrate_proba: bool = False
 
 
 class Settings:
@@ -110,11 +111,12 @@ class Settings:
         self.chooses_l2, self.l2_per_output = isinstance(self.l2, str | tuple), given.l2_per_output
         self.allows_missing = one_of("missing_targets", given.missing_targets, ("raise", "ignore")) == "ignore"
         self.pooling = one_of("pooling", given.pooling, POOLINGS)
+        self.calibrate_proba = given.calibrate_proba
         self.grows = self.recovery == "certified"
         plain = given.sketch == "auto" and self.sketch_size is None and not self.power_iterations
         self.automatic_solver = given.solver == "newton"
         self.automatic_sketch = plain and self.grows
-        for name in ("standardize", "l2_per_output"):
+        for name in ("standardize", "l2_per_output", "calibrate_proba"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         if isinstance(self.class_weight, str):
@@ -144,6 +146,8 @@ class Settings:
             )
         if self.chooses_l2 and not self.grows:
             raise ValueError("choosing l2 needs recovery='certified'; with another recovery, give one value")
+        if self.calibrate_proba and (self.loss.task == "regression" or not self.grows):
+            raise ValueError("calibrate_proba needs a classification loss, and recovery='certified'")
         if self.feature_axis is not None and self.pooling not in ("auto", "output"):
             raise ValueError("feature_axis keeps every position, so with it choose pooling from 'auto', 'output'")
         if self.l2_per_output and (self.loss.shift_invariant or not self.grows):

@@ -61,6 +61,7 @@ class FitReport:
         n_samples: The rows that counted; `n_ignored` are the others.
         history: By round: `l2`, `subspace_size`, `solver_steps`, `objective`, `gap`, and the running `passes`,
             `seconds` and `bytes_sent`.
+        temperature: What `calibrate_proba` divides the logits by, or None. Where there are several, it is their median.
         path: By value tried: `l2`, the held-out `score` and `loss`, and the `gap` that it was solved to, which is
             None for an exact solve.
     """
@@ -85,6 +86,7 @@ class FitReport:
     plan: Plan | None = None  # the one that the fit ended on
     tol: float | None = None
     l2_by_output: tuple[float, ...] = ()  # where they differ, `l2` is their geometric mean
+    temperature: float | None = None
 
     def plot(self, file: PathLike | None = None) -> Any:
         """Return a matplotlib figure of the gap and of the path of l2, and write it to `file` if one is given."""
@@ -103,6 +105,8 @@ class FitReport:
             "cache": self.cache + ("; the gap is for the rounded features" if "16" in self.cache else ""),
             "seconds": f"{sum(self.seconds.values()):.2f} ({stages})",
         }
+        if self.temperature is not None:
+            fields["proba"] = f"calibrated on held-out rows, at a temperature of {self.temperature:.3g}"
         lines = [f"  {name:<10} {value}" for name, value in fields.items()]
         outputs = f"{self.n_classes:,} classes" if self.n_classes else _counted(self.n_outputs, "output")
         ignored = f" ({self.n_ignored:,} more ignored)" * bool(self.n_ignored)

@@ -39,6 +39,7 @@ class Start:
     history: History
     rounds: int = 0  # that count towards max_rounds
     stalled: frozenset[str] = frozenset()
+    ends_with_the_search: bool = False  # if so, a route returns None once l2 is chosen
 
     def request(self, problem: Problem, plan: Plan) -> Request:
         """Return the planner's question in mid-fit, while `plan` is being followed."""
@@ -103,7 +104,7 @@ class Route(ABC):
 
     @staticmethod
     @abstractmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         """Follow the plan to its end, or until another route is the better way to go on."""
 
     @staticmethod

@@ -9,7 +9,7 @@ from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.equations import gather_sums, normal_equations
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
-from torchsketch.planning.plan import MOST_HELD_ROWS, Plan
+from torchsketch.planning.plan import Plan
 from torchsketch.routes.base import Outcome, Route, Start, finished, start_run, stopped_short
 from torchsketch.routes.direct_fit import MOST_STEPS, DirectFit
 from torchsketch.sketches.linear import StreamedSpace
@@ -34,7 +34,7 @@ class Direct(Route):
         """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
         shape, search = self.shape, 0
         if self.request.searches:
-            most = shape.folds * 2 * MOST_HELD_ROWS if shape.allows_leave_one_out else shape.local_rows
+            most = shape.folds * 2 * shape.most_held_rows if shape.allows_leave_one_out else shape.local_rows
             held = min(shape.local_rows, most)
             search = (4 * held + (shape.folds + 6) * shape.n_features) * shape.n_features + 6 * held * shape.outputs
         logits = shape.local_rows * (8 * shape.outputs + 16)
@@ -49,7 +49,7 @@ class Direct(Route):
         return [gather_sums(data)]
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | None:
         settings, objective = problem.settings, problem.objective(plan)
         run = start_run(problem, StreamedSpace(problem.linear.working_design(plan)), start)
         fit = DirectFit(problem, plan, run)
@@ -60,6 +60,8 @@ class Direct(Route):
         if settings.chooses_l2 and start.search.chosen is None:
             with run.monitor.stage("solve"):
                 start.search = fit.search(objective, equations, kept)
+        if start.ends_with_the_search:
+            return None
         l2, rounds = start.search.chosen or problem.l2, len(start.history.rounds)
         if plan.float64 and equations.rounding > _HOPELESS * min(l2):
             with run.monitor.stage("gram"):
@@ -70,5 +72,6 @@ class Direct(Route):
         if stalled := not estimate.bound.gap <= settings.tol:
             warning = stopped_short(problem, plan, len(start.history.rounds) - rounds, estimate.bound.gap, stuck=True)
             estimate = replace(estimate, warning=warning)
-            start.gathered.append((equations, []))  # they can still precondition passes in float64
+        if stalled or settings.calibrate_proba:  # they can still precondition passes in float64, or give folds
+            start.gathered.append((equations, []))
         return finished(problem, plan, run, estimate, l2, stalled)

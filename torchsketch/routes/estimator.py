@@ -17,7 +17,7 @@ class Estimator(SketchedRoute):
         return f"recovery={self.settings.recovery!r} takes one sketch, of {self._layout.size:,} columns"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         settings = problem.settings
         objective = problem.objective(plan)
         run = sketched_run(problem, plan, start)

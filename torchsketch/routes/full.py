@@ -58,7 +58,7 @@ class Full(Route):
         return replace(super().plan(), capacity=self._columns)
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         whole = full_space(problem, plan)
         with problem.data.rows.monitor.stage("project"):
             space = RowSpan(whole) if plan.capacity < problem.shape.n_features else whole

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
-from torchsketch.planning.plan import FOLD_PARTS, MOST_HELD_ROWS, Plan
+from torchsketch.planning.plan import FOLD_PARTS, Plan
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.routes.base import Outcome, Route, Start, Switch
 from torchsketch.routes.fused_fit import HandOn, prepare_fit
@@ -51,7 +51,7 @@ class Fused(Route):
         batch = 4 * min(shape.traits.sizes.tile, outputs * rows_per_output(size) * size)
         vectors = (4 * MEMORY + 16 + 3 * (footprint.solutions - 1)) * outputs * shape.n_features
         held_rows = (
-            min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * MOST_HELD_ROWS) if self.request.searches else 0
+            min(shape.local_rows * shape.folds // FOLD_PARTS, 2 * shape.most_held_rows) if self.request.searches else 0
         )
         copied = 0 if shape.is_one_tensor else shape.n_features
         solving = (max(tile, batch) + vectors + held_rows * (outputs + copied)) * shape.itemsize
@@ -88,7 +88,7 @@ class Fused(Route):
         return replace(super().plan(), sketch_size=self._axes[0], capacity=self._axes[1])
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         fit, settings, rows = prepare_fit(problem, plan, start), problem.settings, problem.data.rows
         parameters, masses = fit.given_start(), None
         if settings.chooses_l2 and start.search.chosen is None:
@@ -96,6 +96,8 @@ class Fused(Route):
                 parameters, masses = fit.search(parameters)
             except HandOn as stall:
                 return Switch(stall.args[0], None, 0, rows.passes)
+        if start.ends_with_the_search:
+            return None
         (l2,) = start.search.chosen or problem.l2
         with rows.monitor.stage("solve"):
             solver = fit.solver(fit.data, l2, parameters, masses)

@@ -19,5 +19,5 @@ class Growth(SketchedRoute):
         return f"a sketch was asked for; it has {self._layout.size:,} columns"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         return solve_to_tol(problem, plan, start, sketched_run(problem, plan, start))

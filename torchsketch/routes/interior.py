@@ -45,7 +45,7 @@ class Interior(Route):
         return replace(super().plan(), float64=self.request.float64 or self.shape.itemsize < 8)
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         whole = full_space(problem, plan)
         space = RowSpan(whole) if problem.shape.is_wide else whole
         return solve_to_tol(problem, plan, start, start_run(problem, space, start, InteriorPoint()))

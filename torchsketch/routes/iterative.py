@@ -44,7 +44,7 @@ def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
     return finished(problem, plan, loop.run, estimate, l2, is_short and any(fit.stuck for fit in loop.fits))
 
 
-def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch:
+def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch | None:
     """Fit in the space of `run`, with its solver."""
     settings, objective, search = problem.settings, problem.objective(plan), start.search
     loop, tol = CertifiedLoop(problem, plan, start, run), settings.tol
@@ -59,7 +59,8 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
             path.judge()
         point = path.best_point()
         del path
-
+    if start.ends_with_the_search:
+        return None
     l2, is_warm = search.chosen or problem.l2, start.point is not None
     rounds = (settings.max_rounds or DEFAULT_ROUNDS) - start.rounds
     loop.fits = [

@@ -68,7 +68,7 @@ def after_a_stall(problem: Problem, plan: Plan, start: Start) -> Plan | None:
     return _best_plan(start.request(problem, plan))
 
 
-def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
+def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome | None:
     """Follow the plan's route, and go on under a new plan if that route switches, overflows or stalls."""
     while True:
         try:
@@ -77,6 +77,8 @@ def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome:
             if (precise := _best_plan(promoted(start.request(problem, plan)))) is None:
                 raise
             result = Switch(precise, start.point, start.rounds, problem.data.rows.passes)
+        if result is None:
+            return None
         if isinstance(result, Outcome):
             if not result.stalled or (other := after_a_stall(problem, result.plan, start)) is None:
                 return result

@@ -62,7 +62,7 @@ class RowGram(Route):
         return replace(plan, sketch=self.settings.sketch_name, sketch_size=self._rank) if self.shape.kernel else plan
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         model, monitor = problem.model, problem.data.rows.monitor
         if isinstance(model, KernelModel):
             with monitor.stage("sketch"):

@@ -40,7 +40,7 @@ class Sparse(Route):
         return "a dense basis would be larger than the sparse rows"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch:
+    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
         with problem.data.rows.monitor.stage("project"):
             space = sparse_space(problem.linear.working_design(plan))
         solver = Dual(newton=NewtonCG()) if problem.settings.loss.is_non_smooth else NewtonCG()

@@ -11,6 +11,7 @@ from torchsketch.backend.transfers import send_like
 from torchsketch.fitting.copies import first_copies
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.empty_classes import EmptyClasses
+from torchsketch.planning.plan import FOLD_PARTS
 from torchsketch.selection.leave_one_out import LeaveOneOut
 from torchsketch.selection.scoring import Scorer
 from torchsketch.selection.search import Rules, Search, Searcher, Solved
@@ -24,7 +25,8 @@ def folds_of(problem: Problem) -> list[Tensor]:
         return []
     data, seed = problem.data, problem.settings.seed
     is_grouped = problem.data.group_count is not None
-    return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, seed, data.rows.group)
+    parts = max(FOLD_PARTS, data.targets.weighted_count // problem.shape.most_held_rows)
+    return held_out_rows(data.scored_targets, data.keys, is_grouped, problem.shape.folds, parts, seed, data.rows.group)
 
 
 def training_weights(problem: Problem, held: Tensor, like: Tensor) -> Tensor:
@@ -69,6 +71,7 @@ def searcher_of(problem: Problem, search: Search, folds: list[Tensor]) -> Search
         prefers_default=settings.l2 == "auto" and problem.validation is None and settings.metric is None,
         guards_probabilities=settings.metric is None and settings.loss.has_probabilities,
         rows=problem.data.group_count or problem.data.targets.n_rows,
+        keeps_logits=settings.calibrate_proba and problem.validation is None,
     )
     return Searcher(search, rules, scorer_of(problem, folds))
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -60,7 +60,7 @@ class Scorer:
         return replace(self, folds=[replace(fold, sample_weight=fold.sample_weight / mass) for fold in whole])
 
     @cached_property
-    def _targets(self) -> Targets:
+    def targets(self) -> Targets:
         return _joined(self.folds)
 
     @cached_property
@@ -72,16 +72,16 @@ class Scorer:
 
     @cached_property
     def _variances(self) -> Tensor:
-        return variances(self._targets.truth, self._targets.sample_weight)
+        return variances(self.targets.truth, self.targets.sample_weight)
 
     @cached_property
     def _centred(self) -> Callable[[torch.dtype], Tensor]:
-        truth, centre = self._targets.truth, self.centre
+        truth, centre = self.targets.truth, self.centre
         return functools.cache(lambda dtype: (truth - centre).to(dtype).T.contiguous())
 
     def _of_squares(self, logits: Tensor) -> np.ndarray:
         """Score every output of a squared loss in one sweep, as there may be thousands."""
-        sample_weight, step = self._targets.sample_weight, max(_TILE // logits.shape[1], 1)
+        sample_weight, step = self.targets.sample_weight, max(_TILE // logits.shape[1], 1)
         pairs = zip(pieces(logits, step), pieces(self._centred(logits.dtype), step), strict=True)
         errors = torch.cat([(found - truth).square_() @ sample_weight.to(logits.dtype) for found, truth in pairs])
         scores = explained(errors.double(), self._variances)
@@ -90,7 +90,7 @@ class Scorer:
 
     def _losses_and_predictions(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's loss and prediction, given all logits (k, n). Only a tile of those is ever in float64."""
-        targets, sample_weight = self._targets, self._weights_of_losses
+        targets, sample_weight = self.targets, self._weights_of_losses
         if targets.encoding.kind == "classes":
             targets = replace(targets, truth=targets.truth.clamp_min(0))
         loss = self.loss if targets.known is None else Masked(self.loss)
@@ -108,7 +108,7 @@ class Scorer:
     @cached_property
     def _weights_of_losses(self) -> Tensor:
         """A class that training never saw has no loss."""
-        targets = self._targets
+        targets = self.targets
         return targets.without(targets.truth < 0 if targets.encoding.kind == "classes" else None).sample_weight
 
     def _of_fold(self, logits: Tensor, targets: Targets) -> float:
@@ -121,7 +121,7 @@ class Scorer:
         return roc_auc(targets.encoding, scores, targets.truth, targets.sample_weight)
 
     def _whole(self, parts: list[Tensor]) -> Score:
-        targets, sample_weight = self._targets, self._weights_of_losses
+        targets, sample_weight = self.targets, self._weights_of_losses
         losses, predictions = self._losses_and_predictions(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
         loss = float(losses @ sample_weight)
         if self.metric == "loss":
@@ -136,14 +136,14 @@ class Scorer:
                 return Score(total / len(parts), 0.0, loss)
         return Score(self._of_fold(torch.cat(parts, 1), targets), 0.0, loss)
 
-    def score(self, by_fold: list[Tensor]) -> tuple[Score, np.ndarray]:
-        """Score this rank's logits (k, rows) of each fold.
+    def gathered(self, by_fold: Sequence[Tensor]) -> list[Tensor]:
+        """Return all ranks' logits (k, rows) of each fold on the host, given this rank's."""
+        return [part if self.group.size == 1 else torch.cat(self.group.gather(part), 1) for part in fetch(*by_fold)]
 
-        Return the overall score, and the table that `Search` keeps.
-        """
-        parts = [part if self.group.size == 1 else torch.cat(self.group.gather(part), 1) for part in fetch(*by_fold)]
+    def score(self, parts: list[Tensor]) -> tuple[Score, np.ndarray]:
+        """Return the overall score of the `gathered` logits, and the table that `Search` keeps."""
         is_ridge = self.loss.quadratic and self.loss.task == "regression"
-        if is_ridge and self.metric is None and self._targets.known is None:
+        if is_ridge and self.metric is None and self.targets.known is None:
             each = self._of_squares(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
             whole = Score(float(each[0].mean()), float(each[1].mean()), float(each[2].sum()))
         else:

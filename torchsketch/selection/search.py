@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchsketch.inputs.targets import Targets
 from torchsketch.results.report import Candidate
 from torchsketch.selection.scoring import Scorer
 
 PATH_TOL = 0.03  # the gap to which each value is solved; below it a held-out score no longer moves
+_RECENT = 6  # values, whose held-out logits are kept beside those of the best so far
 _FLAT = 1e-3  # a held-out loss that changes by less than this share has not changed
 _NEAR = 0.02  # probabilities are good if their log loss is within this share of the least
 _PULL = 2  # over the number of rows: the cost of each decade from the default, which keeps few rows from misleading
@@ -26,6 +29,7 @@ class Rules:
     prefers_default: bool  # whether a value's distance from the default counts against it
     guards_probabilities: bool  # whether the choice must have a good loss, as well as the best score
     rows: int  # or groups
+    keeps_logits: bool = False  # for fitting probabilities
 
     def grid(self) -> list[float]:
         """Half decades around the default, and whole ones far from it."""
@@ -46,6 +50,8 @@ class Search:
     path: tuple[Candidate, ...] = ()
     scores: list[np.ndarray] = field(default_factory=list)
     chosen: tuple[float, ...] | None = None
+    logits: dict[float, Tensor] = field(default_factory=dict)  # held out (k, n), of the values likely to be chosen
+    targets: Targets | None = None  # of the same rows
 
     @property
     def leader(self) -> float | None:
@@ -108,7 +114,13 @@ class Searcher:
 
         A value has `stalled` if rounding kept it from being solved.
         """
-        whole, each = self._scorer.score(list(logits))
+        search, parts = self.search, self._scorer.gathered(logits)
+        whole, each = self._scorer.score(parts)
+        if self._rules.keeps_logits:
+            search.logits[l2], search.targets = torch.cat(parts, 1), self._scorer.targets
+        if len(search.logits) > _RECENT and search.path and self._rules.values is None:
+            wanted = {*search.choice(self._rules, len(search.path)), *list(search.logits)[-_RECENT:]}
+            search.logits = {value: kept for value, kept in search.logits.items() if value in wanted}
         self._latest[l2] = Candidate(l2, whole.score, whole.loss, gap), each, stalled
 
     def run(self, solve: Callable[[float], Solved]) -> Search:

@@ -7,11 +7,14 @@ from torchsketch.backend.group import Group
 from torchsketch.backend.random import Random, Stream
 from torchsketch.fitting.copies import first_copies
 from torchsketch.inputs.targets import Targets
-from torchsketch.planning.plan import FOLD_PARTS, MOST_HELD_ROWS
 
 
-def too_few(count: int, what: str) -> ValueError:
-    return ValueError(f"{count} {what} are too few to hold some out for choosing l2; pass validation=, or one l2")
+class TooFewRows(ValueError):
+    """There are too few rows, or groups, to hold some out."""
+
+
+def too_few(count: int, what: str) -> TooFewRows:
+    return TooFewRows(f"{count} {what} are too few to hold some out for choosing l2; pass validation=, or one l2")
 
 
 def _strata(targets: Targets, group: Group) -> Tensor:
@@ -56,9 +59,10 @@ def _with_every_class(part: Tensor, keys: Tensor, targets: Targets, folds: list[
     return part
 
 
-def held_out_rows(targets: Targets, keys: Tensor, grouped: bool, folds: int, seed: int, group: Group) -> list[Tensor]:
-    """Return this rank's rows of each fold. If `grouped`, the keys are groups' and may be few."""
-    parts = max(FOLD_PARTS, targets.weighted_count // MOST_HELD_ROWS)
+def held_out_rows(
+    targets: Targets, keys: Tensor, grouped: bool, folds: int, parts: int, seed: int, group: Group
+) -> list[Tensor]:
+    """Return this rank's rows of each fold, one of so many `parts`. If `grouped`, the keys are groups'."""
     classes = targets.encoding.kind == "classes"
     rows, counted = torch.arange(len(keys), device="cpu"), targets.sample_weight > 0
     if grouped or group.size == 1:

@@ -89,7 +89,7 @@ class ProductSums:
     """Accumulates the equations block by block, about the mean of the first rows to avoid cancellation."""
 
     def __init__(self, n_features: int, dtype: torch.dtype, device: torch.device, bias: bool) -> None:
-        self._n_features, self._dtype, self._device, self._bias = n_features, dtype, device, bias
+        self._n_features, self.dtype, self._device, self._bias = n_features, dtype, device, bias
         self._recent: Tensor | None = None
         self._earlier: Tensor | None = None
         self._rows = 0
@@ -97,11 +97,11 @@ class ProductSums:
 
     def _begin(self, origin: Tensor, target_origin: Tensor) -> Tensor:
         side = self._n_features + len(target_origin) + 1
-        self._origin = origin.to(self._dtype) * self._bias
+        self._origin = origin.to(self.dtype) * self._bias
         self._target_origin = target_origin * self._bias
-        self._tile = allocate((sizes(self._device).gram_rows, side), self._dtype, self._device)
+        self._tile = allocate((sizes(self._device).gram_rows, side), self.dtype, self._device)
         self._last = target_origin.new_zeros(len(target_origin) + 1)  # the sums of the targets, and of the weights
-        return allocate((side, self._n_features), self._dtype, self._device).zero_()
+        return allocate((side, self._n_features), self.dtype, self._device).zero_()
 
     def add(self, block: Tensor, targets: Tensor, sample_weight: Tensor | None) -> None:
         """Add a `block` (rows, d) with its `targets` (rows, k). A `sample_weight` of None means equal weights."""
@@ -145,13 +145,13 @@ class ProductSums:
         sums[:, :n_features] += sums[:, n_features:] * (self._origin - found.mean)
         sums = group.all_reduce(sums)
         sums = sums / sums[:, n_features].sum()
-        return replace(found, cross=sums[:, :n_features].to(self._dtype), target_mean=sums[:, n_features] * self._bias)
+        return replace(found, cross=sums[:, :n_features].to(self.dtype), target_mean=sums[:, n_features] * self._bias)
 
     def _total(self, outputs: int, group: Group) -> NormalEquations:
         sum_dtype, n_features = accumulation_dtype(self._device), self._n_features
         if self._recent is None:  # a rank without rows
             zeros = torch.zeros(n_features + outputs, dtype=sum_dtype, device=self._device)
-            self._recent = self._begin(zeros[:n_features].to(self._dtype), zeros[n_features:])
+            self._recent = self._begin(zeros[:n_features].to(self.dtype), zeros[n_features:])
         sums = self._recent if self._earlier is None else self._earlier.add_(self._recent)
         origin = torch.cat([self._origin.to(sum_dtype), self._target_origin])
         first, own = torch.cat([sums[-1].to(sum_dtype), self._last[:-1]]), self._last[-1:]
@@ -160,11 +160,11 @@ class ProductSums:
         moved = mean - origin
         left, right = torch.stack([moved, first], 1), torch.stack([first - own * moved, moved])
         products = sums[:-1].addmm_(left.to(sums.dtype), right[:, :n_features].to(sums.dtype), alpha=-1)
-        products = group.all_reduce(products.div_(mass.to(sums.dtype)).to(self._dtype))
+        products = group.all_reduce(products.div_(mass.to(sums.dtype)).to(self.dtype))
         return NormalEquations(
             products[:n_features],
             products[n_features:],
-            mean[:n_features].to(self._dtype),
+            mean[:n_features].to(self.dtype),
             mean[n_features:],
             self._bias,
         )
