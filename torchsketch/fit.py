@@ -27,7 +27,7 @@ from torchsketch.inputs.empty_classes import EmptyClasses
 from torchsketch.inputs.targets import LabelEncoding
 from torchsketch.planning.plan import Request
 from torchsketch.planning.settings import FitOptions, HeadSpec, Keywords, Settings
-from torchsketch.recovery.run import History
+from torchsketch.recovery.rounds import History
 from torchsketch.results.report import Candidate, FitReport
 from torchsketch.routes.base import ROUTES, Outcome, Start
 from torchsketch.routes.held_out import probability_scaling

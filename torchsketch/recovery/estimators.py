@@ -62,7 +62,7 @@ def _step(
 def zero_order(run: Run, objective: Objective, tol: float) -> Estimate:
     step = _step(run, objective, tol, preview=False)
     estimate = step.zero_order
-    run.record(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias)
+    run.history.record(run.certified(objective, step.solution.steps, estimate.bound, estimate.weights, estimate.bias))
     return replace(estimate, warning=_unsolved(step.solution, tol))
 
 
@@ -93,7 +93,7 @@ def first_order(run: Run, objective: Objective, tol: float, plain: bool) -> Esti
     assert preview is not None
     weights = zero.weights - step.gradient_pass.outside / objective.l2
     bias = zero.bias + preview.mean * (objective.bias / objective.l2)
-    run.record(objective, step.solution.steps, zero.bound, weights, bias)
+    run.history.record(run.certified(objective, step.solution.steps, zero.bound, weights, bias))
     warning, (rise, more_errors) = _unsolved(step.solution, tol), _compare(objective, step, preview)
     # A step that overshoots a little still classifies better, as in the paper's own experiments.
     if not rise <= (0.5 if more_errors < 0 else tol) * abs(zero.bound.value):
@@ -119,7 +119,7 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
             bias = point.bias - mean * objective.bias
             bound = revalue(objective, step.zero_order.bound, logits, bias, space.norms(weights, logits))
         point = replace(point, bias=bias, logits=logits.add_(bias[:, None]))
-        run.record(objective, step.solution.steps, bound, weights, bias)
+        run.history.record(run.certified(objective, step.solution.steps, bound, weights, bias))
         gaps.append(bound.absolute_gap)
         if bound.gap <= tol:
             return Estimate(weights, bias, bound, logits=point.logits)

@@ -1,4 +1,4 @@
-"""A solver at work in one space of weights, with the record of its rounds."""
+"""A solver at work in one space of weights, which several objectives can share."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchsketch.backend.group import Group
 from torchsketch.backend.matrix import Matrix
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.recovery.certificate import Estimate, revalue
-from torchsketch.results.report import Round
+from torchsketch.recovery.rounds import Certified, History
 from torchsketch.sketches.subspace import Space
 from torchsketch.solvers.duality import Bound
 from torchsketch.solvers.newton import Newton
@@ -20,24 +19,6 @@ from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import StoppingCriterion, WorkLimit
 
 _LEADING = 256
-
-
-@dataclass
-class History:
-    """The rounds of a fit, on all of its routes."""
-
-    monitor: Monitor
-    group: Group
-    rounds: list[Round] = field(default_factory=list)
-
-    def record(
-        self, l2: float, columns: int, steps: int, bound: Bound, passes: int, weights: Tensor, bias: Tensor
-    ) -> None:
-        """Add a round, and show it."""
-        self.rounds.append(
-            Round(l2, columns, steps, bound.value, bound.gap, passes, self.monitor.elapsed, self.group.sent)
-        )
-        self.monitor.end_round(self.rounds[-1], weights, bias)
 
 
 @dataclass
@@ -93,5 +74,5 @@ class Run:
         logits = self.space.matmul(weights) if known is None else known - estimate.bias[:, None]
         return revalue(objective, estimate.bound, logits, bias, self.space.norms(weights, logits))
 
-    def record(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> None:
-        self.history.record(objective.l2, self.space.matrix.n_columns, steps, bound, self.space.passes, weights, bias)
+    def certified(self, objective: Objective, steps: int, bound: Bound, weights: Tensor, bias: Tensor) -> Certified:
+        return Certified(bound, weights, bias, objective.l2, self.space.matrix.n_columns, steps, self.space.passes)

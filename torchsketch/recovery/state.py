@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsketch.backend.transfers import send
 from torchsketch.recovery.certificate import Estimate
+from torchsketch.recovery.rounds import Progress
 from torchsketch.recovery.run import Run
 from torchsketch.sketches.subspace import Space
 from torchsketch.solvers.duality import Bound
@@ -28,33 +29,24 @@ _PATIENCE, _NON_SMOOTH_PATIENCE = 6, 30  # rounds without progress
 
 
 @dataclass(eq=False)
-class FitState:
+class FitState(Progress):
     """The iterate and the gap of one objective. Several of these can share a subspace and its passes."""
 
     objective: Objective
     point: Point
-    tol: float
-    rounds_allowed: int
     outputs: Tensor | None = None  # the outputs that it covers, if not all
     final: bool = True  # False during the search for l2, whose weights are never returned
     warm: bool = False  # whether it starts near the optimum
-    bound: Bound = field(default_factory=lambda: Bound(math.inf, math.inf))
     weights: Tensor | None = None  # (k, d), those that `bound` is for
     outside: float = math.inf  # the part of the absolute gap that only growth can remove
     inner_tol: float | None = None  # the share of `tol` that a solve may leave, once the usual share has failed
-    rounds: int = 0
-    stuck: bool = False  # whether progress has ended
+    stagnation: Stagnation = field(init=False)
 
     def __post_init__(self) -> None:
         self.past: deque[Tensor] = deque(maxlen=8)  # earlier coefficients, which a compression tries to keep
-        self.gaps: list[float] = []
         self._is_smooth = not self.objective.loss.is_non_smooth
         patience = _PATIENCE if self._is_smooth else _NON_SMOOTH_PATIENCE
-        self._stagnation = Stagnation(patience, self.point.coef.dtype)
-
-    @property
-    def done(self) -> bool:
-        return self.bound.gap <= self.tol or self.stuck or 0 < self.rounds >= self.rounds_allowed
+        self.stagnation = Stagnation(patience, self.point.coef.dtype)
 
     def _share_of_tol(self, space: Space) -> float:
         is_whole = space.complete and self._is_smooth
@@ -78,24 +70,19 @@ class FitState:
         """Begin a round by solving in the present subspace."""
         self.past.append(self.point.coef)
         solution = run.solve(self.objective, self.point, self.criterion(run.space))
-        self.point, self.rounds = solution.point, self.rounds + 1
+        self.point = solution.point
         return solution
 
-    def note_bound(self, bound: Bound, weights: Tensor) -> None:
-        self.bound, self.weights = bound, weights
-        self.gaps.append(bound.gap)
-        self.stuck = bound.has_stalled(self._stagnation, self.tol)
-
-    def note_outside(self, outside: float, solution: Solution, space: Space) -> None:
+    def note_outside(self, outside: float, bound: Bound, solution: Solution, space: Space) -> None:
         """Tighten the next solve if the gap is mostly the solver's, and not the subspace's."""
         self.outside = outside
-        if outside >= _LITTLE_OUTSIDE * self.bound.absolute_gap:
+        if outside >= _LITTLE_OUTSIDE * bound.absolute_gap:
             return
         allowed, share = self.tol * abs(solution.value), self._share_of_tol(space)
         if self._is_smooth and 0 < solution.residual <= share * allowed:
             # The solver's estimate of its gap was optimistic. It must be asked for less than it believes it has.
             self.inner_tol = solution.residual / allowed / 4
-        elif self.bound.gap < _NEAR * self.tol:
+        elif bound.gap < _NEAR * self.tol:
             self.inner_tol = share / 4
 
     def earlier(self) -> list[Tensor]:

@@ -18,7 +18,8 @@ from torchsketch.planning.plan import Plan, Request
 from torchsketch.planning.precision import in_float64
 from torchsketch.recovery.certificate import Estimate
 from torchsketch.recovery.rounding import as_stored
-from torchsketch.recovery.run import History, Run
+from torchsketch.recovery.rounds import History
+from torchsketch.recovery.run import Run
 from torchsketch.selection.search import Search
 from torchsketch.sketches.linear import FullSpace
 from torchsketch.sketches.subspace import Space

@@ -14,6 +14,7 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.certificate import certify, l2_column, revalue
 from torchsketch.recovery.growth import grow
+from torchsketch.recovery.rounds import Certified, run_rounds
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState, latest_point
 from torchsketch.routes.base import ROUTES, Start, Switch
@@ -35,36 +36,30 @@ class CertifiedLoop:
     fits: list[FitState] = field(default_factory=list)
     _directions: tuple[Tensor, Tensor | None] | None = None  # for the subspace to gain, with their logits if known
     _exact_plan: Plan | None = None
+    _solutions: list[Solution] = field(default_factory=list)  # of the round in progress
 
     def rounds(self) -> Switch | None:
         """Run rounds until every fit is done, or return the point from which another route goes on."""
-        active = [fit for fit in self.fits if not fit.done]
-        if not active:
-            return None
         self._set_work_limit()
-        switch = self._grow(active)  # by the last gradients of the fits before these, if there were any
-        while switch is None:
-            # 1. Solve the small problem in the subspace.
-            solutions = [fit.solve(self.run) for fit in active]
-            if self._exact_plan is not None and self.run.limit.is_reached:
-                return self._switch(self._exact_plan)
+        return run_rounds(self.fits, self._improve, self._certify_all, self.start.history, self._write_checkpoint)
 
-            if not self._certify_without_a_pass(active, solutions):
-                with self.run.monitor.stage("gradient"):
-                    # 2. Take the gradient of the whole problem, in one pass over A for all fits.
-                    results = self._gradient_pass(active)
+    def _improve(self, active: list[FitState]) -> Switch | None:
+        # 1. Grow the subspace by the last gradients, if there are any, unless another route has become cheaper.
+        if (switch := self._grow(active)) is not None:
+            return switch
+        # 2. Solve the small problem in the subspace.
+        self._solutions = [fit.solve(self.run) for fit in active]
+        return self._switch(self._exact_plan) if self._exact_plan and self.run.limit.is_reached else None
 
-                    # 3. Certify: the duality gap bounds how far each fit is from its optimum.
-                    for fit, solution, result in zip(active, solutions, results, strict=True):
-                        self._certify(fit, solution, *result)
-            self._write_checkpoint()
-            active = [fit for fit in active if not fit.done]
-            if not active:
-                return None
-
-            # 4. Grow the subspace by the gradients, unless another route has become cheaper.
-            switch = self._grow(active)
-        return switch
+    def _certify_all(self, active: list[FitState]) -> list[Certified]:
+        solutions, self._solutions = self._solutions, []
+        if (found := self._certify_without_a_pass(active, solutions)) is not None:
+            return [found]
+        with self.run.monitor.stage("gradient"):
+            # 3. Take the gradient of the whole problem, in one pass over A for all fits.
+            results = zip(active, solutions, self._gradient_pass(active), strict=True)
+            # 4. Certify: the duality gap bounds how far each fit is from its optimum.
+            return [self._certify(fit, solution, *result) for fit, solution, result in results]
 
     def _gradient_pass(self, fits: list[FitState]) -> list[tuple[Tensor, DualPoint, GradientPass]]:
         """Return each fit's weights (k, d), its dual point, and its part of the pass.
@@ -87,38 +82,37 @@ class CertifiedLoop:
 
     def _certify(
         self, fit: FitState, solution: Solution, weights: Tensor, dual: DualPoint, gradient_pass: GradientPass
-    ) -> None:
+    ) -> Certified:
         objective, point, space, fresh = fit.objective, fit.point, self.run.space, gradient_pass.logits
         outside = objective.group.later(gradient_pass.outside_norms)
         logits, bias = (point.logits, None) if fresh is None else (fresh, point.bias)
-        fit.note_bound(certify(objective, logits, bias, dual, gradient_pass), weights)
-        if fresh is None and fit.done and fit.final:  # a final bound rests on A itself, and not on cached logits
+        bound, fit.weights = certify(objective, logits, bias, dual, gradient_pass), weights
+        if fresh is None and fit.final and fit.would_end_with(bound):  # a final bound rests on A, not on cached logits
             fresh = space.matmul(weights)
-            fit.bound = certify(objective, fresh, point.bias, dual, gradient_pass)
+            bound = certify(objective, fresh, point.bias, dual, gradient_pass)
         if fresh is not None:
             fit.point = replace(point, logits=fresh.add_(point.bias[:, None]))
-        fit.note_outside(float(outside.get().sum()) / (2 * objective.l2), solution, space)
-        self.run.record(objective, solution.steps, fit.bound, weights, point.bias)
+        fit.note_outside(float(outside.get().sum()) / (2 * objective.l2), bound, solution, space)
+        return self.run.certified(objective, solution.steps, bound, weights, point.bias)
 
-    def _certify_without_a_pass(self, fits: list[FitState], solutions: list[Solution]) -> bool:
+    def _certify_without_a_pass(self, fits: list[FitState], solutions: list[Solution]) -> Certified | None:
         """Save an expensive pass if F has come within `tol` of the lower bound that the last pass proved.
 
         That pass also computed the logits afresh, and they have since moved too little to gather rounding error.
         """
         fit, solution, space = fits[0], solutions[0], self.run.space
         if len(fits) > 1 or not (space.expensive and fit.final) or fit.weights is None:
-            return False
+            return None
         point, last = fit.point, fit.bound
         if solution.value - last.value + last.absolute_gap > fit.tol * abs(solution.value):
-            return False
+            return None
         weights = fit.weights + space.weights(point.coef - fit.past[-1])
         logits = point.logits - point.bias[:, None]
         bound = revalue(fit.objective, last, logits, point.bias, space.norms(weights, logits))
         if bound.gap > fit.tol:
-            return False
-        fit.bound, fit.weights, self._directions = bound, weights, None
-        self.run.record(fit.objective, solution.steps, bound, weights, point.bias)
-        return True
+            return None
+        fit.weights, self._directions = weights, None
+        return self.run.certified(fit.objective, solution.steps, bound, weights, point.bias)
 
     def _grow(self, active: list[FitState]) -> Switch | None:
         if self._directions is None:
@@ -154,7 +148,7 @@ class CertifiedLoop:
     def _switch(self, plan: Plan) -> Switch:
         if plan.sketch_size is None:  # the report still names the sketch that the fit began with
             plan = replace(plan, sketch=self.plan.sketch, sketch_size=self.plan.sketch_size)
-        rounds = self.start.rounds + max(len(fit.gaps) if fit.final else 0 for fit in self.fits)
+        rounds = self.start.rounds + max(fit.rounds if fit.final else 0 for fit in self.fits)
         return Switch(plan, latest_point(self.run, self.fits), rounds, self.run.space.passes)
 
     def _write_checkpoint(self) -> None:

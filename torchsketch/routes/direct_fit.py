@@ -19,6 +19,7 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning import costs
 from torchsketch.planning.plan import Plan
 from torchsketch.recovery.certificate import Estimate, certify, l2_column
+from torchsketch.recovery.rounds import Certified, Progress, run_rounds
 from torchsketch.recovery.run import Run
 from torchsketch.selection.holdout import folds_of, search_leaving_one_out, searcher_of, training_weights
 from torchsketch.selection.leave_one_out import spectrum_by_columns
@@ -56,7 +57,6 @@ class DirectFit:
         gradient -= imbalance[:, None] * equations.mean
         norms = self.run.space.norms_and_errors(weights, dual.weighted, gradient)
         bound = certify(objective, logits, bias, dual, GradientPass(*norms, gradient, norms[1]))
-        self.run.record(objective, 1, bound, weights, bias)
         return Estimate(weights, bias, bound, logits=logits.add_(bias[:, None])), gradient
 
     def solve(
@@ -69,19 +69,28 @@ class DirectFit:
         """
         group, dtype = objective.group, objective.sample_weight.dtype
         weights = group.broadcast(inverse(equations.cross).to(dtype))
-        stagnation, iteration = Stagnation(3, dtype), None
-        best: list[Estimate] = []
-        for _ in range(steps):
+        iteration: ConjugateGradients | None = None
+        best: Estimate | None = None
+        gradient: Tensor | None = None
+
+        def improve(fits: list[Progress]) -> None:
+            nonlocal iteration
+            if gradient is not None and iteration is None:
+                iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.broadcast(inverse(rows)))
+            elif gradient is not None and iteration is not None:
+                iteration.step(gradient + iteration.residual)
+
+        def certify_ahead(fits: list[Progress]) -> list[Certified]:
+            nonlocal best, gradient
             ahead = weights if iteration is None else iteration.solution + iteration.direction
             trial, gradient = self._evaluate(objective, equations, ahead)
-            best = [min([*best, trial], key=lambda estimate: estimate.bound.absolute_gap)]
-            if trial.bound.gap <= tol or trial.bound.has_stalled(stagnation, tol):
-                break
-            if iteration is None:
-                iteration = ConjugateGradients(weights.clone(), -gradient, lambda rows: group.broadcast(inverse(rows)))
-            else:
-                iteration.step(gradient + iteration.residual)
-        return best[0]
+            best = trial if best is None or trial.bound.absolute_gap < best.bound.absolute_gap else best
+            return [self.run.certified(objective, 1, trial.bound, ahead, trial.bias)]
+
+        progress = Progress(tol=tol, rounds_allowed=steps, stagnation=Stagnation(3, dtype))
+        run_rounds([progress], improve, certify_ahead, self.run.history)
+        assert best is not None
+        return best
 
     def _held_rows(self, places: Tensor, kept: list[Any]) -> Tensor:
         """Return these rows of A, from memory if possible, and else from one pass."""
@@ -130,4 +139,6 @@ class DirectFit:
             gap = max((gap for gap in gaps if gap is not None), default=None)
             return Solved(logits, gap, stalled=gap is not None and not gap <= PATH_TOL)
 
-        return searcher_of(problem, Search(), places).run(solve)
+        searcher = searcher_of(problem, Search(), places)
+        searcher.run(lambda values: [solve(values[0])])
+        return searcher.search

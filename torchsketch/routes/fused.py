@@ -8,7 +8,7 @@ from torchsketch.planning import costs
 from torchsketch.planning.plan import FOLD_PARTS, Plan
 from torchsketch.recovery.rounding import as_stored
 from torchsketch.routes.base import Outcome, Route, Start, Switch
-from torchsketch.routes.fused_fit import HandOn, prepare_fit
+from torchsketch.routes.fused_fit import prepare_fit
 from torchsketch.solvers.fused.passes import tile_rows
 from torchsketch.solvers.fused.preconditioner import (
     hessian_price,
@@ -92,10 +92,9 @@ class Fused(Route):
         fit, settings, rows = prepare_fit(problem, plan, start), problem.settings, problem.data.rows
         parameters, masses = fit.given_start(), None
         if settings.chooses_l2 and start.search.chosen is None:
-            try:
-                parameters, masses = fit.search(parameters)
-            except HandOn as stall:
-                return Switch(stall.args[0], None, 0, rows.passes)
+            if isinstance(found := fit.search(parameters), Switch):
+                return found
+            parameters, masses = found
         if start.ends_with_the_search:
             return None
         (l2,) = start.search.chosen or problem.l2

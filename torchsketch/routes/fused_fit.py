@@ -1,6 +1,7 @@
 """The fused route's fit: its start, its rounds and its search for l2. `solvers/fused/` has the parts."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +15,8 @@ from torchsketch.fitting.problem import Problem
 from torchsketch.planning.plan import Plan
 from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.certificate import Estimate
-from torchsketch.routes.base import Start, stopped_short
+from torchsketch.recovery.rounds import Certified, Progress, run_rounds
+from torchsketch.routes.base import Start, Switch, stopped_short
 from torchsketch.routes.planner import after_a_stall
 from torchsketch.selection.holdout import folds_of, searcher_of, training_weights
 from torchsketch.selection.search import PATH_TOL, Solved
@@ -26,10 +28,6 @@ from torchsketch.solvers.fused.warm_start import constant_value, warm_start
 from torchsketch.solvers.stopping import Stagnation
 
 _AIM = 0.75  # of tol, that the expected gap must reach before a pass is spent on a certificate
-
-
-class HandOn(Exception):
-    """Ends a search in which a value has stalled. It carries the plan that is to take the search over."""
 
 
 @dataclass(frozen=True)
@@ -83,26 +81,32 @@ class FusedFit:
 
     def solve(self, solver: FusedLBFGS, l2: float, tol: float) -> tuple[Estimate, bool]:
         """Run rounds of L-BFGS and a certificate until the gap is within `tol`. Also say if progress ended first."""
-        problem, monitor = self.problem, self.problem.data.rows.monitor
-        stagnation, target_gap = Stagnation(4, self.shares.dtype), _AIM * tol
-        for rounds in range(1, (problem.settings.max_rounds or DEFAULT_ROUNDS) + 1):
-            steps = solver.steps
-            with monitor.stage("solve"):
-                solver.minimise(target_gap, partial(self._after_step, solver, l2))
-            with monitor.stage("gradient"):
+        problem, rows, steps = self.problem, self.problem.data.rows, solver.steps
+        allowed, estimates = problem.settings.max_rounds or DEFAULT_ROUNDS, deque[Estimate](maxlen=1)
+        progress = Progress(tol=tol, rounds_allowed=allowed, stagnation=Stagnation(4, self.shares.dtype))
+
+        def improve(fits: list[Progress]) -> None:
+            halvings = max(progress.rounds - 1, 0)  # the first miss is usually the bias's, which the next step mends
+            with rows.monitor.stage("solve"):
+                solver.minimise(_AIM * tol / 2**halvings, partial(self._after_step, solver, l2))
+
+        def certify(fits: list[Progress]) -> list[Certified]:
+            nonlocal steps
+            with rows.monitor.stage("gradient"):
                 parameters, bound, certificate = solver.certify(tol)
-            coef, bias = parameters[:, :-1].contiguous(), parameters[:, -1]
-            self.start.history.record(
-                l2, self.projection.size, solver.steps - steps, bound, problem.data.rows.passes, coef, bias
+            coef, bias, taken, steps = (
+                parameters[:, :-1].contiguous(),
+                parameters[:, -1],
+                solver.steps - steps,
+                solver.steps,
             )
-            stuck = bound.has_stalled(stagnation, tol) or solver.steps - steps >= MOST_STEPS
-            if stuck or bound.gap <= tol:
-                break
-            target_gap /= 1 if rounds == 1 else 2  # the first miss is usually the bias's, which the next step mends
-        self._after_step(solver, l2, bound.gap)
-        warning = None if bound.gap <= tol else stopped_short(problem, self.plan, rounds, bound.gap, stuck)
-        estimate = Estimate(coef, bias, bound, warning=warning, row_gradients=certificate.row_gradients)
-        return estimate, stuck and warning is not None
+            estimates.append(Estimate(coef, bias, bound, row_gradients=certificate.row_gradients))
+            return [Certified(bound, coef, bias, l2, self.projection.size, taken, rows.passes, taken >= MOST_STEPS)]
+
+        run_rounds([progress], improve, certify, self.start.history)
+        self._after_step(solver, l2, gap := progress.bound.gap)
+        warning = None if gap <= tol else stopped_short(problem, self.plan, progress.rounds, gap, progress.stuck)
+        return replace(estimates[0], warning=warning), progress.stuck and warning is not None
 
     def _held_rows(self, places: Tensor) -> RowBlocks:
         """Return some rows of A. Unless A is one tensor, a pass copies them."""
@@ -111,8 +115,8 @@ class FusedFit:
         held = Matrix(rows.take(places)) if matrix is None else Sample(matrix, places)
         return Promoted(held) if self.plan.float64 else held
 
-    def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-        """Choose l2, and return the parameters and the masses at the best value.
+    def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None] | Switch:
+        """Choose l2, and return the parameters and the masses at the best value, unless a stall calls for a switch.
 
         Each value starts on the line through the two solutions before it, as a function of log l2. None of them is
         returned, so none is certified.
@@ -142,16 +146,18 @@ class FusedFit:
                     parameters[:, -1:]
                 ), arrived
 
-        def solve(l2: float) -> Solved:
+        def solve(values: list[float]) -> list[Solved] | Switch:
+            (l2,) = values
             for value in leading.keys() - {search.leader}:
                 del leading[value]
             logits, arrived = zip(*(solve_fold(number, l2) for number in range(len(folds))), strict=True)
             if not all(arrived) and (other := after_a_stall(problem, self.plan, self.start)) is not None:
-                raise HandOn(other)
+                return Switch(other, None, 0, rows.passes)
             leading[l2] = solved[0][-1][1:]
-            return Solved(logits, stalled=not all(arrived))
+            return [Solved(logits, stalled=not all(arrived))]
 
-        searcher_of(problem, search, places).run(solve)
+        if (switch := searcher_of(problem, search, places).run(solve)) is not None:
+            return switch
         (chosen,) = search.chosen or problem.l2
         nearest = min(leading, key=lambda value: abs(math.log(value / chosen)), default=None)
         return (start, None) if nearest is None else leading[nearest]

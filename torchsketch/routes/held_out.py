@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsketch.fitting.problem import Problem
 from torchsketch.inputs.targets import Targets
 from torchsketch.planning.plan import fold_count
-from torchsketch.recovery.run import History
+from torchsketch.recovery.rounds import History
 from torchsketch.routes.base import Outcome, Start
 from torchsketch.routes.planner import follow_plan, make_plan
 from torchsketch.selection.holdout import scorer_of

@@ -13,6 +13,7 @@ from torchsketch.recovery.state import FitState, joined_estimate
 from torchsketch.routes.base import Outcome, Start, Switch, finished, stopped_short
 from torchsketch.routes.certified import CertifiedLoop
 from torchsketch.routes.path import SharedPath
+from torchsketch.selection.search import Solved
 from torchsketch.solvers.objective import Objective, Point
 
 _TIGHTER = 10  # tol is divided by this if rounding the weights has used up what was left of it
@@ -44,6 +45,17 @@ def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
     return finished(problem, plan, loop.run, estimate, l2, is_short and any(fit.stuck for fit in loop.fits))
 
 
+def _search(loop: CertifiedLoop, objective: Objective, point: Point) -> Point | Switch:
+    """Choose l2, and return a start for the final fit."""
+    path = SharedPath(loop.problem, loop.run, objective, point, loop.start.search)
+
+    def solve(values: list[float]) -> list[Solved] | Switch:
+        loop.fits = path.begin(values)
+        return loop.rounds() or path.solved()
+
+    return path.searcher.run(solve, values_at_once(loop.problem.shape)) or path.best_point()
+
+
 def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch | None:
     """Fit in the space of `run`, with its solver."""
     settings, objective, search = problem.settings, problem.objective(plan), start.search
@@ -51,20 +63,18 @@ def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcom
     point = _first_point(problem, start, run, objective.with_l2(search.chosen or problem.l2))
 
     if settings.chooses_l2 and search.chosen is None:
-        path = SharedPath(problem, run, objective, point, search)
-        for values in path.searcher.batches(values_at_once(problem.shape)):
-            loop.fits = path.begin(values)
-            if (switch := loop.rounds()) is not None:
-                return switch
-            path.judge()
-        point = path.best_point()
-        del path
+        if isinstance(found := _search(loop, objective, point), Switch):
+            return found
+        point = found
+        del found
     if start.ends_with_the_search:
         return None
     l2, is_warm = search.chosen or problem.l2, start.point is not None
     rounds = (settings.max_rounds or DEFAULT_ROUNDS) - start.rounds
     loop.fits = [
-        FitState(objective.part(outputs, value), point.part(outputs), tol, rounds, outputs, warm=is_warm)
+        FitState(
+            objective.part(outputs, value), point.part(outputs), outputs, warm=is_warm, tol=tol, rounds_allowed=rounds
+        )
         for value, outputs in problem.parts(l2)
     ]
     del point  # its logits are large, and the fits will replace them

@@ -11,7 +11,7 @@ from torchsketch.planning.settings import DEFAULT_ROUNDS
 from torchsketch.recovery.run import Run
 from torchsketch.recovery.state import FitState
 from torchsketch.selection.holdout import folds_of, searcher_of, training_weights
-from torchsketch.selection.search import PATH_TOL, Search
+from torchsketch.selection.search import PATH_TOL, Search, Solved
 from torchsketch.solvers.objective import Objective, Point
 
 _FOLDS_TOL = 3e-3  # folds share a subspace, which would leak the held-out labels into a rougher solution
@@ -47,7 +47,13 @@ class SharedPath:
         rounds = settings.max_rounds or DEFAULT_ROUNDS
         self._values = [
             [
-                FitState(replace(fold, l2=l2), replace(point, logits=point.logits.clone()), tol, rounds, final=False)
+                FitState(
+                    replace(fold, l2=l2),
+                    replace(point, logits=point.logits.clone()),
+                    final=False,
+                    tol=tol,
+                    rounds_allowed=rounds,
+                )
                 for fold, point in zip(self._objectives, starts, strict=True)
             ]
             for l2 in values
@@ -65,8 +71,10 @@ class SharedPath:
             models = [self._run.weights_and_bias(fits[0].point) for fits in values]
             return [[logits] for logits in validation.logits(models)]
 
-    def judge(self) -> None:
-        """Score the values that `begin` started on, once they are solved."""
-        for fits, logits in zip(self._values, self._held_out_logits(), strict=True):
-            gap, stuck = max(fit.bound.gap for fit in fits), any(fit.stuck for fit in fits)
-            self.searcher.judge(fits[0].objective.l2, logits, gap, stuck and gap > PATH_TOL)
+    def solved(self) -> list[Solved]:
+        """Return the values that `begin` started on, once their rounds have ended."""
+        gaps = [max(fit.bound.gap for fit in fits) for fits in self._values]
+        return [
+            Solved(logits, gap, any(fit.stuck for fit in fits) and gap > PATH_TOL)
+            for fits, gap, logits in zip(self._values, gaps, self._held_out_logits(), strict=True)
+        ]

@@ -84,4 +84,5 @@ def search_leaving_one_out(
         raise too_few(problem.data.targets.weighted_count, "rows")
     left_out = LeaveOneOut(*spectrum(objective), objective, first_copies(problem.data.keys))
     searcher = searcher_of(problem, Search(), [torch.arange(objective.n_rows)])
-    return searcher.run(lambda l2: Solved([left_out.logits(l2)]))
+    searcher.run(lambda values: [Solved([left_out.logits(values[0])])])
+    return searcher.search

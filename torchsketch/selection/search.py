@@ -1,9 +1,9 @@
 """The search for l2: a walk from strong to weak values, and the choice among them. Every route serves this one."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -95,51 +95,47 @@ class Search:
 
 
 class Solved(NamedTuple):
-    """What `Searcher.judge` takes of one value."""
+    """One value's `logits` (k, rows) on each fold's held-out rows. It has `stalled` if rounding kept it unsolved."""
 
     logits: Sequence[Tensor]
     gap: float | None = None
     stalled: bool = False
 
 
+Status = TypeVar("Status")
+
+
+@dataclass(frozen=True)
 class Searcher:
-    """Brings a `Search` to its end. A route solves each of the `batches` of values, and has each value judged."""
+    search: Search
+    rules: Rules
+    scorer: Scorer
 
-    def __init__(self, search: Search, rules: Rules, scorer: Scorer) -> None:
-        self.search, self._rules, self._scorer = search, rules, scorer
-        self._latest: dict[float, tuple[Candidate, np.ndarray, bool]] = {}
-
-    def judge(self, l2: float, logits: Sequence[Tensor], gap: float | None = None, stalled: bool = False) -> None:
-        """Score the `logits` (k, rows) of each fold's held-out rows.
-
-        A value has `stalled` if rounding kept it from being solved.
-        """
-        search, parts = self.search, self._scorer.gathered(logits)
-        whole, each = self._scorer.score(parts)
-        if self._rules.keeps_logits:
-            search.logits[l2], search.targets = torch.cat(parts, 1), self._scorer.targets
-        if len(search.logits) > _RECENT and search.path and self._rules.values is None:
-            wanted = {*search.choice(self._rules, len(search.path)), *list(search.logits)[-_RECENT:]}
+    def _judge(self, l2: float, solved: Solved) -> None:
+        search, parts = self.search, self.scorer.gathered(solved.logits)
+        whole, each = self.scorer.score(parts)
+        search.path = (*search.path, Candidate(l2, whole.score, whole.loss, solved.gap))
+        search.scores = [*search.scores, each]
+        if self.rules.keeps_logits:
+            search.logits[l2], search.targets = torch.cat(parts, 1), self.scorer.targets
+        if len(search.logits) > _RECENT and self.rules.values is None:
+            wanted = {*search.choice(self.rules, len(search.path)), *list(search.logits)[-_RECENT:]}
             search.logits = {value: kept for value, kept in search.logits.items() if value in wanted}
-        self._latest[l2] = Candidate(l2, whole.score, whole.loss, gap), each, stalled
 
-    def run(self, solve: Callable[[float], Solved]) -> Search:
-        """Carry the search to its end, for a route that solves one value at a time."""
-        for (l2,) in self.batches():
-            self.judge(l2, *solve(l2))
-        return self.search
+    def run(self, solve: Callable[[list[float]], list[Solved] | Status], at_once: int = 1) -> Status | None:
+        """Have the route `solve` so many values at a time, strongest first, until `search.chosen` is set.
 
-    def batches(self, at_once: int = 1) -> Iterator[list[float]]:
-        """Yield the next values to solve, strongest first. After the last of them, `search.chosen` is set."""
-        search, rules = self.search, self._rules
+        If it returns a status in their place, such as a switch to another route, return that.
+        """
+        search, rules = self.search, self.rules
         grid, may_stop = rules.grid(), rules.values is None
         while len(search.path) < len(grid) and not (may_stop and search.is_past_the_peak(rules)):
-            values = grid[len(search.path) :][:at_once]
-            yield values
-            for l2 in values:
-                candidate, scores, stalled = self._latest.pop(l2)
-                search.path, search.scores = (*search.path, candidate), [*search.scores, scores]
-                if stalled and may_stop:  # at weaker values, rounding would decide the scores
+            if not isinstance(results := solve(values := grid[len(search.path) :][:at_once]), list):
+                return results
+            for l2, solved in zip(values, results, strict=True):
+                self._judge(l2, solved)
+                if solved.stalled and may_stop:  # at weaker values, rounding would decide the scores
                     search.chosen = search.choice(rules, max(len(search.path) - 1, 1))
-                    return
+                    return None
         search.chosen = search.choice(rules, len(search.path))
+        return None

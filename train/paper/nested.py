@@ -14,7 +14,8 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.monitor import Monitor
 from torchsketch.backend.random import Random
 from torchsketch.losses import LOSSES
-from torchsketch.recovery.run import History, Run
+from torchsketch.recovery.rounds import History
+from torchsketch.recovery.run import Run
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
