@@ -62,7 +62,8 @@ def test_tables_as_people_save_them(run, tmp_path, name, write, monkeypatch):
     for data in (name, "unlabelled.csv"):
         assert run(f"predict head.pt {data} --json", remarks=remarks)["predictions"] == EXPECTED.predict(X).tolist()
     assert run(f"evaluate head.pt {name} --json", remarks=remarks)["accuracy"] == EXPECTED.score(X, NAMES)
-    assert all("seems to be a title" in remark for remark in remarks)
+    titles = [remark for remark in remarks if "seems to be a title" in remark]
+    assert remarks == titles and bool(titles) == (b"My table" in (tmp_path / name).read_bytes())
 
 
 @pytest.mark.parametrize(

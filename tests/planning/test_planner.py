@@ -43,16 +43,16 @@ def request(shape, limits=ROOMY, **keywords):
         (Shape(rows=1348, n_features=64, outputs=10), {}, "full", None),
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch": "gaussian"}, "growth", 128),
         (Shape(rows=1348, n_features=64, outputs=10), {"sketch_size": 7}, "growth", 7),
-        (Shape(rows=100_000, n_features=1024, outputs=1000, tails=(2000, 1000)), {}, "fused", 256),
+        (Shape(rows=100_000, n_features=1024, outputs=1000, tail_variances=(2000, 1000)), {}, "fused", 256),
         (Shape(rows=60, n_features=768, outputs=10), {}, "full", None),
         (Shape(rows=50_000, n_features=1280, outputs=100), {"loss": "squared"}, "direct", None),
-        (Shape(rows=50_000, n_features=1280, tails=(1000, 600)), {"loss": "squared"}, "direct", None),
-        (Shape(rows=500_000, n_features=4096, tails=(1e5, 6e4)), {"loss": "squared"}, "full", None),
-        (Shape(rows=20_000, n_features=4096, tails=(30, 10)), {"loss": "squared"}, "growth", 128),
-        (Shape(rows=20_000, n_features=4096, tails=(1100, 200)), {"loss": "squared"}, "growth", 256),
-        (Shape(rows=20_000, n_features=4096, tails=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
+        (Shape(rows=50_000, n_features=1280, tail_variances=(1000, 600)), {"loss": "squared"}, "direct", None),
+        (Shape(rows=500_000, n_features=4096, tail_variances=(1e5, 6e4)), {"loss": "squared"}, "full", None),
+        (Shape(rows=20_000, n_features=4096, tail_variances=(30, 10)), {"loss": "squared"}, "growth", 128),
+        (Shape(rows=20_000, n_features=4096, tail_variances=(1100, 200)), {"loss": "squared"}, "growth", 256),
+        (Shape(rows=20_000, n_features=4096, tail_variances=(3e5, 1e5)), {"loss": "squared"}, "direct", None),
         (
-            Shape(rows=20_000, n_features=4096, tails=(300, 100), fetch=BUS, traits=CUDA),
+            Shape(rows=20_000, n_features=4096, tail_variances=(300, 100), fetch=BUS, traits=CUDA),
             {"loss": "squared"},
             "direct",
             None,
@@ -64,7 +64,12 @@ def request(shape, limits=ROOMY, **keywords):
             None,
         ),
         (Shape(rows=400, n_features=300), {"loss": "hinge"}, "interior", None),
-        (Shape(rows=3000, n_features=30_000, outputs=10, tails=(2500, 1000)), {"loss": "squared"}, "row_gram", None),
+        (
+            Shape(rows=3000, n_features=30_000, outputs=10, tail_variances=(2500, 1000)),
+            {"loss": "squared"},
+            "row_gram",
+            None,
+        ),
         (Shape(rows=3000, n_features=30_000, outputs=10), {"loss": "squared", "solver": "svrg"}, "growth", 256),
         (Shape(rows=20_000, n_features=20_000, kernel=True), {"loss": "squared"}, "row_gram", 2048),
         (Shape(rows=7600, n_features=180_000, sparse=True, is_one_tensor=False, entries=10**6), {}, "sparse", None),
@@ -78,7 +83,7 @@ def test_routes(shape, keywords, route, size):
 
 
 def test_a_route_that_needs_more_than_the_budget_is_passed_over():
-    shape = Shape(rows=30_000, n_features=8192, tails=(3e7, 1e7))
+    shape = Shape(rows=30_000, n_features=8192, tail_variances=(3e7, 1e7))
     gram_bytes = 4 * 8192**2
     assert planned(shape, loss="squared").route == "direct" and planned(shape, loss="squared").memory > 2 * gram_bytes
     assert planned(shape, Limits(gram_bytes), loss="squared").route == "growth"
@@ -136,7 +141,7 @@ def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keyword
     assert storage.kind == ("tensor" if on_host else "memory")
     left = budget if on_host else budget - features - 3 * storage.block_rows * 8192
     shape = Shape(
-        rows=rows, n_features=2048, outputs=1000, half=True, traits=CUDA, fetch=BUS * on_host, tails=(1e4, 5e3)
+        rows=rows, n_features=2048, outputs=1000, half=True, traits=CUDA, fetch=BUS * on_host, tail_variances=(1e4, 5e3)
     )
     plan = planned(shape, Limits(left, 3e10), **keywords)
     assert (plan.route, plan.sketch_size) == ("fused", 256) and plan.memory < 3e9

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchsketch.backend import prices
-from torchsketch.backend.prices import Prices
+from torchsketch.backend.prices import CPU_PRICES, GPU_PRICES, Prices
 
 HOST = torch.device("cpu")
 
@@ -64,7 +63,7 @@ CPU = Traits(
         backbone_entries=1 << 20,
         backbone_inputs=(64, 1024),
     ),
-    prices=prices.CPU,
+    prices=CPU_PRICES,
     queues_work=False,
     prefetches=False,
 )
@@ -85,7 +84,7 @@ CUDA = Traits(
         backbone_entries=1 << 25,
         backbone_inputs=(256, 8192),
     ),
-    prices=prices.GPU,
+    prices=GPU_PRICES,
     queues_work=True,
     prefetches=True,
 )

@@ -83,7 +83,7 @@ class Group:
             dist.all_gather_object(values, value, group=_patient_group(self._handle))
         return values
 
-    def present(self, value: T | None) -> list[T]:
+    def gather_given(self, value: T | None) -> list[T]:
         """Gather `value` from all ranks, and leave out those that are None."""
         return [part for part in self.gather(value) if part is not None]
 

@@ -24,10 +24,10 @@ class Prices:
         return rows * n_columns * (self.triangle * n_columns + 4 * self.read)  # the rows are copied and centred
 
 
-CPU = Prices(read=36, logit=800, launch=1e8, cholesky=0.7, eigh=25, triangle=1.15)
+CPU_PRICES = Prices(read=36, logit=800, launch=1e8, cholesky=0.7, eigh=25, triangle=1.15)
 
 # Not measured; `torchsketch check` prints a device's own beside these. NVIDIA's data sheet gives an H100 67 TFLOP/s in
 # float32, 3.35 TB/s from its memory and 64 GB/s each way over PCIe 5, which makes `read` and BUS. The others are
 # guesses: sixty operators of 7 µs, factorisations that fill a GPU badly, and a Gram matrix computed whole.
-GPU = Prices(read=80, logit=1600, launch=3e10, cholesky=6, eigh=200, triangle=2)
+GPU_PRICES = Prices(read=80, logit=1600, launch=3e10, cholesky=6, eigh=200, triangle=2)
 BUS = 4200  # an entry that is held on the host

@@ -28,7 +28,7 @@ _ADVICE: dict[str, Any] = {
     r"share the rows among ranks": "share the rows among processes with torchrun",
     r"mend them, drop them": "mend them or drop them",
     r"(set )?\b(standardize|l2_per_output|calibrate_proba)=True": lambda match: (
-        "pass " * bool(match[1]) + _option(match[2])
+        ("pass " if match[1] else "") + _option(match[2])
     ),
     r"\b(cache|gamma|loss|metric|missing_targets|recovery|solver)='?(\w+)'?": lambda match: (
         f"{_option(match[1])} {match[2]}"

@@ -75,7 +75,11 @@ def _as_csv(result: dict[str, Any]) -> str:
     predictions = [row if isinstance(row, list) else [row] for row in result["predictions"]]
     width = len(predictions[0]) if predictions else 1
     header = ["prediction"] if width == 1 else [f"prediction_{j}" for j in range(width)]
-    header = ["path"] * ("paths" in result) + header + [f"probability_{label}" for label in result.get("classes", ())]
+    header = (
+        (["path"] if "paths" in result else [])
+        + header
+        + [f"probability_{label}" for label in result.get("classes", ())]
+    )
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(header)
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -255,7 +255,7 @@ def run(args: argparse.Namespace) -> None:
     print(head.report)
     print(
         (f"{part} error {found['error']:.2%}" if "error" in found else f"{part} R² {found['r2']:.4f}")
-        + " (on the rows that were fitted, as there is no test data)" * (test is None)
+        + (" (on the rows that were fitted, as there is no test data)" if test is None else "")
     )
     if args.save:
         print(f"saved to {args.save}")

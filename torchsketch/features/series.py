@@ -159,7 +159,8 @@ class TimeSeriesFeatures(PooledMap):
             is_last = batch.ndim == 3 and (batch.shape[2] == self.in_channels or batch.shape[2] < batch.shape[1])
             raise ValueError(
                 f"TimeSeriesFeatures takes series (n, {self.in_channels}, length), but the batch has shape "
-                f"{tuple(batch.shape)}" + "; its channels seem to come last, so swap its last two axes" * is_last
+                f"{tuple(batch.shape)}"
+                + ("; its channels seem to come last, so swap its last two axes" if is_last else "")
             )
         return series
 

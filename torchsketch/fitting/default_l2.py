@@ -22,7 +22,7 @@ def row_spread(moments: Moments, bias: bool) -> float:
 
 def target_spreads(truth: Tensor, sample_weight: Tensor, group: Group) -> Tensor:
     """Return the mean absolute deviation of each column of real targets (n, k), excluding outlier rows."""
-    typical = group.present(typical_row(truth).nan_to_num() if len(truth) else None)[0]
+    typical = group.gather_given(typical_row(truth).nan_to_num() if len(truth) else None)[0]
     if (outliers := outlier_rows((truth - typical).square().nansum(1), sample_weight, group)) is not None:
         sample_weight = sample_weight * ~outliers
     return known_mean((truth - target_mean(truth, sample_weight, group)).abs(), sample_weight, group).nan_to_num()

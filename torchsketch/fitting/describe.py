@@ -32,7 +32,7 @@ def _recomputing_price(data: TrainingData, head: HeadSpec) -> float:
     if head.features is None:
         return _READING
     frozen = rows.computed.features
-    costs = rows.group.present(frozen.cost(shape) if frozen and shape else None)
+    costs = rows.group.gather_given(frozen.cost(shape) if frozen and shape else None)
     return _READING + (2 * max(costs) / rows.n_columns if costs else _BACKBONE)
 
 
@@ -122,12 +122,14 @@ def describe(data: TrainingData, head: HeadSpec, options: FitOptions, began_with
     if default and len(default) == len(l2) and settings.l2 in (None, "auto"):
         l2 = tuple(default)
     shape = shape_of(data, head, options)
-    earlier, later = model.tails(data.random(Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
+    earlier, later = (
+        model.tail_variances(data.random(Stream.SPECTRUM)) if settings.grows and shape.shows_spectrum else (0, 0)
+    )
     shape = replace(
         shape,
         itemsize=model.dtype.itemsize,
         folds=folds if given is None else 1,
-        tails=(earlier / hardest_l2(settings, l2), later / hardest_l2(settings, l2)),
+        tail_variances=(earlier / hardest_l2(settings, l2), later / hardest_l2(settings, l2)),
         has_outliers=head.kernel is None and _has_outliers(data),
         rounding_gap=(torch.finfo(rows.dtype).eps * model.row_norm) ** 2 / min(l2),
     )

@@ -12,7 +12,7 @@ from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import send
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
-from torchsketch.fitting.model import Model, capacity_of
+from torchsketch.fitting.model import Model, column_budget
 from torchsketch.kernels.kernel import Kernel
 from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
 from torchsketch.kernels.radial import check_gamma
@@ -43,7 +43,7 @@ class KernelModel(Model):
         return self.mean_square if self.linear_spread is None else self.linear_spread
 
     def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
-        settings, capacity = data.settings, capacity_of(plan, self.dtype, data.reader.budget)
+        settings, capacity = data.settings, column_budget(plan, self.dtype, data.reader.budget)
         with self.matrix.monitor.stage("sketch"):
             size, random = plan.sketch_size or 1, data.random(Stream.SKETCH)
             sketch = draw_whole(settings.sketch, len(self.points), size, self.dtype, random)

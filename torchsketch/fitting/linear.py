@@ -13,7 +13,7 @@ from torchsketch.backend.random import Random, Stream
 from torchsketch.backend.transfers import send, send_like
 from torchsketch.fitting.data import TrainingData
 from torchsketch.fitting.default_l2 import row_spread
-from torchsketch.fitting.model import Model, capacity_of
+from torchsketch.fitting.model import Model, column_budget
 from torchsketch.planning.plan import Plan
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
@@ -37,17 +37,17 @@ class LinearModel(Model):
             return self.mean_square
         return row_spread(self.data.inliers.moments, self.data.settings.bias)
 
-    def tails(self, random: Random) -> list[float]:
+    def tail_variances(self, random: Random) -> list[float]:
         """Return `sampled_spectrum`, as the first rank with enough rows finds it."""
         matrix, found = self.rows.matrix, None
         if matrix is not None and matrix.n_rows > SPECTRUM_ROWS:
             found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.n_rows)[:SPECTRUM_ROWS])))
-        return next(iter(self.rows.group.present(found)), [0.0, 0.0])
+        return next(iter(self.rows.group.gather_given(found)), [0.0, 0.0])
 
     def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
         design, matrix, settings = self.working_design(plan), self.rows.matrix, data.settings
         rows, sketch, size = design.rows, settings.sketch, plan.sketch_size or 1
-        capacity = capacity_of(plan, rows.dtype, data.reader.budget)
+        capacity = column_budget(plan, rows.dtype, data.reader.budget)
         with self.rows.monitor.stage("sketch"):
             basis = sketches.pop()[:size].to(rows.dtype) if sketches else None
             if basis is None or len(basis) < size:
@@ -81,7 +81,7 @@ class LinearModel(Model):
     def offset_logits(self, weights: Tensor) -> Tensor:
         return self.rows.offset_logits(self.design.scaled(weights))
 
-    def second_bias(self) -> Tensor:
+    def constant_direction(self) -> Tensor:
         """Return the multiple (d,) of the mean row whose logits are nearest to 1. That takes a pass."""
         rows, mean = self.rows, self.design.scaled(send(self.data.moments.mean, self.rows.device))
         sample_weight = send_like(self.data.targets.sample_weight, mean)

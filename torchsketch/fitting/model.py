@@ -12,7 +12,7 @@ from torchsketch.backend.memory import Budget, allocate, allocate_on_disk
 from torchsketch.backend.random import Random
 from torchsketch.fitting.data import TrainingData
 from torchsketch.planning.plan import Plan
-from torchsketch.sketches.subspace import Capacity, Subspace
+from torchsketch.sketches.subspace import ColumnBudget, Subspace
 from torchsketch.stream.rows import Rows
 
 
@@ -43,7 +43,7 @@ class Model(ABC):
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
         """Return what the head stores, but for the bias."""
 
-    def tails(self, random: Random) -> list[float]:
+    def tail_variances(self, random: Random) -> list[float]:
         return [0.0, 0.0]
 
     def offset_logits(self, weights: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class Model(ABC):
         """Return a head's weights in the solver's coordinates."""
         return weights
 
-    def second_bias(self) -> Tensor | None:
+    def constant_direction(self) -> Tensor | None:
         """Return weights whose logits are about 1 on every uncentred row, if the model has such."""
         return None
 
@@ -63,10 +63,10 @@ class Model(ABC):
         return weights.to(dtype).to(weights.dtype)
 
 
-def capacity_of(plan: Plan, dtype: torch.dtype, budget: Budget) -> Capacity:
+def column_budget(plan: Plan, dtype: torch.dtype, budget: Budget) -> ColumnBudget:
     def memory(extent: tuple[int, int]) -> Tensor:
         if plan.projection_in == "disk" and budget.folder is not None:
             return allocate_on_disk(extent, dtype, budget.folder)
         return allocate(extent, dtype, budget.device if plan.projection_in == "device" else HOST)
 
-    return Capacity(plan.capacity, memory)
+    return ColumnBudget(plan.capacity, memory)

@@ -46,8 +46,8 @@ class Problem:
         """Return the question for the planner. `chosen` is the result of the search for l2, if that has ended."""
         shape = self.shape
         if chosen is not None:
-            earlier, later = (tail * hardest_l2(self.settings, self.l2) / min(chosen) for tail in shape.tails)
-            shape = replace(shape, tails=(earlier, later))
+            earlier, later = (tail * hardest_l2(self.settings, self.l2) / min(chosen) for tail in shape.tail_variances)
+            shape = replace(shape, tail_variances=(earlier, later))
         return Request(shape=shape, settings=self.settings, limits=self._limits, l2_is_chosen=chosen is not None)
 
     @property

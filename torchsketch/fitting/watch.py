@@ -87,7 +87,9 @@ class InputWatch:
         """Return the encoding with the scale and the sizes of the inputs, and of any `earlier` ones."""
         shapes = set().union(*group.gather(set(self.shapes)), [tuple(earlier.row_shape or ())] if earlier else [])
         sizes_vary = len({shape[-2:] for shape in shapes}) > 1 or bool(earlier and earlier.sizes_vary)
-        return replace(encoding, input_scale=next(iter(group.present(self.scale.power)), None), sizes_vary=sizes_vary)
+        return replace(
+            encoding, input_scale=next(iter(group.gather_given(self.scale.power)), None), sizes_vary=sizes_vary
+        )
 
     def advice(self, targets: Targets, rows: Rows) -> list[str]:
         advice, group, is_one_shot = [], rows.group, rows.computed.source.one_shot

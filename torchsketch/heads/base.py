@@ -146,7 +146,7 @@ class BaseHead(PredictingHead):
             self._drop_optional()
             for name, tensor in fitted.tensors.items():
                 self._install(name, tensor)
-        self._coding, self.report, self._lent = fitted.encoding, fitted.report, None
+        self._coding, self.report, self._shared_state = fitted.encoding, fitted.report, None
         return self
 
     def partial_fit(

@@ -30,7 +30,7 @@ class HeadState(nn.Module):
     _coding: LabelEncoding | None  # pickles hold it under this name
     _declared: tuple[int | None, int | None]  # in_features, out_features
     _follows_data: bool  # whether float64 features make it a float64 head
-    _lent: tuple[Tensor, Tensor] | None = None  # the extra state that was last handed out, and a copy of it
+    _shared_state: tuple[Tensor, Tensor] | None = None  # the extra state that was last handed out, and a copy of it
     _is_kernel: ClassVar[bool] = False
 
     @property
@@ -56,8 +56,8 @@ class HeadState(nn.Module):
 
     def _encoding(self) -> LabelEncoding | None:
         """Return the encoding, which an EMA may have changed by writing into the tensors of our state dict."""
-        if self._lent is not None and not torch.equal(*self._lent):
-            written, self._lent = self._lent[0], None
+        if self._shared_state is not None and not torch.equal(*self._shared_state):
+            written, self._shared_state = self._shared_state[0], None
             with suppress(ValueError):  # sums of several states mean nothing
                 self._coding = self._read_extra_state(written)
         return self._coding
@@ -93,9 +93,9 @@ class HeadState(nn.Module):
     def get_extra_state(self) -> Tensor:
         """Return the format version and the classes as JSON in a tensor, so that a state dict is all tensors."""
         state = self._extra_state(self._encoding())
-        if self._lent is None or not torch.equal(state, self._lent[1]):
-            self._lent = state, state.clone()
-        return self._lent[0]
+        if self._shared_state is None or not torch.equal(state, self._shared_state[1]):
+            self._shared_state = state, state.clone()
+        return self._shared_state[0]
 
     def _extra_state(self, encoding: LabelEncoding | None) -> Tensor:
         """A mean of equal states is that state. With declared sizes, it has the same length before a fit as after."""
@@ -125,7 +125,7 @@ class HeadState(nn.Module):
         return None if facts["coding"] is None else LabelEncoding(**facts["coding"], input_scale=scale)
 
     def set_extra_state(self, state: Any) -> None:
-        self._coding, self.report, self._lent = self._read_extra_state(state), None, None
+        self._coding, self.report, self._shared_state = self._read_extra_state(state), None, None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Take the saved sizes where the constructor left them out, and float64 where it left the type out."""

@@ -47,7 +47,7 @@ def _column_order(found: list[str] | None, expected: list[str] | None, what: str
         return None
     missing = [name for name in expected if name not in places]
     unknown = sorted(places.keys() - set(expected))
-    faults = [f"lack {_some(missing)}"] * bool(missing) + [f"add {_some(unknown)}"] * bool(unknown)
+    faults = [f"{verb} {_some(names)}" for verb, names in (("lack", missing), ("add", unknown)) if names]
     raise ValueError(
         f"the columns of {what} {' and '.join(faults) or 'repeat a name'}; give the columns that the fit was given"
     )

@@ -249,7 +249,7 @@ def agreed_encoding(
     """Return the encoding of all ranks' targets, and whether those are a table (n, k)."""
     labels = np.unique(values).tolist() if task != "regression" and values.ndim == 1 else []
     flat = all(part.ndim == 1 for part in source.targets)
-    if not (seen := group.present((values.shape[1:], flat, labels) if len(values) else None)):
+    if not (seen := group.gather_given((values.shape[1:], flat, labels) if len(values) else None)):
         raise ValueError(NO_ROWS_COUNT if any(group.gather(source.dropped)) else "the data holds no targets")
     if len({part[0] for part in seen}) > 1:
         raise ValueError("the ranks' targets differ in shape")
@@ -266,7 +266,7 @@ def agreed_encoding(
     if any(part != names[0] for part in names):
         raise ValueError("the ranks' columns differ in their names or order")
     encoding = replace(encoding, input_names=names[0][0], target_names=names[0][1]) if names else encoding
-    return replace(encoding, row_shape=next(iter(group.present(source.row_shape or None)), None)), bool(shape)
+    return replace(encoding, row_shape=next(iter(group.gather_given(source.row_shape or None)), None)), bool(shape)
 
 
 def encode_targets(

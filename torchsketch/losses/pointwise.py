@@ -20,9 +20,9 @@ class Logistic(BoxLoss):
     saturates = True
 
     def evaluate(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> tuple[Tensor, Tensor]:
-        misses = (logits * targets).neg_().clamp_(min=-60)  # further out lie slow denormal numbers
-        values = misses.abs().neg_().exp_().log1p_().add_(misses.relu()).sum(0)
-        return values, misses.sigmoid_().mul_(targets).neg_()
+        negated_margins = (logits * targets).neg_().clamp_(min=-60)  # further out lie slow denormal numbers
+        values = negated_margins.abs().neg_().exp_().log1p_().add_(negated_margins.relu()).sum(0)
+        return values, negated_margins.sigmoid_().mul_(targets).neg_()
 
     def curvature(self, logits: Tensor, targets: Tensor, sample_weight: Tensor) -> Tensor:
         lesser = logits.abs().clamp_(max=30).neg_().sigmoid_()

@@ -59,7 +59,7 @@ class Shape:
     quadratic: bool = False  # whether the loss is squared and no target is missing
     traits: Traits = CPU  # of the device
     fetch: float = 0  # the price of an entry of A that a pass has to bring from the host, or compute again
-    tails: tuple[float, float] = (0, 0)  # see `condition`
+    tail_variances: tuple[float, float] = (0, 0)  # see `condition`
     folds: int = 1
     most_held_rows: int = MOST_HELD_ROWS
     has_outliers: bool = False  # rows that lie far beyond the others
@@ -96,16 +96,16 @@ class Shape:
 
     @property
     def shows_spectrum(self) -> bool:
-        """Whether a sample of rows can estimate `tails`. Until the first pass ends they are zero, the best case."""
+        """Whether a sample of rows can estimate `tail_variances`. Until the first pass ends they are zero, the best case."""
         return self.is_one_tensor and not self.kernel and min(self.n_features, self.local_rows) > 4 * SPECTRUM_ROWS // 3
 
     def condition(self, columns: int) -> float:
         """Return about the largest variance that a sketch of so many columns misses, over l2.
 
-        A random sketch captures about half as many principal directions as it has columns. `tails` are two of their
+        A random sketch captures about half as many principal directions as it has columns. `tail_variances` are two of their
         variances over l2, from `sampled_spectrum`, and a power law goes through them.
         """
-        earlier, later = self.tails
+        earlier, later = self.tail_variances
         return later * (2 * columns / SPECTRUM_ROWS) ** -math.log2(max(earlier / later, 1)) if later > 0 else 0.0
 
 

@@ -1,8 +1,8 @@
-"""When float32 features are promoted to float64. Every such decision is taken here.
+"""When float32 features are promoted to float64.
 
-A fit is promoted from the start if rounding alone would use up much of `tol`. It is promoted later, once, if it
-overflows or stalls in float32. A route sees only `Plan.float64`, which gives it its rows and its objective in that
-type.
+A fit is promoted from the start if rounding alone would use up much of `tol`, or later, once, if it overflows or stalls
+in float32. `Plan.float64` then gives a route its rows and its objective in that type. The interior route asks for it
+itself.
 """
 
 from dataclasses import replace

@@ -40,7 +40,7 @@ def as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, 
         return replace(bound, absolute_gap=max(bound.absolute_gap, floor))  # the head's logits are no finer than that
 
     bound = judged(weights, centred)
-    if bound.gap > tol and problem.settings.bias and (constant := problem.model.second_bias()) is not None:
+    if bound.gap > tol and problem.settings.bias and (constant := problem.model.constant_direction()) is not None:
         # A large bias is rounded coarsely. Weights whose logits are constant can make up the difference.
         lost = send_like(estimate.bias.cpu().double() - centred, weights)
         moved = rounded(weights + lost[:, None] * constant.to(weights.dtype))

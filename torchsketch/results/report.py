@@ -63,7 +63,7 @@ class FitReport:
             `seconds` and `bytes_sent`.
         temperature: What `calibrate_proba` divides the logits by, or None. Where there are several, it is their median.
         path: By value tried: `l2`, the held-out `score` and `loss`, and the `gap` that it was solved to, which is
-            None for an exact solve.
+            None where no certificate was computed.
     """
 
     n_samples: int
@@ -109,6 +109,6 @@ class FitReport:
             fields["proba"] = f"calibrated on held-out rows, at a temperature of {self.temperature:.3g}"
         lines = [f"  {name:<10} {value}" for name, value in fields.items()]
         outputs = f"{self.n_classes:,} classes" if self.n_classes else _counted(self.n_outputs, "output")
-        ignored = f" ({self.n_ignored:,} more ignored)" * bool(self.n_ignored)
+        ignored = f" ({self.n_ignored:,} more ignored)" if self.n_ignored else ""
         sizes = f"{_counted(self.n_samples, 'row')}{ignored}, {_counted(self.n_features, 'feature')}, {outputs}"
         return "\n".join([f"{self.recovery} fit of {sizes}", *lines])

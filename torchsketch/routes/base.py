@@ -117,7 +117,7 @@ class Route(ABC):
         """Return the routes that are never better than this one, wherever it serves."""
         return frozenset()
 
-    def gives_way(self) -> frozenset[str]:
+    def ruled_out_by_a_stall(self) -> frozenset[str]:
         """Return the routes to rule out if this one stalls even in float64; none if no other would do better."""
         return frozenset({"direct", "row_gram"} if self.is_exact and self.may_use_a_gram_matrix else ())
 

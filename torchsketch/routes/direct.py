@@ -23,8 +23,8 @@ class Direct(Route):
     is_exact = True
 
     def serves(self) -> bool:
-        can_wait = self.shape.rows is None and self.shape.kept  # until it is known how many rows there are
-        return self.may_use_a_gram_matrix and not (self.shape.kernel or can_wait)
+        awaits_row_count = self.shape.rows is None and self.shape.kept  # until it is known how many rows there are
+        return self.may_use_a_gram_matrix and not (self.shape.kernel or awaits_row_count)
 
     def time(self) -> float:
         draft = self.request.draft

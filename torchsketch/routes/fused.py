@@ -77,7 +77,7 @@ class Fused(Route):
         shape = self.shape
         return frozenset({"full"} if shape.outputs > MOST_BLOCKS and not (shape.has_outliers or shape.is_wide) else ())
 
-    def gives_way(self) -> frozenset[str]:
+    def ruled_out_by_a_stall(self) -> frozenset[str]:
         return frozenset({self.name})
 
     def reason(self) -> str:

@@ -38,7 +38,7 @@ def _shortage(request: Request) -> MemoryError:
     few = replace(request, shape=replace(shape, rank_rows=min(shape.local_rows, shape.outputs)))
     if shape.kernel or any(route.fits_in_memory() for route in _serving(few)):
         can_share = not shape.kernel and not request.settings.loss.is_non_smooth
-        remedies += ["share the rows among ranks"] * can_share + ["use fewer rows"]
+        remedies += ["share the rows among ranks", "use fewer rows"] if can_share else ["use fewer rows"]
     else:  # it is not the rows that take the memory
         remedies.append("use fewer features or outputs")
     return MemoryError(
@@ -62,7 +62,7 @@ def after_a_stall(problem: Problem, plan: Plan, start: Start) -> Plan | None:
     request = replace(start.request(problem, plan), draft=plan if start.gathered else None)
     if (precise := _best_plan(promoted(request))) is not None:
         return precise
-    if not (failed := ROUTES[plan.route](request).gives_way()):
+    if not (failed := ROUTES[plan.route](request).ruled_out_by_a_stall()):
         return None
     start.stalled |= failed
     return _best_plan(start.request(problem, plan))

@@ -13,7 +13,7 @@ from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.backend.products import pieces
 from torchsketch.backend.random import Random
 from torchsketch.backend.transfers import send
-from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
+from torchsketch.sketches.subspace import ColumnBudget, GradientPass, Preview, Space, Subspace
 from torchsketch.stream.kernel_rows import KernelRows
 
 _NOISE = 0.05  # of a new vector's squared length, that rounding may account for
@@ -27,7 +27,9 @@ def _whitening(products: Tensor) -> Tensor:
     return whitener((products + products.T) / 2 * units * units[:, None], 100 * torch.finfo(sizes.dtype).eps) * units
 
 
-def sketched_kernel(sketch: Tensor, kernel: KernelRows, power_iterations: int, capacity: Capacity) -> "KernelSubspace":
+def sketched_kernel(
+    sketch: Tensor, kernel: KernelRows, power_iterations: int, capacity: ColumnBudget
+) -> "KernelSubspace":
     """Return the subspace of S = AᵀS̃, for `sketch` = S̃ᵀ."""
     for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
         stepped = orthonormalise(kernel.matmul(sketch))
@@ -102,7 +104,7 @@ class KernelSpace(_KernelNorms):
 class KernelSubspace(_KernelNorms, Subspace):
     expensive = True  # the weights' own logits are always worth their columns in a pass
 
-    def __init__(self, basis: Tensor, kernel: KernelRows, capacity: Capacity) -> None:
+    def __init__(self, basis: Tensor, kernel: KernelRows, capacity: ColumnBudget) -> None:
         super().__init__(basis, kernel.n_rows, capacity, ALONE)
         self._kernel = kernel
 

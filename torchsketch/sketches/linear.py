@@ -10,7 +10,7 @@ from torchsketch.backend.memory import allocate
 from torchsketch.backend.products import gram, matmul, rmatmul
 from torchsketch.backend.random import Random
 from torchsketch.backend.transfers import send
-from torchsketch.sketches.subspace import Capacity, GradientPass, Preview, Space, Subspace
+from torchsketch.sketches.subspace import ColumnBudget, GradientPass, Preview, Space, Subspace
 
 _PREVIEW_ROWS = 1024
 
@@ -34,7 +34,7 @@ class LinearSubspace(Subspace):
         self,
         basis: Tensor,
         design: Design,
-        capacity: Capacity,
+        capacity: ColumnBudget,
         random: Random,
         *,
         expensive: bool,

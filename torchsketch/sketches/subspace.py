@@ -48,7 +48,7 @@ class GradientPass:
 
 
 @dataclass(frozen=True)
-class Capacity:
+class ColumnBudget:
     """The most columns that a subspace may have, and how to get memory for AQ."""
 
     limit: int
@@ -107,7 +107,7 @@ class Space(ABC):
 class Subspace(Space):
     basis: Tensor
 
-    def __init__(self, basis: Tensor, n_rows: int, capacity: Capacity, group: Group) -> None:
+    def __init__(self, basis: Tensor, n_rows: int, capacity: ColumnBudget, group: Group) -> None:
         """Reserve memory for `basis` (m, D) and for AQ, which the subclass fills in."""
         self.limit, self.seeds = capacity.limit, len(basis)  # `seeds` rows came from the sketch
         self._capacity, self._n_rows, self._group = capacity, n_rows, group

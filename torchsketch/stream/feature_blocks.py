@@ -85,7 +85,7 @@ class FeatureBlocks:
         with group.together():
             raw = next(self._opened, None)
             first = None if raw is None else features_of(raw, 0, self.features, self.source, self.device)
-        seen = group.present(None if first is None else (first.shape[1], first.dtype, is_sparse(first)))
+        seen = group.gather_given(None if first is None else (first.shape[1], first.dtype, is_sparse(first)))
         if not seen and any(group.gather(self.source.dropped > 0)):
             raise ValueError(NO_ROWS_COUNT)
         if not seen:
@@ -93,7 +93,7 @@ class FeatureBlocks:
         if len({part[0] for part in seen}) > 1:
             raise ValueError(f"the ranks' rows differ in width: {[part[0] for part in seen]}")
         self.n_features, self.native, self.sparse = *seen[0][:2], any(part[2] for part in seen)
-        blurred = group.present(None if first is None or self.dtype == torch.float64 else _blurred_column(first))
+        blurred = group.gather_given(None if first is None or self.dtype == torch.float64 else _blurred_column(first))
         if follows_data and (blurred or any(part[1] == torch.float64 for part in seen)):
             self.dtype = working_dtype(torch.float64, self.device)
         if blurred and self.dtype != torch.float64:
@@ -112,7 +112,7 @@ class FeatureBlocks:
     def find_offset(self, group: Group) -> None:
         """Look for a large offset in the first block. If there is one, it will be subtracted from all rows."""
         mine = None if self.first is None else large_offset(self.first[1])
-        found = group.present(None if mine is None else mine.cpu())
+        found = group.gather_given(None if mine is None else mine.cpu())
         self.offset = send(found[0], self.device) if found else None
 
     @property

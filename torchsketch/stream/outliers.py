@@ -22,7 +22,7 @@ class Inliers:
 
 def _entry_limits(sums: MomentSums, whole: Moments, group: Group) -> tuple[Tensor, Tensor] | None:
     """Return each column's median and the distance beyond which an entry is an outlier; None if there are none."""
-    samples = group.present(sums.sample())
+    samples = group.gather_given(sums.sample())
     if not samples:
         return None
     centre, reach = column_reach(torch.cat(samples))

@@ -25,7 +25,7 @@ from support.results import write_table
 from torchsketch import SGD, SVRG, SketchedLinearHead
 from torchsketch.backend.counting import count_work
 from torchsketch.backend.devices import CPU, TRAITS
-from torchsketch.backend.prices import GPU
+from torchsketch.backend.prices import GPU_PRICES
 
 
 def scaling(args):
@@ -65,7 +65,7 @@ def operators(args):
     a, y = a[chosen, :1280].contiguous(), y[chosen]
     head, rows = SketchedLinearHead(device=args.device), []
     rows.append(["a default fit of 20,000 × 1,280", *count_work(lambda: head.fit(a, y)).values()])
-    with mock.patch.dict(TRAITS, cpu=replace(CPU, prices=GPU)):
+    with mock.patch.dict(TRAITS, cpu=replace(CPU, prices=GPU_PRICES)):
         rows.append(["the same, planned with a GPU's prices", *count_work(lambda: head.fit(a, y)).values()])
     for solver in (SGD, SVRG):
 

@@ -19,7 +19,7 @@ from torchsketch.recovery.run import Run
 from torchsketch.sketches import SKETCHES
 from torchsketch.sketches.embeddings import take_sketch
 from torchsketch.sketches.linear import LinearSubspace, range_basis
-from torchsketch.sketches.subspace import Capacity
+from torchsketch.sketches.subspace import ColumnBudget
 from torchsketch.solvers.objective import Objective
 
 
@@ -42,7 +42,7 @@ def draw(a, name, size, seed):
 
 
 def run_on(a, basis, orthonormal=True):
-    random, room = Random(0, device=a.device), Capacity(4096, lambda shape: allocate(shape, a.dtype, a.device))
+    random, room = Random(0, device=a.device), ColumnBudget(4096, lambda shape: allocate(shape, a.dtype, a.device))
     space = LinearSubspace(basis, Design(Matrix(a)), room, random, expensive=False, orthonormal=orthonormal)
     space.project()
     return Run(space, Newton(), random, History(Monitor(), ALONE))

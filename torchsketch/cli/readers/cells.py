@@ -148,7 +148,7 @@ class Cells:
         return np.concatenate(self._codes) if self.words else np.broadcast_to(np.int32(-1), len(self.numbers))
 
     def fault(self, what: str, may_be_categories: bool = False) -> ValueError:
-        one_hot = ", one-hot it with --categorical" * may_be_categories
+        one_hot = ", one-hot it with --categorical" if may_be_categories else ""
         remedy = self._remedy or f"mend it{one_hot}, or leave it out with --ignore"
         return ValueError(f"column {quoted(self.name)} of {self.path} {what}; {remedy}")
 
@@ -162,7 +162,7 @@ class Cells:
         if (wrong := self.has_word(MISSING_NUMBERS | _NOT_KNOWN)).any():
             row = int(wrong.argmax())
             word = list(self.words)[self.codes[row]]
-            doubt = ", whose mark may be for decimals or thousands" * bool(MAYBE_THOUSANDS.fullmatch(word))
+            doubt = ", whose mark may be for decimals or thousands" if MAYBE_THOUSANDS.fullmatch(word) else ""
             raise self.fault(f"holds text among numbers, such as {quoted(word)} in row {row + 1}{doubt}", True)
         for what, wrong in (("an infinite", np.isinf(self.numbers)), ("an empty", np.isnan(self.numbers))):
             if wrong.any() and not (may_be_empty and what == "an empty"):

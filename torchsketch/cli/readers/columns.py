@@ -135,6 +135,6 @@ def choose_encoding(cells: Cells, categorical: bool) -> tuple[Encoding | None, l
     if not has_gaps and _numbers_the_rows(cells):
         return None, ["is left out, as it is an id"]
     median = _median(numbers)
-    marks = f" or {', '.join(map(quoted, list(cells.words)[:3]))}" * bool(cells.words)
+    marks = f" or {', '.join(map(quoted, list(cells.words)[:3]))}" if cells.words else ""
     remarks = [f"has empty cells{marks}, which get {median:g} and an indicator"] if has_gaps else []
     return Encoding(cells.name, median, has_gaps), remarks

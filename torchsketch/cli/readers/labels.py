@@ -199,7 +199,8 @@ def like_classes(labels: Any, classes: list[Any], ignore_index: int | None) -> t
         alike = [by_text[str(name)]] if str(name) in by_text else by_number[number] if number is not None else []
         ignored = not alike and number is not None and number == ignore_index
         weights.append(float(not ignored))
-        unknown += [name] * (len(alike) != 1 and not ignored)
+        if len(alike) != 1 and not ignored:
+            unknown.append(name)
         spelt.append(alike[0] if len(alike) == 1 else str(name) if isinstance(classes[0], str) else max(classes) + 1)
     if unknown and len(unknown) == len(names):
         raise ValueError(f"the labels are like {unknown[0]!r}, but the model's classes like {classes[0]!r}")

@@ -45,7 +45,9 @@ class TextRows:
         """Name the lines that have been repaired so far."""
         remarks = []
         for kind, lines in self._repaired.items():
-            shown = ", ".join(f"line {line}" for line in lines[:3]) + f" and {len(lines) - 3:,} more" * (len(lines) > 3)
+            shown = ", ".join(f"line {line}" for line in lines[:3]) + (
+                f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
+            )
             remarks.append(f"{shown} of {self._path} {'have' if len(lines) > 1 else 'has'} {_REPAIRS[kind]}")
         return remarks
 

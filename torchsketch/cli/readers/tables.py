@@ -62,7 +62,7 @@ def _find(file: TableFile, wanted: str | None, path: Path, required: bool = True
     ]
     if required and len(found) != 1:
         fault = "name the labels' column with --target" if wanted is None else f"there is no column {wanted!r}"
-        shown = ", ".join(map(quoted, names[:12])) + ", …" * (len(names) > 12)
+        shown = ", ".join(map(quoted, names[:12])) + (", …" if len(names) > 12 else "")
         if file.has_header:
             raise ValueError(f"{fault}; {path} has {shown}. If that is not its header, see --no-header and --delimiter")
         raise ValueError(f"{fault}; {path} seems to have no header (if it has, pass --header), so it has {shown}")
@@ -256,7 +256,7 @@ def read_table(path: Path, columns: Columns, labelled: bool, numeric: bool) -> T
         raise ValueError(f"{path} has its header again among its rows, as when files are joined; remove those lines")
     encodings, remarks = columns.encodings or [], file.remarks()
     summed = [each.numbers for each in cells.values()]
-    if labels is not None and (row := _row_of_totals(summed + [labels] * numeric)) is not None:
+    if labels is not None and (row := _row_of_totals([*summed, labels] if numeric else summed)) is not None:
         warnings.warn(f"row {row + 1} of {path} seems to hold the totals of the others; if so, remove it", stacklevel=2)
     for name, column in () if encodings or columns.series else cells.items():
         encoding, told = choose_encoding(column, name in categorical)

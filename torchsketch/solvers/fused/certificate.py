@@ -49,10 +49,10 @@ class Certificate:
         self.bias_hessian: BiasHessian | None = None
 
     def __call__(self, tile: Tile) -> None:
-        sample_weight, squares = tile.sample_weight, tile.misses.square()
+        sample_weight, squares = tile.sample_weight, tile.gradient_sizes.square()
         by_norm = sample_weight * self._projection.squared_norms[tile.rows]
         # With labels, the gradient's size bounds the curvature, so one product gives both sums.
-        sizes = tile.misses @ torch.stack([sample_weight, by_norm], 1)
+        sizes = tile.gradient_sizes @ torch.stack([sample_weight, by_norm], 1)
         self._sums[0] += sizes[:, 0]
         self._sums[1] += squares @ sample_weight.square()
         self.row_gradients[tile.rows] = squares.sum(0)

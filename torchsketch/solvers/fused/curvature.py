@@ -77,9 +77,9 @@ class CurvatureSums:
     def __call__(self, tile: Tile) -> None:
         self._bias_hessian(tile)
         if tile.has_labels:
-            curvature = torch.addcmul(tile.misses, tile.misses, tile.misses, value=_DAMPING - 1)
+            curvature = torch.addcmul(tile.gradient_sizes, tile.gradient_sizes, tile.gradient_sizes, value=_DAMPING - 1)
         elif tile.loss.saturates:
-            curvature = torch.addcmul(tile.curvature, tile.misses, tile.misses, value=_DAMPING)
+            curvature = torch.addcmul(tile.curvature, tile.gradient_sizes, tile.gradient_sizes, value=_DAMPING)
         else:
             curvature = tile.curvature
         self._sums += weighted_sums(tile.block, curvature, tile.sample_weight)

@@ -50,7 +50,7 @@ class Tile:
         return self.targets.ndim == 1
 
     @cached_property
-    def misses(self) -> Tensor:
+    def gradient_sizes(self) -> Tensor:
         """The size (k, rows) of the gradient, raised on a CPU where its square would be a slow denormal number."""
         return without_denormals(self.gradient.abs(), 1e-13)
 
@@ -59,7 +59,7 @@ class Tile:
         roots = self.sample_weight.sqrt()
         if not self.has_labels:
             return softmax(self.logits).mul_(roots)
-        return (self.misses * roots).scatter_(
+        return (self.gradient_sizes * roots).scatter_(
             0, self.targets[None], (self.values.clamp_max(30).neg().exp() * roots)[None]
         )
 
@@ -67,7 +67,7 @@ class Tile:
     def curvature(self) -> Tensor:
         """The diagonal (k, rows) of each row's Hessian in its logits, not yet weighted."""
         if self.has_labels:
-            return torch.addcmul(self.misses, self.misses, self.misses, value=-1)
+            return torch.addcmul(self.gradient_sizes, self.gradient_sizes, self.gradient_sizes, value=-1)
         return self.loss.curvature(self.logits, self.targets, self.sample_weight)
 
 

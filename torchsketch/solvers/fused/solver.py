@@ -29,7 +29,7 @@ _FIRST_STEP = 0.5  # the length of a step that no pair has scaled
 _TRIALS, _PATIENCE, MOST_STEPS = 12, 8, 500
 _SETTLED = 0.04  # once a step lowers F by less than this share, a large Hessian will stay good for long enough
 _DRIFT, _OLDEST = 0.1, 25  # a Hessian is out of date when F has fallen by this share, or after so many steps
-_DWARFS = 100  # times the variance in all other directions
+_MOST_DOMINANCE = 100  # times the variance in all other directions
 _FAR = 100  # times the target gap, from where several steps are still to come
 _NEAR = 3  # within so many times the target gap, the next pass may be the last before a certificate
 # Where F is quadratic along a step to within this share of its slope, the line's minimum is known without a pass.
@@ -58,7 +58,7 @@ def _interpolated(start: Iterate, end: Iterate, length: float, first_slope: floa
 def _survives_rounding(data: FusedLoss, projection: Projection) -> bool:
     """Return whether float16 can hold the rows: no offset, single direction or outlier dwarfs the rest of them."""
     usual, largest = data.rows.group.read(projection.axes.variances[1:].sum(), projection.axes.variances[0])
-    return max(data.design.row_norm**2, largest) <= _DWARFS * usual
+    return max(data.design.row_norm**2, largest) <= _MOST_DOMINANCE * usual
 
 
 class FusedLBFGS:
