@@ -10,8 +10,8 @@ from PIL import Image
 from simulated_cuda import simulated_cuda
 from threadpoolctl import threadpool_limits
 
-from torchsketch.backend import devices
 from torchsketch.cli.main import main
+from torchsketch.ops import devices
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)

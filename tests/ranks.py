@@ -15,8 +15,8 @@ from reference import SMOOTH, many_classes, problem
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedLinearHead
-from torchsketch.routes import sketched
-from torchsketch.routes.base import ROUTES
+from torchsketch.fit import route_sketched as sketched
+from torchsketch.fit.planner import ROUTES
 
 RANKS = 3
 VARIANTS = {

@@ -10,10 +10,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
 ]
-ORDER = (
-    "backend kernels features backbones inputs stream losses sketches solvers planning results fitting recovery "
-    "selection checkpoints routes advice fit incremental heads files diagnostics sklearn cli"
-)
+ORDER = "ops features data losses spaces solvers fit heads saving sklearn cli"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,10 +26,16 @@ def test_the_scripts_that_users_copy_use_only_the_public_interface(script):
 
 def test_imports_point_one_way():
     order = {name: place for place, name in enumerate(ORDER.split())}
-
     for path in (ROOT / "torchsketch").rglob("*.py"):
-        parts = path.relative_to(ROOT / "torchsketch").with_suffix("").parts
+        package = path.relative_to(ROOT / "torchsketch").with_suffix("").parts[0]
+        own = {"__init__": order["saving"], "__main__": order["cli"]}.get(package) or order[package]
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        for module in () if parts[0].startswith("__") else modules:
+        for module in modules:
             if module.startswith("torchsketch."):
-                assert order[module.split(".")[1]] <= order[parts[0]], f"{path} imports {module}"
+                assert order[module.split(".")[1]] <= own, f"{path} imports {module}"
+
+
+def test_only_ops_asks_what_kind_a_device_is():
+    for path in (ROOT / "torchsketch").rglob("*.py"):
+        if path.parent.name not in ("ops", "cli"):  # the command line chooses one
+            assert not re.search(r"\.is_(cuda|cpu|mps)\b|device\.type\b|torch\.cuda", path.read_text()), path

@@ -1,22 +1,22 @@
 """Certified linear and kernel heads on very wide features, by adaptive subspace sketching."""
 
-from torchsketch.backend.checks import ConvergenceWarning
-from torchsketch.cli.readers.images import ImageFolder
-from torchsketch.diagnostics import diagnose
+from torchsketch.data.images import ImageFolder
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.features.relu import RandomReLUFeatures
 from torchsketch.features.series import TimeSeriesFeatures
-from torchsketch.files.models import load, save
-from torchsketch.files.pickles import keep_old_names
+from torchsketch.fit.report import FitReport
+from torchsketch.heads.diagnostics import diagnose
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import CVaR, Huber
-from torchsketch.results.report import FitReport
-from torchsketch.sketches import Sketch
+from torchsketch.ops.checks import ConvergenceWarning
+from torchsketch.saving.models import load, save
+from torchsketch.saving.pickles import keep_old_names
 from torchsketch.solvers import SGD, SVRG, Dual, Newton
+from torchsketch.spaces import Sketch
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchsketch.backend.checks import one_of
-from torchsketch.backend.missing import unmasked
+from torchsketch.data.arrays import is_array, is_sparse
+from torchsketch.data.batches import missing_entries
+from torchsketch.data.names import check_numeric_columns, column_names, in_column_order
 from torchsketch.features.base import FeatureMap
-from torchsketch.incremental import check_incremental
-from torchsketch.inputs.arrays import is_array, is_sparse
-from torchsketch.inputs.batches import missing_entries
-from torchsketch.inputs.names import check_numeric_columns, column_names, in_column_order
+from torchsketch.fit.incremental import check_incremental
+from torchsketch.fit.settings import Keywords, Settings
 from torchsketch.losses import LOSSES, Loss, resolve_loss
-from torchsketch.planning.settings import Keywords, Settings
+from torchsketch.ops.checks import one_of
+from torchsketch.ops.outliers import unmasked
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -27,13 +27,13 @@ try:
 except ImportError as error:
     raise ImportError("torchsketch.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
+from torchsketch.data.names import check_same_rows
+from torchsketch.data.targets import ClassWeight
+from torchsketch.fit.settings import L2, Metric
 from torchsketch.heads.base import KEYWORDS, Device
 from torchsketch.heads.linear import SketchedLinearHead
-from torchsketch.inputs.names import check_same_rows
-from torchsketch.inputs.targets import ClassWeight
-from torchsketch.planning.settings import L2, Metric
-from torchsketch.sketches import Sketch
 from torchsketch.solvers import Solver
+from torchsketch.spaces import Sketch
 
 __all__ = ["SketchedClassifier", "SketchedRegressor"]
 

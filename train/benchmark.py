@@ -16,8 +16,8 @@ from bench.studies import STUDIES
 from bench.workloads import WORKLOADS, fourier_clusters
 from support.data import parser_for
 from support.measure import machine_rates
-from torchsketch.cli.racing.peers import SVRG, ConstantSGD
-from torchsketch.cli.racing.results import caption, machine
+from torchsketch.cli.peers import SVRG, ConstantSGD
+from torchsketch.cli.race import caption, machine
 
 OTHER_LIBRARIES = ("sklearn-newton-cg", "sklearn-lbfgs", "sapphire", "cuml")
 # By the name that --only takes: the method, and its class if --steps applies to it.

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader, Subset
 
 import torchsketch
-from torchsketch.backbones.pretrained import named_backbone
+from torchsketch.features.pretrained import named_backbone
 
 
 def backbone_and_preprocessing(args):

@@ -9,7 +9,7 @@ import torch
 from sklearn.metrics import log_loss, precision_recall_fscore_support
 
 from torchsketch import ImageFolder, load
-from torchsketch.backbones.pretrained import Preprocessing, Pretrained
+from torchsketch.features.pretrained import Preprocessing, Pretrained
 
 OWN = """from torch import nn
 def build():

@@ -11,7 +11,7 @@ from PIL import Image
 import torchsketch
 from torchsketch import ImageFolder
 from torchsketch.cli import datasets
-from torchsketch.cli.readers.images import usual_pixels
+from torchsketch.data.images import usual_pixels
 
 LEVELS = np.random.default_rng(0).integers(256, size=(10, 12, 5), dtype=np.uint8)
 WHITE = np.full((10, 12, 3), 255, np.uint8)

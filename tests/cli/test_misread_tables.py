@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from torchsketch.cli.readers.columns import Encoding
-from torchsketch.cli.readers.tables import Columns, read_table
+from torchsketch.cli.columns import Encoding
+from torchsketch.cli.tables import Columns, read_table
 
 NUMBERS = np.random.default_rng(0).normal(size=(40, 3)).round(3)
 

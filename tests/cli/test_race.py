@@ -9,8 +9,8 @@ import torch
 from reference import minimise, problem
 from simulated_cuda import simulated_cuda
 
-from torchsketch.cli.racing import rules
-from torchsketch.cli.racing.peers import LBFGS, SVRG, ConstantSGD, CosineAdam, CosineSGD, Problem
+from torchsketch.cli import race_rules as rules
+from torchsketch.cli.peers import LBFGS, SVRG, ConstantSGD, CosineAdam, CosineSGD, Problem
 from torchsketch.losses import LOSSES
 
 X, Y = problem(n=300, dtype=torch.float32)[:2]

@@ -10,7 +10,7 @@ from PIL import Image
 
 from torchsketch import ConvKernelFeatures, ImageFolder, load
 from torchsketch.cli.datasets import Wanted, open_split
-from torchsketch.cli.readers.tables import Columns
+from torchsketch.cli.tables import Columns
 
 Y = np.arange(30) % 2
 X = (np.sin((0.4 + Y[:, None]) * np.arange(24) + np.arange(30)[:, None] ** 2) + 2).round(3)

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsketch.cli.readers import table_text
-from torchsketch.cli.readers.table_files import open_table
-from torchsketch.cli.readers.table_layout import Dialect
+from torchsketch.cli import table_files as table_text
+from torchsketch.cli.table_files import open_table
+from torchsketch.cli.table_layout import Dialect
 
 ROWS = [
     [f"{row * 0.37 % 5:.2f}", ("oak", "elm", "ash")[row % 3], str(row * 7 % 11), "ab"[row % 2]] for row in range(60)

@@ -13,10 +13,11 @@ from sklearn.datasets import dump_svmlight_file
 
 import torchsketch
 from torchsketch import SketchedLinearHead
+from torchsketch.cli import table_files
+from torchsketch.cli import table_files as table_text
 from torchsketch.cli.datasets import Wanted, like_training, open_split
 from torchsketch.cli.main import main
-from torchsketch.cli.readers import table_files, table_text
-from torchsketch.cli.readers.tables import Columns, read_table
+from torchsketch.cli.tables import Columns, read_table
 
 X, Y = (part.numpy() for part in problem(n=40, d=3)[:2])
 NAMES = np.array(["ant", "Zoë", "NA"])[Y]

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from torchsketch import RandomConvFeatures, RandomFourierFeatures, SketchedLinearHead
-from torchsketch.backbones.frozen import Frozen
 from torchsketch.features.base import FeatureMap, Needs
+from torchsketch.features.frozen import Frozen
 
 X = torch.randn(300, 4, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] > 0).long()

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import correlate
 
 from torchsketch import ConvKernelFeatures, SketchedLinearHead
-from torchsketch.backend.counting import count_work
+from torchsketch.ops.measuring import count_work
 
 
 def stripes(count=160, side=16, bands=1):

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchsketch
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
-from torchsketch.features import structured
+from torchsketch.features import fourier as structured
 
 
 @pytest.mark.parametrize("width", [20_000, 20_001])

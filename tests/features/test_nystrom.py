@@ -11,8 +11,8 @@ from torch import nn
 
 import torchsketch
 from torchsketch import NystromFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
-from torchsketch.kernels import learning
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.features import kernel_learning as learning
+from torchsketch.features.kernel_learning import CalibrationTargets
 
 GAMMA = [0.5, 0.05, 0.2]
 SCALES = (2 * np.array(GAMMA)) ** -0.5

@@ -24,8 +24,8 @@ from torchsketch import (
     SketchedLinearHead,
     TimeSeriesFeatures,
 )
-from torchsketch.backend import products
-from torchsketch.backend.missing import fill_values
+from torchsketch.ops import products
+from torchsketch.ops.outliers import fill_values
 from torchsketch.sklearn import SketchedClassifier
 
 Y = np.arange(60) % 3

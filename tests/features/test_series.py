@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 import torchsketch
 from torchsketch import SketchedLinearHead, TimeSeriesFeatures
-from torchsketch.backend.counting import count_work
+from torchsketch.ops.measuring import count_work
 from torchsketch.sklearn import SketchedClassifier, SketchedRegressor
 
 

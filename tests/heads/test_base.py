@@ -10,8 +10,8 @@ from small_heads import BUILDERS, IMAGES, NAMES, X, Y, every_head
 from torch import nn
 
 from torchsketch import SketchedKernelHead, SketchedLinearHead
+from torchsketch.fit.settings import Keywords
 from torchsketch.heads.base import KEYWORDS
-from torchsketch.planning.settings import Keywords
 
 
 def test_stands_in_for_linear_and_keeps_training():

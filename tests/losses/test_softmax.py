@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from reference import problem
 
 from torchsketch import SketchedLinearHead
-from torchsketch.losses.softmax import CrossEntropy
+from torchsketch.losses.smooth import CrossEntropy
 
 X, Y, _ = problem(d=8)
 TEACHER = (3 * X[:, :3]).softmax(1)

@@ -6,7 +6,7 @@ from reference import problem
 
 from paper import iterative, nested, nonsmooth, risk, spectra, tables
 from torchsketch import SketchedLinearHead
-from torchsketch.recovery.estimators import first_order
+from torchsketch.fit.route_sketched import first_order
 
 
 def test_nested_sketches_give_the_heads_estimator():

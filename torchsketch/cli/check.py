@@ -1,6 +1,8 @@
 """`torchsketch check`: hold a device against the CPU, race the baselines on it, and write one file."""
 
 import argparse
+import json
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -13,34 +15,58 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchsketch.backend.counting import count_work
-from torchsketch.backend.cuda import has_tensor_cores
-from torchsketch.backend.devices import queues_work, traits
-from torchsketch.backend.measured_prices import measure_prices
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.random import Random
-from torchsketch.cli.logbook import Logbook
 from torchsketch.cli.options import device_of
-from torchsketch.cli.race import race_on
-from torchsketch.cli.racing.results import machine, table
-from torchsketch.cli.racing.rules import METHODS
+from torchsketch.cli.race import machine, race_on, table
+from torchsketch.cli.race_rules import METHODS
+from torchsketch.data.targets import Targets, numbered
 from torchsketch.features.base import FeatureMap
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
 from torchsketch.features.fourier import RandomFourierFeatures
+from torchsketch.features.kernels import KERNELS
 from torchsketch.features.nystrom import NystromFeatures
 from torchsketch.features.series import TimeSeriesFeatures
 from torchsketch.heads.base import BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
-from torchsketch.inputs.targets import Targets, numbered
-from torchsketch.kernels.kernel import KERNELS
 from torchsketch.losses import LOSSES
-from torchsketch.sketches import SKETCHES
+from torchsketch.ops.cuda import has_tensor_cores
+from torchsketch.ops.devices import queues_work, traits
+from torchsketch.ops.files import atomic_write
+from torchsketch.ops.measuring import count_work, measure_prices
+from torchsketch.ops.precision import accumulation_dtype
+from torchsketch.ops.random import Random
+from torchsketch.spaces import SKETCHES
 
 _TOL = 1e-3
 _RACE_SHAPES = {False: (5000, 2000), True: (50_000, 10_000)}  # by whether it is a GPU
 Case = tuple[str, Callable[..., BaseHead], Any, Tensor | None]  # a name, a head given its device, inputs and targets
+
+
+# A JSON file of results that is whole after every row, so that a failure or an interrupt loses only one.
+
+
+class Logbook:
+    def __init__(self, path: Path, content: dict[str, Any]) -> None:
+        self.content, self._path = content, path
+        self.failed: list[str] = []
+        self.write()
+
+    def write(self) -> None:
+        with atomic_write(self._path) as file:
+            file.write(json.dumps(self.content, indent=1).encode())
+
+    def record(self, name: str, work: Callable[[], dict[str, Any]], keep: Callable[[dict[str, Any]], Any]) -> Any:
+        """Do the `work`, and have its row kept in the content. If it raises, the row holds the traceback."""
+        try:
+            row = work()
+        except Exception as error:  # whatever it is, the file should hold it, and the other rows go on
+            row = {"passed": False, "error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+        if not row.get("passed", True):
+            self.failed.append(name)
+        keep(row)
+        self.write()
+        return row
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -14,17 +14,18 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, Subset
 
-from torchsketch.backbones.pretrained import Pretrained
-from torchsketch.cli.readers import pictures, table_files
-from torchsketch.cli.readers.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
-from torchsketch.cli.readers.columns import Encoding
-from torchsketch.cli.readers.images import ImageFolder, Pixels, UnlabelledImages, split_folders, usual_pixels
-from torchsketch.cli.readers.labels import as_classes, as_numbers, whole_numbers
-from torchsketch.cli.readers.libsvm import is_libsvm, read_libsvm
-from torchsketch.cli.readers.series_files import declared_format, read_ts
-from torchsketch.cli.readers.tables import Columns, read_table
-from torchsketch.cli.readers.text_files import plain_suffix
-from torchsketch.inputs.arrays import is_sparse
+from torchsketch.cli import table_files
+from torchsketch.cli.array_files import SUFFIXES, has_test_part, read_arrays, read_labels, read_named
+from torchsketch.cli.columns import Encoding
+from torchsketch.cli.labels import as_classes, as_numbers, whole_numbers
+from torchsketch.cli.libsvm import is_libsvm, read_libsvm
+from torchsketch.cli.series_files import declared_format, read_ts
+from torchsketch.cli.tables import Columns, read_table
+from torchsketch.cli.text_files import plain_suffix
+from torchsketch.data import images
+from torchsketch.data.arrays import is_sparse
+from torchsketch.data.images import ImageFolder, Pixels, UnlabelledImages, split_folders, usual_pixels
+from torchsketch.features.pretrained import Pretrained
 
 NAMED = ("digits", "mnist", "cifar10")
 _LEAST_SIDE = 8
@@ -87,9 +88,9 @@ def _downloaded(name: str, root: Path, train: bool) -> Split:
     except (OSError, RuntimeError, HTTPException) as error:
         cause = str(error).strip().splitlines()[0].rstrip(":") if str(error).strip() else type(error).__name__
         raise OSError(f"could not download {name} ({cause}); {_BY_HAND[name].format(root=root)}") from error
-    images = torch.as_tensor(found.data)
-    images = images[:, None] if name == "mnist" else images.permute(0, 3, 1, 2).contiguous()
-    return Split(images / 255, torch.as_tensor(found.targets), tuple(images.shape[1:]))
+    pixels = torch.as_tensor(found.data)
+    pixels = pixels[:, None] if name == "mnist" else pixels.permute(0, 3, 1, 2).contiguous()
+    return Split(pixels / 255, torch.as_tensor(found.targets), tuple(pixels.shape[1:]))
 
 
 def has_test_split(name: str) -> bool:
@@ -203,7 +204,7 @@ def open_split(name: str, root: Path, part: str, wanted: Wanted) -> Split:
     path, labels = Path(name), wanted.labels
     if name not in NAMED and not path.exists():
         raise FileNotFoundError(f"{name} is not a file, a folder or one of {', '.join(NAMED)}")
-    are_pictures = name not in NAMED and (path.is_dir() or path.suffix.lower() in pictures.SUFFIXES)
+    are_pictures = name not in NAMED and (path.is_dir() or path.suffix.lower() in images.SUFFIXES)
     if wanted.backbone is not None and not are_pictures:
         raise ValueError(f"a backbone takes a folder of images, and {name} is not one")
     if name in NAMED or are_pictures:

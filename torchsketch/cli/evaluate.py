@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.backend.files import atomic_write
 from torchsketch.cli.predict import add_model_options, open_model, scores, with_known_labels
-from torchsketch.inputs.targets import Targets, encode_like
+from torchsketch.data.targets import Targets, encode_like
+from torchsketch.fit.report import new_figure
+from torchsketch.fit.scoring import score
 from torchsketch.losses import resolve_loss
-from torchsketch.results.plot import new_figure
-from torchsketch.selection.metrics import score
+from torchsketch.ops.files import atomic_write
 
 _BINS, _MOST_NAMES = 15, 40  # of the calibration error, and of classes along an axis
 

@@ -10,17 +10,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchsketch.backbones.pretrained import Pretrained
-from torchsketch.backend.files import atomic_write
 from torchsketch.cli.datasets import Split, Wanted, as_images, like_training, open_split
+from torchsketch.cli.labels import like_classes
 from torchsketch.cli.options import add_data_options, device_of
-from torchsketch.cli.readers.labels import like_classes
-from torchsketch.cli.readers.tables import Columns
+from torchsketch.cli.tables import Columns
 from torchsketch.features.conv_kernel import ConvKernelFeatures
 from torchsketch.features.convolution import RandomConvFeatures
+from torchsketch.features.pretrained import Pretrained
 from torchsketch.features.series import TimeSeriesFeatures
-from torchsketch.files.models import moved, read_model
 from torchsketch.heads.base import BaseHead
+from torchsketch.ops.files import atomic_write
+from torchsketch.saving.models import moved, read_model
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:

@@ -1,1 +1,1 @@
-"""The built-in feature maps."""
+"""Feature maps: the built-in ones, kernels, and any module as a frozen backbone."""

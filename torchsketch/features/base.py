@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.missing import LEAST_FILL, fill_values, unmasked, warn_of_fill_value
-from torchsketch.backend.precision import call_exactly, full_precision
-from torchsketch.backend.spread import inlier_indices
-from torchsketch.backend.transfers import fetch, send
+from torchsketch.features.kernel_learning import CalibrationTargets, calibration_targets
 from torchsketch.features.padding import padded
-from torchsketch.kernels.targets import CalibrationTargets, calibration_targets
+from torchsketch.ops.outliers import LEAST_FILL, fill_values, inlier_indices, unmasked, warn_of_fill_value
+from torchsketch.ops.precision import call_exactly, full_precision
+from torchsketch.ops.transfers import fetch, send
 
 CALIBRATION_ROWS, ORIGIN_ROWS = 2048, 32
 BYTES_AN_ENTRY = 48  # of the memory budget, for each entry of a temporary: a map holds several at once

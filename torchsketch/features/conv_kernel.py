@@ -7,15 +7,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import check_int
-from torchsketch.backend.devices import HOST, sizes
-from torchsketch.backend.products import is_capturing, joined, linear, pieces
-from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.transfers import send
 from torchsketch.features.base import Needs
-from torchsketch.features.patches import principal_axes, random_patches, spherical_k_means
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, gaussian_windows
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.features.kernel_learning import CalibrationTargets
+from torchsketch.features.pooling import (
+    ROOT_FLOOR,
+    PooledMap,
+    gaussian_windows,
+    principal_axes,
+    random_patches,
+    spherical_k_means,
+)
+from torchsketch.ops.checks import check_int
+from torchsketch.ops.devices import HOST, sizes
+from torchsketch.ops.products import is_capturing, joined, linear, pieces
+from torchsketch.ops.random import Random, Stream
+from torchsketch.ops.transfers import send
 
 _IMAGES, _PATCHES = 512, 30_000  # that a layer is fitted on
 _PATCH_ENTRIES = 1 << 25  # held at most, which images of many bands would exceed

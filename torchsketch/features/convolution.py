@@ -8,15 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int, one_of
-from torchsketch.backend.devices import HOST, sizes
-from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import linear, pieces
-from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.transfers import send
-from torchsketch.features.patches import random_patches
-from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.features.kernel_learning import CalibrationTargets
+from torchsketch.features.pooling import ROOT_FLOOR, PooledMap, box_windows, random_patches
+from torchsketch.ops.checks import check_int, one_of
+from torchsketch.ops.devices import HOST, sizes
+from torchsketch.ops.linalg import eigh
+from torchsketch.ops.products import linear, pieces
+from torchsketch.ops.random import Random, Stream
+from torchsketch.ops.transfers import send
 
 _UNLIKE_UNITS = 20  # times the deviation of another band
 _RIDGE = 1e-3  # added to the covariance of unit patches

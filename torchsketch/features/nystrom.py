@@ -6,19 +6,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import one_of
-from torchsketch.backend.devices import sizes, traits
-from torchsketch.backend.linalg import cholesky, cholesky_solve, nystrom_factor, triangular_inverse
-from torchsketch.backend.memory import allocate, show_size
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.products import gram, is_capturing, linear, pieces
-from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.transfers import send
 from torchsketch.features.base import BYTES_AN_ENTRY, Needs
+from torchsketch.features.kernel_learning import (
+    WIDE,
+    CalibrationTargets,
+    distinct_rows,
+    standardised,
+    standardised_targets,
+)
+from torchsketch.features.kernels import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
 from torchsketch.features.row_map import RowMap
-from torchsketch.kernels.learning import WIDE, distinct_rows, standardised, standardised_targets
-from torchsketch.kernels.radial import MATERN, RADIAL, Gamma, matern, matern_terms, radial, squared_distances
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.ops.checks import one_of
+from torchsketch.ops.devices import sizes, traits
+from torchsketch.ops.linalg import cholesky, cholesky_solve, nystrom_factor, triangular_inverse
+from torchsketch.ops.memory import allocate, show_size
+from torchsketch.ops.precision import accumulation_dtype
+from torchsketch.ops.products import gram, is_capturing, linear, pieces
+from torchsketch.ops.random import Random, Stream
+from torchsketch.ops.transfers import send
 
 _JITTER = 1e-7  # times the rows' mean kernel sum: whitening then keeps float32's rounding below what l2 can resolve
 _PANEL = 512  # columns whitened at a time, by the part of the triangle that is not zero

@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.missing import unmasked
-from torchsketch.backend.transfers import send
+from torchsketch.ops.outliers import unmasked
+from torchsketch.ops.transfers import send
 
 
 def padded_to(series: Tensor, length: int) -> Tensor:

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int
-from torchsketch.backend.products import linear
-from torchsketch.backend.random import Random, Stream
+from torchsketch.features.kernel_learning import CalibrationTargets
+from torchsketch.features.kernels import warn_of_wide_columns
 from torchsketch.features.row_map import FlatMap
-from torchsketch.kernels.radial import warn_of_wide_columns
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.ops.checks import check_int
+from torchsketch.ops.products import linear
+from torchsketch.ops.random import Random, Stream
 
 
 class RandomReLUFeatures(FlatMap):

@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.transfers import send
 from torchsketch.features.base import FINER, FeatureMap, Needs
-from torchsketch.kernels.learning import LEARNING_ROWS, learn_kernel
-from torchsketch.kernels.radial import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.features.kernel_learning import LEARNING_ROWS, CalibrationTargets, learn_kernel
+from torchsketch.features.kernels import Gamma, check_gamma, scale_gamma, warn_of_wide_columns
+from torchsketch.ops.checks import check_int
+from torchsketch.ops.precision import accumulation_dtype
+from torchsketch.ops.transfers import send
 
 
 class FlatMap(FeatureMap):

@@ -10,10 +10,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int
-from torchsketch.backend.devices import sizes
-from torchsketch.backend.linalg import eigh
-from torchsketch.backend.products import (
+from torchsketch.features.base import Needs
+from torchsketch.features.kernel_learning import CalibrationTargets
+from torchsketch.features.padding import filled, group_by_group, groups_by_length, refuse_gaps
+from torchsketch.features.pooling import PooledMap, deviations, gaussian_windows
+from torchsketch.ops.checks import check_int
+from torchsketch.ops.devices import sizes
+from torchsketch.ops.linalg import eigh
+from torchsketch.ops.products import (
     batch_pieces,
     gram,
     is_capturing,
@@ -22,13 +26,8 @@ from torchsketch.backend.products import (
     linear,
     pieces,
 )
-from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.transfers import fetch, send
-from torchsketch.features.base import Needs
-from torchsketch.features.padding import filled, group_by_group, groups_by_length, refuse_gaps
-from torchsketch.features.patches import deviations
-from torchsketch.features.pooling import PooledMap, gaussian_windows
-from torchsketch.kernels.targets import CalibrationTargets
+from torchsketch.ops.random import Random, Stream
+from torchsketch.ops.transfers import fetch, send
 
 _TAPS, _WINDOWS = 9, 2
 _WEIGHTS = 1, 0.65, 0.65, 0.7  # of the share of places where a filter fires, its share in each window, its maximum

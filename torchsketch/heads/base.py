@@ -7,15 +7,15 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import nn
 
-from torchsketch.backbones.adapters import module_device, place_module
-from torchsketch.backend.files import PathLike
-from torchsketch.backend.memory import Memory
-from torchsketch.fit import Fitted, fit
+from torchsketch.data.batches import Unpack
+from torchsketch.features.adapters import module_device, place_module
+from torchsketch.features.kernels import Kernel
+from torchsketch.fit.incremental import fit_more
+from torchsketch.fit.settings import L2, FitOptions, HeadSpec, Keywords, Metric, Settings
+from torchsketch.fit.steps import Fitted, fit
 from torchsketch.heads.prediction import PredictingHead
-from torchsketch.incremental import fit_more
-from torchsketch.inputs.batches import Unpack
-from torchsketch.kernels.kernel import Kernel
-from torchsketch.planning.settings import L2, FitOptions, HeadSpec, Keywords, Metric, Settings
+from torchsketch.ops.files import PathLike
+from torchsketch.ops.memory import Memory
 
 KEYWORDS = tuple(field.name for field in fields(Keywords))
 Device = torch.device | str | int | None

@@ -5,17 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import check_optional_int, suggests_keywords
+from torchsketch.data.arrays import is_sparse
+from torchsketch.data.batches import check_inputs
+from torchsketch.data.targets import ClassWeight
+from torchsketch.features.kernels import Gamma, Kernel, KernelFunction
+from torchsketch.fit.settings import L2, Keywords, Metric
 from torchsketch.heads.base import BaseHead, Device, picked
-from torchsketch.inputs.arrays import is_sparse
-from torchsketch.inputs.batches import check_inputs
-from torchsketch.inputs.targets import ClassWeight
-from torchsketch.kernels.kernel import Kernel, KernelFunction
-from torchsketch.kernels.radial import Gamma
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2, Keywords, Metric
-from torchsketch.sketches import Sketch
+from torchsketch.ops.checks import check_optional_int, suggests_keywords
 from torchsketch.solvers import Solver
+from torchsketch.spaces import Sketch
 
 
 class SketchedKernelHead(BaseHead):

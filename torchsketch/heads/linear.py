@@ -6,17 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsketch.backend.checks import check_optional_int, suggests_keywords
-from torchsketch.backend.random import Random, Stream
-from torchsketch.backend.sparse import with_values
+from torchsketch.data.arrays import is_sparse
+from torchsketch.data.targets import ClassWeight
+from torchsketch.fit.probabilities import unscaled
+from torchsketch.fit.settings import L2, Keywords, Metric
 from torchsketch.heads.base import BaseHead, Device, picked
-from torchsketch.inputs.arrays import is_sparse
-from torchsketch.inputs.targets import ClassWeight
 from torchsketch.losses import Loss
-from torchsketch.planning.settings import L2, Keywords, Metric
-from torchsketch.selection.probabilities import unscaled
-from torchsketch.sketches import Sketch
+from torchsketch.ops.checks import check_optional_int, suggests_keywords
+from torchsketch.ops.random import Random, Stream
+from torchsketch.ops.sparse import with_values
 from torchsketch.solvers import Solver
+from torchsketch.spaces import Sketch
 
 
 class SketchedLinearHead(BaseHead):

@@ -7,25 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backbones.bundle import Bundle
-from torchsketch.backbones.frozen import Frozen, send_inputs
-from torchsketch.backbones.hooks import require_hooks
-from torchsketch.backbones.outputs import features_last
-from torchsketch.backend.precision import call_exactly, full_precision, working_dtype
-from torchsketch.backend.products import is_capturing
+from torchsketch.data.arrays import as_inputs, as_tensor, is_mapping, is_sparse, only_entry, without_labels
+from torchsketch.data.batches import BatchFormat, Positions, Unpack
+from torchsketch.data.inference import apply_to_source, warn_of_another_size
+from torchsketch.data.loaders import open_source, shuffles
+from torchsketch.data.names import frames_in_order, in_column_order
+from torchsketch.data.sources import Source
+from torchsketch.data.targets import encode_like
+from torchsketch.features.adapters import features_last
+from torchsketch.features.bundle import Bundle
+from torchsketch.features.frozen import Frozen, require_hooks, send_inputs
+from torchsketch.fit.probabilities import scaled_probabilities
+from torchsketch.fit.scoring import score
 from torchsketch.heads.state import HeadState
-from torchsketch.inputs.arrays import as_tensor, is_mapping, is_sparse
-from torchsketch.inputs.batches import BatchFormat, Unpack
-from torchsketch.inputs.containers import as_inputs, only_entry, without_labels
-from torchsketch.inputs.loaders import open_source, shuffles
-from torchsketch.inputs.names import frames_in_order, in_column_order
-from torchsketch.inputs.positions import Positions
-from torchsketch.inputs.sources import Source
-from torchsketch.inputs.targets import encode_like
 from torchsketch.losses import resolve_loss
-from torchsketch.selection.metrics import score
-from torchsketch.selection.probabilities import scaled_probabilities
-from torchsketch.stream.inference import apply_to_source, warn_of_another_size
+from torchsketch.ops.precision import call_exactly, full_precision, working_dtype
+from torchsketch.ops.products import is_capturing
 
 
 def _shaped(results: Any, source: Source) -> Any:

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsketch.backend.files import check_format
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.inputs.targets import LabelEncoding, numbered
+from torchsketch.data.targets import LabelEncoding, numbered
+from torchsketch.fit.report import FitReport
 from torchsketch.losses import resolve_loss
 from torchsketch.losses.base import Loss
-from torchsketch.results.report import FitReport
+from torchsketch.ops.files import check_format
+from torchsketch.ops.precision import accumulation_dtype
 
 OPTIONAL = ("proba_scaling", "sums")  # the buffers that only some fits leave
 _STATE, _VERSION = "torchsketch state", 5
@@ -35,7 +35,7 @@ class HeadState(nn.Module):
 
     @property
     def proba_scaling(self) -> Tensor | None:
-        """What `calibrate_proba` has fitted; see `selection/probabilities.py`."""
+        """What `calibrate_proba` has fitted; see `fit/probabilities.py`."""
         return self._buffers.get("proba_scaling")
 
     @property

@@ -1,10 +1,9 @@
 """Losses as functions of the logits: value, gradient, curvature and conjugate."""
 
-from torchsketch.backend.checks import one_of
 from torchsketch.losses.base import Loss
 from torchsketch.losses.nonsmooth import Absolute, CVaR, Hinge, Max
-from torchsketch.losses.pointwise import Huber, Logistic, OneHotSquared, ReLU, Squared, SquaredHinge
-from torchsketch.losses.softmax import CrossEntropy
+from torchsketch.losses.smooth import CrossEntropy, Huber, Logistic, OneHotSquared, ReLU, Squared, SquaredHinge
+from torchsketch.ops.checks import one_of
 
 LOSSES: dict[str, Loss] = {
     "cross_entropy": CrossEntropy(),

@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import positive
-from torchsketch.backend.precision import accumulation_dtype
 from torchsketch.losses.base import BoxLoss, Convex, Loss, even_bounds, margin_bounds
+from torchsketch.ops.checks import positive
+from torchsketch.ops.precision import accumulation_dtype
 
 
 class SupportLoss(Loss):

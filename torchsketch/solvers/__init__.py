@@ -1,7 +1,7 @@
 """Solvers, which minimise a regularised loss over the rows of a matrix."""
 
-from torchsketch.backend.checks import one_of
 from torchsketch.losses import Loss
+from torchsketch.ops.checks import one_of
 from torchsketch.solvers.dual import Dual
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Solver

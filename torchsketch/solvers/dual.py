@@ -6,10 +6,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.random import Random
 from torchsketch.losses.base import Loss
 from torchsketch.losses.nonsmooth import Smoothed, SupportLoss
+from torchsketch.ops.matrix import Matrix
+from torchsketch.ops.random import Random
 from torchsketch.solvers import duality
 from torchsketch.solvers.duality import dual_point, loss_and_pairing
 from torchsketch.solvers.newton import Newton

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import gram, matmul, rmatmul
-from torchsketch.backend.random import Random
+from torchsketch.ops.linalg import cholesky, cholesky_solve
+from torchsketch.ops.matrix import Matrix
+from torchsketch.ops.products import gram, matmul, rmatmul
+from torchsketch.ops.random import Random
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
 from torchsketch.solvers.objective import Objective, Point, Preconditioner, Solution, Solver
 from torchsketch.solvers.stopping import Stagnation, StoppingCriterion

@@ -14,15 +14,46 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsketch.backend.group import Group
-from torchsketch.backend.products import add_lower_gram
-from torchsketch.backend.softmax import logits_as, softmax
-from torchsketch.solvers.bias import BiasHessian
+from torchsketch.ops.group import Group
+from torchsketch.ops.linalg import cholesky, cholesky_solve
+from torchsketch.ops.products import add_lower_gram
+from torchsketch.ops.softmax import logits_as, softmax
+from torchsketch.ops.transfers import send_like
 from torchsketch.solvers.objective import Objective, Point
 from torchsketch.solvers.stopping import Stagnation
+from torchsketch.spaces.subspace import GradientPass
 
 _STEPPED_OUTPUTS = range(17, 1025)  # with fewer the bias's step gains little, and with more it costs over a pass
 _DAMPING, _REACH = 1e-3, 0.5  # that step's damping, as a share of the mean curvature, and its largest entry
+
+
+# The Hessian in the bias, and the Newton step by which both certificates make a dual point nearly sum to zero.
+
+
+@dataclass(frozen=True)
+class BiasHessian:
+    """∂²f/∂b². Under a softmax it is the Laplacian of a graph on the classes, whose edges are Σᵢ wᵢ·pᵢⱼ·pᵢₗ."""
+
+    diagonal: Tensor  # (k,)
+    edges: Tensor | None  # (k, k), with a zero diagonal; None for a sum over outputs, or where they are too many
+
+    @classmethod
+    def of_softmax(cls, products: Tensor) -> "BiasHessian":
+        """Only the lower triangle of `products`, which are Σᵢ wᵢ·pᵢ·pᵢᵀ, is read."""
+        edges = products.tril(-1) + products.tril(-1).T
+        return cls(edges.sum(1), edges)
+
+    def laplacian(self) -> Tensor:
+        assert self.edges is not None
+        return self.diagonal.diag() - self.edges
+
+    def newton_step(self, gradient: Tensor, longest: float, damping: Tensor | float = 0.0) -> Tensor:
+        """Return the step (k,) that takes the bias's `gradient` to zero, with its entries clipped at `longest`."""
+        ridge = 1e-6 * self.diagonal + damping + torch.finfo(torch.float32).tiny ** 0.5  # a Laplacian is singular
+        if self.edges is None:
+            return (-gradient / (self.diagonal + ridge)).clamp_(-longest, longest)
+        factor = cholesky(self.laplacian() + ridge.diag())
+        return cholesky_solve(factor, -gradient[None].to(factor.dtype))[0].clamp_(-longest, longest)
 
 
 @dataclass(frozen=True)
@@ -163,3 +194,59 @@ def loss_and_pairing(
 
 def fenchel_gap(loss: float, pairing: float, conjugate: float) -> float:
     return max(loss - pairing + conjugate, 0.0)
+
+
+# The duality gap of some weights, with a margin for rounding, and the estimate that carries it.
+
+
+def squared_row_gradients(objective: Objective, logits: Tensor) -> Tensor:
+    """Return the squared norm (n,) of the loss's gradient in each row's logits."""
+    parts = (objective.loss.evaluate(logits[:, rows], *rest)[1] for rows, *rest in objective.parts)
+    return torch.cat([gradient.square().sum(0) for gradient in parts])
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The `weights` (k, d) and `bias` (k,) that a route returns. `warning` is the text of a `ConvergenceWarning`."""
+
+    weights: Tensor
+    bias: Tensor
+    bound: Bound  # of these weights if `certified`, else of x̂⁽⁰⁾
+    certified: bool = True
+    warning: str | None = None
+    logits: Tensor | None = None  # of the training rows, where a pass has given them
+    row_gradients: Tensor | None = None  # `squared_row_gradients`, from a route that keeps no logits
+
+
+def certify(
+    objective: Objective, logits: Tensor, bias: Tensor | None, dual: DualPoint, gradient_pass: GradientPass
+) -> Bound:
+    """Return F and the duality gap, with a margin for rounding."""
+    group, sizes = objective.group, torch.linalg.vector_norm(dual.weighted, dim=1)
+    norms = gradient_pass.weight_norms, gradient_pass.gradient_norms, gradient_pass.logit_errors
+    found = group.fetch(
+        *loss_and_pairing(objective, logits, dual, bias), dual.conjugate, *norms, group.all_reduce(sizes.square_())
+    )
+    loss, pairing, conjugate = map(float, found[:3])
+    weight_norms, gradient_norms, errors, squared_gradients = (part.double() for part in found[3:])
+    value = loss + float((_l2(objective) / 2 * weight_norms).sum())
+    margin = float(logit_rounding(squared_gradients, errors, objective.loss.smoothness))
+    margin += 2 * torch.finfo(logits.dtype).eps * abs(value)
+    gap = fenchel_gap(loss, pairing, conjugate) + float((gradient_norms / (2 * _l2(objective))).sum())
+    return Bound(value, gap + margin, margin)
+
+
+def revalue(objective: Objective, bound: Bound, logits: Tensor, bias: Tensor, norms: Tensor) -> Bound:
+    """Return the bound for other weights, with these `logits` and `norms`, from the same lower bound on F*."""
+    loss, norms = objective.group.fetch(loss_and_pairing(objective, logits, None, bias)[0], norms)
+    return bound.at(float(loss + (_l2(objective) / 2 * norms).sum()))
+
+
+def l2_column(objective: Objective) -> Tensor:
+    if objective.l2_by_output is not None:
+        return send_like(objective.l2_by_output, objective.sample_weight)[:, None]
+    return objective.sample_weight.new_full((objective.outputs, 1), objective.l2)
+
+
+def _l2(objective: Objective) -> Tensor | float:
+    return objective.l2 if objective.l2_by_output is None else objective.l2_by_output

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.linalg import cholesky, cholesky_solve
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import gram
-from torchsketch.backend.random import Random
+from torchsketch.ops.linalg import cholesky, cholesky_solve
+from torchsketch.ops.matrix import Matrix
+from torchsketch.ops.products import gram
+from torchsketch.ops.random import Random
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
 from torchsketch.solvers.stopping import StoppingCriterion
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsketch.backend.linalg import solve_triangular
-from torchsketch.backend.memory import allocate
+from torchsketch.ops.linalg import solve_triangular
+from torchsketch.ops.memory import allocate
 
 
 class LBFGSHistory:

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsketch.backend.matrix import RowBlocks
+from torchsketch.ops.matrix import RowBlocks
 from torchsketch.solvers.objective import RUNGS, Ladder, Objective, Point
 
 _TRIALS = 40

@@ -10,17 +10,62 @@ from functools import partial
 
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int, check_optional_int, one_of, positive
-from torchsketch.backend.devices import traits
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.random import Random
-from torchsketch.solvers.hessian import Hessian, sample_hessian
+from torchsketch.ops.checks import check_int, check_optional_int, one_of, positive
+from torchsketch.ops.devices import traits
+from torchsketch.ops.matrix import Design, Matrix
+from torchsketch.ops.random import Random
+from torchsketch.solvers.fused_passes import CurvatureSums, Tile
+from torchsketch.solvers.fused_preconditioner import (
+    MOST_AXES,
+    ClassHessians,
+    class_hessians,
+    principal_axes,
+    project,
+    rows_per_output,
+    sample_size,
+)
+from torchsketch.solvers.hessian import USUAL_STEPS, Hessian, Work, estimated_gap, sample_hessian
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line, Step, Trial
-from torchsketch.solvers.many_outputs import ManyOutputHessian, many_output_hessian
-from torchsketch.solvers.newton_work import USUAL_STEPS, Work
-from torchsketch.solvers.objective import Objective, Point, Solution, Solver
+from torchsketch.solvers.objective import Objective, Point, Preconditioner, Solution, Solver
 from torchsketch.solvers.stopping import RATE_STEPS, Stagnation, StoppingCriterion, steps_left
+
+# Newton's Hessian where the outputs are too many for a whole block each: the fused route's preconditioner.
+
+
+@dataclass(frozen=True)
+class ManyOutputHessian(Preconditioner):
+    classes: ClassHessians
+    rows: int  # over all ranks
+
+    def serves(self, objective: Objective, blocks: int, n_columns: int) -> bool:
+        """Extending it by new columns would cost steps, so it serves only those that it was sampled on."""
+        return (1, self.classes.l2, self.classes.centres.shape[1]) == (blocks, objective.l2, n_columns)
+
+    def solve(self, objective: Objective, gradients: Tensor) -> Tensor:
+        return self.classes.solve(gradients)
+
+    def residual(self, objective: Objective, gradient: Tensor) -> Callable[[], float]:
+        return estimated_gap(objective, gradient, self.classes.centres, self.classes.masses)
+
+
+def many_output_hessian(
+    objective: Objective, matrix: Matrix, logits: Tensor, size: int, random: Random
+) -> ManyOutputHessian:
+    """Return the fused route's preconditioner, on `size` principal axes of the matrix, from cached logits."""
+    group, loss, rank = objective.group, objective.loss, min(matrix.n_columns, MOST_AXES)
+    sample = matrix.take(random.permutation(matrix.n_rows)[: -(-sample_size(rank) * matrix.n_rows // objective.n_rows)])
+    projection = project(Design(matrix), principal_axes(sample, rank, objective.bias, group), size)
+    curvature = objective.curvature(logits, pooled=False)
+    sums = CurvatureSums(
+        loss, group.all_reduce(curvature.sum(1)), matrix.n_columns, rows_per_output(size), objective.n_rows, random
+    )
+    for rows, targets, sample_weight in objective.parts if matrix.n_rows else ():
+        part = logits[:, rows], targets, sample_weight
+        sums(Tile(loss, rows, matrix.read(matrix.values[rows]), *part, *loss.evaluate(*part)))
+    found = class_hessians(sums.total(group, None), projection, projection.size, objective.l2, objective.bias, group)
+    return ManyOutputHessian(found, objective.n_rows)
+
 
 SampledHessian = Hessian | ManyOutputHessian
 _CURVED = 0.999  # a step that leaves more than this share of the slope has measured no curvature

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.devices import traits
-from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.random import Random
-from torchsketch.backend.sparse import SparseMatrix, product, with_values
+from torchsketch.ops.devices import traits
+from torchsketch.ops.matrix import RowBlocks
+from torchsketch.ops.random import Random
+from torchsketch.ops.sparse import SparseMatrix, product, with_values
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver

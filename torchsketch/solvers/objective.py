@@ -13,14 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsketch.backend.devices import queues_work, sizes, traits
-from torchsketch.backend.group import ALONE, Group
-from torchsketch.backend.matrix import Matrix, RowBlocks
-from torchsketch.backend.memory import allocate
-from torchsketch.backend.precision import accumulation_dtype
-from torchsketch.backend.random import Random
-from torchsketch.backend.transfers import send, send_like
 from torchsketch.losses.base import Loss
+from torchsketch.ops.devices import queues_work, sizes, traits
+from torchsketch.ops.group import ALONE, Group
+from torchsketch.ops.matrix import Matrix, RowBlocks
+from torchsketch.ops.memory import allocate
+from torchsketch.ops.precision import accumulation_dtype
+from torchsketch.ops.random import Random
+from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.stopping import StoppingCriterion
 
 # No rung is over twice the one before. So the rung with the least slope lowers a convex F, unless it is the first.

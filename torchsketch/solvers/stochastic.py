@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsketch.backend.checks import check_int, check_optional_int, positive
-from torchsketch.backend.devices import queues_work, sizes, traits
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.products import gram, joined, matmul, rmatmul
-from torchsketch.backend.random import Random
+from torchsketch.ops.checks import check_int, check_optional_int, positive
+from torchsketch.ops.devices import queues_work, sizes, traits
+from torchsketch.ops.matrix import Matrix
+from torchsketch.ops.products import gram, joined, matmul, rmatmul
+from torchsketch.ops.random import Random
 from torchsketch.solvers.hessian import Hessian, sample_hessian, sample_rows
 from torchsketch.solvers.lbfgs import LBFGSHistory
 from torchsketch.solvers.line_search import Line, Trial

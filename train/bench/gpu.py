@@ -16,12 +16,11 @@ from support.data import features_of
 from support.measure import peak_memory, timed
 from support.results import write_table
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
-from torchsketch.backend.counting import count_work
-from torchsketch.cli.logbook import Logbook
-from torchsketch.cli.race import race_on
-from torchsketch.cli.racing.results import caption, machine, table
-from torchsketch.cli.racing.rules import METHODS
-from torchsketch.inputs.targets import Targets, numbered
+from torchsketch.cli.check import Logbook
+from torchsketch.cli.race import caption, machine, race_on, table
+from torchsketch.cli.race_rules import METHODS
+from torchsketch.data.targets import Targets, numbered
+from torchsketch.ops.measuring import count_work
 
 BUDGET = 400  # seconds, after which no row begins. With the row in progress, that keeps the command within 8 minutes.
 REPEATS = 3

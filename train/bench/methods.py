@@ -5,12 +5,12 @@ import warnings
 import torch
 
 from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
-from torchsketch.backend.group import ALONE
-from torchsketch.backend.matrix import RowBlocks
-from torchsketch.backend.monitor import Monitor
-from torchsketch.cli.racing import peers
-from torchsketch.cli.racing.rules import Course
+from torchsketch.cli import peers
+from torchsketch.cli.race_rules import Course
 from torchsketch.losses import LOSSES
+from torchsketch.ops.group import ALONE
+from torchsketch.ops.matrix import RowBlocks
+from torchsketch.ops.monitor import Monitor
 
 
 class _Follower(Monitor):

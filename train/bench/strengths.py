@@ -14,7 +14,7 @@ from support.data import features_of, saved_features, table
 from support.measure import timed
 from support.results import plt, write_table
 from torchsketch import RandomFourierFeatures, SketchedLinearHead
-from torchsketch.routes.base import ROUTES
+from torchsketch.fit.planner import ROUTES
 
 TABLES = {"pol": 2048, "bike": 2048, "kin40k": 4096, "protein": 4096}  # Fourier features in the sweep
 STRENGTHS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)

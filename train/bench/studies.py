@@ -23,9 +23,8 @@ from support.data import saved_features
 from support.measure import measured_fit
 from support.results import write_table
 from torchsketch import SGD, SVRG, SketchedLinearHead
-from torchsketch.backend.counting import count_work
-from torchsketch.backend.devices import CPU, TRAITS
-from torchsketch.backend.prices import GPU_PRICES
+from torchsketch.ops.devices import CPU, GPU_PRICES, TRAITS
+from torchsketch.ops.measuring import count_work
 
 
 def scaling(args):

@@ -14,7 +14,7 @@ from bench.workloads import correlated
 from support.data import features_of, images, saved_features, table
 from support.results import write_table
 from torchsketch import RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
-from torchsketch.routes.base import ROUTES
+from torchsketch.fit.planner import ROUTES
 
 # By name: a module, one of its names, a value that switches its rule off, and words of the problems that it can touch.
 SMOOTH = ("logistic", "letter, softmax, 0", "squared_hinge", "relu", "resnet50, 0.001", "banking77")

@@ -8,7 +8,7 @@ import numpy as np
 from bench.shapes import documents
 from bench.strengths import ours, seconds_of
 from support.results import write_table
-from torchsketch.cli.readers.tables import Columns, read_table
+from torchsketch.cli.tables import Columns, read_table
 
 
 def reading(args, rows=200_000):

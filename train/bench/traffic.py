@@ -8,14 +8,12 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchsketch.backend.design import Design
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.random import Random
-from torchsketch.losses.softmax import CrossEntropy
-from torchsketch.solvers.fused.certificate import Certificate
-from torchsketch.solvers.fused.curvature import CurvatureSums
-from torchsketch.solvers.fused.passes import FusedLoss
-from torchsketch.solvers.fused.projection import Projection
+from torchsketch.losses.smooth import CrossEntropy
+from torchsketch.ops.matrix import Design, Matrix
+from torchsketch.ops.random import Random
+from torchsketch.solvers.fused_certificate import Certificate
+from torchsketch.solvers.fused_passes import CurvatureSums, FusedLoss
+from torchsketch.solvers.fused_preconditioner import Projection
 
 _INDEXED = ("gather", "scatter_", "index", "index_select", "index_put_")  # which touch only as much as they move
 _ALLOCATING = ("empty", "new_empty", "empty_like")

@@ -12,9 +12,9 @@ from bench.strengths import seconds_of
 from support.data import saved_features
 from support.results import write_table
 from torchsketch import SketchedLinearHead
-from torchsketch.cli.racing.peers import LBFGS
-from torchsketch.cli.racing.rules import Course
-from torchsketch.selection.search import PATH_TOL
+from torchsketch.cli.peers import LBFGS
+from torchsketch.cli.race_rules import Course
+from torchsketch.fit.search import PATH_TOL
 
 FACTORS = [10 ** (half / 2) for half in range(4, -6, -1)]  # ten values, as multiples of the default l2
 MOST_PASSES = 300  # for one value, as a user would cap it

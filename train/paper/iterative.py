@@ -9,8 +9,8 @@ from paper.nested import draw, growing, one_vs_all, power_step
 from support.data import fourier_problem, parser_for
 from support.results import write_panels
 from torchsketch import Newton
-from torchsketch.backend.monitor import Monitor
-from torchsketch.recovery.estimators import iterative
+from torchsketch.fit.route_sketched import iterative
+from torchsketch.ops.monitor import Monitor
 
 L2, TOL, POWER, ROUNDS = 1e-5, 1e-5, 2, 4
 

@@ -7,20 +7,19 @@ through the sizes, gives what a head would compute from scratch for each pair, a
 import torch
 
 from torchsketch import Newton
-from torchsketch.backend.design import Design
-from torchsketch.backend.group import ALONE
-from torchsketch.backend.matrix import Matrix
-from torchsketch.backend.memory import allocate
-from torchsketch.backend.monitor import Monitor
-from torchsketch.backend.random import Random
+from torchsketch.fit.rounds import History
+from torchsketch.fit.run import Run
 from torchsketch.losses import LOSSES
-from torchsketch.recovery.rounds import History
-from torchsketch.recovery.run import Run
-from torchsketch.sketches import SKETCHES
-from torchsketch.sketches.embeddings import take_sketch
-from torchsketch.sketches.linear import LinearSubspace, range_basis
-from torchsketch.sketches.subspace import ColumnBudget
+from torchsketch.ops.group import ALONE
+from torchsketch.ops.matrix import Design, Matrix
+from torchsketch.ops.memory import allocate
+from torchsketch.ops.monitor import Monitor
+from torchsketch.ops.random import Random
 from torchsketch.solvers.objective import Objective
+from torchsketch.spaces import SKETCHES
+from torchsketch.spaces.embeddings import take_sketch
+from torchsketch.spaces.linear import LinearSubspace, range_basis
+from torchsketch.spaces.subspace import ColumnBudget
 
 
 def one_vs_all(a, signs, l2):

@@ -8,7 +8,7 @@ from paper.common import weights_of
 from paper.nested import draw, growing, one_vs_all, run_on
 from support.data import fourier_problem, parser_for
 from support.results import summary, write_table
-from torchsketch.recovery.estimators import first_order
+from torchsketch.fit.route_sketched import first_order
 
 L2S = {"mnist": (1e-4, 5e-5, 1e-5, 5e-6), "cifar10": (5e-5, 1e-5, 5e-6)}
 COMPARED, TOL = (5e-5, 5e-6), 1e-4

@@ -1,1 +1,0 @@
-"""The basic tools: memory, matrix products, factorisations, random numbers, files and distributed ranks."""

@@ -1,1 +1,0 @@
-"""Reading the files that people have: images, tables, arrays and labels."""

@@ -1,0 +1,268 @@
+"""Opening a text or Parquet table, to be read in chunks."""
+
+import csv
+import io
+import re
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import IO, Any
+
+from torchsketch.cli.labels import tidy
+from torchsketch.cli.table_layout import BLANKS, Dialect, Layout, csv_reader, detect_layout, looks_like_a_row
+from torchsketch.cli.text_files import is_compressed, needs, open_bytes, open_text, plain_suffix
+
+_BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN = 1 << 23, 1 << 13
+_REPAIRS = {
+    "short": "fewer cells than the table has columns, so the last ones are taken as empty; check that none has shifted",
+    "quote": "a quote that is not closed, which is taken as part of the cell",
+    "empty": "only empty cells, and no row is made of that",
+}
+
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".test", ".parquet", ".pq")
+_PARQUET_CELLS = 1 << 20  # read at a time
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")  # an index that pandas has read back, and saved again
+
+Chunk = dict[int, Any]  # pyarrow arrays of equal length, by the place of their column
+
+
+# Splitting a text table into cells, so that no row vanishes or shifts unannounced.
+# pyarrow parses each block of lines. It can only refuse or skip an irregular row, so a block that has one goes to
+# Python's `csv` module instead, which lets each row be repaired and its line be named.
+
+
+def _has_indented_quote(column: Any) -> bool:
+    """Return whether a quoted cell follows blanks. pyarrow takes such quotes as plain characters."""
+    import pyarrow.compute as pc
+
+    indented = pc.starts_with(column, " ")
+    return bool(indented.true_count and pc.match_substring_regex(column.filter(indented), '^ +"').true_count)
+
+
+class TextRows:
+    """Yields blocks of rows, each as a list of pyarrow arrays in which an empty cell is null."""
+
+    def __init__(self, path: Path, layout: Layout, keeps_empty_rows: bool) -> None:
+        self._path, self._layout, self._keeps_empty_rows = path, layout, keeps_empty_rows
+        self.as_numbers: set[int] = set()  # columns that may come as float64, which is faster than casting their text
+        self._repaired: dict[str, list[int]] = defaultdict(list)  # line numbers, by the kind of repair
+        self._waiting: deque[str] = deque()  # lines that have been read from the file but not yet parsed
+        self._line = layout.skipped_lines  # the number of the last line that was parsed
+
+    def remarks(self) -> list[str]:
+        """Name the lines that have been repaired so far."""
+        remarks = []
+        for kind, lines in self._repaired.items():
+            shown = ", ".join(f"line {line}" for line in lines[:3]) + (
+                f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
+            )
+            remarks.append(f"{shown} of {self._path} {'have' if len(lines) > 1 else 'has'} {_REPAIRS[kind]}")
+        return remarks
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        size = max(_BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN * self._layout.n_columns)
+        with open_text(self._path, self._layout.encoding) as file:
+            deque(islice(file, self._layout.skipped_lines), maxlen=0)
+            while text := file.read(size) + file.readline():
+                n_lines = text.count("\n") + (text[-1] != "\n")
+                if (columns := self._regular_block(text, n_lines)) is not None:
+                    self._line += n_lines
+                    yield columns
+                elif columns := self._irregular_block(io.StringIO(text).readlines(), file):
+                    yield columns
+
+    def _parsed(self, data: bytes) -> Any:
+        """Return a pyarrow table, or None if some row has too many or too few cells, or a word among its numbers."""
+        import pyarrow as pa
+        from pyarrow import csv as arrow_csv
+
+        places = range(self._layout.n_columns)
+        types = {str(place): pa.float64() if place in self.as_numbers else pa.string() for place in places}
+        try:
+            return arrow_csv.read_csv(
+                pa.BufferReader(data),
+                arrow_csv.ReadOptions(column_names=list(types), block_size=len(data) + 1, use_threads=False),
+                arrow_csv.ParseOptions(delimiter=self._layout.delimiter, newlines_in_values=True),
+                arrow_csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True),
+            )
+        except pa.ArrowInvalid:
+            return None
+
+    def _regular_block(self, text: str, n_lines: int) -> list[Any] | None:
+        """Return the columns if every line is blank or is one whole row; otherwise None."""
+        import pyarrow.compute as pc
+
+        delimiter, last_line = self._layout.delimiter, text[text.rfind("\n", 0, -1) + 1 :]
+        if delimiter == BLANKS or not delimiter.isascii() or last_line.count('"') % 2:
+            return None
+        data = text.encode()
+        table = self._parsed(data)
+        if self.as_numbers and (
+            table is None or any(pc.any(pc.is_nan(table[place])).as_py() for place in self.as_numbers)
+        ):
+            self.as_numbers = set()  # some of those cells are words, such as "NA" or "NaN"
+            table = self._parsed(data)
+        if table is None:
+            return None
+        if not len(table) or (len(table) != n_lines and len(table) != sum(map(bool, text.split("\n")))):
+            return None
+        columns = [column.combine_chunks() for column in table.columns]
+        if '"' in text and any(_has_indented_quote(column) for column in columns if column.type == "string"):
+            return None
+        empty = columns[0].is_null()
+        for column in columns[1:]:
+            if not empty.true_count:
+                break
+            empty = pc.and_(empty, column.is_null())
+        return None if empty.true_count else columns
+
+    def _irregular_block(self, lines: list[str], file: IO[str]) -> list[Any]:
+        import pyarrow as pa
+
+        self._waiting.extend(lines)
+        try:
+            rows = [row for line, cells in self._records(file) if (row := self._repaired_row(cells, line))]
+        except csv.Error as error:
+            raise ValueError(f"cannot read line {self._line + 1} of {self._path}: {error}; is a quote open?") from None
+        return [pa.array([cell or None for cell in column], pa.string()) for column in zip(*rows, strict=True)]
+
+    def _records(self, file: IO[str]) -> Iterator[tuple[int, list[str]]]:
+        """Yield the waiting records, each with its line's number. A quoted cell may run on into the `file`."""
+        taken: list[str] = []
+
+        def lines() -> Iterator[str]:
+            while line := self._waiting.popleft() if self._waiting else file.readline():
+                taken.append(line)
+                yield line
+
+        reader = csv_reader(lines(), self._layout.delimiter)
+        while self._waiting:
+            taken.clear()
+            cells = next(reader)
+            if len(taken) > 1 and self._swallows_rows(taken):
+                self._waiting.extendleft(reversed(taken[1:]))
+                del taken[1:]
+                cells, reader = self._alone(taken[0]), csv_reader(lines(), self._layout.delimiter)
+                self._repaired["quote"].append(self._line + 1)
+            if taken[0].strip(" \n\x1a"):
+                yield self._line + 1, cells
+            self._line += len(taken)
+
+    def _is_well_quoted(self, lines: list[str]) -> bool:
+        try:
+            return bool(list(csv_reader(lines, self._layout.delimiter, strict=True)))
+        except csv.Error:
+            return False
+
+    def _alone(self, line: str) -> list[str]:
+        """Return the cells of one line. If its quotes do not pair up, they are taken as plain characters."""
+        if self._is_well_quoted([line]):
+            return next(csv_reader([line], self._layout.delimiter))  # type: ignore[no-any-return]
+        cells = next(csv_reader([line], self._layout.delimiter, quotes=False))
+        return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
+
+    def _swallows_rows(self, lines: list[str]) -> bool:
+        """Whether a record of several lines is really several rows, of which the first has a stray quote."""
+        some = [line for line in lines[:50] if line.strip()]
+        rows = sum(looks_like_a_row(self._alone(line), self._layout.is_numeric) for line in some)
+        return 2 * rows > len(some) or (rows > 0 and not self._is_well_quoted(lines))
+
+    def _repaired_row(self, cells: list[str], line: int) -> list[str] | None:
+        """Return a cell for each column, or None if the record is no row."""
+        n_columns = self._layout.n_columns
+        if len(cells) > n_columns and "".join(cells[n_columns:]).strip():
+            raise ValueError(
+                f"line {line} of {self._path} has more cells than the table's {n_columns} columns; quote any cell that "
+                f"holds {self._layout.delimiter!r}, or name another delimiter, such as --delimiter space"
+            )
+        if not "".join(cells).strip():
+            if len(cells) < n_columns:
+                return None
+            if not self._keeps_empty_rows:
+                self._repaired["empty"].append(line)
+                return None
+        if len(cells) < n_columns and not self._layout.is_ragged:
+            self._repaired["short"].append(line)
+        return cells[:n_columns] + [""] * (n_columns - len(cells))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFile:
+    """A table's columns. Without a header, their names are "0", "1" and so on.
+
+    `chunks` takes the places of the columns to leave out, and of the features, whose numbers need not keep their
+    spelling.
+    """
+
+    names: list[str]
+    has_header: bool
+    index: list[str]  # the columns that only name the rows
+    decimal_marks: list[str]
+    chunks: Callable[..., Iterator[Chunk]]
+    remarks: Callable[[], list[str]]  # on guesses and repairs, complete once the chunks have been read
+    is_ragged: bool = False
+
+
+def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFile:
+    try:
+        layout = detect_layout(path, dialect)
+    except csv.Error as error:
+        raise ValueError(f"cannot read a cell in the first lines of {path}: {error}; is a quote open?") from None
+    rows = TextRows(path, layout, keeps_empty_rows)
+    given = layout.header or [str(place) for place in range(layout.n_columns)]
+    names = [name or f"column {place}, unnamed" for place, name in enumerate(given)]
+
+    def chunks(unused: Collection[int], features: Collection[int] = ()) -> Iterator[Chunk]:
+        rows.as_numbers = {
+            place for place in features if layout.is_numeric[place] and layout.decimal_marks[place] == "."
+        }
+        for columns in rows:
+            yield {place: column for place, column in enumerate(columns) if place not in unused}
+
+    return TableFile(
+        names=names,
+        has_header=layout.header is not None,
+        index=names[: len([*takewhile(lambda name: not name or _SAVED_INDEX.fullmatch(name), given)])],
+        decimal_marks=layout.decimal_marks,
+        chunks=chunks,
+        remarks=lambda: layout.remarks + rows.remarks(),
+        is_ragged=layout.is_ragged,
+    )
+
+
+def _parquet_chunks(file: Any, unused: Collection[int], features: Collection[int] = ()) -> Iterator[Chunk]:
+    if not file.metadata.num_rows:
+        return
+    group = file.metadata.row_group(0)
+    cells = sum(group.column(place).num_values for place in range(group.num_columns))
+    places = {name: place for place, name in enumerate(file.schema_arrow.names) if place not in unused}
+    for batch in file.iter_batches(max(_PARQUET_CELLS * group.num_rows // max(cells, 1), 16), columns=list(places)):
+        yield {place: batch.column(name) for name, place in places.items()}
+
+
+def _parquet_table(path: Path) -> TableFile:
+    with open_bytes(path) as packed:
+        source = io.BytesIO(packed.read()) if is_compressed(path) else path
+    file = needs("pyarrow.parquet", path).ParquetFile(source, pre_buffer=False)  # which would keep all that was read
+    names = [tidy(name) for name in file.schema_arrow.names]
+    saved_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    index = [tidy(name) for name in saved_index if isinstance(name, str)]
+    return TableFile(
+        names=names,
+        has_header=True,
+        index=index + [name for name in names if name.startswith("__index_level_")],
+        decimal_marks=["."] * len(names),
+        chunks=partial(_parquet_chunks, file),
+        remarks=list,
+    )
+
+
+def open_table(path: Path, dialect: Dialect | None = None, keeps_empty_rows: bool = False) -> TableFile:
+    for module in ("pandas", "pyarrow"):
+        needs(module, path)
+    if plain_suffix(path) in (".parquet", ".pq"):
+        return _parquet_table(path)
+    return _text_table(path, dialect or Dialect(), keeps_empty_rows)

@@ -1,1 +1,0 @@
-"""The data, the model and the problem of one fit."""

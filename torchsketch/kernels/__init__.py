@@ -1,1 +1,0 @@
-"""Kernels, and learning them from targets."""

@@ -1,1 +1,0 @@
-"""Repeatable passes over the rows of A, and the stores that keep them."""

@@ -1,1 +1,0 @@
-"""Where the rows of A come from after the first pass."""
