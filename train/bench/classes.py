@@ -1,33 +1,22 @@
-"""Thousands of classes: how time and memory grow, and plain L-BFGS beside them."""
+"""Thousands of classes: how time and memory grow, and the best form of L-BFGS beside them."""
 
-from contextlib import suppress
+import math
 
 import torch
-import torch.nn.functional as F
 
-from bench.race import Finished
-from support.measure import measured_fit, timed
+from bench.methods import for_peers
+from bench.race import Problem
+from support.measure import measured_fit
 from support.results import write_table
+from torchsketch.cli.race_rules import Course
 
 SIZES, RACED = (1200, 2000, 5000, 12_000, 20_000), (2000, 5000)
 FEATURES, ROWS_A_CLASS = 64, 3
 
 
-def _plain_lbfgs(x, y, report):
-    """Run torch's L-BFGS, with autograd, until it is within 1e-4 of our objective."""
-    weight, bias = (x.new_zeros(report.n_outputs, *shape).requires_grad_() for shape in ((FEATURES,), ()))
-    optimiser = torch.optim.LBFGS([weight, bias], max_iter=200, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        value = F.cross_entropy(F.linear(x, weight, bias), y) + report.l2 / 2 * weight.square().sum()
-        if value.item() <= report.objective * (1 + 1e-4):
-            raise Finished
-        value.backward()
-        return value
-
-    with suppress(Finished):
-        optimiser.step(closure)
+def _lbfgs_seconds(x, y, report):
+    course = Course(for_peers(Problem(x, y, x[:10], y[:10], report.l2)), report.objective)
+    return course.tuned("L-BFGS", math.inf)[-1].curve[-1].seconds
 
 
 def many_classes(args):
@@ -39,7 +28,7 @@ def many_classes(args):
         x = torch.randn(classes, FEATURES, generator=generator)[y] + torch.randn(len(y), FEATURES, generator=generator)
         x, y = x.to(device), y.to(device)
         seconds, peak, head = measured_fit(device, {}, x, y, memory="2GB")
-        plain = timed(lambda: _plain_lbfgs(x, y, head.report), device)[0] if classes in RACED else None  # noqa: B023
+        theirs = _lbfgs_seconds(x, y, head.report) if classes in RACED else None
         ours = [
             f"{seconds:.1f}",
             head.report.passes,
@@ -47,7 +36,7 @@ def many_classes(args):
             f"{1e9 * seconds / (len(y) * classes):.0f}",
         ]
         rows.append(
-            [f"{classes:,}", *ours, f"{peak / 1e6:.0f}", f"{plain:.1f} ({plain / seconds:.1f}×)" if plain else ""]
+            [f"{classes:,}", *ours, f"{peak / 1e6:.0f}", f"{theirs:.1f} ({theirs / seconds:.1f}×)" if theirs else ""]
         )
         write_table(
             args, "many_classes", ["classes", "seconds", "passes", "gap", "ns a logit", "peak MB", "L-BFGS"], rows

@@ -68,7 +68,8 @@ def for_peers(problem, streamed=False):
     """Return the problem as the library's own peers take it."""
     a, y = problem.a, problem.y.to(problem.device)
     if problem.loss != "cross_entropy":
-        y = 2.0 * (y == torch.arange(problem.classes, device=a.device)[:, None]) - 1
+        positive = torch.arange(problem.classes, device=a.device) + (problem.classes == 1)
+        y = 2.0 * (y == positive[:, None]) - 1
     stream = _Recomputed(problem) if streamed and problem.stream else None
     sizes = {"outputs": problem.classes, "l2": problem.l2, "bias": problem.bias}
     return peers.Problem(a=a, targets=y, loss=LOSSES[problem.loss], stream=stream, **sizes)

@@ -76,12 +76,14 @@ def wide_ridge(args):
 
 def binary_fourier(args):
     a, y = _mnist_fourier(args, 20_000, 10_000)
-    return Problem(a, y % 2, a[::10], y[::10] % 2, 1e-6, "logistic", peers=("cyanure", "sklearn-newton-cg"))
+    return Problem(
+        a, y % 2, a[::10], y[::10] % 2, 1e-6, "logistic", peers=("torch-lbfgs", "cyanure", "sklearn-newton-cg")
+    )
 
 
 def binary_backbone(args):
     a, y, a_test, y_test = saved_features(args, "resnet50")
-    peers = ("cyanure", "sklearn-newton-cholesky", "sklearn-newton-cg")
+    peers = ("torch-lbfgs", "cyanure", "sklearn-newton-cholesky", "sklearn-newton-cg")
     return Problem(a, y % 2, a_test, y_test % 2, 1e-3, "logistic", peers=peers)
 
 
