@@ -157,7 +157,7 @@ def _interpolated(start: Iterate, end: Iterate, length: float, first_slope: floa
 
 def _survives_rounding(data: FusedLoss, projection: Projection) -> bool:
     """Return whether float16 can hold the rows: no offset, single direction or outlier dwarfs the rest of them."""
-    usual, largest = data.rows.group.read(projection.axes.variances[1:].sum(), projection.axes.variances[0])
+    usual, largest = data.rows.group.gather(projection.axes.rest_and_largest)[0]
     return max(data.design.row_norm**2, largest) <= _MOST_DOMINANCE * usual
 
 
@@ -185,9 +185,9 @@ class FusedLBFGS:
         self._last_fall, self._steps_at_certificate = math.inf, 0
         sums = self._curvature_sums(size := rough_size(projection.size))
         self.iterate = self._evaluate(start, [sums])
+        self._refactor(sums, size)  # whose first read brings F too
         if not math.isfinite(self.iterate.value):
             raise FloatingPointError(f"the objective overflowed {start.dtype}; rescale the data")
-        self._refactor(sums, size)
 
     def _evaluate(self, parameters: Tensor, observers: Sequence[Observer]) -> Iterate:
         loss, gradient = self._data.evaluate(parameters, observers, self._half)

@@ -25,6 +25,7 @@ from torchsketch.ops.matrix import Design, subdivided
 from torchsketch.ops.memory import allocate
 from torchsketch.ops.outliers import inlier_indices
 from torchsketch.ops.products import gram, matmul
+from torchsketch.ops.transfers import fetch
 from torchsketch.solvers.duality import BiasHessian
 from torchsketch.solvers.fused_passes import Curvature, keeps_edges
 
@@ -57,6 +58,11 @@ class PrincipalAxes:
     mean: Tensor  # (d,); zero if there is no bias
     vectors: Tensor  # (r, d), orthonormal
     variances: Tensor  # (r,), largest first. If r < d, the last stands for every direction that is left out
+
+    @cached_property
+    def rest_and_largest(self) -> list[float]:
+        """The variance along all axes but the first, and that along the first."""
+        return fetch(torch.stack([self.variances[1:].sum(), self.variances[0]]))[0].tolist()
 
     @property
     def is_complete(self) -> bool:
@@ -153,7 +159,7 @@ def _sampled_blocks(curvature: Curvature, projection: Projection, centres: Tenso
     bounds = torch.searchsorted(curvature.outputs[order], torch.arange(outputs + 1, device=device))
     counts, by_count = (bounds[1:] - bounds[:-1]).sort(descending=True)
     blocks = allocate((outputs, size, size), centres.dtype, device).zero_()
-    lengths = counts.cpu().tolist()
+    lengths = fetch(counts)[0].tolist()
     done = 0
     while done < outputs and (length := lengths[done]):
         batch = slice(done, done + max(sizes(device).tile // (length * size), 2))
