@@ -1,4 +1,5 @@
 import json
+import pkgutil
 import sys
 from argparse import Namespace
 
@@ -9,6 +10,7 @@ from reference import minimise, problem
 import benchmark
 from bench import gpu
 from bench.race import Problem
+from bench.suite import HEURISTICS
 
 
 def test_the_benchmark_holds_everyone_to_the_true_optimum(tmp_path):
@@ -46,3 +48,8 @@ def test_the_gpu_command_keeps_a_failed_row_and_goes_on(tmp_path, monkeypatch, c
     assert report["device"] == "cuda" and "illegal memory" in report["rows"].pop("mnist.py")["traceback"]
     assert report["rows"].keys() == wanted - {"mnist.py"}
     assert all(row["data"] == "generated" and row["seconds"] > 0 for row in report["rows"].values())
+
+
+def test_every_rule_that_the_study_switches_off_exists():
+    for module, constant, *_ in HEURISTICS.values():
+        assert pkgutil.resolve_name(f"torchsketch.{module}.{constant}") is not None

@@ -20,23 +20,23 @@ from torchsketch.fit.planner import ROUTES
 SMOOTH = ("logistic", "letter, softmax, 0", "squared_hinge", "relu", "resnet50, 0.001", "banking77")
 HEURISTICS = {
     "a power iteration on sampled rows": (
-        "routes.sketched",
+        "fit.route_sketched",
         "POWER_ROWS",
         10**9,
         ("0.0001", "logistic", "resnet50, 0", "binary"),
     ),
     "the spectrum in the plan": (
-        "planning.plan",
+        "fit.plan",
         "Shape.shows_spectrum",
         False,
         ("pol, squared,", "protein, squared", "1e-07"),
     ),
     "no Hessian near the end": ("solvers.newton", "_REPAYS", 0, (*SMOOTH, "streamed")),
-    "first steps on leading columns": ("recovery.run", "_LEADING", 10**9, ("streamed", "kernel")),
-    "loose solves": ("recovery.state", "_LOOSE", (0, 0), SMOOTH[:4]),
-    "careful solves between expensive passes": ("recovery.state", "_CAREFUL", (0.2, 0.15), ("streamed", "kernel")),
-    "smoothing as the gap allows": ("recovery.state", "_SMOOTHING", 0, ("pol, hinge",)),
-    "a rough path of l2": ("routes.path", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
+    "first steps on leading columns": ("fit.run", "_LEADING", 10**9, ("streamed", "kernel")),
+    "loose solves": ("fit.run", "_LOOSE", (0, 0), SMOOTH[:4]),
+    "careful solves between expensive passes": ("fit.run", "_CAREFUL", (0.2, 0.15), ("streamed", "kernel")),
+    "smoothing as the gap allows": ("fit.run", "_SMOOTHING", 0, ("pol, hinge",)),
+    "a rough path of l2": ("fit.subspace_rounds", "PATH_TOL", 3e-3, ("resnet50, auto", "protein, auto")),
 }
 
 
