@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchsketch.cli.predict import add_model_options, open_model, scores, with_known_labels
 from torchsketch.data.targets import Targets, encode_like
-from torchsketch.fit.report import new_figure
+from torchsketch.fit.report import new_figure, save_figure
 from torchsketch.fit.scoring import score
 from torchsketch.losses import resolve_loss
-from torchsketch.ops.files import atomic_write
 
 _BINS, _MOST_NAMES = 15, 40  # of the calibration error, and of classes along an axis
 
@@ -68,8 +67,7 @@ def _plot(figure: Any, choices: Tensor, targets: Targets, path: Path) -> None:
     for row, column in counts.nonzero().tolist() if len(names) <= _MOST_NAMES // 2 else ():
         colour = "white" if 2 * counts[row, column] > counts.max() else "black"
         axes.text(column, row, int(counts[row, column]), ha="center", va="center", color=colour, fontsize=8)
-    with atomic_write(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:] or "png", dpi=110)
+    save_figure(figure, path)
 
 
 def _as_text(found: dict[str, Any]) -> str:

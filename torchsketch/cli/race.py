@@ -29,11 +29,10 @@ from torchsketch.data.inference import apply_to_source
 from torchsketch.data.loaders import open_source
 from torchsketch.data.targets import Targets, encode_like
 from torchsketch.fit import scoring
-from torchsketch.fit.report import new_figure
+from torchsketch.fit.report import new_figure, save_figure
 from torchsketch.heads.base import BaseHead
 from torchsketch.losses import LOSSES, resolve_loss
 from torchsketch.ops.checks import check_int, positive
-from torchsketch.ops.files import atomic_write
 from torchsketch.ops.memory import Budget
 from torchsketch.ops.precision import full_precision
 from torchsketch.ops.products import matmul
@@ -122,8 +121,7 @@ def draw(results: Results, optimum_score: float, error_name: str, path: Path) ->
         axis.tick_params(which="both", labelsize=7)
     bottom.set_xlabel("seconds", fontsize=8)
     figure.legend(loc="outside upper center", ncols=3, fontsize=7, frameon=False, columnspacing=0.8, handlelength=1.6)
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:], dpi=200)
+    save_figure(figure, path, dpi=200)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -17,6 +17,11 @@ def new_figure(panels: int) -> Any:
     return Figure(figsize=(4.8 * panels, 3.4), layout="constrained")
 
 
+def save_figure(figure: Any, file: PathLike, dpi: int = 110) -> None:
+    with atomic_write(file) as stream:
+        figure.savefig(stream, format=Path(file).suffix[1:] or "png", dpi=dpi)
+
+
 def plot_fit(history: Sequence[Any], path: Sequence[Any], l2: float, tol: float | None, file: PathLike | None) -> Any:
     figure = new_figure(1 + (len(path) > 1))
     axes, first = figure.subplots(1, 1 + (len(path) > 1), squeeze=False)[0], len(history)
@@ -35,8 +40,7 @@ def plot_fit(history: Sequence[Any], path: Sequence[Any], l2: float, tol: float 
         axes[1].set(xlabel="l2", ylabel="validation score", xscale="log")
         axes[1].legend()
     if file is not None:
-        with atomic_write(file) as stream:
-            figure.savefig(stream, format=Path(file).suffix[1:] or "png", dpi=110)
+        save_figure(figure, file)
     return figure
 
 
