@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsketch.data.arrays import as_tensor, row_norms
+from torchsketch.data.arrays import row_norms
 from torchsketch.data.feature_blocks import FeatureBlocks
 from torchsketch.data.loaders import warn_of_padding
 from torchsketch.data.moments import Moments
@@ -20,6 +20,7 @@ from torchsketch.fit.data import default_l2, row_spread
 from torchsketch.fit.opening import OpenInputs, open_inputs
 from torchsketch.fit.plan import Plan
 from torchsketch.fit.report import FitReport, Round
+from torchsketch.fit.route_direct import add_recorded
 from torchsketch.fit.settings import FitOptions, HeadSpec, Keywords, Settings
 from torchsketch.fit.steps import Fitted, surroundings
 from torchsketch.ops.checks import ConvergenceWarning
@@ -78,18 +79,13 @@ def _product_dtype(computed: FeatureBlocks, old: RunningSums | None, settings: S
 
 
 def _pass(opened: OpenInputs, computed: FeatureBlocks, sums: ProductSums, settings: Settings, monitor: Monitor) -> None:
-    source, device, start = opened.source, computed.device, 0
-    wide, norms = working_dtype(torch.float64, device), [torch.zeros(0, device=device)]
+    source, start, norms = opened.source, 0, [torch.zeros(0, device=computed.device)]
     monitor.start_pass(1, source.length)
     for raw in computed.inputs():
         block = computed.compute(raw, start).to_dense().to(sums.dtype)
         rows = slice(start, start := start + len(block))
         values = recorded_targets(source, rows)
-        weights = send(_weights(values, source.weights_of(rows), settings).to(wide), device)
-        if settings.loss.task == "one_hot" and values.ndim == 1:
-            sums.add_labelled(block, values, weights)
-        else:
-            sums.add(block, send(as_tensor(values.reshape(len(values), -1), "y").to(wide), device), weights)
+        add_recorded(sums, block, values, _weights(values, source.weights_of(rows), settings), settings.loss.task)
         norms.append(row_norms(block))
         opened.watch.add(raw)
         monitor.advance(len(block))

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from torchsketch.fit.rounds import Certified, Progress, run_rounds
 from torchsketch.fit.run import Run
 from torchsketch.fit.search import PATH_TOL, Search, Solved
 from torchsketch.ops.matrix import Blocks, ChosenRows
+from torchsketch.ops.precision import accumulation_dtype
 from torchsketch.ops.products import matmul, rmatmul
 from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients, Operator
@@ -49,6 +51,16 @@ def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Block
         yield which, block
 
 
+def add_recorded(sums: ProductSums, block: Tensor, values: np.ndarray, sample_weight: Tensor, task: str) -> None:
+    """Add rows whose targets and weights are still on the host, as their source recorded them."""
+    dtype = accumulation_dtype(block.device)
+    sample_weight = send(sample_weight.to(dtype), block.device)
+    if task == "one_hot" and values.ndim == 1:
+        sums.add_labelled(block, values, sample_weight)
+    else:
+        sums.add(block, send(as_tensor(values.reshape(len(values), -1), "y").to(dtype), block.device), sample_weight)
+
+
 def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[ProductSums, list[Any]]:
     """Accumulate the normal equations in one pass. It is the first pass, unless class weights need all labels first."""
     rows, settings, sum_dtype, kept = data.rows, data.settings, data.accumulation_dtype, []  # type: ignore[var-annotated]
@@ -67,16 +79,7 @@ def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[P
         return sums, kept
     for which, block in _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), kept):
         assert isinstance(which, slice)
-        values, sample_weight = (
-            recorded_targets(data.source, which),
-            send(data.source.weights_of(which).to(sum_dtype), rows.device),
-        )
-        if task == "one_hot" and values.ndim == 1:
-            sums.add_labelled(block, values, sample_weight)
-        else:
-            sums.add(
-                block, send(as_tensor(values.reshape(len(values), -1), "y").to(sum_dtype), rows.device), sample_weight
-            )
+        add_recorded(sums, block, recorded_targets(data.source, which), data.source.weights_of(which), task)
     return sums, kept
 
 
