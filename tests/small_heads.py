@@ -5,7 +5,7 @@ import torch
 from reference import problem
 from torch import nn
 
-from torchsketch import SVRG, RandomConvFeatures, RandomFourierFeatures, SketchedKernelHead, SketchedLinearHead
+from torchsketch import SVRG, RandomConvFeatures, RandomFourierFeatures, Sketch, SketchedKernelHead, SketchedLinearHead
 
 X, Y, _ = problem(dtype=torch.float32)
 IMAGES, NAMES = X.view(120, 1, 5, 8), [["ant", "bee", "007"][label] for label in Y]
@@ -22,3 +22,12 @@ BUILDERS = {
     "kernel": lambda seed: SketchedKernelHead("polynomial", degree=2, seed=seed, bias=False),
 }
 every_head = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
+
+
+class Given(Sketch):
+    def __init__(self, n, m):
+        self.matrix, self.used = torch.randn(n, m, dtype=torch.float64), 0
+
+    def draw(self, rows, size, generator):
+        start, self.used = self.used, (self.used + rows) % len(self.matrix)
+        return self.matrix[start : start + rows]

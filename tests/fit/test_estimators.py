@@ -7,21 +7,13 @@ import pytest
 import scipy.linalg
 import torch
 from reference import assert_certified, designed, mean_loss, minimise, normalised, problem, quadratic_program
+from small_heads import Given
 
-from torchsketch import ConvergenceWarning, Sketch, SketchedKernelHead, SketchedLinearHead
+from torchsketch import ConvergenceWarning, SketchedKernelHead, SketchedLinearHead
 from torchsketch.ops.matrix import Matrix
 from torchsketch.ops.random import Random
 from torchsketch.spaces import SKETCHES
 from torchsketch.spaces.embeddings import take_sketch
-
-
-class Given(Sketch):
-    def __init__(self, n, m):
-        self.matrix, self.used = torch.randn(n, m, dtype=torch.float64), 0
-
-    def draw(self, rows, size, generator):
-        start, self.used = self.used, (self.used + rows) % len(self.matrix)
-        return self.matrix[start : start + rows]
 
 
 def dual_map(loss, x, y, l2, weight, bias=0):

@@ -1,17 +1,9 @@
 import pytest
 import torch
 from reference import designed
+from small_heads import Given
 
-from torchsketch import Sketch, diagnose
-
-
-class Given(Sketch):
-    def __init__(self, n, m):
-        self.matrix, self.used = torch.randn(n, m, dtype=torch.float64), 0
-
-    def draw(self, rows, size, generator):
-        start, self.used = self.used, (self.used + rows) % len(self.matrix)
-        return self.matrix[start : start + rows]
+from torchsketch import diagnose
 
 
 def residual_norm(x, s):
