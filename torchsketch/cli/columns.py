@@ -184,17 +184,22 @@ class Cells:
                 raise self.fault(f"has {what} cell in row {wrong.reshape(len(wrong), -1).any(1).argmax() + 1}")
         return self.numbers
 
+    @cached_property
+    def _distinct_texts(self) -> tuple[list[str], np.ndarray]:
+        import pyarrow as pa
+
+        encoded = pa.chunked_array(self._texts).combine_chunks().dictionary_encode("encode")
+        texts = [_code(cell or "") for cell in encoded.dictionary.to_pylist()]
+        distinct, places = np.unique(texts, return_inverse=True)
+        return distinct.tolist(), places[encoded.indices.to_numpy()]
+
     def spelt(self, verbatim: bool) -> tuple[list[str], np.ndarray]:
         """Return the distinct cells as text, with "" for an empty one, and each row's place among them.
 
         Unless `verbatim`, which needs `keeps_text`, cells that are equal as floats are one.
         """
         if verbatim:
-            import pyarrow as pa
-
-            encoded = pa.chunked_array(self._texts).fill_null("").combine_chunks().dictionary_encode()
-            distinct, places = np.unique([_code(cell) for cell in encoded.dictionary.to_pylist()], return_inverse=True)
-            return distinct.tolist(), places[encoded.indices.to_numpy()]
+            return self._distinct_texts
         places, others = self.codes.astype(np.int64), self.codes < 0
         values, among_values = np.unique(self.numbers[others], return_inverse=True)
         places[others] = len(self.words) + among_values
