@@ -1,7 +1,6 @@
 """Opening the files that people save: compressed or not, and in any common encoding."""
 
 import bz2
-import codecs
 import gzip
 import importlib
 import io
@@ -12,15 +11,13 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from charset_normalizer import from_bytes
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def _open_zip(path: Path) -> IO[bytes]:
@@ -60,32 +57,26 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 def encoding_of(path: Path) -> str:
     """Return the encoding that a byte-order mark declares, or UTF-8, or with a warning Western Europe's code page.
 
-    In that one, letters outside ASCII come singly or in pairs. Longer runs are of another script, and UTF-8's own
-    sequences mean a damaged file. Both are refused.
+    No chunk of the text is weighed for its plausibility, since that can overrule valid UTF-8.
     """
-    decoder, valid, others, in_runs = codecs.getincrementaldecoder("utf-8")(), True, 0, 0
     with open_bytes(path) as file:
-        block = file.read(1 << 22)
-        if (marked := next((name for mark, name in _MARKS.items() if block.startswith(mark)), None)) is not None:
-            return marked
-        while block:
-            if not block.isascii():
-                runs = re.findall(rb"[\x80-\xff]+", block[: 1 << 18])
-                others += sum(map(len, runs))
-                in_runs += sum(len(run) for run in runs if len(run) > 2 or run.decode(errors="ignore"))
-            try:
-                decoder.decode(block)
-            except UnicodeError:
-                valid = False
-            block = file.read(1 << 22)
-    if valid:
-        return "utf-8-sig"
-    if 2 * in_runs > others:
+        data = file.read()
+    found = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    if found is None:
+        raise not_utf8(path)
+    if found.encoding == "cp1252":
+        _doubt_western_text(path, data)
+    return "utf-8-sig" if found.encoding == "utf_8" else found.encoding
+
+
+def _doubt_western_text(path: Path, data: bytes) -> None:
+    """Western accents come singly or in pairs. Longer runs are another script, and UTF-8's sequences mean damage."""
+    runs = [match[0] for match in islice(re.finditer(rb"[\x80-\xff]+", data), 1 << 16)]
+    if 2 * sum(len(run) for run in runs if len(run) > 2 or run.decode(errors="ignore")) > sum(map(len, runs)):
         raise not_utf8(path)
     warnings.warn(
         f"{path} is not UTF-8, and is read as Windows-1252; if its accents look wrong, save it as UTF-8", stacklevel=2
     )
-    return "cp1252"
 
 
 @contextmanager
