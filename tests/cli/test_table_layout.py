@@ -8,13 +8,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsketch.cli import table_files as table_text
+from torchsketch.cli import table_files
 from torchsketch.cli.table_files import open_table
 from torchsketch.cli.table_layout import Dialect
+from torchsketch.cli.table_parser import Records
+from torchsketch.cli.text_files import read_text
 
 ROWS = [
     [f"{row * 0.37 % 5:.2f}", ("oak", "elm", "ash")[row % 3], str(row * 7 % 11), "ab"[row % 2]] for row in range(60)
 ]
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
 HEADER = ["height", "tree", "age", "label"]
 
 
@@ -50,8 +53,8 @@ def test_whatever_a_csv_writer_writes_is_read_back(tmp_path_factory, notes, deli
     path = tmp_path_factory.mktemp("table") / "t.csv"
     path.write_text(text.getvalue(), newline="")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table_text, "_BLOCK_CHARACTERS", block)
-        patch.setattr(table_text, "_BLOCK_CHARACTERS_A_COLUMN", 1)
+        patch.setattr(table_files, "_BLOCK_CHARACTERS", block)
+        patch.setattr(table_files, "_BLOCK_CHARACTERS_A_COLUMN", 1)
         table, found = cells_of(path)
     assert (table.names, found, table.remarks()) == (HEADER, rows, [])
 
@@ -134,3 +137,19 @@ def test_measurements_that_are_mostly_unknown_stay_numbers(run, tmp_path):
     rows = [[row[0] if place % 5 < 2 else "unknown", *row[1:]] for place, row in enumerate(ROWS)]
     (tmp_path / "t.csv").write_text(text_of([HEADER, *rows]))
     assert "60 rows, 6 features" in run("train t.csv")
+
+
+@given(text=st.text(st.characters(codec="utf-8", exclude_characters="\0\r\ufeff")), mark=st.sampled_from(UNICODE))
+def test_any_unicode_text_is_read_back(tmp_path_factory, text, mark):
+    path = tmp_path_factory.mktemp("text") / "t.txt"
+    path.write_text(text, mark)
+    assert read_text(path) == text
+
+
+@given(rows=st.lists(st.lists(st.text('a ,"\n', max_size=5), min_size=2, max_size=4), min_size=1, max_size=6))
+def test_rows_of_any_lengths_are_split_as_a_csv_writer_joined_them(rows):
+    records = []
+    for row in rows:
+        csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(row)
+        records.append(text.getvalue())
+    assert Records(",").texts(records) == rows

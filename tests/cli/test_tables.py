@@ -14,7 +14,6 @@ from sklearn.datasets import dump_svmlight_file
 import torchsketch
 from torchsketch import SketchedLinearHead
 from torchsketch.cli import table_files
-from torchsketch.cli import table_files as table_text
 from torchsketch.cli.datasets import Wanted, like_training, open_split
 from torchsketch.cli.main import main
 from torchsketch.cli.tables import Columns, read_table
@@ -27,8 +26,8 @@ EXPECTED = SketchedLinearHead().fit(X, NAMES)
 
 def read_in_tiny_chunks(monkeypatch):
     monkeypatch.setattr(table_files, "_PARQUET_CELLS", 1)
-    monkeypatch.setattr(table_text, "_BLOCK_CHARACTERS", 300)
-    monkeypatch.setattr(table_text, "_BLOCK_CHARACTERS_A_COLUMN", 1)
+    monkeypatch.setattr(table_files, "_BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr(table_files, "_BLOCK_CHARACTERS_A_COLUMN", 1)
 
 
 @pytest.mark.parametrize(

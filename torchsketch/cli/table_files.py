@@ -1,18 +1,22 @@
 """Opening a text or Parquet table, to be read in chunks."""
 
-import csv
 import io
 import re
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, takewhile
+from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from torchsketch.cli.labels import tidy
-from torchsketch.cli.table_layout import BLANKS, Dialect, Layout, csv_reader, detect_layout, looks_like_a_row
+from torchsketch.cli.table_layout import Dialect, Layout, detect_layout, looks_like_a_row
+from torchsketch.cli.table_parser import BLANKS, Records, parse
 from torchsketch.cli.text_files import is_compressed, needs, open_bytes, open_text, plain_suffix
 
 _BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN = 1 << 23, 1 << 13
@@ -29,11 +33,6 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")  # an index that pandas has rea
 Chunk = dict[int, Any]  # pyarrow arrays of equal length, by the place of their column
 
 
-# Splitting a text table into cells, so that no row vanishes or shifts unannounced.
-# pyarrow parses each block of lines. It can only refuse or skip an irregular row, so a block that has one goes to
-# Python's `csv` module instead, which lets each row be repaired and its line be named.
-
-
 def _has_indented_quote(column: Any) -> bool:
     """Return whether a quoted cell follows blanks. pyarrow takes such quotes as plain characters."""
     import pyarrow.compute as pc
@@ -43,19 +42,23 @@ def _has_indented_quote(column: Any) -> bool:
 
 
 class TextRows:
-    """Yields blocks of rows, each as a list of pyarrow arrays in which an empty cell is null."""
+    """Yields blocks of rows, each as a list of pyarrow arrays in which an empty cell is null.
+
+    No row vanishes or shifts unannounced: a block that is not regular is taken record by record, so that each can be
+    repaired and its line be named.
+    """
 
     def __init__(self, path: Path, layout: Layout, keeps_empty_rows: bool) -> None:
         self._path, self._layout, self._keeps_empty_rows = path, layout, keeps_empty_rows
+        self._syntax = Records(layout.delimiter)
         self.as_numbers: set[int] = set()  # columns that may come as float64, which is faster than casting their text
         self._repaired: dict[str, list[int]] = defaultdict(list)  # line numbers, by the kind of repair
-        self._waiting: deque[str] = deque()  # lines that have been read from the file but not yet parsed
         self._line = layout.skipped_lines  # the number of the last line that was parsed
 
     def remarks(self) -> list[str]:
         """Name the lines that have been repaired so far."""
         remarks = []
-        for kind, lines in self._repaired.items():
+        for kind, lines in filter(itemgetter(1), self._repaired.items()):
             shown = ", ".join(f"line {line}" for line in lines[:3]) + (
                 f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
             )
@@ -71,25 +74,14 @@ class TextRows:
                 if (columns := self._regular_block(text, n_lines)) is not None:
                     self._line += n_lines
                     yield columns
-                elif columns := self._irregular_block(io.StringIO(text).readlines(), file):
+                elif columns := self._irregular_block(text, file):
                     yield columns
 
-    def _parsed(self, data: bytes) -> Any:
+    def _parsed(self, text: str) -> Any:
         """Return a pyarrow table, or None if some row has too many or too few cells, or a word among its numbers."""
-        import pyarrow as pa
-        from pyarrow import csv as arrow_csv
-
-        places = range(self._layout.n_columns)
-        types = {str(place): pa.float64() if place in self.as_numbers else pa.string() for place in places}
-        try:
-            return arrow_csv.read_csv(
-                pa.BufferReader(data),
-                arrow_csv.ReadOptions(column_names=list(types), block_size=len(data) + 1, use_threads=False),
-                arrow_csv.ParseOptions(delimiter=self._layout.delimiter, newlines_in_values=True),
-                arrow_csv.ConvertOptions(column_types=types, null_values=[""], strings_can_be_null=True),
-            )
-        except pa.ArrowInvalid:
-            return None
+        with suppress(ValueError):
+            return parse(text, self._layout.delimiter, self._layout.n_columns, self.as_numbers)
+        return None
 
     def _regular_block(self, text: str, n_lines: int) -> list[Any] | None:
         """Return the columns if every line is blank or is one whole row; otherwise None."""
@@ -98,13 +90,12 @@ class TextRows:
         delimiter, last_line = self._layout.delimiter, text[text.rfind("\n", 0, -1) + 1 :]
         if delimiter == BLANKS or not delimiter.isascii() or last_line.count('"') % 2:
             return None
-        data = text.encode()
-        table = self._parsed(data)
+        table = self._parsed(text)
         if self.as_numbers and (
             table is None or any(pc.any(pc.is_nan(table[place])).as_py() for place in self.as_numbers)
         ):
             self.as_numbers = set()  # some of those cells are words, such as "NA" or "NaN"
-            table = self._parsed(data)
+            table = self._parsed(text)
         if table is None:
             return None
         if not len(table) or (len(table) != n_lines and len(table) != sum(map(bool, text.split("\n")))):
@@ -119,74 +110,50 @@ class TextRows:
             empty = pc.and_(empty, column.is_null())
         return None if empty.true_count else columns
 
-    def _irregular_block(self, lines: list[str], file: IO[str]) -> list[Any]:
+    def _irregular_block(self, text: str, file: IO[str]) -> list[Any]:
+        """Return the columns. A short row is filled with empty cells, and one that has only those may be left out."""
         import pyarrow as pa
+        import pyarrow.compute as pc
 
-        self._waiting.extend(lines)
-        try:
-            rows = [row for line, cells in self._records(file) if (row := self._repaired_row(cells, line))]
-        except csv.Error as error:
-            raise ValueError(f"cannot read line {self._line + 1} of {self._path}: {error}; is a quote open?") from None
-        return [pa.array([cell or None for cell in column], pa.string()) for column in zip(*rows, strict=True)]
+        if not (records := dict(self._records(deque(io.StringIO(text)), file))):
+            return []
+        rows, lines, n_columns = self._syntax.cells([*records.values()]), np.array([*records]), self._layout.n_columns
+        starts, sizes = rows.offsets.to_numpy()[:-1], np.diff(rows.offsets)
+        has_text = pc.utf8_length(pc.utf8_trim_whitespace(rows.values)).fill_null(0).to_numpy() > 0
+        filled = np.maximum.reduceat(np.arange(1, len(has_text) + 1) * has_text, starts) - starts
+        if (too_long := lines[filled > n_columns]).size:
+            raise ValueError(
+                f"line {too_long[0]} of {self._path} has more cells than the table's {n_columns} columns; quote any "
+                f"cell that holds {self._layout.delimiter!r}, or name another delimiter, such as --delimiter space"
+            )
+        is_short = sizes < n_columns
+        is_kept = (filled > 0) | (~is_short & self._keeps_empty_rows)
+        self._repaired["empty"] += lines[~is_kept & ~is_short].tolist()
+        self._repaired["short"] += [] if self._layout.is_ragged else lines[is_kept & is_short].tolist()
+        places = (pa.array(starts[is_kept] + place, mask=sizes[is_kept] <= place) for place in range(n_columns))
+        return [rows.values.take(column) for column in places] if is_kept.any() else []
 
-    def _records(self, file: IO[str]) -> Iterator[tuple[int, list[str]]]:
-        """Yield the waiting records, each with its line's number. A quoted cell may run on into the `file`."""
-        taken: list[str] = []
+    def _records(self, waiting: deque[str], file: IO[str]) -> Iterator[tuple[int, str]]:
+        """Yield the records of the `waiting` lines, each with its line's number. The last may run into the `file`."""
 
-        def lines() -> Iterator[str]:
-            while line := self._waiting.popleft() if self._waiting else file.readline():
-                taken.append(line)
-                yield line
+        def next_line() -> str:
+            return waiting.popleft() if waiting else file.readline()
 
-        reader = csv_reader(lines(), self._layout.delimiter)
-        while self._waiting:
-            taken.clear()
-            cells = next(reader)
-            if len(taken) > 1 and self._swallows_rows(taken):
-                self._waiting.extendleft(reversed(taken[1:]))
-                del taken[1:]
-                cells, reader = self._alone(taken[0]), csv_reader(lines(), self._layout.delimiter)
+        while waiting:
+            lines = self._syntax.take(next_line)
+            if len(lines) > 1 and self._swallows_rows(lines):
+                waiting.extendleft(reversed(lines[1:]))
+                lines = [self._syntax.requoted(lines[0])]
                 self._repaired["quote"].append(self._line + 1)
-            if taken[0].strip(" \n\x1a"):
-                yield self._line + 1, cells
-            self._line += len(taken)
-
-    def _is_well_quoted(self, lines: list[str]) -> bool:
-        try:
-            return bool(list(csv_reader(lines, self._layout.delimiter, strict=True)))
-        except csv.Error:
-            return False
-
-    def _alone(self, line: str) -> list[str]:
-        """Return the cells of one line. If its quotes do not pair up, they are taken as plain characters."""
-        if self._is_well_quoted([line]):
-            return next(csv_reader([line], self._layout.delimiter))  # type: ignore[no-any-return]
-        cells = next(csv_reader([line], self._layout.delimiter, quotes=False))
-        return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
+            if lines[0].strip(" \n\x1a"):
+                yield self._line + 1, "".join(lines)
+            self._line += len(lines)
 
     def _swallows_rows(self, lines: list[str]) -> bool:
         """Whether a record of several lines is really several rows, of which the first has a stray quote."""
-        some = [line for line in lines[:50] if line.strip()]
-        rows = sum(looks_like_a_row(self._alone(line), self._layout.is_numeric) for line in some)
-        return 2 * rows > len(some) or (rows > 0 and not self._is_well_quoted(lines))
-
-    def _repaired_row(self, cells: list[str], line: int) -> list[str] | None:
-        """Return a cell for each column, or None if the record is no row."""
-        n_columns = self._layout.n_columns
-        if len(cells) > n_columns and "".join(cells[n_columns:]).strip():
-            raise ValueError(
-                f"line {line} of {self._path} has more cells than the table's {n_columns} columns; quote any cell that "
-                f"holds {self._layout.delimiter!r}, or name another delimiter, such as --delimiter space"
-            )
-        if not "".join(cells).strip():
-            if len(cells) < n_columns:
-                return None
-            if not self._keeps_empty_rows:
-                self._repaired["empty"].append(line)
-                return None
-        if len(cells) < n_columns and not self._layout.is_ragged:
-            self._repaired["short"].append(line)
-        return cells[:n_columns] + [""] * (n_columns - len(cells))
+        some = self._syntax.texts([self._syntax.requoted(line) for line in lines[:50] if line.strip()])
+        rows = sum(looks_like_a_row(cells, self._layout.is_numeric) for cells in some)
+        return 2 * rows > len(some) or (rows > 0 and not self._syntax.is_well_quoted("".join(lines)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,10 +174,7 @@ class TableFile:
 
 
 def _text_table(path: Path, dialect: Dialect, keeps_empty_rows: bool) -> TableFile:
-    try:
-        layout = detect_layout(path, dialect)
-    except csv.Error as error:
-        raise ValueError(f"cannot read a cell in the first lines of {path}: {error}; is a quote open?") from None
+    layout = detect_layout(path, dialect)
     rows = TextRows(path, layout, keeps_empty_rows)
     given = layout.header or [str(place) for place in range(layout.n_columns)]
     names = [name or f"column {place}, unnamed" for place, name in enumerate(given)]

@@ -1,22 +1,19 @@
 """Working out a text table's layout from its first lines: the delimiter, the header and the decimal marks."""
 
-import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from torchsketch.cli.labels import MISSING_NUMBERS, quoted, tidy
+from torchsketch.cli.table_parser import BLANKS, Records
 from torchsketch.cli.text_files import encoding_of, not_utf8, open_text
 
 CELL_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-BLANKS = " "  # the delimiter that stands for any run of spaces and tabs
 _SAMPLE_RECORDS = 200
-_LONGEST_CELL = 1 << 24  # characters
 _NUMBERS_IN_A_ROW = re.compile(r"([-+]?[\d.]+ +){2}[-+]?[\d.]+")
 
 
@@ -51,14 +48,6 @@ class Layout:
         return len(self.is_numeric)
 
 
-def csv_reader(lines: Iterable[str], delimiter: str, quotes: bool = True, strict: bool = False) -> Any:
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    if delimiter == BLANKS:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    quoting: Any = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting, strict=strict)
-
-
 def is_word(cell: str) -> bool:
     """Whether a cell holds text that is neither a number nor a mark for a missing one."""
     return cell.lower() not in MISSING_NUMBERS and not CELL_NUMBER.fullmatch(cell)
@@ -66,13 +55,17 @@ def is_word(cell: str) -> bool:
 
 def _sample(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
     """Return the first records that are not blank lines, and the number of lines above each and above the next."""
-    reader, records, starts = csv_reader(lines, delimiter), [], [0]
-    for record in reader:
-        if len(record) > 1 or "".join(record).strip():
+    syntax, waiting, texts, ends = Records(delimiter), deque(lines), [], []
+    while waiting:
+        texts.append("".join(syntax.take(lambda: waiting.popleft() if waiting else "")))
+        ends.append(len(lines) - len(waiting))
+    records, starts = [], [0]
+    for record, end in zip(syntax.texts(texts), ends, strict=True):
+        if len(record) > 1 or record[0].strip():
             records.append([tidy(cell) for cell in record])
-            starts.append(reader.line_num)
+            starts.append(end)
         else:
-            starts[-1] = reader.line_num
+            starts[-1] = end
     return records, starts
 
 
@@ -86,10 +79,10 @@ def _commonest(lengths: Iterable[int]) -> tuple[int, int]:
     return max(((count, length) for length, count in Counter(lengths).items()), default=(0, 0))
 
 
-def _agreement(records: list[list[str]]) -> int:
-    """Return how many records have the same number of cells, if that is more than one cell."""
+def _agreement(records: list[list[str]]) -> float:
+    """Return the share of records that have the same number of cells, if that is more than one cell."""
     votes = (_commonest(map(measure, filter(any, records))) for measure in (len, _filled))
-    return max(count * (length > 1) for count, length in votes)
+    return max(count * (length > 1) for count, length in votes) / max(len(records), 1)
 
 
 def _count_numbers(records: list[list[str]]) -> int:
@@ -104,12 +97,11 @@ def _delimiter(lines: list[str]) -> str:
     samples = {mark: _sample(lines, mark)[0] for mark in "\t;|," if any(mark in line for line in lines)}
     best = max(samples, key=lambda mark: (_agreement(samples[mark]), _count_numbers(samples[mark])), default=",")
     records = samples.get(best, [])
-    splits_most = 2 * _agreement(records) > len(records)
-    if splits_most and not (best == "\t" and _NUMBERS_IN_A_ROW.match(records[-1][0])):
+    if _agreement(records) > 0.5 and not (best == "\t" and _NUMBERS_IN_A_ROW.match(records[-1][0])):
         return best
     by_blanks = _sample(lines, BLANKS)[0]
     has_numbers = any(map(CELL_NUMBER.fullmatch, by_blanks[-1] if by_blanks else ()))
-    return BLANKS if has_numbers and _agreement(by_blanks) > 0.75 * len(by_blanks) else best
+    return BLANKS if has_numbers and _agreement(by_blanks) > 0.75 else best
 
 
 def _first_full_record(records: list[list[str]], expected: Collection[str]) -> int | None:
