@@ -35,7 +35,7 @@ from torchsketch.solvers.fused_preconditioner import (
     sample_size,
 )
 from torchsketch.solvers.hessian import MOST_BLOCKS
-from torchsketch.solvers.stopping import Stagnation
+from torchsketch.solvers.stopping import Stagnation, Status
 
 _AIM = 0.75  # of tol, that the expected gap must reach before a pass is spent on a certificate
 
@@ -151,7 +151,7 @@ class FusedFit:
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
             with rows.monitor.stage("solve"):
                 solver = self.solver(folds[number], l2, guess, masses)
-                arrived = solver.minimise(tol, partial(self._after_step, solver, l2), certifies=False)
+                arrived = solver.minimise(tol, partial(self._after_step, solver, l2), certifies=False) is Status.SOLVED
             solved[number] = [*earlier[-1:], (l2, parameters := solver.extrapolated(), solver.masses)]
             with rows.monitor.stage("validate"):
                 if validation is not None:

@@ -18,7 +18,7 @@ from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.duality import Bound, Estimate, revalue
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Stagnation, StoppingCriterion, WorkLimit
+from torchsketch.solvers.stopping import Stagnation, StoppingCriterion, WorkBudget
 from torchsketch.spaces.subspace import Space, Subspace
 
 _LEADING = 256
@@ -43,7 +43,7 @@ class Run:
     history: History
     # What centring the features and the targets took off the bias, in float64 on the host, given the weights.
     bias_offset: Callable[[Tensor], Tensor] = lambda weights: torch.zeros(len(weights), dtype=torch.float64)
-    limit: WorkLimit = field(default_factory=WorkLimit)
+    budget: WorkBudget = field(default_factory=WorkBudget)  # which each solve draws on
 
     @property
     def monitor(self) -> Monitor:
@@ -66,9 +66,10 @@ class Run:
             self.monitor.note(objective.l2, self.space.passes, gap if self.space.complete else None)
 
         with self.monitor.stage("solve"):
-            criterion = replace(criterion, show=show, last=self.space.complete, limit=self.limit)
+            criterion = replace(criterion, show=show, last=self.space.complete, budget=self.budget)
             start = self._warmed(objective, start)
             solution = self.solver.minimise(objective, self.space.matrix, start, criterion, self.random)
+        self.budget = solution.budget
         if not math.isfinite(solution.value):
             raise FloatingPointError(
                 f"the objective overflowed {start.coef.dtype}; rescale the data, or lower a fixed step size"

@@ -22,7 +22,7 @@ from torchsketch.ops.products import joined
 from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.duality import DualPoint, certify, dual_point, l2_column, revalue
 from torchsketch.solvers.objective import Objective, Point, Solution
-from torchsketch.solvers.stopping import RATE_STEPS, steps_left
+from torchsketch.solvers.stopping import RATE_STEPS, Status, steps_left
 from torchsketch.spaces.subspace import GradientPass, Subspace
 
 _FOLDS_TOL = 3e-3  # folds share a subspace, which would leak the held-out labels into a rougher solution
@@ -45,7 +45,7 @@ class CertifiedLoop:
 
     def rounds(self) -> Switch | None:
         """Run rounds until every fit is done, or return the point from which another route goes on."""
-        self._set_work_limit()
+        self._set_budget()
         return run_rounds(self.fits, self._improve, self._certify_all, self.start.history, self._write_checkpoint)
 
     def _improve(self, active: list[FitState]) -> Switch | None:
@@ -54,7 +54,8 @@ class CertifiedLoop:
             return switch
         # 2. Solve the small problem in the subspace.
         self._solutions = [fit.solve(self.run) for fit in active]
-        return self._switch(self._exact_plan) if self._exact_plan and self.run.limit.is_reached else None
+        is_over_budget = any(solution.status is Status.OVER_BUDGET for solution in self._solutions)
+        return self._switch(self._exact_plan) if self._exact_plan and is_over_budget else None
 
     def _certify_all(self, active: list[FitState]) -> list[Certified]:
         solutions, self._solutions = self._solutions, []
@@ -140,15 +141,15 @@ class CertifiedLoop:
         if route is not None and route.name != self.plan.route:
             return route.plan()
         if route is not None:
-            self.run.limit.forecast(route.time())
+            self.run.budget = self.run.budget.expecting(route.time())
         return None
 
-    def _set_work_limit(self) -> None:
+    def _set_budget(self) -> None:
         """Let the solver give way to an exact route, if one serves this problem."""
         request = self.start.request(self.problem, self.plan)
         is_exact = ROUTES[self.plan.route].is_exact
         if not is_exact and (exact := best_route(request, exact_only=True)) is not None:
-            self._exact_plan, self.run.limit.price = exact.plan(), exact.time()
+            self._exact_plan, self.run.budget = exact.plan(), replace(self.run.budget, price=exact.time())
 
     def _switch(self, plan: Plan) -> Switch:
         if plan.sketch_size is None:  # the report still names the sketch that the fit began with

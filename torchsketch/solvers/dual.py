@@ -1,6 +1,7 @@
 """The sketched dual program of a non-smooth loss (the paper's section VI), plain and restricted."""
 
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any, cast
 
 import torch
@@ -14,7 +15,7 @@ from torchsketch.solvers import duality
 from torchsketch.solvers.duality import dual_point, loss_and_pairing
 from torchsketch.solvers.newton import Newton
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
+from torchsketch.solvers.stopping import Stagnation, Status, StoppingCriterion
 
 _UPDATES = 200
 
@@ -66,10 +67,10 @@ class Dual(Solver):
             value, fenchel_gap, rest = _measure(objective, matrix, point)
             steps, free = steps + sum(part.steps for part in parts), 2 * free
             if fenchel_gap + rest < solution.residual:
-                solution = Solution(point, value, fenchel_gap + rest, steps)
+                solution = replace(solution, point=point, value=value, residual=fenchel_gap + rest, steps=steps)
         if solution.residual > criterion.allows(solution.value):  # nothing could be fixed: the routes coincide
             return self._plain(objective, matrix, solution.point, criterion, random)
-        return solution
+        return replace(solution, status=Status.SOLVED)
 
     def _plain(
         self, objective: Objective, matrix: Matrix, point: Point, criterion: StoppingCriterion, random: Random
@@ -91,21 +92,20 @@ class Dual(Solver):
             smoothing = size / reach**0.5 if size and reach else 1.0
         value = objective.value(point, objective.new_logits())
         fenchel_gap = abs(value) if point.dual is None else _measure(objective, matrix, point)[1]
-        stagnation, steps, inner_tol = Stagnation(10, matrix.dtype), 0, 0.3
-        for _ in range(_UPDATES):
+        stagnation, steps, inner_tol, budget = Stagnation(10, matrix.dtype), 0, 0.3, criterion.budget
+        for updates in count(1):
             targets = torch.stack([objective.targets, centre])
             envelope = cast(Loss, Smoothed(loss, smoothing))  # Newton asks for no more than a `Convex` has
             smoothed = replace(objective, loss=envelope, targets=targets, precise_targets=None)
             wanted = max(criterion.allows(value), 0.3 * fenchel_gap * (fenchel_gap > criterion.smoothing_gap))
-            accuracy = StoppingCriterion(0, inner_tol * wanted, limit=criterion.limit)
+            accuracy = StoppingCriterion(0, inner_tol * wanted, budget=budget)
             solution = self.newton.minimise(smoothed, matrix, point, accuracy, random)
             dual = smoothed.loss.evaluate(solution.point.logits, targets, sample_weight)[1]
             point = replace(solution.point, dual=dual, centre=centre, smoothing=smoothing)
-            before = fenchel_gap
-            steps += solution.steps
+            before, steps, budget = fenchel_gap, steps + solution.steps, solution.budget
             value, fenchel_gap, rest = _measure(objective, matrix, point)
             left = rest + max(fenchel_gap - criterion.smoothing_gap, 0)
-            if criterion.is_met(value, left) or stagnation.reached(value, left):
+            if status := criterion.status(value, left, budget, stagnation.reached(value, left) or updates == _UPDATES):
                 break
             # This part of the Fenchel–Young gap is due to the smoothing. The rest is due to the bias.
             values = loss.evaluate(point.logits, objective.targets, sample_weight)[0]
@@ -120,7 +120,7 @@ class Dual(Solver):
             elif fenchel_gap > 0.7 * before:
                 smoothing /= 2
             centre = dual
-        return Solution(point, value, left, steps)
+        return Solution(point, value, left, steps, status, budget)
 
     def _restricted(
         self,

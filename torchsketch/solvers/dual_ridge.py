@@ -5,6 +5,7 @@ Conjugate gradients solve that. With a factor of all of K they take one step; wi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -92,12 +93,13 @@ class DualRidge(Solver):
         first = solution.clone()
         iteration = ConjugateGradients(solution, residual, lambda rows: centred(inverse(rows)))
         stagnation = Stagnation(_PATIENCE, solution.dtype)
-        for steps in range(_STEPS + 1):
+        for steps in count():
             errors = residual.add(solution, alpha=l2)
             value, gap = objective.group.read(
                 (errors.square().sum() + l2 * (solution * roots * logits).sum()) / 2, residual.square().sum() / 2
             )
-            if criterion.is_met(value, gap) or stagnation.reached(value, gap) or steps == _STEPS:
+            has_stalled = stagnation.reached(value, gap) or steps == _STEPS
+            if status := criterion.status(value, gap, criterion.budget, has_stalled):
                 break
             product, change = system(iteration.direction)
             logits.addcmul_(change, iteration.step(product))
@@ -107,4 +109,4 @@ class DualRidge(Solver):
         bias = (objective.targets - logits) @ sample_weight * objective.bias
         dual = solution * -l2 / roots.clamp_min(tiny)
         point = Point(coef, bias, logits.add_(bias[:, None]), dual, hessian=_Kept(objective, inverse))
-        return Solution(point, value, gap, steps)
+        return Solution(point, value, gap, steps, status, criterion.budget)

@@ -32,7 +32,7 @@ from torchsketch.solvers.fused_preconditioner import (
     rows_per_output,
 )
 from torchsketch.solvers.lbfgs import LBFGSHistory
-from torchsketch.solvers.stopping import Stagnation
+from torchsketch.solvers.stopping import Stagnation, Status
 
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 2, 30, 400
 _RATE, _WARM_UP_STEPS = 0.25, 8
@@ -269,8 +269,8 @@ class FusedLBFGS:
         least = float(products[0, 0] + products[0, 1:] @ shares)
         return send_like(torch.from_numpy(shares), gradient), least / (2 * self._l2 * max(self.iterate.value, 1e-300))
 
-    def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> bool:
-        """Step until the expected relative gap is within `target_gap`, and return whether that came before a stall.
+    def minimise(self, target_gap: float, after_step: Callable[[float], None], certifies: bool = True) -> Status:
+        """Step until the expected relative gap is within `target_gap`, or progress ends.
 
         `after_step` is called with that gap, which is the `extrapolated` point's. The caller `certifies` it or not.
         """
@@ -281,7 +281,7 @@ class FusedLBFGS:
                 self._shares, gap = self._extrapolation()
             after_step(gap)
             if gap <= target_gap:
-                return True
+                return Status.SOLVED
             is_near = certifies and gap <= _NEAR * target_gap and not was_near
             was_near = gap <= _NEAR * target_gap
             if stagnation.reached(self.iterate.value, gap) or not self._step(
@@ -293,7 +293,7 @@ class FusedLBFGS:
                 self._half, stagnation = False, Stagnation(_PATIENCE, self.masses.dtype)  # go on with exact passes
                 self.iterate = self._evaluate(self.iterate.parameters, [])
         self._shares = self._extrapolation()[0]
-        return False
+        return Status.STALLED
 
     def extrapolated(self) -> Tensor:
         """Return the parameters that should have the least gradient."""

@@ -16,7 +16,7 @@ from torchsketch.ops.matrix import Matrix
 from torchsketch.ops.products import gram
 from torchsketch.ops.random import Random
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import StoppingCriterion
+from torchsketch.solvers.stopping import Status, StoppingCriterion
 
 _STEPS = 60
 _TO_THE_BOUNDARY = 0.995
@@ -126,4 +126,6 @@ class InteriorPoint(Solver):
         bias = every[:, n_columns] if objective.bias else torch.zeros_like(start.bias)
         point = Point(coef, bias, matrix.matmul(coef).add_(bias[:, None]), dual)
         matrix.passes += 3 * steps  # a Hessian, and two products for the step
-        return Solution(point, objective.value(point, objective.new_logits()), gap, steps)
+        value = objective.value(point, objective.new_logits())
+        status = Status.SOLVED if gap <= criterion.allows(value) else Status.STALLED
+        return Solution(point, value, gap, steps, status, criterion.budget)

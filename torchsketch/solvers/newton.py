@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 from torch import Tensor
 
@@ -138,7 +139,7 @@ class Newton(Solver):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        point, ladder = start, None if self.step_sizes else objective.ladder
+        point, budget, ladder = start, criterion.budget, None if self.step_sizes else objective.ladder
         if ladder is None:
             trial = Trial(0.0, objective.value(point, logit_gradient := objective.new_logits()), 0.0)
         else:  # the first step is taken before anything is read
@@ -151,21 +152,22 @@ class Newton(Solver):
         residuals: list[Callable[[], float]] = []
         latest: tuple[Step, Tensor] | None = None  # the last step, and the gradient before it
         hessian, age = self._refreshed(objective, matrix, work, point, 0, USUAL_STEPS, random)
-        for steps in range(self.max_steps + 1):
+        for steps in count():
             # The old Hessian estimates the gap, so that no new one is sampled only to stop.
             if latest is not None or ladder is None:
                 residuals.append(hessian.residual(objective, gradient))
                 trial = trial if latest is None else latest[0].trial()
                 value, residual = trial.value, residuals[-1]()
                 hessian = hessian.checked(objective, matrix) if isinstance(hessian, Hessian) else hessian
-                if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == self.max_steps:
+                has_stalled = stagnation.reached(value, residual) or steps == self.max_steps
+                if status := criterion.status(value, residual, budget, has_stalled):
                     break
-            criterion.limit.spent += work.step
+            budget = budget.after(work.step)
             if latest is not None:
                 recent = [each() for each in residuals[-1 - RATE_STEPS :]]
                 left = steps_left(recent, criterion.allows(trial.value)) or math.inf
                 if criterion.last and criterion.relative and left < math.inf:  # this solve is the whole fit
-                    criterion.limit.forecast(left * work.step)
+                    budget = budget.expecting(left * work.step)
                 point = replace(point, hessian=hessian)
                 hessian, age = self._refreshed(objective, matrix, work, point, age, left, random)
                 if trial.step and trial.slope < _CURVED:
@@ -173,7 +175,7 @@ class Newton(Solver):
                 else:  # rounding has spoilt the pairs, or the step has measured no curvature
                     history.clear()
             if age == 1:
-                criterion.limit.spent += work.hessian(hessian.rows)
+                budget = budget.after(work.hessian(hessian.rows))
             direction = history.solve(gradient, partial(hessian.solve, objective)).neg_()
             if ladder is not None:  # an unchecked factor may have given NaN
                 direction.nan_to_num_(0, 0, 0)
@@ -188,4 +190,4 @@ class Newton(Solver):
             point, latest = step.point, (step, gradient)
             gradient = objective.gradient(matrix, point.coef, logit_gradient)
         swept = None if ladder is None else (objective, point.logits, logit_gradient)
-        return Solution(replace(point, hessian=hessian, swept=swept), value, residual, steps)
+        return Solution(replace(point, hessian=hessian, swept=swept), value, residual, steps, status, budget)

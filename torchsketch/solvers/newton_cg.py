@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +16,7 @@ from torchsketch.ops.sparse import SparseMatrix, product, with_values
 from torchsketch.solvers.conjugate_gradients import ConjugateGradients
 from torchsketch.solvers.line_search import Line
 from torchsketch.solvers.objective import Objective, Point, Solution, Solver
-from torchsketch.solvers.stopping import Stagnation, StoppingCriterion
+from torchsketch.solvers.stopping import Stagnation, Status, StoppingCriterion
 
 _FORCING = 0.3  # the forcing term: the share of the gradient's norm that a step's residual may keep
 _JACOBI = 0.1  # the share of the Hessian's diagonal in the preconditioner; all of it does worse
@@ -70,19 +71,20 @@ class NewtonCG(Solver):
     ) -> Solution:
         assert isinstance(matrix, SparseMatrix)
         point, logit_gradient, group = start, objective.new_logits(), objective.group
-        value = objective.value(point, logit_gradient)
+        value, budget = objective.value(point, logit_gradient), criterion.budget
         stagnation = Stagnation(_PATIENCE, matrix.dtype)
         squares = with_values(matrix.transposed, matrix.transposed.values().square())
         prices, entries = traits(matrix.device).prices, sum(group.gather(len(matrix.values.values())))
         pass_price = prices.sparse_product(entries, objective.outputs)
-        for steps in range(_STEPS + 1):
+        for steps in count():
             passes = matrix.passes
             gradient = objective.gradient(matrix, point.coef, logit_gradient)
             diagonal = group.all_reduce(product(squares, objective.curvature(point.logits, pooled=True).T))
             sizes, ridge = gradient.square().sum(0), torch.full_like(diagonal, objective.l2)
             ridge[-1] = _BIAS_DAMPING * (diagonal[-1] + _BIAS_DAMPING)  # under a softmax nothing else curves their sum
             (residual,) = group.read((sizes[:-1].sum() / objective.l2 + sizes[-1] / (diagonal + ridge)[-1, 0]) / 2)
-            if criterion.is_met(value, residual) or stagnation.reached(value, residual) or steps == _STEPS:
+            has_stalled = stagnation.reached(value, residual) or steps == _STEPS
+            if status := criterion.status(value, residual, budget, has_stalled):
                 break
             scaling = diagonal.mul_(_JACOBI).add_(ridge).reciprocal_()
             scaling[-1] *= objective.bias
@@ -90,8 +92,9 @@ class NewtonCG(Solver):
             direction = self._direction(objective, matrix, point.logits, gradient, scaling, ridge, share)
             line = Line.along(objective, matrix, point, direction, gradient)
             found = line.search(value, logit_gradient)
-            criterion.limit.spent += (matrix.passes - passes) * pass_price + prices.launch
+            budget = budget.after((matrix.passes - passes) * pass_price + prices.launch)
             if not found.step:
+                status = Status.STALLED
                 break
             point, value = line.advance(found).point, found.value
-        return Solution(point, value, residual, steps)
+        return Solution(point, value, residual, steps, status, budget)

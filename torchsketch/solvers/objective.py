@@ -21,7 +21,7 @@ from torchsketch.ops.memory import allocate
 from torchsketch.ops.precision import accumulation_dtype
 from torchsketch.ops.random import Random
 from torchsketch.ops.transfers import send, send_like
-from torchsketch.solvers.stopping import StoppingCriterion
+from torchsketch.solvers.stopping import Status, StoppingCriterion, WorkBudget
 
 # No rung is over twice the one before. So the rung with the least slope lowers a convex F, unless it is the first.
 RUNGS = (0.0, 0.3, 0.6, 0.85, 1.1, 1.5, 2.2, 3.5)
@@ -69,6 +69,8 @@ class Solution:
     value: float
     residual: float  # the solver's estimate of its absolute gap
     steps: int
+    status: Status
+    budget: WorkBudget  # the criterion's, after this solve's work
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,4 +213,4 @@ class Solver(ABC):
     def minimise(
         self, objective: Objective, matrix: Matrix, start: Point, criterion: StoppingCriterion, random: Random
     ) -> Solution:
-        """Improve `start`, whose logits may be overwritten, until `criterion` is met or progress ends."""
+        """Improve `start`, whose logits may be overwritten, until `criterion` gives a status."""

@@ -152,9 +152,8 @@ class _Stochastic(Solver):
                 residual = metric.residual(objective, gradient)()
             if not math.isfinite(value + residual):
                 raise FloatingPointError(f"{self!r} diverged; lower step_size, or leave it out")
-            if criterion.is_met(value, residual) or epochs >= self.epochs:
-                break
-            if metric is not None and stagnation.reached(value, residual):
+            has_stalled = epochs >= self.epochs or (metric is not None and stagnation.reached(value, residual))
+            if status := criterion.status(value, residual, criterion.budget, has_stalled):
                 break
             parts = max(round(objective.n_rows / batch), 1)
             period = self._period(parts)
@@ -188,7 +187,7 @@ class _Stochastic(Solver):
             previous, value = (taken.move, gradient) if found.step and found.slope < 0.999 else None, found.value
             if not found.step and history is not None:
                 history.clear()
-        return Solution(replace(point, hessian=_Grown(batch)), value, residual, steps)
+        return Solution(replace(point, hessian=_Grown(batch)), value, residual, steps, status, criterion.budget)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from enum import IntEnum, auto
 
 import torch
 
@@ -11,27 +12,38 @@ CLEAR_WIN = 2  # an iterative route runs only while it is expected to be so many
 _TRIAL_SHARE = 0.2  # of the exact route's price, that a solver may spend before it is held to that
 
 
-@dataclass
-class WorkLimit:
+class Status(IntEnum):
+    """Why a solver has stopped. Only RUNNING is false."""
+
+    RUNNING = 0
+    SOLVED = auto()
+    STALLED = auto()  # progress has ended, or the steps that it was allowed
+    OVER_BUDGET = auto()
+
+
+@dataclass(frozen=True)
+class WorkBudget:
     """Bounds the loss from a wrong guess of the planner, by the known `price` of an exact route.
 
-    Solvers add their work to `spent`. The limit is reached when they have spent a share of the price, and the work
-    that is left no longer promises a clear win. Work that overruns its forecast is expected to take as long again.
+    It is exhausted when a share of the price has been `spent`, and the work that is left no longer promises a clear
+    win. Work that overruns its `forecast` is expected to take as long again.
     """
 
     price: float = math.inf
     spent: float = 0.0
-    is_reached: bool = False
-    _forecast: float = 0.0
-    _spent_at_forecast: float = 0.0
+    forecast: float = 0.0
+    spent_at_forecast: float = 0.0
 
-    def forecast(self, work_left: float) -> None:
-        self._forecast, self._spent_at_forecast = work_left, self.spent
+    def after(self, work: float) -> "WorkBudget":
+        return WorkBudget(self.price, self.spent + work, self.forecast, self.spent_at_forecast)
 
-    def check(self) -> bool:
-        work_left = max(self._forecast, self.spent - self._spent_at_forecast)
-        self.is_reached |= self.spent > _TRIAL_SHARE * self.price and CLEAR_WIN * work_left > self.price
-        return self.is_reached
+    def expecting(self, work_left: float) -> "WorkBudget":
+        return WorkBudget(self.price, self.spent, work_left, self.spent)
+
+    @property
+    def is_exhausted(self) -> bool:
+        work_left = max(self.forecast, self.spent - self.spent_at_forecast)
+        return self.spent > _TRIAL_SHARE * self.price and CLEAR_WIN * work_left > self.price
 
 
 @dataclass(frozen=True)
@@ -43,13 +55,15 @@ class StoppingCriterion:
     smoothing_gap: float = 0.0  # what the smoothing of a non-smooth loss may add to that
     show: Callable[[float], None] | None = None  # the progress bar, which is given each estimate of the relative gap
     last: bool = True  # False if the matrix will gain columns and be solved on again
-    limit: WorkLimit = field(default_factory=WorkLimit)
+    budget: WorkBudget = WorkBudget()
 
-    def is_met(self, value: float, residual: float) -> bool:
-        """Return whether to stop, given F and an estimate of the absolute gap."""
+    def status(self, value: float, residual: float, budget: WorkBudget, has_stalled: bool) -> Status:
+        """Return whether and why to stop, given F, an estimate of the absolute gap, and the budget by now."""
         if self.show is not None and value:
             self.show(residual / abs(value))
-        return residual <= self.allows(value) or self.limit.check()
+        if residual <= self.allows(value):
+            return Status.SOLVED
+        return Status.OVER_BUDGET if budget.is_exhausted else Status.STALLED if has_stalled else Status.RUNNING
 
     def allows(self, value: float) -> float:
         """Return the absolute gap that is small enough where F is `value`."""
