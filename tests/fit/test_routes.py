@@ -172,11 +172,11 @@ def test_a_slow_route_gives_way_to_the_exact_one_in_mid_fit(first, monkeypatch):
     followed = []
     for route in ROUTES.values():
 
-        def solve(problem, plan, start, solve=route.solve):
+        def begin(problem, plan, start, begin=route.begin):
             followed.append(plan.route)
-            return solve(problem, plan, start)
+            return begin(problem, plan, start)
 
-        monkeypatch.setattr(route, "solve", solve)
+        monkeypatch.setattr(route, "begin", begin)
     monkeypatch.setattr(
         "torchsketch.fit.steps.make_plan", lambda request: ROUTES[first](request).plan()
     )  # a wrong guess

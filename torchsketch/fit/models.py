@@ -40,8 +40,8 @@ class Model(ABC):
         """Return the mean squared distance of A's rows from their centre, which sets the default l2."""
 
     @abstractmethod
-    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
-        """Return Q and AQ (Algorithm 1, steps 1 and 2). A sketch from the first pass is popped from `sketches`.
+    def subspace(self, plan: Plan, data: TrainingData, sketch: Tensor | None, start: Tensor | None) -> Subspace:
+        """Return Q and AQ (Algorithm 1, steps 1 and 2). A `sketch` from the first pass is overwritten.
 
         Weights to `start` from may join Q at once, which saves a pass.
         """
@@ -108,27 +108,28 @@ class LinearModel(Model):
             found = sampled_spectrum(self.design.scaled(matrix.take(random.permutation(matrix.n_rows)[:SPECTRUM_ROWS])))
         return next(iter(self.rows.group.gather_given(found)), [0.0, 0.0])
 
-    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
+    def subspace(self, plan: Plan, data: TrainingData, sketch: Tensor | None, start: Tensor | None) -> Subspace:
         design, matrix, settings = self.working_design(plan), self.rows.matrix, data.settings
-        rows, sketch, size = design.rows, settings.sketch, plan.sketch_size or 1
+        rows, kind, size = design.rows, settings.sketch, plan.sketch_size or 1
         capacity = column_budget(plan, rows.dtype, data.reader.budget)
         with self.rows.monitor.stage("sketch"):
-            basis = sketches.pop()[:size].to(rows.dtype) if sketches else None
+            basis = None if sketch is None else sketch[:size].to(rows.dtype)
+            del sketch
             if basis is None or len(basis) < size:
-                basis = take_sketch(sketch, rows, size, data.random(Stream.SKETCH))
-            if sketch.adaptive and design.scale is not None:
+                basis = take_sketch(kind, rows, size, data.random(Stream.SKETCH))
+            if kind.adaptive and design.scale is not None:
                 basis *= design.scale
             if plan.power_rows and matrix is not None:
                 count = plan.power_rows * matrix.n_rows // sum(rows.group.gather(matrix.n_rows))
                 sample = Sample(matrix, data.random(Stream.POWER_ITERATION).permutation(matrix.n_rows)[:count])
                 basis = range_basis(basis, replace(design, rows=sample), 1)
-            elif sketch.whitened:
+            elif kind.whitened:
                 basis = range_basis(basis, design, settings.power_iterations)
             if start is not None and len(basis) + len(start) <= capacity.limit:
                 basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
             random, expensive = data.random(Stream.PREVIEW), not all(rows.group.gather(self.rows.store.kept))
-            space = LinearSubspace(basis, design, capacity, random, expensive=expensive, orthonormal=sketch.whitened)
+            space = LinearSubspace(basis, design, capacity, random, expensive=expensive, orthonormal=kind.whitened)
             space.project()
         return space
 
@@ -197,7 +198,7 @@ class KernelModel(Model):
     def spread(self) -> float:
         return self.mean_square if self.linear_spread is None else self.linear_spread
 
-    def subspace(self, plan: Plan, data: TrainingData, sketches: list[Tensor], start: Tensor | None) -> Subspace:
+    def subspace(self, plan: Plan, data: TrainingData, sketch: Tensor | None, start: Tensor | None) -> Subspace:
         settings, capacity = data.settings, column_budget(plan, self.dtype, data.reader.budget)
         with self.matrix.monitor.stage("sketch"):
             size, random = plan.sketch_size or 1, data.random(Stream.SKETCH)

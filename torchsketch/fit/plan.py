@@ -122,11 +122,13 @@ class Request:
     shape: Shape
     settings: Settings
     limits: Limits
-    draft: "Plan | None" = None  # the plan under which a pass has already gathered something
+    sketched: int = 0  # the columns of a sketch that has been taken already
+    has_gram: bool = False  # whether a pass has gathered AᵀA already
     float64: bool = False  # whether float32 features are promoted
     l2_is_chosen: bool = False  # whether the search for l2 has ended
     stalled: frozenset[str] = frozenset()  # the routes that have failed on this problem, and get no second try
     grown: int = 0  # the columns of the subspace, in mid-fit
+    power_rows: int = 0  # of the sketch that it grew from
     rounds_done: int = 0
     rounds_left: float | None = None  # extrapolated from the gaps so far
 

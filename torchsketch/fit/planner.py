@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from torchsketch.ops.precision import accumulation_dtype
 from torchsketch.ops.random import Stream
 from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.duality import Bound, Estimate
+from torchsketch.solvers.normal_equations import NormalEquations, ProductSums
 from torchsketch.solvers.objective import Solver
 from torchsketch.solvers.stopping import CLEAR_WIN
 from torchsketch.spaces.linear import FullSpace
@@ -72,18 +73,33 @@ def as_stored(problem: Problem, estimate: Estimate, revalued: Callable[[Tensor, 
     return replace(estimate, weights=weights, bias=stored, bound=bound, warning=warning)
 
 
+@dataclass
+class Gathered:
+    """What a pass has computed ahead of a route. The route empties what it uses, so that the memory is freed."""
+
+    sketch: Tensor | None = None  # Sᵀ
+    sums: ProductSums | NormalEquations | None = None
+    few_rows: list[tuple[slice | Tensor, Tensor]] = field(default_factory=list)  # blocks of A, for leave-one-out
+
+    def take_sketch(self) -> Tensor | None:
+        sketch, self.sketch = self.sketch, None
+        return sketch
+
+    def offered_to(self, request: Request) -> Request:
+        return replace(request, sketched=0 if self.sketch is None else len(self.sketch), has_gram=self.sums is not None)
+
+
 @dataclass(kw_only=True)
 class Start:
     """What is known when a route begins, from the first pass, a checkpoint, or a route that went no further."""
 
-    gathered: list[Any] = field(default_factory=list)  # for this route alone, which pops it in order to free it
+    gathered: Gathered = field(default_factory=Gathered)
     point: tuple[Tensor, Tensor] | None = None  # weights (k, d), and the uncentred bias (k,) in float64 on the host
     checkpoint: Checkpoint | None = None
     search: Search = field(default_factory=Search)
     history: History
     rounds: int = 0  # that count towards max_rounds
     stalled: frozenset[str] = frozenset()
-    ends_with_the_search: bool = False  # if so, a route returns None once l2 is chosen
 
     def request(self, problem: Problem, plan: Plan) -> Request:
         """Return the planner's question in mid-fit, while `plan` is being followed."""
@@ -111,6 +127,18 @@ class Switch:
     point: tuple[Tensor, Tensor] | None
     rounds: int
     passes: int
+
+
+class Attempt(ABC):
+    """A route at work on one problem. Either step may give up, and return a `Switch` to another plan."""
+
+    def search(self) -> Switch | None:
+        """Choose l2, in the `search` of its `Start`. This is called only if l2 is still to be chosen."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def finish(self) -> Outcome | Switch:
+        """Fit at the given or the chosen l2."""
 
 
 class Route(ABC):
@@ -148,13 +176,13 @@ class Route(ABC):
 
     @staticmethod
     @abstractmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
-        """Follow the plan to its end, or until another route is the better way to go on."""
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
+        """Set up what the search and the final fit share."""
 
     @staticmethod
-    def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
-        """Gather something while the rows are first read, under a draft of the plan. It becomes `Start.gathered`."""
-        return []
+    def first_pass(data: TrainingData, plan: Plan) -> Gathered:
+        """Put the first reading of the rows to use, under a plan that was made before their number was certain."""
+        return Gathered()
 
     def replaces(self) -> frozenset[str]:
         """Return the routes that are never better than this one, wherever it serves."""
@@ -301,7 +329,7 @@ def make_plan(request: Request) -> Plan:
 
 def after_a_stall(problem: Problem, plan: Plan, start: Start) -> Plan | None:
     """Return what to try next: float64, or else another route, from the point that this one reached."""
-    request = replace(start.request(problem, plan), draft=plan if start.gathered else None)
+    request = start.gathered.offered_to(start.request(problem, plan))
     if (precise := _best_plan(promoted(request))) is not None:
         return precise
     if not (failed := ROUTES[plan.route](request).ruled_out_by_a_stall()):
@@ -310,11 +338,20 @@ def after_a_stall(problem: Problem, plan: Plan, start: Start) -> Plan | None:
     return _best_plan(start.request(problem, plan))
 
 
-def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome | None:
-    """Follow the plan's route, and go on under a new plan if that route switches, overflows or stalls."""
+def _attempted(problem: Problem, plan: Plan, start: Start, finishes: bool) -> Outcome | Switch | None:
+    attempt = ROUTES[plan.route].begin(problem, plan, start)
+    switch = attempt.search() if problem.settings.chooses_l2 and start.search.chosen is None else None
+    return attempt.finish() if finishes and switch is None else switch
+
+
+def follow_plan(problem: Problem, plan: Plan, start: Start, finishes: bool = True) -> Outcome | None:
+    """Follow the plan's route, and go on under a new plan if that route switches, overflows or stalls.
+
+    Unless it `finishes`, it returns None as soon as l2 is chosen.
+    """
     while True:
         try:
-            result = ROUTES[plan.route].solve(problem, plan, start)
+            result = _attempted(problem, plan, start, finishes)
         except FloatingPointError:
             if (precise := _best_plan(promoted(start.request(problem, plan)))) is None:
                 raise
@@ -329,6 +366,6 @@ def follow_plan(problem: Problem, plan: Plan, start: Start) -> Outcome | None:
             point = None if is_lost else (result.estimate.weights, result.estimate.bias)
             result = Switch(other, point, 0, result.passes)
         if result.plan.route != plan.route:
-            start.gathered.clear()
+            start.gathered = Gathered()
         plan, start.point, start.rounds = result.plan, result.point, result.rounds
         problem.data.rows.passes = result.passes

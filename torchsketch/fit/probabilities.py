@@ -17,7 +17,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from torchsketch.data.targets import LabelEncoding, Targets
 from torchsketch.fit.holdout import TooFewRows, scorer_of
 from torchsketch.fit.plan import fold_count
-from torchsketch.fit.planner import Outcome, Start, follow_plan, make_plan
+from torchsketch.fit.planner import Gathered, Outcome, Start, follow_plan, make_plan
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.rounds import History
 from torchsketch.fit.search import Search
@@ -159,11 +159,11 @@ def _search_again(problem: Problem, outcome: Outcome, start: Start) -> Search:
     shape = replace(problem.shape, folds=fold_count(data.targets.weighted_count, data.group_count), checkpointed=False)
     shape = replace(shape, most_held_rows=ENOUGH_ROWS)  # the fewer, the more alike the two fits
     problem = replace(problem, settings=settings, shape=shape, l2=outcome.l2)
-    plan = make_plan(replace(problem.request(), draft=outcome.plan if start.gathered else None))
-    again = Start(history=History(data.rows.monitor, data.rows.group), ends_with_the_search=True)
-    again.gathered = start.gathered if plan.route == outcome.plan.route else []
+    plan = make_plan(start.gathered.offered_to(problem.request()))
+    again = Start(history=History(data.rows.monitor, data.rows.group))
+    again.gathered = start.gathered if plan.route == outcome.plan.route else Gathered()
     data.rows.passes = outcome.passes
-    follow_plan(problem, plan, again)
+    follow_plan(problem, plan, again, finishes=False)
     return again.search
 
 

@@ -1,9 +1,8 @@
 """A squared loss on narrow features: one pass gathers the normal equations, and another certifies their solution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,10 +14,9 @@ from torchsketch.fit import costs
 from torchsketch.fit.data import TrainingData
 from torchsketch.fit.holdout import folds_of, search_leaving_one_out, searcher_of, spectrum_by_columns, training_weights
 from torchsketch.fit.plan import Plan, fold_count
-from torchsketch.fit.planner import Outcome, Route, Start, finished, start_run, stopped_short
+from torchsketch.fit.planner import Attempt, Gathered, Outcome, Route, Start, finished, start_run, stopped_short
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.rounds import Certified, Progress, run_rounds
-from torchsketch.fit.run import Run
 from torchsketch.fit.search import PATH_TOL, Search, Solved
 from torchsketch.ops.matrix import Blocks, ChosenRows
 from torchsketch.ops.precision import accumulation_dtype
@@ -42,7 +40,7 @@ _HOPELESS = 30  # rounding of more than so many times l2 makes the factor a poor
 # The pass that gathers a squared loss's normal equations.
 
 
-def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[Any]) -> Blocks:
+def _few_rows_kept(data: TrainingData, blocks: Blocks, kept: list[tuple[slice | Tensor, Tensor]]) -> Blocks:
     """Yield the blocks, and copy them into `kept` as long as they are few enough for leave-one-out."""
     wanted = data.settings.chooses_l2 and not data.rows.store.kept
     for which, block in blocks:
@@ -61,11 +59,12 @@ def add_recorded(sums: ProductSums, block: Tensor, values: np.ndarray, sample_we
         sums.add(block, send(as_tensor(values.reshape(len(values), -1), "y").to(dtype), block.device), sample_weight)
 
 
-def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[ProductSums, list[Any]]:
+def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> Gathered:
     """Accumulate the normal equations in one pass. It is the first pass, unless class weights need all labels first."""
-    rows, settings, sum_dtype, kept = data.rows, data.settings, data.accumulation_dtype, []  # type: ignore[var-annotated]
+    rows, settings, sum_dtype = data.rows, data.settings, data.accumulation_dtype
     sums = ProductSums(rows.n_columns, dtype or rows.dtype, rows.device, settings.bias)
-    task = settings.loss.task
+    task, gathered = settings.loss.task, Gathered(sums=sums)
+    blocks = _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), gathered.few_rows)
     if data.labelled_early or rows.passes or settings.class_weight is not None or settings.label_smoothing:
         known = data.targets
         real = task == "regression"  # such targets are rows already
@@ -74,17 +73,20 @@ def gather_sums(data: TrainingData, dtype: torch.dtype | None = None) -> tuple[P
         )
         shares = send(known.sample_weight.to(sum_dtype), rows.device) * known.n_rows
         even = rows.group.size == 1 and bool((known.sample_weight == known.sample_weight[0]).all())
-        for which, block in _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), kept):
+        for which, block in blocks:
             sums.add(block, targets[which], None if even else shares[which])
-        return sums, kept
-    for which, block in _few_rows_kept(data, rows.blocks(BLOCK_VECTORS), kept):
+        return gathered
+    for which, block in blocks:
         assert isinstance(which, slice)
         add_recorded(sums, block, recorded_targets(data.source, which), data.source.weights_of(which), task)
-    return sums, kept
+    return gathered
 
 
-def normal_equations(problem: Problem, sums: ProductSums) -> NormalEquations:
+def normal_equations(problem: Problem, gathered: Gathered) -> NormalEquations:
     """Return the normal equations for the centred targets and the scaled columns."""
+    if isinstance(sums := gathered.sums, NormalEquations):
+        return sums
+    assert sums is not None
     data, scale = problem.data, problem.linear.design.scale
     found = sums.total(data.targets.encoding.outputs, data.targets.encoding.classes, data.rows.group)
     level = (found.target_mean - send_like(data.target_centre, found.target_mean)).to(found.mean.dtype)
@@ -96,11 +98,14 @@ def normal_equations(problem: Problem, sums: ProductSums) -> NormalEquations:
 # Where rounding in the Gram matrix matters beside l2, its factor preconditions conjugate gradients, at a pass a step.
 
 
-@dataclass(frozen=True)
-class DirectFit:
-    problem: Problem
-    plan: Plan
-    run: Run
+class DirectFit(Attempt):
+    def __init__(self, problem: Problem, plan: Plan, start: Start) -> None:
+        self.problem, self.plan, self._start = problem, plan, start
+        self.run = start_run(problem, StreamedSpace(problem.linear.working_design(plan)), start)
+        with self.run.monitor.stage("gram"):
+            gathered = gather_sums(problem.data) if start.gathered.sums is None else start.gathered
+            self._equations, self._few_rows = normal_equations(problem, gathered), gathered.few_rows
+        start.gathered = Gathered()
 
     def _evaluate(self, objective: Objective, equations: NormalEquations, weights: Tensor) -> tuple[Estimate, Tensor]:
         """Certify `weights` (k, d) with their best bias, in one pass. Also return the gradient for centred features."""
@@ -154,14 +159,14 @@ class DirectFit:
         assert best is not None
         return best
 
-    def _held_rows(self, places: Tensor, kept: list[Any]) -> Tensor:
+    def _held_rows(self, places: Tensor) -> Tensor:
         """Return these rows of A, from memory if possible, and else from one pass."""
         rows, design = self.problem.linear.rows, self.problem.linear.design
-        if not kept or rows.group.size > 1:
+        if not self._few_rows or rows.group.size > 1:
             matrix = rows.matrix if self.problem.shape.is_one_tensor else None
             return design.scaled((matrix or rows).take(places))
         chosen = ChosenRows(send(places, rows.device), rows.n_rows, rows.n_columns, rows.dtype)
-        for which, block in kept:
+        for which, block in self._few_rows:
             chosen.offer(which, block)
         return design.scaled(chosen.values)
 
@@ -173,15 +178,19 @@ class DirectFit:
         found = self.solve(replace(objective, l2=l2), equations, inverse, PATH_TOL, MOST_STEPS)
         return found.weights, found.bound.gap
 
-    def search(self, objective: Objective, equations: NormalEquations, kept: list[Any]) -> Search:
+    def search(self) -> None:
+        with self.run.monitor.stage("solve"):
+            self._start.search = self._searched(self.problem.objective(self.plan), self._equations)
+
+    def _searched(self, objective: Objective, equations: NormalEquations) -> Search:
         """Choose l2. A fold's equations are those of all rows less those of its held-out rows."""
         problem, validation = self.problem, self.problem.validation
         if costs.leaves_one_out(problem.request(), problem.shape.n_features):
-            rows = self._held_rows(torch.arange(objective.n_rows), kept)
+            rows = self._held_rows(torch.arange(objective.n_rows))
             return search_leaving_one_out(problem, objective, partial(spectrum_by_columns, rows))
         places, folds, held = folds_of(problem), [(objective, equations)], []
         if validation is None:
-            every, folds = self._held_rows(torch.cat(places), kept), []
+            every, folds = self._held_rows(torch.cat(places)), []
             held = [every[start:stop] for start, stop in pairwise(accumulate(map(len, places), initial=0))]
             for which, rows in zip((send(fold, every.device) for fold in places), held, strict=True):
                 others = equations.without(
@@ -205,6 +214,22 @@ class DirectFit:
         searcher.run(lambda values: [solve(values[0])])
         return searcher.search
 
+    def finish(self) -> Outcome:
+        problem, plan, start, run, settings = self.problem, self.plan, self._start, self.run, self.problem.settings
+        l2, rounds = start.search.chosen or problem.l2, len(start.history.rounds)
+        if plan.float64 and self._equations.rounding > _HOPELESS * min(l2):
+            with run.monitor.stage("gram"):
+                self._equations = normal_equations(problem, gather_sums(problem.data, torch.float64))
+        objective, steps = problem.objective(plan).with_l2(l2), min(settings.rounds_allowed, MOST_STEPS)
+        with run.monitor.stage("solve"):
+            estimate = self.solve(objective, self._equations, self._equations.inverse(l2), settings.tol, steps)
+        if stalled := not estimate.bound.gap <= settings.tol:
+            warning = stopped_short(problem, plan, len(start.history.rounds) - rounds, estimate.bound.gap, stuck=True)
+            estimate = replace(estimate, warning=warning)
+        if stalled or settings.calibrate_proba:  # they can still precondition passes in float64, or give folds
+            start.gathered.sums = self._equations
+        return finished(problem, plan, run, estimate, l2, stalled)
+
 
 class Direct(Route):
     name = "direct"
@@ -215,8 +240,7 @@ class Direct(Route):
         return self.may_use_a_gram_matrix and not (self.shape.kernel or awaits_row_count)
 
     def time(self) -> float:
-        draft = self.request.draft
-        return costs.gram_solve(self.request, self.shape.n_features, draft is not None and draft.route == self.name)
+        return costs.gram_solve(self.request, self.shape.n_features, self.request.has_gram)
 
     def memory(self) -> int:
         """The sums in two types, a factor and the logits; for a search, also the held-out rows and each fold's sum."""
@@ -233,33 +257,9 @@ class Direct(Route):
         return f"a squared loss on {self.shape.n_features:,} features is solved exactly, by their Gram matrix"
 
     @staticmethod
-    def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
-        return [gather_sums(data)]
+    def first_pass(data: TrainingData, plan: Plan) -> Gathered:
+        return gather_sums(data)
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | None:
-        settings, objective = problem.settings, problem.objective(plan)
-        run = start_run(problem, StreamedSpace(problem.linear.working_design(plan)), start)
-        fit = DirectFit(problem, plan, run)
-        with run.monitor.stage("gram"):
-            found, kept = start.gathered.pop() if start.gathered else gather_sums(problem.data)
-            equations = found if isinstance(found, NormalEquations) else normal_equations(problem, found)
-            del found
-        if settings.chooses_l2 and start.search.chosen is None:
-            with run.monitor.stage("solve"):
-                start.search = fit.search(objective, equations, kept)
-        if start.ends_with_the_search:
-            return None
-        l2, rounds = start.search.chosen or problem.l2, len(start.history.rounds)
-        if plan.float64 and equations.rounding > _HOPELESS * min(l2):
-            with run.monitor.stage("gram"):
-                equations = normal_equations(problem, gather_sums(problem.data, torch.float64)[0])
-        objective, steps = objective.with_l2(l2), min(settings.max_rounds or MOST_STEPS, MOST_STEPS)
-        with run.monitor.stage("solve"):
-            estimate = fit.solve(objective, equations, equations.inverse(l2), settings.tol, steps)
-        if stalled := not estimate.bound.gap <= settings.tol:
-            warning = stopped_short(problem, plan, len(start.history.rounds) - rounds, estimate.bound.gap, stuck=True)
-            estimate = replace(estimate, warning=warning)
-        if stalled or settings.calibrate_proba:  # they can still precondition passes in float64, or give folds
-            start.gathered.append((equations, []))
-        return finished(problem, plan, run, estimate, l2, stalled)
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
+        return DirectFit(problem, plan, start)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -11,11 +11,10 @@ from torch import Tensor
 from torchsketch.fit import costs
 from torchsketch.fit.holdout import folds_of, searcher_of, training_weights
 from torchsketch.fit.plan import FOLD_PARTS, Plan
-from torchsketch.fit.planner import Outcome, Route, Start, Switch, after_a_stall, as_stored, stopped_short
+from torchsketch.fit.planner import Attempt, Outcome, Route, Start, Switch, after_a_stall, as_stored, stopped_short
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.rounds import Certified, Progress, run_rounds
 from torchsketch.fit.search import PATH_TOL, Solved
-from torchsketch.fit.settings import DEFAULT_ROUNDS
 from torchsketch.ops.matrix import Matrix, Promoted, RowBlocks, Sample
 from torchsketch.ops.random import Stream
 from torchsketch.ops.transfers import send, send_like
@@ -24,7 +23,6 @@ from torchsketch.solvers.fused import MEMORY, MOST_STEPS, FusedLBFGS, constant_v
 from torchsketch.solvers.fused_passes import FusedLoss, tile_rows
 from torchsketch.solvers.fused_preconditioner import (
     MOST_AXES,
-    Projection,
     axes_price,
     hessian_price,
     leading_size,
@@ -44,23 +42,31 @@ _USUAL_PASSES = 16
 _OUTLIERS_COST = 100  # times the passes: an outlier's loss is a sharp kink, which needs a line search on kept logits
 
 
-@dataclass(frozen=True)
-class FusedFit:
-    """What all the solves of one fit share."""
-
-    problem: Problem
-    plan: Plan
-    start: Start
-    data: FusedLoss
-    projection: Projection
-    shares: Tensor  # (k,) each output's weighted share of positive targets
+class FusedFit(Attempt):
+    def __init__(self, problem: Problem, plan: Plan, start: Start) -> None:
+        """Find the principal axes from a sample of rows, and take the pass that projects all rows on them."""
+        self.problem, self.plan, self.start, self.data = problem, plan, start, problem.fused_loss(plan)
+        rows, targets, dtype = problem.data.rows, problem.data.targets, problem.dtype(plan)
+        with rows.monitor.stage("sketch"):
+            wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
+            source = rows.matrix if problem.shape.is_one_tensor else rows
+            assert source is not None
+            chosen = problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]
+            sample = self.data.design.scaled(source.take(chosen).to(dtype))
+            axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
+            del sample
+        with rows.monitor.stage("project"):
+            self.projection = project(self.data.design, axes, plan.sketch_size or 1)
+        # Each output's weighted share of positive targets, (k,).
+        self.shares = send(rows.group.host_all_reduce(targets.shares()).to(dtype), rows.device)
+        self._begin_at: tuple[Tensor | None, Tensor | None] = self._given_start(), None  # parameters and masses
 
     def _uncentred(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Return the weights, and the bias of the uncentred problem in float64 on the host."""
         coef = parameters[:, :-1]
         return coef, parameters[:, -1].cpu().double() + self.problem.bias_offset(coef)
 
-    def given_start(self) -> Tensor | None:
+    def _given_start(self) -> Tensor | None:
         """Return the parameters of a warm start, a checkpoint or an earlier route, if there are any."""
         checkpoint, like = self.start.checkpoint, self.shares
         point = self.start.point or (checkpoint and checkpoint.point())
@@ -71,13 +77,7 @@ class FusedFit:
         parameters = torch.cat([coef, bias[:, None]], 1)
         return parameters - parameters.mean(0) if self.data.loss.shift_invariant else parameters
 
-    def solver(
-        self,
-        data: FusedLoss,
-        l2: float,
-        start: Tensor | None,
-        masses: Tensor | None,
-    ) -> FusedLBFGS:
+    def solver(self, data: FusedLoss, l2: float, start: Tensor | None, masses: Tensor | None) -> FusedLBFGS:
         """Return a solver at `start`, unless zero weights are better; then, or without one, SGD gives the start."""
         random = self.problem.data.random(Stream.SOLVER)
         begin = partial(FusedLBFGS, data, self.projection, l2, random=random)
@@ -96,7 +96,7 @@ class FusedFit:
     def solve(self, solver: FusedLBFGS, l2: float, tol: float) -> tuple[Estimate, bool]:
         """Run rounds of L-BFGS and a certificate until the gap is within `tol`. Also say if progress ended first."""
         problem, rows, steps = self.problem, self.problem.data.rows, solver.steps
-        allowed, estimates = problem.settings.max_rounds or DEFAULT_ROUNDS, deque[Estimate](maxlen=1)
+        allowed, estimates = problem.settings.rounds_allowed, deque[Estimate](maxlen=1)
         progress = Progress(tol=tol, rounds_allowed=allowed, stagnation=Stagnation(4, self.shares.dtype))
 
         def improve(fits: list[Progress]) -> None:
@@ -129,8 +129,8 @@ class FusedFit:
         held = Matrix(rows.take(places)) if matrix is None else Sample(matrix, places)
         return Promoted(held) if self.plan.float64 else held
 
-    def search(self, start: Tensor | None) -> tuple[Tensor | None, Tensor | None] | Switch:
-        """Choose l2, and return the parameters and the masses at the best value, unless a stall calls for a switch.
+    def search(self) -> Switch | None:
+        """Choose l2, unless a stall calls for a switch.
 
         Each value starts on the line through the two solutions before it, as a function of log l2. None of them is
         returned, so none is certified.
@@ -145,7 +145,7 @@ class FusedFit:
 
         def solve_fold(number: int, l2: float) -> tuple[Tensor, bool]:
             earlier = solved[number]
-            guess, masses = earlier[-1][1:] if earlier else (start, None)
+            guess, masses = earlier[-1][1:] if earlier else self._begin_at
             if len(earlier) > 1:
                 (first, older, _), (second, newer, _) = earlier
                 guess = older.lerp(newer, min(math.log(first / l2) / math.log(first / second), 2))
@@ -174,31 +174,22 @@ class FusedFit:
             return switch
         (chosen,) = search.chosen or problem.l2
         nearest = min(leading, key=lambda value: abs(math.log(value / chosen)), default=None)
-        return (start, None) if nearest is None else leading[nearest]
+        self._begin_at = self._begin_at if nearest is None else leading[nearest]
+        return None
 
     def revalued(self, estimate: Estimate, l2: float, coef: Tensor, bias: Tensor) -> Bound:
         """Return the bound for other parameters, such as the rounded ones, from the estimate's lower bound on F*."""
         loss = self.data.evaluate(torch.cat([coef, bias[:, None].to(coef.dtype)], 1), gradient=False)[0]
         return estimate.bound.at(self.data.rows.group.read(loss + l2 / 2 * coef.to(loss.dtype).square().sum())[0])
 
-
-def prepare_fit(problem: Problem, plan: Plan, start: Start) -> FusedFit:
-    """Find the principal axes from a sample of rows, and take the pass that projects all rows on them."""
-    rows, targets = problem.data.rows, problem.data.targets
-    data = problem.fused_loss(plan)
-    dtype = problem.dtype(plan)
-    with rows.monitor.stage("sketch"):
-        wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
-        source = rows.matrix if problem.shape.is_one_tensor else rows
-        assert source is not None
-        chosen = problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]
-        sample = data.design.scaled(source.take(chosen).to(dtype))
-        axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
-        del sample
-    with rows.monitor.stage("project"):
-        projection = project(data.design, axes, plan.sketch_size or 1)
-    shares = send(rows.group.host_all_reduce(targets.shares()).to(dtype), rows.device)
-    return FusedFit(problem, plan, start, data, projection, shares)
+    def finish(self) -> Outcome:
+        problem, rows, (l2,) = self.problem, self.problem.data.rows, self.start.search.chosen or self.problem.l2
+        with rows.monitor.stage("solve"):
+            solver = self.solver(self.data, l2, *self._begin_at)
+        estimate, stalled = self.solve(solver, l2, problem.settings.tol)
+        with rows.monitor.stage("gradient"):
+            stored = as_stored(problem, estimate, partial(self.revalued, estimate, l2))
+        return Outcome(stored, self.plan, (l2,), rows.passes, self.projection.size, stalled)
 
 
 class Fused(Route):
@@ -264,19 +255,5 @@ class Fused(Route):
         return replace(super().plan(), sketch_size=self._axes[0], capacity=self._axes[1])
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
-        fit, settings, rows = prepare_fit(problem, plan, start), problem.settings, problem.data.rows
-        parameters, masses = fit.given_start(), None
-        if settings.chooses_l2 and start.search.chosen is None:
-            if isinstance(found := fit.search(parameters), Switch):
-                return found
-            parameters, masses = found
-        if start.ends_with_the_search:
-            return None
-        (l2,) = start.search.chosen or problem.l2
-        with rows.monitor.stage("solve"):
-            solver = fit.solver(fit.data, l2, parameters, masses)
-        estimate, stalled = fit.solve(solver, l2, settings.tol)
-        with rows.monitor.stage("gradient"):
-            stored = as_stored(problem, estimate, partial(fit.revalued, estimate, l2))
-        return Outcome(stored, plan, (l2,), rows.passes, fit.projection.size, stalled)
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
+        return FusedFit(problem, plan, start)

@@ -7,7 +7,6 @@ the solver's error by 1/λ.
 import bisect
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,11 @@ from torch import Tensor
 from torchsketch.fit import costs
 from torchsketch.fit.data import TrainingData
 from torchsketch.fit.plan import Plan
-from torchsketch.fit.planner import Outcome, Route, Start, Switch, finished, start_run
+from torchsketch.fit.planner import Attempt, Gathered, Outcome, Route, Start, finished, start_run
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.run import Run
 from torchsketch.fit.settings import DEFAULT_ROUNDS
-from torchsketch.fit.subspace_rounds import solve_to_tol
+from torchsketch.fit.subspace_rounds import CertifiedLoop
 from torchsketch.ops.random import Stream
 from torchsketch.solvers.duality import DualPoint, Estimate, certify, dual_point, l2_column, revalue
 from torchsketch.solvers.objective import Objective, Point, Solution
@@ -180,7 +179,7 @@ class SketchedRoute(Route):
     @cached_property
     def _wanted(self) -> tuple[int, int]:
         """The sketch's columns if memory is ample, and the rows of its power iteration."""
-        shape, settings, draft = self.shape, self.settings, self.request.draft
+        shape, settings = self.shape, self.settings
         if settings.sketch_size or shape.kernel or not settings.grows:
             size = settings.sketch_size or ONE_SHOT_SKETCH
         elif shape.sparse:
@@ -191,8 +190,8 @@ class SketchedRoute(Route):
             size = min((KEPT_SKETCH, 2 * KEPT_SKETCH, 4 * KEPT_SKETCH), key=self._time_with)
         if settings.sketch.whitened:  # more columns than this add nothing to the range, but leave room for collisions
             size = min(size, shape.n_features if shape.kernel else 2 * min(shape.n_features, shape.rows or size))
-        if draft is not None and draft.sketch_size and not shape.is_one_tensor:  # another sketch would cost a pass
-            size = draft.sketch_size
+        if self.request.sketched and not shape.is_one_tensor:  # another sketch would cost a pass
+            size = self.request.sketched
         can_sample = settings.automatic_sketch and shape.is_one_tensor and not (shape.kernel or self.request.float64)
         if can_sample and (shape.rows or 0) >= 4 * POWER_ROWS:
             # On its way to the weakest l2, a search grows the subspace by as much as a larger sketch would give it.
@@ -236,7 +235,7 @@ class SketchedRoute(Route):
 
     def time(self) -> float:
         request = self.request
-        power_rows = request.draft.power_rows if request.grown and request.draft else self._wanted[1]
+        power_rows = request.power_rows if request.grown else self._wanted[1]
         return self._time_with(request.grown or self._layout.size, 2 if power_rows else 1)
 
     def memory(self) -> int:
@@ -263,15 +262,33 @@ class SketchedRoute(Route):
         )
 
     @staticmethod
-    def first_pass(data: TrainingData, plan: Plan) -> list[Any]:
-        return [take_sketch(data.settings.sketch, data.rows, plan.sketch_size or 1, data.random(Stream.SKETCH))]
+    def first_pass(data: TrainingData, plan: Plan) -> Gathered:
+        return Gathered(take_sketch(data.settings.sketch, data.rows, plan.sketch_size or 1, data.random(Stream.SKETCH)))
 
 
 def sketched_run(problem: Problem, plan: Plan, start: Start) -> Run:
     """Form Q and AQ (Algorithm 1, steps 1 and 2), and return a run in their subspace."""
-    space = problem.model.subspace(plan, problem.data, start.gathered, None if start.point is None else start.point[0])
+    weights = None if start.point is None else start.point[0]
+    space = problem.model.subspace(plan, problem.data, start.gathered.take_sketch(), weights)
     space.cheap = problem.shape.has_cheap_passes
     return start_run(problem, space, start)
+
+
+@dataclass
+class _Estimating(Attempt):
+    problem: Problem
+    plan: Plan
+    run: Run
+
+    def finish(self) -> Outcome:
+        settings, objective, run = self.problem.settings, self.problem.objective(self.plan), self.run
+        if settings.recovery == "first_order":
+            estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
+        elif settings.recovery == "zero_order":
+            estimate = zero_order(run, objective, settings.tol)
+        else:
+            estimate = iterative(run, objective, settings.tol, settings.max_rounds)
+        return finished(self.problem, self.plan, run, estimate, self.problem.l2)
 
 
 class Estimator(SketchedRoute):
@@ -284,17 +301,8 @@ class Estimator(SketchedRoute):
         return f"recovery={self.settings.recovery!r} takes one sketch, of {self._layout.size:,} columns"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
-        settings = problem.settings
-        objective = problem.objective(plan)
-        run = sketched_run(problem, plan, start)
-        if settings.recovery == "first_order":
-            estimate = first_order(run, objective, settings.tol, plain=not settings.sketch.whitened)
-        elif settings.recovery == "zero_order":
-            estimate = zero_order(run, objective, settings.tol)
-        else:
-            estimate = iterative(run, objective, settings.tol, settings.max_rounds)
-        return finished(problem, plan, run, estimate, problem.l2)
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
+        return _Estimating(problem, plan, sketched_run(problem, plan, start))
 
 
 class Growth(SketchedRoute):
@@ -309,5 +317,5 @@ class Growth(SketchedRoute):
         return f"a sketch was asked for; it has {self._layout.size:,} columns"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
-        return solve_to_tol(problem, plan, start, sketched_run(problem, plan, start))
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
+        return CertifiedLoop(problem, plan, start, sketched_run(problem, plan, start))

@@ -7,9 +7,9 @@ from torchsketch.fit import costs
 from torchsketch.fit.holdout import search_leaving_one_out, spectrum_by_rows
 from torchsketch.fit.models import KernelModel
 from torchsketch.fit.plan import Plan
-from torchsketch.fit.planner import NARROW, Outcome, Route, Start, Switch, full_space, start_run
+from torchsketch.fit.planner import NARROW, Attempt, Route, Start, full_space, start_run
 from torchsketch.fit.problem import Problem
-from torchsketch.fit.subspace_rounds import solve_to_tol
+from torchsketch.fit.subspace_rounds import CertifiedLoop
 from torchsketch.ops.products import gram
 from torchsketch.ops.random import Stream
 from torchsketch.solvers.dual import Dual
@@ -72,11 +72,11 @@ class Full(Route):
         return replace(super().plan(), capacity=self._columns)
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
         whole = full_space(problem, plan)
         with problem.data.rows.monitor.stage("project"):
             space = RowSpan(whole) if plan.capacity < problem.shape.n_features else whole
-        return solve_to_tol(problem, plan, start, start_run(problem, space, start))
+        return CertifiedLoop(problem, plan, start, start_run(problem, space, start))
 
 
 class Interior(Route):
@@ -111,10 +111,10 @@ class Interior(Route):
         return replace(super().plan(), float64=self.request.float64 or self.shape.itemsize < 8)
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
         whole = full_space(problem, plan)
         space = RowSpan(whole) if problem.shape.is_wide else whole
-        return solve_to_tol(problem, plan, start, start_run(problem, space, start, InteriorPoint()))
+        return CertifiedLoop(problem, plan, start, start_run(problem, space, start, InteriorPoint()))
 
 
 class RowGram(Route):
@@ -160,14 +160,14 @@ class RowGram(Route):
         return replace(plan, sketch=self.settings.sketch_name, sketch_size=self._rank) if self.shape.kernel else plan
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
         model, monitor = problem.model, problem.data.rows.monitor
         if isinstance(model, KernelModel):
             with monitor.stage("sketch"):
                 features = nystrom_features(model.matrix, plan.sketch_size or 1, problem.data.random(Stream.SKETCH))
             inverse = partial(nystrom_inverse, features, model.matrix.diagonal)
             solver = DualRidge(model.matrix.matmul, inverse, returns_primal=False)
-            return solve_to_tol(problem, plan, start, start_run(problem, KernelSpace(model.matrix), start, solver))
+            return CertifiedLoop(problem, plan, start, start_run(problem, KernelSpace(model.matrix), start, solver))
         space, request = full_space(problem, plan), start.request(problem, plan)
         rows = space.matrix.values
         leaves_out = request.searches and costs.leaves_one_out(request, len(rows))
@@ -183,7 +183,7 @@ class RowGram(Route):
                 start.search = search_leaving_one_out(problem, problem.objective(plan), spectrum)
         products = products.to(rows.dtype)
         solver = DualRidge(lambda factors: factors @ products, partial(exact_inverse, products), returns_primal=True)
-        return solve_to_tol(problem, plan, start, start_run(problem, space, start, solver))
+        return CertifiedLoop(problem, plan, start, start_run(problem, space, start, solver))
 
 
 class Sparse(Route):
@@ -215,8 +215,8 @@ class Sparse(Route):
         return "a dense basis would be larger than the sparse rows"
 
     @staticmethod
-    def solve(problem: Problem, plan: Plan, start: Start) -> Outcome | Switch | None:
+    def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
         with problem.data.rows.monitor.stage("project"):
             space = sparse_space(problem.linear.working_design(plan))
         solver = Dual(newton=NewtonCG()) if problem.settings.loss.is_non_smooth else NewtonCG()
-        return solve_to_tol(problem, plan, start, start_run(problem, space, start, solver))
+        return CertifiedLoop(problem, plan, start, start_run(problem, space, start, solver))

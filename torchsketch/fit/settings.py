@@ -98,6 +98,7 @@ class Settings:
         self.recovery = one_of("recovery", given.recovery, RECOVERIES)
         self.tol = positive("tol", given.tol)
         self.max_rounds = check_optional_int("max_rounds", given.max_rounds)
+        self.rounds_allowed = self.max_rounds or DEFAULT_ROUNDS
         self.seed = check_int("seed", given.seed, 0)
         self.class_weight, self.standardize, self.bias = given.class_weight, given.standardize, bias
         if isinstance(given.ignore_index, bool) or not isinstance(given.ignore_index, Integral | None):

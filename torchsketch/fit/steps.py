@@ -17,7 +17,7 @@ from torchsketch.fit.data import limits_of
 from torchsketch.fit.holdout import scorer_of
 from torchsketch.fit.opening import open_data
 from torchsketch.fit.plan import Request
-from torchsketch.fit.planner import ROUTES, Outcome, Start, follow_plan, make_plan
+from torchsketch.fit.planner import ROUTES, Gathered, Outcome, Start, follow_plan, make_plan
 from torchsketch.fit.probabilities import probability_scaling, temperature_of
 from torchsketch.fit.problem import Problem, describe, shape_of
 from torchsketch.fit.report import Candidate, FitReport
@@ -75,9 +75,9 @@ def fit(head: HeadSpec, keywords: Keywords, options: FitOptions) -> Fitted:
             problem = describe(data, head, options, began_with)
 
         # 3. Plan.
-        plan = make_plan(replace(problem.request(), draft=draft if start.gathered else None))
+        plan = make_plan(start.gathered.offered_to(problem.request()))
         if draft is None or plan.route != draft.route:
-            start.gathered.clear()
+            start.gathered = Gathered()
 
         # 4. Follow the plan's route.
         if checkpoint is not None:

@@ -4,7 +4,8 @@ A round is the paper's Algorithm 1, except that the gradient becomes a new colum
 whose space is complete runs the same loop, and never grows.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from itertools import accumulate, chain, pairwise
 
 from torch import Tensor
@@ -12,12 +13,11 @@ from torch import Tensor
 from torchsketch.fit.costs import values_at_once
 from torchsketch.fit.holdout import folds_of, searcher_of, training_weights
 from torchsketch.fit.plan import Plan
-from torchsketch.fit.planner import ROUTES, Outcome, Start, Switch, best_route, finished, stopped_short
+from torchsketch.fit.planner import ROUTES, Attempt, Outcome, Start, Switch, best_route, finished, stopped_short
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.rounds import Certified, run_rounds
 from torchsketch.fit.run import FitState, Run, grow, joined_estimate, latest_point, point_at
 from torchsketch.fit.search import PATH_TOL, Search, Solved
-from torchsketch.fit.settings import DEFAULT_ROUNDS
 from torchsketch.ops.products import joined
 from torchsketch.ops.transfers import send, send_like
 from torchsketch.solvers.duality import DualPoint, certify, dual_point, l2_column, revalue
@@ -30,18 +30,58 @@ _FOLDS_TOL = 3e-3  # folds share a subspace, which would leak the held-out label
 _TIGHTER = 10  # tol is divided by this if rounding the weights has used up what was left of it
 
 
-@dataclass
-class CertifiedLoop:
+class CertifiedLoop(Attempt):
     """Runs rounds for the `fits` that share the space of `run`, and its passes over A."""
 
-    problem: Problem
-    plan: Plan
-    start: Start
-    run: Run
-    fits: list[FitState] = field(default_factory=list)
-    _directions: tuple[Tensor, Tensor | None] | None = None  # for the subspace to gain, with their logits if known
-    _exact_plan: Plan | None = None
-    _solutions: list[Solution] = field(default_factory=list)  # of the round in progress
+    def __init__(self, problem: Problem, plan: Plan, start: Start, run: Run) -> None:
+        self.problem, self.plan, self.start, self.run = problem, plan, start, run
+        self.objective = problem.objective(plan)
+        self.fits: list[FitState] = []
+        self._point: Point | None = _first_point(problem, start, run, self.objective.with_l2(self._l2))
+        self._directions: tuple[Tensor, Tensor | None] | None = None  # to grow by, with their logits if known
+        self._exact_plan: Plan | None = None
+        self._solutions: list[Solution] = []  # of the round in progress
+
+    @property
+    def _l2(self) -> tuple[float, ...]:
+        return self.start.search.chosen or self.problem.l2
+
+    def search(self) -> Switch | None:
+        assert self._point is not None
+        path = SharedPath(self.problem, self.run, self.objective, self._point, self.start.search)
+
+        def solve(values: list[float]) -> list[Solved] | Switch:
+            self.fits = path.begin(values)
+            return self.rounds() or path.solved()
+
+        switch = path.searcher.run(solve, values_at_once(self.problem.shape))
+        self._point = path.best_point()
+        return switch
+
+    def finish(self) -> Outcome | Switch:
+        assert self._point is not None
+        tol, rounds = self.problem.settings.tol, self.problem.settings.rounds_allowed - self.start.rounds
+        new_fit = partial(FitState, warm=self.start.point is not None, tol=tol, rounds_allowed=rounds)
+        self.fits = [
+            new_fit(self.objective.part(outputs, value), self._point.part(outputs), outputs)
+            for value, outputs in self.problem.parts(self._l2)
+        ]
+        self._point = None  # its logits are large, and the fits will replace them
+        result = self.rounds() or self._outcome()
+        gap = joined_estimate(self.fits).bound.gap if isinstance(result, Outcome) and result.estimate.warning else 0
+        if tol / _TIGHTER < gap <= tol:
+            for fit in self.fits:
+                fit.tol /= _TIGHTER
+            result = self.rounds() or self._outcome()
+        return result
+
+    def _outcome(self) -> Outcome:
+        problem, plan, estimate = self.problem, self.plan, joined_estimate(self.fits)
+        gap, worst = estimate.bound.gap, max(self.fits, key=lambda fit: fit.bound.gap)
+        if is_short := not gap <= problem.settings.tol:
+            warning = stopped_short(problem, plan, self.start.rounds + worst.rounds, gap, worst.stuck)
+            estimate = replace(estimate, warning=warning)
+        return finished(problem, plan, self.run, estimate, self._l2, is_short and any(fit.stuck for fit in self.fits))
 
     def rounds(self) -> Switch | None:
         """Run rounds until every fit is done, or return the point from which another route goes on."""
@@ -137,7 +177,8 @@ class CertifiedLoop:
         done = max(fit.rounds for fit in active)
         left = max(steps_left(fit.gaps, fit.tol) or fit.rounds for fit in active) if done > RATE_STEPS else None
         request = self.start.request(self.problem, self.plan)
-        route = best_route(replace(request, draft=self.plan, grown=columns, rounds_done=done, rounds_left=left))
+        request = replace(request, sketched=self.plan.sketch_size or 0, power_rows=self.plan.power_rows)
+        route = best_route(replace(request, grown=columns, rounds_done=done, rounds_left=left))
         if route is not None and route.name != self.plan.route:
             return route.plan()
         if route is not None:
@@ -194,7 +235,6 @@ class SharedPath:
         """Start on the next values. Return their fits, with that of the best value so far."""
         settings, starts = self._problem.settings, self._latest()
         tol = max(PATH_TOL if len(starts) == 1 else _FOLDS_TOL, settings.tol)
-        rounds = settings.max_rounds or DEFAULT_ROUNDS
         self._values = [
             [
                 FitState(
@@ -202,7 +242,7 @@ class SharedPath:
                     replace(point, logits=point.logits.clone()),
                     final=False,
                     tol=tol,
-                    rounds_allowed=rounds,
+                    rounds_allowed=settings.rounds_allowed,
                 )
                 for fold, point in zip(self._objectives, starts, strict=True)
             ]
@@ -230,9 +270,6 @@ class SharedPath:
         ]
 
 
-# What the routes around the certified loop share: find a start, choose l2, reach tol, and round the weights.
-
-
 def _first_point(problem: Problem, start: Start, run: Run, objective: Objective) -> Point:
     """Return the given point unless zero weights are better, or else a checkpoint's, or else zero weights."""
     checkpoint, like = start.checkpoint, objective.sample_weight
@@ -247,56 +284,3 @@ def _first_point(problem: Problem, start: Start, run: Run, objective: Objective)
     with run.monitor.stage("checkpoint"):
         weights, directions = (send_like(part, like) for part in (saved[0], checkpoint.directions()))
         return point_at(run, weights, saved[1], directions)
-
-
-def _outcome(loop: CertifiedLoop, l2: tuple[float, ...]) -> Outcome:
-    problem, plan, estimate = loop.problem, loop.plan, joined_estimate(loop.fits)
-    gap, worst = estimate.bound.gap, max(loop.fits, key=lambda fit: fit.bound.gap)
-    is_short = not gap <= problem.settings.tol
-    if is_short:
-        warning = stopped_short(problem, plan, loop.start.rounds + worst.rounds, gap, worst.stuck)
-        estimate = replace(estimate, warning=warning)
-    return finished(problem, plan, loop.run, estimate, l2, is_short and any(fit.stuck for fit in loop.fits))
-
-
-def _search(loop: CertifiedLoop, objective: Objective, point: Point) -> Point | Switch:
-    """Choose l2, and return a start for the final fit."""
-    path = SharedPath(loop.problem, loop.run, objective, point, loop.start.search)
-
-    def solve(values: list[float]) -> list[Solved] | Switch:
-        loop.fits = path.begin(values)
-        return loop.rounds() or path.solved()
-
-    return path.searcher.run(solve, values_at_once(loop.problem.shape)) or path.best_point()
-
-
-def solve_to_tol(problem: Problem, plan: Plan, start: Start, run: Run) -> Outcome | Switch | None:
-    """Fit in the space of `run`, with its solver."""
-    settings, objective, search = problem.settings, problem.objective(plan), start.search
-    loop, tol = CertifiedLoop(problem, plan, start, run), settings.tol
-    point = _first_point(problem, start, run, objective.with_l2(search.chosen or problem.l2))
-
-    if settings.chooses_l2 and search.chosen is None:
-        if isinstance(found := _search(loop, objective, point), Switch):
-            return found
-        point = found
-        del found
-    if start.ends_with_the_search:
-        return None
-    l2, is_warm = search.chosen or problem.l2, start.point is not None
-    rounds = (settings.max_rounds or DEFAULT_ROUNDS) - start.rounds
-    loop.fits = [
-        FitState(
-            objective.part(outputs, value), point.part(outputs), outputs, warm=is_warm, tol=tol, rounds_allowed=rounds
-        )
-        for value, outputs in problem.parts(l2)
-    ]
-    del point  # its logits are large, and the fits will replace them
-    result = loop.rounds() or _outcome(loop, l2)
-
-    gap = joined_estimate(loop.fits).bound.gap if isinstance(result, Outcome) and result.estimate.warning else 0
-    if tol / _TIGHTER < gap <= tol:
-        for fit in loop.fits:
-            fit.tol /= _TIGHTER
-        result = loop.rounds() or _outcome(loop, l2)
-    return result
