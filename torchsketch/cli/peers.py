@@ -254,7 +254,7 @@ class CosineSGD(Peer):
     epochs: int = 1
 
     def __str__(self) -> str:
-        return f"step {self.step:.2g}, {self.epochs} epoch{'s' * (self.epochs > 1)}"
+        return f"step {self.step:.2g}, {self.epochs} epoch{'s' if self.epochs > 1 else ''}"
 
     def _optimiser(self, theta: Tensor, spread: float) -> torch.optim.Optimizer:
         return torch.optim.SGD([theta], self.step / spread, momentum=0.9, nesterov=True, fused=True)

@@ -93,8 +93,9 @@ def changing_hooks(module: nn.Module | None) -> Iterator[list[str]]:
 def require_hooks(module: nn.Module, names: Sequence[str]) -> None:
     for name in names:
         if not module.get_submodule(name)._forward_hooks:
+            part = f"features.{name}" if name else "features"
             raise ValueError(
-                f"the head was fitted with a forward hook that changed the output of features{'.' * bool(name)}{name}, "
+                f"the head was fitted with a forward hook that changed the output of {part}, "
                 "and it has none now; register the same hook again, or refit with pooling=, which is saved"
             )
 

@@ -103,8 +103,9 @@ def gaps(series: Tensor) -> Tensor:
 def refuse_gaps(series: Tensor, locate: Callable[[int], str]) -> None:
     if series.isnan().any() and (found := gaps(series)).any():
         row, channel, step = found.nonzero()[0].tolist()
+        place = f"step {step} of channel {channel}" if series.shape[1] > 1 else f"step {step}"
         raise ValueError(
-            f"the series in {locate(row)} has NaN at step {step}{f' of channel {channel}' * (series.shape[1] > 1)}; "
+            f"the series in {locate(row)} has NaN at {place}; "
             "NaN and masked cells may only pad the end of a whole series, so fill the gap, as by interpolation"
         )
 

@@ -62,7 +62,7 @@ def _costly_rows(problem: Problem, outcome: Outcome) -> str | None:
     by_rank = group.gather([f"{place} on rank {group.rank}" if group.size > 1 else place for place in places])
     total, named = sum(group.gather(int(outliers.sum()))), ", ".join([*chain(*by_rank)][:3])
     return (
-        f"outliers far larger than the other rows ({total:,} in all: {named}{', …' * (total > 3)}) "
+        f"outliers far larger than the other rows ({total:,} in all: {named}{', …' if total > 3 else ''}) "
         f"{'spoil' if can_tell else 'can spoil'} the fit of the others; mend them, drop them, or give them a "
         "sample_weight of 0"
     )

@@ -163,7 +163,7 @@ class Plan:
     projection_in: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.route}{' in float64' * self.float64}: {self.reason}"
+        return f"{self.route}{' in float64' if self.float64 else ''}: {self.reason}"
 
 
 # Where A is kept, and in what blocks it is read.

@@ -45,7 +45,7 @@ def plot_fit(history: Sequence[Any], path: Sequence[Any], l2: float, tol: float 
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _show_gap(gap: float | None) -> str:
