@@ -80,7 +80,7 @@ def column_budget(plan: Plan, dtype: torch.dtype, budget: Budget) -> ColumnBudge
             return allocate_on_disk(extent, dtype, budget.folder)
         return allocate(extent, dtype, budget.device if plan.projection_in == "device" else HOST)
 
-    return ColumnBudget(plan.capacity, memory)
+    return ColumnBudget(plan.most_columns, memory)
 
 
 # The linear model: A is the features, with their columns scaled if they are standardised.
@@ -111,7 +111,7 @@ class LinearModel(Model):
     def subspace(self, plan: Plan, data: TrainingData, sketch: Tensor | None, start: Tensor | None) -> Subspace:
         design, matrix, settings = self.working_design(plan), self.rows.matrix, data.settings
         rows, kind, size = design.rows, settings.sketch, plan.sketch_size or 1
-        capacity = column_budget(plan, rows.dtype, data.reader.budget)
+        columns = column_budget(plan, rows.dtype, data.reader.budget)
         with self.rows.monitor.stage("sketch"):
             basis = None if sketch is None else sketch[:size].to(rows.dtype)
             del sketch
@@ -125,11 +125,11 @@ class LinearModel(Model):
                 basis = range_basis(basis, replace(design, rows=sample), 1)
             elif kind.whitened:
                 basis = range_basis(basis, design, settings.power_iterations)
-            if start is not None and len(basis) + len(start) <= capacity.limit:
+            if start is not None and len(basis) + len(start) <= columns.limit:
                 basis = torch.cat([basis, orthonormalise(start.to(basis.dtype), basis, rows.group)])
         with self.rows.monitor.stage("project"):
             random, expensive = data.random(Stream.PREVIEW), not all(rows.group.gather(self.rows.store.kept))
-            space = LinearSubspace(basis, design, capacity, random, expensive=expensive, orthonormal=kind.whitened)
+            space = LinearSubspace(basis, design, columns, random, expensive=expensive, orthonormal=kind.whitened)
             space.project()
         return space
 
@@ -199,11 +199,11 @@ class KernelModel(Model):
         return self.mean_square if self.linear_spread is None else self.linear_spread
 
     def subspace(self, plan: Plan, data: TrainingData, sketch: Tensor | None, start: Tensor | None) -> Subspace:
-        settings, capacity = data.settings, column_budget(plan, self.dtype, data.reader.budget)
+        settings, columns = data.settings, column_budget(plan, self.dtype, data.reader.budget)
         with self.matrix.monitor.stage("sketch"):
             size, random = plan.sketch_size or 1, data.random(Stream.SKETCH)
             sketch = draw_whole(settings.sketch, len(self.points), size, self.dtype, random)
-            return sketched_kernel(sketch, self.matrix, settings.power_iterations, capacity)
+            return sketched_kernel(sketch, self.matrix, settings.power_iterations, columns)
 
     def tensors(self, weights: Tensor) -> dict[str, Tensor]:
         return {

@@ -158,7 +158,7 @@ def iterative(run: Run, objective: Objective, tol: float, max_rounds: int | None
 @dataclass(frozen=True)
 class _Layout:
     size: int  # of the sketch
-    capacity: int  # the most columns that the subspace may have
+    most_columns: int  # that the subspace may have
     place: str  # of AQ
 
 
@@ -228,10 +228,10 @@ class SketchedRoute(Route):
         if place is None:
             return _Layout(self._fewest_columns, self._fewest_columns, "nowhere")
         sizes = range(1, 1 + (max(size + 8 * room, SUBSPACE_COLUMNS) if self.settings.grows else size))
-        capacity = bisect.bisect(sizes, False, key=lambda columns: not self._fits(columns, place))
+        most_columns = bisect.bisect(sizes, False, key=lambda columns: not self._fits(columns, place))
         if self.settings.sketch_size is None:
-            size = max(min(size, capacity - min(3 * room, capacity // 2), capacity - room), 1)
-        return _Layout(size, capacity, place)
+            size = max(min(size, most_columns - min(3 * room, most_columns // 2), most_columns - room), 1)
+        return _Layout(size, most_columns, place)
 
     def time(self) -> float:
         request = self.request
@@ -239,7 +239,7 @@ class SketchedRoute(Route):
         return self._time_with(request.grown or self._layout.size, 2 if power_rows else 1)
 
     def memory(self) -> int:
-        return self.footprint.subspace(min(self._layout.size + 3 * self._room, self._layout.capacity))
+        return self.footprint.subspace(min(self._layout.size + 3 * self._room, self._layout.most_columns))
 
     def fits_in_memory(self) -> bool:
         return self._layout.place != "nowhere"
@@ -257,7 +257,7 @@ class SketchedRoute(Route):
             sketch=self.settings.sketch_name,
             sketch_size=self._layout.size,
             power_rows=self._wanted[1],
-            capacity=self._layout.capacity,
+            most_columns=self._layout.most_columns,
             projection_in=self._layout.place,
         )
 

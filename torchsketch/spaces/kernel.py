@@ -28,7 +28,7 @@ def _whitening(products: Tensor) -> Tensor:
 
 
 def sketched_kernel(
-    sketch: Tensor, kernel: KernelRows, power_iterations: int, capacity: ColumnBudget
+    sketch: Tensor, kernel: KernelRows, power_iterations: int, columns: ColumnBudget
 ) -> "KernelSubspace":
     """Return the subspace of S = AᵀS̃, for `sketch` = S̃ᵀ."""
     for _ in range(power_iterations):  # (AᵀA)^q AᵀS̃ = Aᵀ K^q S̃
@@ -46,7 +46,7 @@ def sketched_kernel(
         basis = transform @ sketch
     if not len(basis):  # K is zero on the sketch
         basis, transform = torch.zeros_like(sketch[:1]), rows.new_zeros(1, len(rows))
-    space = KernelSubspace(basis, kernel, capacity)
+    space = KernelSubspace(basis, kernel, columns)
     projected = space.matrix.values
     for start in range(0, kernel.n_rows, _PROJECTED_ROWS):
         some = slice(start, start + _PROJECTED_ROWS)
@@ -104,8 +104,8 @@ class KernelSpace(_KernelNorms):
 class KernelSubspace(_KernelNorms, Subspace):
     expensive = True  # the weights' own logits are always worth their columns in a pass
 
-    def __init__(self, basis: Tensor, kernel: KernelRows, capacity: ColumnBudget) -> None:
-        super().__init__(basis, kernel.n_rows, capacity, ALONE)
+    def __init__(self, basis: Tensor, kernel: KernelRows, columns: ColumnBudget) -> None:
+        super().__init__(basis, kernel.n_rows, columns, ALONE)
         self._kernel = kernel
 
     def coordinates(self, vectors: Tensor) -> Tensor:

@@ -34,13 +34,13 @@ class LinearSubspace(Subspace):
         self,
         basis: Tensor,
         design: Design,
-        capacity: ColumnBudget,
+        columns: ColumnBudget,
         random: Random,
         *,
         expensive: bool,
         orthonormal: bool,
     ) -> None:
-        super().__init__(basis, design.rows.n_rows, capacity, design.rows.group)
+        super().__init__(basis, design.rows.n_rows, columns, design.rows.group)
         self._design, self._rows, self._orthonormal, self._random = design, design.rows, orthonormal, random
         self.expensive, self.row_norm = expensive, design.row_norm
 

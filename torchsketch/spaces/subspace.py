@@ -107,11 +107,11 @@ class Space(ABC):
 class Subspace(Space):
     basis: Tensor
 
-    def __init__(self, basis: Tensor, n_rows: int, capacity: ColumnBudget, group: Group) -> None:
+    def __init__(self, basis: Tensor, n_rows: int, columns: ColumnBudget, group: Group) -> None:
         """Reserve memory for `basis` (m, D) and for AQ, which the subclass fills in."""
-        self.limit, self.seeds = capacity.limit, len(basis)  # `seeds` rows came from the sketch
-        self._capacity, self._n_rows, self._group = capacity, n_rows, group
-        self._basis, self._projected = basis, capacity.allocate((n_rows, self._reserved(len(basis))))
+        self.limit, self.seeds = columns.limit, len(basis)  # `seeds` rows came from the sketch
+        self._columns, self._n_rows, self._group = columns, n_rows, group
+        self._basis, self._projected = basis, columns.allocate((n_rows, self._reserved(len(basis))))
         self._resize(len(basis))
 
     def _reserved(self, size: int) -> int:
@@ -120,7 +120,7 @@ class Subspace(Space):
     def _resize(self, size: int) -> None:
         if size > self._projected.shape[1]:
             old = self.matrix.values
-            self._projected = self._capacity.allocate((self._n_rows, self._reserved(size)))
+            self._projected = self._columns.allocate((self._n_rows, self._reserved(size)))
             self._projected[:, : old.shape[1]] = old
         if size > len(self._basis):
             old = self.basis
