@@ -74,9 +74,9 @@ def test_chunked_products_give_the_whole_product(terms, batched, beta):
 
 @pytest.mark.parametrize("loss", ["cross_entropy", "one_hot_squared"])
 def test_on_mps_long_sums_are_split(loss, monkeypatch):
-    monkeypatch.setitem(devices.TRAITS, "cpu", replace(devices.CPU, sums_long_products=False))
+    plain = replace(devices.CPU, sums_long_products=False, has_mkl_on_amd=False, has_idle_avx512=False)
+    monkeypatch.setitem(devices.TRAITS, "cpu", plain)
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
-    monkeypatch.setattr("torchsketch.ops.products._AMD", False)  # both would take a CPU's own products
     x, y = torch.randn(30, 33_000), torch.arange(30) % 3
     with Products() as products:
         assert SketchedLinearHead(loss=loss).fit(x, y).score(x, y) == 1

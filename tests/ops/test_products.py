@@ -1,15 +1,16 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
-from torchsketch.ops import products
+from torchsketch.ops import devices, products
 
 
 @pytest.mark.parametrize("count", [1, 10, 100])
-@pytest.mark.parametrize(("amd", "avx512"), [(True, True), (True, False), (False, True)])
+@pytest.mark.parametrize(("amd", "avx512"), [(True, True), (True, False), (False, False)])
 @pytest.mark.parametrize("onednn", [True, False])
 def test_the_fast_products_are_products(onednn, amd, avx512, count, monkeypatch):
-    monkeypatch.setattr(products, "_AMD", amd)
-    monkeypatch.setattr(products, "_AVX512", avx512)
+    monkeypatch.setitem(devices.TRAITS, "cpu", replace(devices.CPU, has_mkl_on_amd=amd, has_idle_avx512=avx512))
     if not onednn:
         monkeypatch.setattr(products, "_onednn_linear", lambda *arguments: None)
     block, vectors, factors = torch.randn(2077, 600), torch.randn(count, 600), torch.randn(count, 2077)

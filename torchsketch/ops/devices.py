@@ -3,7 +3,9 @@
 Other modules ask for one of these traits, and never for the kind itself.
 """
 
+import platform
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 
@@ -73,10 +75,23 @@ class Traits:
     has_bfloat16: bool = True
     has_sparse_rows: bool = True
     multiplies_into_slices: bool = True
-    sums_long_products: bool = True  # see `long_products.py`
+    sums_long_products: bool = True  # see `ChunkedProducts`
     shares_host_memory: bool = False
+    # On AMD's processors MKL shares a thin product badly among threads. oneDNN, or a batch of runs, is twice as fast.
+    has_mkl_on_amd: bool = False
+    # Nor does MKL use their AVX-512. oneDNN does, which doubles the rate of a product that is bound by arithmetic.
+    has_idle_avx512: bool = False
 
 
+def _is_amd() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            return "AuthenticAMD" in file.read(256)
+    except OSError:
+        return "AuthenticAMD" in platform.processor()
+
+
+_MKL_ON_AMD = torch.backends.mkl.is_available() and _is_amd()
 CPU = Traits(
     sizes=Sizes(
         small_tile=1 << 18,
@@ -97,6 +112,8 @@ CPU = Traits(
     prices=CPU_PRICES,
     queues_work=False,
     prefetches=False,
+    has_mkl_on_amd=_MKL_ON_AMD,
+    has_idle_avx512=_MKL_ON_AMD and torch.backends.cpu.get_cpu_capability() == "AVX512",
 )
 CUDA = Traits(
     sizes=Sizes(

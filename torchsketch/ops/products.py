@@ -1,13 +1,11 @@
 """Every large product, in the form that is fastest on this processor: A·x, Aᵀ·z, layers and Gram matrices."""
 
-import platform
-from pathlib import Path
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchsketch.ops import cuda
+from torchsketch.ops.devices import traits
 from torchsketch.ops.memory import allocate
 
 _PANEL, _GRAM_RUN = 256, 2048  # rows of a triangle, and terms of its sums, that are computed at a time
@@ -17,20 +15,6 @@ _RUN = 1024  # rows, at least, that one thread takes at a time
 _LARGE = 1 << 20  # entries of a block, below which the orientation does not matter
 _MEMORY_BOUND = 16  # vectors, up to which a product waits for memory rather than for arithmetic
 _LEAST_WORK = 1 << 23  # multiplications, below which a call to oneDNN costs more than it saves
-
-
-def _is_amd() -> bool:
-    try:
-        with Path("/proc/cpuinfo").open() as file:
-            return "AuthenticAMD" in file.read(256)
-    except OSError:
-        return "AuthenticAMD" in platform.processor()
-
-
-# On AMD's processors MKL shares a thin product badly among threads. oneDNN, or a batch of runs, is twice as fast.
-_AMD = torch.backends.mkl.is_available() and _is_amd()
-# Nor does MKL use their AVX-512. oneDNN does, which doubles the rate of a product that is bound by arithmetic.
-_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def pieces(tensor: Tensor, size: int) -> list[Tensor]:
@@ -74,14 +58,19 @@ def _is_thin_on_cpu(block: Tensor, count: int) -> bool:
 
 def _needs_avx512(block: Tensor, count: int) -> bool:
     """Return whether a product with `count` vectors is one that oneDNN does faster only because it uses AVX-512."""
-    if not (_AMD and _AVX512 and block.is_cpu and block.is_contiguous() and count * block.numel() >= _LEAST_WORK):
+    if not (traits(block.device).has_idle_avx512 and block.is_contiguous() and count * block.numel() >= _LEAST_WORK):
         return False
     return count > (1 if block.shape[1] >= _WIDE else _MEMORY_BOUND)
 
 
 def _runs(block: Tensor, count: int) -> Tensor | None:
     """Return all but the block's last few rows as (runs, rows, d), if a product with `count` vectors gains by that."""
-    if not (_AMD and 0 < count <= 4 * _THIN and _is_large_on_cpu(block) and block.stride(1) == 1):
+    if not (
+        traits(block.device).has_mkl_on_amd
+        and 0 < count <= 4 * _THIN
+        and _is_large_on_cpu(block)
+        and block.stride(1) == 1
+    ):
         return None
     threads = torch.get_num_threads()
     runs = threads * max(len(block) // (threads * _RUN), 1)
@@ -104,7 +93,7 @@ def _onednn_linear(left: Tensor, right: Tensor, bias: Tensor | None = None, relu
 
 def _gains_by_onednn(rows: Tensor, count: int) -> bool:
     is_plain = rows.is_cpu and rows.dtype == torch.float32 and not (is_capturing() or rows.requires_grad)
-    return _AMD and _AVX512 and is_plain and rows.numel() * count >= _LEAST_WORK
+    return is_plain and traits(rows.device).has_idle_avx512 and rows.numel() * count >= _LEAST_WORK
 
 
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, relu: bool = False) -> Tensor:
@@ -135,7 +124,9 @@ def add_lower_gram(total: Tensor, vectors: Tensor) -> Tensor:
             stop = min(start + step, count)
             if is_faster:
                 total[start:, start:stop] += linear(run[start:], run[start:stop])
-            elif _AMD:  # there MKL is a sixth faster on a tall panel than on a wide one
+            elif traits(
+                vectors.device
+            ).has_mkl_on_amd:  # there MKL is a sixth faster on a tall panel than on a wide one
                 total[start:, start:stop].addmm_(run[start:], run[start:stop].T)
             else:
                 total[start:stop, :stop].addmm_(run[start:stop], run[:stop].T)
@@ -183,7 +174,8 @@ def matmul(block: Tensor, vectors: Tensor, bias: Tensor | None = None) -> Tensor
         return (block @ vectors.T).T
     if block.dtype != vectors.dtype:
         return cuda.split_product(vectors, block.T)
-    if (_AMD and _is_large_on_cpu(block) and len(vectors)) or _needs_avx512(block, len(vectors)):
+    is_slow = _is_large_on_cpu(block) and traits(block.device).has_mkl_on_amd and len(vectors)
+    if is_slow or _needs_avx512(block, len(vectors)):
         return _matmul_on_amd(block, vectors)
     if not _is_thin_on_cpu(block, len(vectors)):
         return vectors @ block.T

@@ -32,7 +32,7 @@ from torchsketch.solvers.fused_passes import Curvature, keeps_edges
 PROJECTION_DTYPE = torch.bfloat16  # precise enough for a preconditioner, and it cannot overflow
 MOST_AXES = 2048  # beyond which an eigendecomposition is too slow, and a sketch finds the leading ones
 
-_SHRINKAGE = 0.03  # of each block towards the shared covariance, since a sample misses some directions
+SHRINKAGE = 0.03  # of each block towards the shared covariance, since a sample misses some directions
 MOST_FACTOR_ENTRIES = 1 << 26  # of all outputs' blocks together
 _MOST_PROJECTION_ENTRIES = 3 << 27
 
@@ -189,7 +189,7 @@ def class_hessians(
     axes, masses, centres = projection.axes, curvature.masses[:, None], curvature.centres * bias
     leading = replace(projection, coordinates=projection.coordinates[:, :size])
     blocks = group.all_reduce(_sampled_blocks(curvature, leading, (centres - axes.mean) @ axes.vectors[:size].T))
-    blocks.mul_(1 - _SHRINKAGE).diagonal(0, 1, 2).add_(_SHRINKAGE * masses * axes.variances[:size] + l2)
+    blocks.mul_(1 - SHRINKAGE).diagonal(0, 1, 2).add_(SHRINKAGE * masses * axes.variances[:size] + l2)
     step = max(sizes(blocks.device).tile // size**2, 1)
     for start in range(0, len(blocks), step):
         blocks[start : start + step] = cholesky(blocks[start : start + step]).mT
