@@ -1,6 +1,8 @@
 """Folders of pictures: every band and bit arrives or is refused, and no file is passed over in silence."""
 
 import shutil
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from PIL import Image
 
 import torchsketch
 from torchsketch import ImageFolder
-from torchsketch.cli import datasets
+from torchsketch.cli.datasets import Wanted, open_split
 from torchsketch.data.images import usual_pixels
 
 LEVELS = np.random.default_rng(0).integers(256, size=(10, 12, 5), dtype=np.uint8)
@@ -112,9 +114,11 @@ def test_a_checkpoint_of_version_five_resumes_with_the_map_that_it_began_with(ru
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
-def test_workers_decode_a_large_folder_and_their_errors_stay_one_line(run, pictures, monkeypatch):
-    expected = run("train pictures --filters 8 --json")["objective"]
-    monkeypatch.setattr(datasets, "_IMAGES_A_WORKER", 10)
-    assert run("train pictures --filters 8 --save head.pt --json")["objective"] == pytest.approx(expected, rel=1e-4)
+def test_workers_decode_a_large_folder_and_their_errors_stay_one_line(run, pictures):
+    expected = run("train pictures --filters 8 --save head.pt --json")["test_accuracy"]
+    for path, copy in product([*(pictures / "test").glob("*/[0-9]*")], range(42)):
+        shutil.copy(path, path.with_stem(f"{path.stem} ({copy})"))
+    assert open_split(str(pictures), Path(), "test", Wanted()).batches.num_workers == 1
+    assert run("evaluate head.pt pictures --json")["accuracy"] == pytest.approx(expected)
     (pictures / "test" / "007" / "5.png").write_bytes(b"broken")
     assert run("evaluate head.pt pictures", fails=True).startswith("torchsketch: error: pictures/test/007/5.png is not")

@@ -2,17 +2,18 @@
 
 import csv
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsketch.cli import table_files
 from torchsketch.cli.table_files import open_table
 from torchsketch.cli.table_layout import Dialect
 from torchsketch.cli.table_parser import Records
 from torchsketch.cli.text_files import read_text
+from torchsketch.ops import devices
 
 ROWS = [
     [f"{row * 0.37 % 5:.2f}", ("oak", "elm", "ash")[row % 3], str(row * 7 % 11), "ab"[row % 2]] for row in range(60)
@@ -45,7 +46,7 @@ def read(tmp_path):
     delimiter=st.sampled_from(",;|\t"),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     end=st.sampled_from(["\n", "\r\n"]),
-    block=st.sampled_from([40, 1 << 20]),
+    block=st.sampled_from([10, 1 << 20]),
 )
 def test_whatever_a_csv_writer_writes_is_read_back(tmp_path_factory, notes, delimiter, quoting, end, block):
     rows, text = [[row[0], note, *row[2:]] for row, note in zip(ROWS, notes, strict=False)], io.StringIO()
@@ -53,8 +54,7 @@ def test_whatever_a_csv_writer_writes_is_read_back(tmp_path_factory, notes, deli
     path = tmp_path_factory.mktemp("table") / "t.csv"
     path.write_text(text.getvalue(), newline="")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table_files, "_BLOCK_CHARACTERS", block)
-        patch.setattr(table_files, "_BLOCK_CHARACTERS_A_COLUMN", 1)
+        patch.setitem(devices.TRAITS, "cpu", replace(devices.CPU, sizes=replace(devices.CPU.sizes, copied=block)))
         table, found = cells_of(path)
     assert (table.names, found, table.remarks()) == (HEADER, rows, [])
 

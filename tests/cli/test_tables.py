@@ -13,7 +13,6 @@ from sklearn.datasets import dump_svmlight_file
 
 import torchsketch
 from torchsketch import SketchedLinearHead
-from torchsketch.cli import table_files
 from torchsketch.cli.datasets import Wanted, like_training, open_split
 from torchsketch.cli.main import main
 from torchsketch.cli.tables import Columns, read_table
@@ -24,10 +23,9 @@ FRAME = pd.DataFrame(X, columns=["a", "b c", "größe"]).assign(kind=NAMES)[["a"
 EXPECTED = SketchedLinearHead().fit(X, NAMES)
 
 
-def read_in_tiny_chunks(monkeypatch):
-    monkeypatch.setattr(table_files, "_PARQUET_CELLS", 1)
-    monkeypatch.setattr(table_files, "_BLOCK_CHARACTERS", 300)
-    monkeypatch.setattr(table_files, "_BLOCK_CHARACTERS_A_COLUMN", 1)
+@pytest.fixture
+def in_tiny_chunks(sizes_on_the_cpu):
+    sizes_on_the_cpu(copied=75, tile=64)
 
 
 @pytest.mark.parametrize(
@@ -52,8 +50,7 @@ def read_in_tiny_chunks(monkeypatch):
         *((f"t.csv.{kind}", lambda path: FRAME.to_csv(path)) for kind in ("gz", "bz2", "xz", "zip")),
     ],
 )
-def test_tables_as_people_save_them(run, tmp_path, name, write, monkeypatch):
-    read_in_tiny_chunks(monkeypatch)
+def test_tables_as_people_save_them(run, tmp_path, name, write, in_tiny_chunks):
     write(tmp_path / name)
     remarks = []
     result = run(f"train {name} --target kind --save head.pt --json", remarks=remarks)
@@ -132,8 +129,7 @@ def encoded(frame):
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
-def test_categories_and_empty_cells_are_encoded_and_new_rows_alike(run, name, monkeypatch):
-    read_in_tiny_chunks(monkeypatch)
+def test_categories_and_empty_cells_are_encoded_and_new_rows_alike(run, name, in_tiny_chunks):
     frame = MIXED.assign(
         row_id=range(40), day=pd.date_range("2020-01-01", periods=40), note=list(map("n{}".format, range(40)))
     )

@@ -324,8 +324,7 @@ def test_weights_follow_an_augmented_stream_that_keeps_its_order():
 
 
 @pytest.mark.parametrize("batch_size", [500, None])
-def test_an_endless_sampler_is_refused(batch_size, monkeypatch):
-    monkeypatch.setattr("torchsketch.data.loaders._LEAST_DRAWS", 1000)
+def test_an_endless_sampler_is_refused(batch_size):
     dataset = [(torch.randn(2, 3), torch.arange(2))] * 4 if batch_size is None else [(torch.ones(3), 0)] * 4
     with pytest.raises(ValueError, match="endless"):
         SketchedLinearHead().fit(DataLoader(dataset, batch_size, sampler=itertools.cycle(range(4))))

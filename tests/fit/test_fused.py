@@ -273,7 +273,7 @@ def test_an_interrupted_fit_goes_on_from_its_last_step(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("validated", [False, True])
 def test_the_search_scores_each_value_as_the_sketched_route_does(validated, monkeypatch):
-    for name in ("route_fused.PATH_TOL", "subspace_rounds.PATH_TOL", "subspace_rounds._FOLDS_TOL"):
+    for name in ("route_fused.PATH_TOL", "subspace_rounds.PATH_TOL"):
         monkeypatch.setattr(f"torchsketch.fit.{name}", 1e-4)
     options = {"validation": (X[::3] + 0.3, Y[::3])} if validated else {}
     values = [1.0, 0.1, 0.01]

@@ -1,5 +1,6 @@
 """The budget, the disk cache and checkpoints."""
 
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -49,7 +50,7 @@ def test_a_container_limit_bounds_the_budget(tmp_path, monkeypatch):
         "memory.stat": "anon 5\ninactive_file 1000000",
     }.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_CGROUP", tmp_path)
+    monkeypatch.setattr(memory, "container_room", partial(memory.container_room, tmp_path))
     assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 5e6)
 
 
@@ -63,8 +64,7 @@ def test_a_nested_version_one_limit_is_shared_by_the_tasks_of_srun(tmp_path, mon
     }.items():
         (job / f"memory.{name}").write_text(text)
     (tmp_path / "own").write_text("5:cpu:/\n4:memory:/slurm/job_7/step_0\n")
-    monkeypatch.setattr(memory, "_CGROUP", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "container_room", partial(memory.container_room, tmp_path, tmp_path / "own"))
     assert memory.Budget(memory.HOST, neighbours=2).on_device == pytest.approx(0.8 * 4e6)
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x12),3")
     assert memory.Budget(memory.HOST).on_device == pytest.approx(0.8 * 2e6)

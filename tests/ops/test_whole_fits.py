@@ -15,8 +15,6 @@ from torchsketch import (
     SketchedLinearHead,
 )
 from torchsketch.data.matching import row_hashes
-from torchsketch.features import kernel_learning as learning
-from torchsketch.features import nystrom
 from torchsketch.fit import route_sketched as sketched
 from torchsketch.fit.planner import ROUTES
 from torchsketch.ops import softmax
@@ -25,7 +23,6 @@ from torchsketch.ops.linalg import orthonormalise
 from torchsketch.ops.products import matmul
 from torchsketch.ops.transfers import fetch, send
 from torchsketch.sklearn import SketchedClassifier
-from torchsketch.solvers import fused as warm_start
 
 X, Y, _ = problem(n=96, d=16, dtype=torch.float32)
 CASES = {
@@ -62,9 +59,7 @@ def test_a_whole_fit_on_a_gpu(build):
 
 
 @pytest.mark.parametrize("keywords", [{}, {"loss": "logistic"}, {"label_smoothing": 0.1, "l2": [1.0]}])
-def test_many_classes_on_a_gpu(keywords, monkeypatch):
-    monkeypatch.setattr(warm_start, "_FEWEST_STEPS", 4)
-    monkeypatch.setattr("torchsketch.fit.plan._ENOUGH_HELD_ROWS", 1)
+def test_many_classes_on_a_gpu(keywords):
     (x, y), keywords = many_classes(300, 6, 66), {"l2": 1.0, "tol": 1e-2} | keywords
     there, here = (SketchedLinearHead(device=place, **keywords).fit(x.half(), y).report for place in ("cuda", "cpu"))
     assert there.plan.route == "fused" and there.objective == pytest.approx(here.objective, rel=1e-2)
@@ -85,11 +80,11 @@ def test_what_outgrows_the_device_lives_on_the_host():
     assert head.report.objective == pytest.approx(SketchedLinearHead(l2=0.1).fit(x, y).report.objective, rel=1e-4)
 
 
-def test_a_kernel_is_learnt_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(learning, "_STEPS", 3)
-    monkeypatch.setattr(nystrom, "_FEWEST_FOR_A_PILOT", 0)
-    there, here = (NystromFeatures(16, 20, kernel="matern32").to(place).calibrate(X, Y) for place in ("cuda", "cpu"))
-    torch.testing.assert_close(there(X.to("cuda")).cpu(), here(X), atol=1e-3, rtol=0)
+def test_a_kernel_is_learnt_on_a_gpu():
+    x = torch.randn(150, 3)
+    y = x[:, 0].sin() + 0.1 * torch.randn(150)
+    there, here = (NystromFeatures(3, 20, kernel="matern32").to(place).calibrate(x, y) for place in ("cuda", "cpu"))
+    torch.testing.assert_close(there(x.to("cuda")).cpu(), here(x), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -156,14 +151,14 @@ def test_the_classifier_scores_labels_on_the_device():
     assert model.score(X.cuda(), Y.cuda(), torch.ones(96, device="cuda")) == (model.predict(X) == Y.numpy()).mean()
 
 
-@pytest.mark.parametrize("many", [0, 1 << 23])
-def test_the_cross_entropy_keeps_its_digits_on_confident_rows(many, monkeypatch):
-    monkeypatch.setattr(softmax, "_MANY", many)
+@pytest.mark.parametrize("copies", [1, 50_000])
+def test_the_cross_entropy_keeps_its_digits_on_confident_rows(copies):
     logits, labels = torch.randn(50, 4), torch.arange(50) % 4
     logits[range(50), labels] += torch.linspace(-150, 20, 50)
     precise = logits.double().requires_grad_()
     expected = torch.nn.functional.cross_entropy(precise, labels, reduction="none")
-    values, gradient = softmax.cross_entropy(logits.T.cuda(), labels[None].cuda())
+    values, gradient = softmax.cross_entropy(logits.repeat(copies, 1).T.cuda(), labels.repeat(copies)[None].cuda())
+    values, gradient = values[-50:], gradient[:, -50:]
     torch.testing.assert_close(values.cpu().double(), expected.detach(), rtol=1e-5, atol=0)
     expected.sum().backward()
     torch.testing.assert_close(gradient.T.cpu().double(), precise.grad, rtol=1e-5, atol=1e-14)

@@ -13,7 +13,6 @@ from torchsketch.solvers.objective import Objective
 
 @pytest.mark.parametrize("bias", [False, True])
 def test_with_every_row_and_axis_it_inverts_each_outputs_hessian(bias, monkeypatch):
-    monkeypatch.setattr(preconditioner, "_SHRINKAGE", 0)
     monkeypatch.setattr("torchsketch.solvers.fused_preconditioner.PROJECTION_DTYPE", torch.float64)
     a, logits, signs = torch.randn(60, 8).double() + 1, torch.randn(5, 60).double(), torch.randn(5, 60).sign().double()
     weights = torch.full((60,), 1 / 60).double()
@@ -21,6 +20,10 @@ def test_with_every_row_and_axis_it_inverts_each_outputs_hessian(bias, monkeypat
     objective = Objective(loss=loss, targets=signs, sample_weight=weights, outputs=5, n_rows=60, l2=1e-3, bias=bias)
     rows = torch.cat([a, torch.ones(60, 1) * bias], 1)
     dense = rows.T * (2 * (logits * signs < 1) * weights)[:, None] @ rows
+    mass = 2 * (logits * signs < 1).double().mean(1)[:, None, None]
+    about_the_centre = dense[:, :8, :8] - dense[:, :8, 8:] * dense[:, 8:, :8] / mass
+    covariance = a.T.cov(correction=0) if bias else a.T @ a / 60
+    dense[:, :8, :8] += preconditioner.SHRINKAGE * (mass * covariance - about_the_centre)
     dense += torch.diag(torch.tensor([1e-3] * 8 + [float(not bias)], dtype=torch.float64))
     gradients = torch.randn(2, 5, 9).double() * torch.tensor([1] * 8 + [bias])
     expected = torch.linalg.solve(dense, gradients.permute(1, 2, 0)).permute(2, 0, 1)

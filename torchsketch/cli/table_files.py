@@ -18,8 +18,9 @@ from torchsketch.cli.labels import tidy
 from torchsketch.cli.table_layout import Dialect, Layout, detect_layout, looks_like_a_row
 from torchsketch.cli.table_parser import BLANKS, Records, parse
 from torchsketch.cli.text_files import is_compressed, needs, open_bytes, open_text, plain_suffix
+from torchsketch.ops.devices import HOST, sizes
 
-_BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN = 1 << 23, 1 << 13
+_COLUMNS_A_BLOCK = 1024  # beyond which a block of text grows with the table's width
 _REPAIRS = {
     "short": "fewer cells than the table has columns, so the last ones are taken as empty; check that none has shifted",
     "quote": "a quote that is not closed, which is taken as part of the cell",
@@ -27,7 +28,6 @@ _REPAIRS = {
 }
 
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data", ".dat", ".test", ".parquet", ".pq")
-_PARQUET_CELLS = 1 << 20  # read at a time
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")  # an index that pandas has read back, and saved again
 
 Chunk = dict[int, Any]  # pyarrow arrays of equal length, by the place of their column
@@ -66,7 +66,7 @@ class TextRows:
         return remarks
 
     def __iter__(self) -> Iterator[list[Any]]:
-        size = max(_BLOCK_CHARACTERS, _BLOCK_CHARACTERS_A_COLUMN * self._layout.n_columns)
+        size = 4 * sizes(HOST).copied * max(self._layout.n_columns, _COLUMNS_A_BLOCK) // _COLUMNS_A_BLOCK
         with open_text(self._path, self._layout.encoding) as file:
             deque(islice(file, self._layout.skipped_lines), maxlen=0)
             while text := file.read(size) + file.readline():
@@ -118,7 +118,7 @@ class TextRows:
         if not (records := dict(self._records(deque(io.StringIO(text)), file))):
             return []
         rows, lines, n_columns = self._syntax.cells([*records.values()]), np.array([*records]), self._layout.n_columns
-        starts, sizes = rows.offsets.to_numpy()[:-1], np.diff(rows.offsets)
+        starts, counts = rows.offsets.to_numpy()[:-1], np.diff(rows.offsets)
         has_text = pc.utf8_length(pc.utf8_trim_whitespace(rows.values)).fill_null(0).to_numpy() > 0
         filled = np.maximum.reduceat(np.arange(1, len(has_text) + 1) * has_text, starts) - starts
         if (too_long := lines[filled > n_columns]).size:
@@ -126,11 +126,11 @@ class TextRows:
                 f"line {too_long[0]} of {self._path} has more cells than the table's {n_columns} columns; quote any "
                 f"cell that holds {self._layout.delimiter!r}, or name another delimiter, such as --delimiter space"
             )
-        is_short = sizes < n_columns
+        is_short = counts < n_columns
         is_kept = (filled > 0) | (~is_short & self._keeps_empty_rows)
         self._repaired["empty"] += lines[~is_kept & ~is_short].tolist()
         self._repaired["short"] += [] if self._layout.is_ragged else lines[is_kept & is_short].tolist()
-        places = (pa.array(starts[is_kept] + place, mask=sizes[is_kept] <= place) for place in range(n_columns))
+        places = (pa.array(starts[is_kept] + place, mask=counts[is_kept] <= place) for place in range(n_columns))
         return [rows.values.take(column) for column in places] if is_kept.any() else []
 
     def _records(self, waiting: deque[str], file: IO[str]) -> Iterator[tuple[int, str]]:
@@ -203,7 +203,7 @@ def _parquet_chunks(file: Any, unused: Collection[int], features: Collection[int
     group = file.metadata.row_group(0)
     cells = sum(group.column(place).num_values for place in range(group.num_columns))
     places = {name: place for place, name in enumerate(file.schema_arrow.names) if place not in unused}
-    for batch in file.iter_batches(max(_PARQUET_CELLS * group.num_rows // max(cells, 1), 16), columns=list(places)):
+    for batch in file.iter_batches(max(sizes(HOST).tile * group.num_rows // max(cells, 1), 16), columns=list(places)):
         yield {place: batch.column(name) for name, place in places.items()}
 
 

@@ -25,7 +25,7 @@ from torchsketch.solvers.objective import Objective, Point, Solution
 from torchsketch.solvers.stopping import RATE_STEPS, Status, steps_left
 from torchsketch.spaces.subspace import GradientPass, Subspace
 
-_FOLDS_TOL = 3e-3  # folds share a subspace, which would leak the held-out labels into a rougher solution
+_FOLDS_SHARE = 0.1  # of PATH_TOL: folds share a subspace, which would leak the held-out labels into a rougher solution
 
 _TIGHTER = 10  # tol is divided by this if rounding the weights has used up what was left of it
 
@@ -234,7 +234,7 @@ class SharedPath:
     def begin(self, values: list[float]) -> list[FitState]:
         """Start on the next values. Return their fits, with that of the best value so far."""
         settings, starts = self._problem.settings, self._latest()
-        tol = max(PATH_TOL if len(starts) == 1 else _FOLDS_TOL, settings.tol)
+        tol = max(PATH_TOL * (1 if len(starts) == 1 else _FOLDS_SHARE), settings.tol)
         self._values = [
             [
                 FitState(

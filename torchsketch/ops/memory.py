@@ -23,7 +23,6 @@ Memory = int | float | str | Mapping[str, int | float | str] | None
 
 CACHE_SHARE = 0.75  # of the budget, that cached features may take; the rest is for the subspace
 _FREE_SHARE = 0.8  # of what is free when the fit starts
-_CGROUP, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _MEMORY_CONTROLLER = r"^\d+:(?:\w+,)*memory(?:,\w+)*:/(.*)$"
 
 
@@ -62,11 +61,11 @@ def show_size(size: float) -> str:
     return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
-def _container_room() -> float:
+def container_room(mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
     """Return what the tightest cgroup limit leaves, counting reclaimable file pages as free."""
-    own, room = _OWN_CGROUPS.read_text() if _OWN_CGROUPS.exists() else "", math.inf
-    second = _CGROUP, r"^0::/(.*)$", "memory.max", "memory.current", ""
-    first = _CGROUP / "memory", _MEMORY_CONTROLLER, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+    own, room = membership.read_text() if membership.exists() else "", math.inf
+    second = mount, r"^0::/(.*)$", "memory.max", "memory.current", ""
+    first = mount / "memory", _MEMORY_CONTROLLER, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
     for root, line, limit, usage, prefix in (second, first):  # the two versions of cgroups
         nested = re.search(line, own, re.M)
         leaf = Path(nested[1] if nested else "")
@@ -91,7 +90,7 @@ def _free(device: torch.device, neighbours: int) -> float:
     if device.type == "cuda":
         return cuda.free_bytes(device)
     shared_by = max(_launched_here(), neighbours) * (2 if traits(device).shares_host_memory else 1)
-    return min(psutil.virtual_memory().available, _container_room()) / shared_by
+    return min(psutil.virtual_memory().available, container_room()) / shared_by
 
 
 class Budget:
