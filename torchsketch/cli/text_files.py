@@ -15,8 +15,6 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-from charset_normalizer import from_bytes
-
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
@@ -59,6 +57,8 @@ def encoding_of(path: Path) -> str:
 
     No chunk of the text is weighed for its plausibility, since that can overrule valid UTF-8.
     """
+    from charset_normalizer import from_bytes
+
     with open_bytes(path) as file:
         data = file.read()
     found = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
