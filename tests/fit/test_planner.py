@@ -1,6 +1,5 @@
 """The planner on a table of shapes, with no tensor."""
 
-import pickle
 from dataclasses import replace
 
 import pytest
@@ -147,11 +146,5 @@ def test_imagenet_in_half_precision_fits_a_small_gpu(gigabytes, on_host, keyword
 
 
 def test_full_works_in_the_span_of_few_rows():
-    assert planned(Shape(rows=60, n_features=768, outputs=10)).most_columns == 60
-    assert planned(Shape(rows=1348, n_features=64, outputs=10)).most_columns == 64
-
-
-def test_a_plan_that_was_pickled_with_a_capacity_keeps_it():
-    plan = planned(Shape(rows=60, n_features=768, outputs=10))
-    old = pickle.loads(pickle.dumps(plan, 0).replace(b"most_columns", b"capacity"))
-    assert old == plan and old.capacity == 60
+    assert planned(Shape(rows=60, n_features=768, outputs=10)).capacity == 60
+    assert planned(Shape(rows=1348, n_features=64, outputs=10)).capacity == 64

@@ -80,7 +80,7 @@ def column_budget(plan: Plan, dtype: torch.dtype, budget: Budget) -> ColumnBudge
             return allocate_on_disk(extent, dtype, budget.folder)
         return allocate(extent, dtype, budget.device if plan.projection_in == "device" else HOST)
 
-    return ColumnBudget(plan.most_columns, memory)
+    return ColumnBudget(plan.capacity, memory)
 
 
 # The linear model: A is the features, with their columns scaled if they are standardised.

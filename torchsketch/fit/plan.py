@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from torchsketch.fit.settings import Settings
 from torchsketch.ops.devices import CPU, Prices, Sizes, Traits
@@ -146,7 +145,7 @@ class Plan:
     route: the name of a `Route`.
     sketch, sketch_size: None where nothing is sketched.
     power_rows: the sampled rows of the automatic sketch's power iteration, or 0.
-    most_columns: that the subspace may have; on the fused route, the principal axes.
+    capacity: the most columns that the subspace may have; on the fused route, the number of principal axes.
     features_in, projection_in: where A and AQ live.
     memory: the bytes that the route is estimated to take, besides any cached features.
     """
@@ -160,16 +159,8 @@ class Plan:
     sketch: str | None = None
     sketch_size: int | None = None
     power_rows: int = 0
-    most_columns: int = 0
+    capacity: int = 0
     projection_in: str | None = None
-
-    @property
-    def capacity(self) -> int:
-        """The name under which programs and older pickles know `most_columns`."""
-        return self.most_columns
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"most_columns" if name == "capacity" else name: value for name, value in state.items()})
 
     def __str__(self) -> str:
         return f"{self.route}{' in float64' if self.float64 else ''}: {self.reason}"

@@ -48,12 +48,12 @@ class FusedFit(Attempt):
         self.problem, self.plan, self.start, self.data = problem, plan, start, problem.fused_loss(plan)
         rows, targets, dtype = problem.data.rows, problem.data.targets, problem.dtype(plan)
         with rows.monitor.stage("sketch"):
-            wanted = -(-sample_size(plan.most_columns) * rows.n_rows // targets.n_rows)
+            wanted = -(-sample_size(plan.capacity) * rows.n_rows // targets.n_rows)
             source = rows.matrix if problem.shape.is_one_tensor else rows
             assert source is not None
             chosen = problem.data.random(Stream.PRINCIPAL_AXES).permutation(rows.n_rows)[:wanted]
             sample = self.data.design.scaled(source.take(chosen).to(dtype))
-            axes = principal_axes(sample, plan.most_columns, problem.settings.bias, rows.group)
+            axes = principal_axes(sample, plan.capacity, problem.settings.bias, rows.group)
             del sample
         with rows.monitor.stage("project"):
             self.projection = project(self.data.design, axes, plan.sketch_size or 1)
@@ -252,7 +252,7 @@ class Fused(Route):
         return f"{outputs:,} outputs share each pass, and each has its own Hessian on {size} principal axes"
 
     def plan(self) -> Plan:
-        return replace(super().plan(), sketch_size=self._axes[0], most_columns=self._axes[1])
+        return replace(super().plan(), sketch_size=self._axes[0], capacity=self._axes[1])
 
     @staticmethod
     def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:

@@ -257,7 +257,7 @@ class SketchedRoute(Route):
             sketch=self.settings.sketch_name,
             sketch_size=self._layout.size,
             power_rows=self._wanted[1],
-            most_columns=self._layout.most_columns,
+            capacity=self._layout.most_columns,
             projection_in=self._layout.place,
         )
 

@@ -69,13 +69,13 @@ class Full(Route):
         return f"Newton steps on all {self.shape.n_features:,} features cost less than the rounds of a subspace"
 
     def plan(self) -> Plan:
-        return replace(super().plan(), most_columns=self._columns)
+        return replace(super().plan(), capacity=self._columns)
 
     @staticmethod
     def begin(problem: Problem, plan: Plan, start: Start) -> Attempt:
         whole = full_space(problem, plan)
         with problem.data.rows.monitor.stage("project"):
-            space = RowSpan(whole) if plan.most_columns < problem.shape.n_features else whole
+            space = RowSpan(whole) if plan.capacity < problem.shape.n_features else whole
         return CertifiedLoop(problem, plan, start, start_run(problem, space, start))
 
 
