@@ -237,8 +237,7 @@ class Encoding:
             if new := [name for name in names if name not in known]:
                 shown = ", ".join(map(quoted, new[:5]))
                 warnings.warn(
-                    f"column {self.name!r} of {cells.path} has the new {shown}; such rows get no category",
-                    stacklevel=2,
+                    f"column {self.name!r} of {cells.path} has the new {shown}; such rows get no category", stacklevel=2
                 )
             return
         numbers = cells.checked_numbers(self.median is not None).reshape(len(out), -1)

@@ -17,15 +17,7 @@ from torchsketch.features.pooling import PooledMap, deviations, gaussian_windows
 from torchsketch.ops.checks import check_int
 from torchsketch.ops.devices import sizes
 from torchsketch.ops.linalg import eigh
-from torchsketch.ops.products import (
-    batch_pieces,
-    gram,
-    is_capturing,
-    is_free_to_read,
-    largest_or_zero,
-    linear,
-    pieces,
-)
+from torchsketch.ops.products import batch_pieces, gram, is_capturing, is_free_to_read, largest_or_zero, linear, pieces
 from torchsketch.ops.random import Random, Stream
 from torchsketch.ops.transfers import fetch, send
 

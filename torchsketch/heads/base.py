@@ -39,12 +39,7 @@ class BaseHead(PredictingHead):
     _labels: Sequence[Any] = ()  # that are classes even if all their rows have zero weight
 
     def __init__(
-        self,
-        bias: bool,
-        device: Device,
-        dtype: torch.dtype | None,
-        features: nn.Module | None,
-        given: Keywords,
+        self, bias: bool, device: Device, dtype: torch.dtype | None, features: nn.Module | None, given: Keywords
     ) -> None:
         super().__init__()
         if features is not None and not isinstance(features, nn.Module):

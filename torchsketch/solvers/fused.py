@@ -165,13 +165,7 @@ class FusedLBFGS:
     """Minimises F for one l2. Call `minimise` and `certify` in turn until the gap is small enough."""
 
     def __init__(
-        self,
-        data: FusedLoss,
-        projection: Projection,
-        l2: float,
-        start: Tensor,
-        masses: Tensor,
-        random: Random,
+        self, data: FusedLoss, projection: Projection, l2: float, start: Tensor, masses: Tensor, random: Random
     ) -> None:
         """Take the first pass. `masses` (k,) estimate each output's total curvature at `start`."""
         self._data, self._projection, self._l2, self._random = data, projection, l2, random
