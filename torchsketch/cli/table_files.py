@@ -151,7 +151,7 @@ class TextRows:
 
     def _swallows_rows(self, lines: list[str]) -> bool:
         """Whether a record of several lines is really several rows, of which the first has a stray quote."""
-        some = self._syntax.texts([self._syntax.requoted(line) for line in lines[:50] if line.strip()])
+        some = [self._syntax.glance(line) for line in lines[:50] if line.strip()]
         rows = sum(looks_like_a_row(cells, self._layout.is_numeric) for cells in some)
         return 2 * rows > len(some) or (rows > 0 and not self._syntax.is_well_quoted("".join(lines)))
 

@@ -37,7 +37,7 @@ class Records:
     def __init__(self, delimiter: str) -> None:
         self._delimiter, edge = delimiter, " \t" if delimiter == BLANKS else re.escape(delimiter)
         self._between = re.compile(f"[{edge}]+" if delimiter == BLANKS else f"{edge} *")
-        self._quoted = re.compile(f'(?<![^{edge}]) *+("(?:[^"]++|"")*+)("?)')
+        self._quoted = re.compile(f'(?<![^{edge}]) *("[^"]*(?:""[^"]*)*)("?)')
 
     def _stretches(self, record: str) -> list[str]:
         """Return in turn what is outside quotes, a quoted cell, and its closing quote, which may be lacking."""
@@ -71,18 +71,25 @@ class Records:
             is_open, size = self._is_open('"' + line), size + len(line)
         return lines
 
+    def _rewritten(self, record: str) -> tuple[str, int]:
+        """Return the record with each cell on a line of its own, still in its quotes, and the number of cells."""
+        stretches = self._stretches(record)
+        stretches[::3] = outside = [self._between.sub("\n", stretch) for stretch in stretches[::3]]
+        stretches[2::3] = '"' * (len(outside) - 1)
+        return "".join(stretches), 1 + "".join(outside).count("\n")
+
+    def glance(self, line: str) -> list[str]:
+        """Return about the cells that one line has alone. Calling the parser for so little would be far slower."""
+        cells = self._rewritten(self.requoted(line))[0].split("\n")
+        return [cell[1:-1] if cell.startswith('"') else cell for cell in cells]
+
     def cells(self, records: Sequence[str]) -> Any:
         """Return a pyarrow array with a list of cells for each record."""
         import pyarrow as pa
         import pyarrow.compute as pc
 
-        lines, counts = [], [0]
-        for record in records:
-            stretches = self._stretches(record)
-            stretches[::3] = outside = [self._between.sub("\n", stretch) for stretch in stretches[::3]]
-            stretches[2::3] = '"' * (len(outside) - 1)
-            lines.append("".join(stretches))
-            counts.append(1 + "".join(outside).count("\n"))
+        rewritten = [*map(self._rewritten, records)]
+        lines, counts = [line for line, _ in rewritten], [0, *(count for _, count in rewritten)]
         unused = self._delimiter if self._delimiter.isascii() else "\x1f"
         column = parse("\n".join([*lines, "", ""]), unused, 1, skips_blank=False)[0].combine_chunks()
         if huge := column.filter(pc.greater(pc.utf8_length(column), _LONGEST_CELL)):
