@@ -37,5 +37,5 @@ def test_imports_point_one_way():
 
 def test_only_ops_asks_what_kind_a_device_is():
     for path in (ROOT / "torchsketch").rglob("*.py"):
-        if path.parent.name not in ("ops", "cli"):  # the command line chooses one
-            assert not re.search(r"\.is_(cuda|cpu|mps)\b|device\.type\b|torch\.cuda", path.read_text()), path
+        if path.parent.name != "ops":
+            assert not re.search(r"\.is_(cuda|cpu|mps)\b|device\.type\b|torch\.(cuda|backends)", path.read_text()), path

@@ -199,8 +199,7 @@ def _race(book: Logbook, device: torch.device, rows: int | None, limit: float) -
 
 
 def run(args: argparse.Namespace) -> None:
-    args.device = args.device or ("mps" if torch.backends.mps.is_available() else None)
-    device = device_of(args)
+    device = device_of(args, may_choose_mps=True)
     report: dict[str, Any] = {"tensor_cores": has_tensor_cores(device), "checks": [], "prices": {}, "race": {}}
     report = machine(device) | report
     book = Logbook(args.output, report)

@@ -1,10 +1,11 @@
 """Options that several commands share."""
 
 import argparse
-import os
 from pathlib import Path
 
 import torch
+
+from torchsketch.ops.devices import named_device
 
 
 def delimiter(text: str) -> str:
@@ -33,9 +34,9 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def device_of(args: argparse.Namespace) -> torch.device:
-    name = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+def device_of(args: argparse.Namespace, may_choose_mps: bool = False) -> torch.device:
     try:
-        return torch.empty(0, device=f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name).device
+        return named_device(args.device, may_choose_mps)
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"cannot use --device {name}: {str(error).splitlines()[0].split('. ')[0]}") from None
+        what = f"--device {args.device}" if args.device else "the default --device"
+        raise ValueError(f"cannot use {what}: {str(error).splitlines()[0].split('. ')[0]}") from None

@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import platform
-import re
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,6 +32,7 @@ from torchsketch.fit.report import new_figure, save_figure
 from torchsketch.heads.base import BaseHead
 from torchsketch.losses import LOSSES, resolve_loss
 from torchsketch.ops.checks import check_int, positive
+from torchsketch.ops.devices import hardware
 from torchsketch.ops.memory import Budget
 from torchsketch.ops.precision import full_precision
 from torchsketch.ops.products import matmul
@@ -46,12 +46,7 @@ _COLOURS = ("#000000", "#0072B2", "#009E73", "#E69F00", "#56B4E9", "#999999", "#
 
 def machine(device: torch.device) -> dict[str, Any]:
     """Return the hardware and the versions."""
-    listed = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", listed.read_text()) if listed.exists() else None
-    processor = model[1] if model else platform.processor() or platform.machine()
-    return {
-        "device": device.type,
-        "device_name": torch.cuda.get_device_name(device) if device.type == "cuda" else processor,
+    return hardware(device) | {
         "threads": torch.get_num_threads(),
         "system": platform.platform(),
         "torchsketch": __version__,

@@ -6,14 +6,11 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import nn
 
 from torchsketch.cli.datasets import (
@@ -46,7 +43,7 @@ from torchsketch.heads.base import KEYWORDS, BaseHead
 from torchsketch.heads.kernel import SketchedKernelHead
 from torchsketch.heads.linear import SketchedLinearHead
 from torchsketch.losses import LOSSES
-from torchsketch.ops.group import Group
+from torchsketch.ops.group import Group, ranks_of_torchrun
 from torchsketch.saving.models import write_model
 from torchsketch.solvers import SOLVERS
 from torchsketch.spaces import SKETCHES
@@ -232,21 +229,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=Path, help="write after each round, and resume from, this file")
 
 
-@contextmanager
-def _ranks(device: torch.device) -> Iterator[Any]:
-    """Yield the process group under torchrun, else None."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield None
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield dist.group.WORLD
-    finally:
-        dist.destroy_process_group()
-
-
 def _notes(train: Split) -> dict[str, Any]:
     return {"image_shape": list(train.shape) if train.is_images else None, **train.notes}
 
@@ -305,7 +287,7 @@ def open_splits(args: argparse.Namespace, conventions: float = math.inf) -> tupl
 
 def run(args: argparse.Namespace) -> None:
     device = device_of(args)
-    with _ranks(device) as handle:
+    with ranks_of_torchrun(device) as handle:
         group = Group(handle)
         conventions = math.inf if args.checkpoint is None else open_checkpoint(args.checkpoint, group).conventions
         for turn in (True, False):  # rank 0 goes first, so that only it downloads

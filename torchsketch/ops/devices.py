@@ -3,7 +3,9 @@
 Other modules ask for one of these traits, and never for the kind itself.
 """
 
+import os
 import platform
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -83,15 +85,15 @@ class Traits:
     has_idle_avx512: bool = False
 
 
-def _is_amd() -> bool:
+def _about_the_processor() -> str:
     try:
         with Path("/proc/cpuinfo").open() as file:
-            return "AuthenticAMD" in file.read(256)
+            return file.read(256)
     except OSError:
-        return "AuthenticAMD" in platform.processor()
+        return platform.processor()
 
 
-_MKL_ON_AMD = torch.backends.mkl.is_available() and _is_amd()
+_MKL_ON_AMD = torch.backends.mkl.is_available() and "AuthenticAMD" in _about_the_processor()
 CPU = Traits(
     sizes=Sizes(
         small_tile=1 << 18,
@@ -166,3 +168,18 @@ def synchronise(device: torch.device) -> None:
     """Wait for queued work, so that a clock reads true."""
     if queues_work(device):
         torch.accelerator.synchronize(device)
+
+
+def named_device(name: str | None, may_choose_mps: bool = False) -> torch.device:
+    """Return the device of this name, or without one a GPU if there is any. Under torchrun each rank has its own."""
+    name = name or ("mps" if may_choose_mps and torch.backends.mps.is_available() else None)
+    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
+    return torch.empty(0, device=f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name).device
+
+
+def hardware(device: torch.device) -> dict[str, str]:
+    """Return the kind of device and its model's name."""
+    if device.type == "cuda":
+        return {"device": "cuda", "device_name": torch.cuda.get_device_name(device)}
+    model = re.search(r"model name\s*: (.*)", _about_the_processor())
+    return {"device": device.type, "device_name": model[1] if model else platform.processor() or platform.machine()}

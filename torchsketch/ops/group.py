@@ -1,5 +1,6 @@
 """The ranks of a distributed fit. A single process is a group of one, so that there is only one code path."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -16,6 +17,21 @@ T = TypeVar("T")
 
 _PATIENCE = timedelta(days=1)
 _patient_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+@contextmanager
+def ranks_of_torchrun(device: torch.device) -> Iterator[Any]:
+    """Yield the process group under torchrun, else None."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield None
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.group.WORLD
+    finally:
+        dist.destroy_process_group()
 
 
 def _patient_group(handle: Any) -> Any:
