@@ -207,7 +207,6 @@ class PooledMap(FeatureMap):
             raise ValueError(
                 f"{type(self).__name__} takes images (n, {self.in_channels}, height, width) of at least {least} pixels "
                 f"a side, but the batch has shape {tuple(batch.shape)}"
-                + "; its channels seem to come last, so move them with permute(0, 3, 1, 2)"
-                * is_last
+                + ("; its channels seem to come last, so move them with permute(0, 3, 1, 2)" if is_last else "")
             )
         return images

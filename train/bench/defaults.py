@@ -63,7 +63,7 @@ def defaults(args):
     for name, x, y, loss, tuned in problems(args):
         sizes = sorted({min(size, len(x) * 2 // 3) for size in SIZES})
         trials = [trial(x, y, loss, n, seed % 2, seed) for n in sizes for seed in range(SEEDS)]
-        rows.append(line(name + " (tuned on)" * tuned, trials))
+        rows.append(line(f"{name} (tuned on)" if tuned else name, trials))
         every[tuned] += trials
         print(*rows[-1], flush=True)
     header = ["problem", "fits", "default, points", '"auto", points', "default, log loss %", '"auto", log loss %']

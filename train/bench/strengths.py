@@ -88,7 +88,9 @@ def sweep(args):
             ratios.append(theirs / seconds)
             with mock.patch.dict(ROUTES, {"direct": ROUTES["direct"]}, clear=True):
                 share = seconds / ours(a, y, loss="squared", l2=l2)[0]
-            cells.append("missed" if missed else f"{ratios[-1]:.1f}×{'†' * wide} ({seconds:.2g} s; {share:.2f})")
+            cells.append(
+                "missed" if missed else f"{ratios[-1]:.1f}×{'†' if wide else ''} ({seconds:.2g} s; {share:.2f})"
+            )
         rows.append([f"{name}, {len(a):,} × {width:,}", *cells])
         axis.loglog(STRENGTHS, ratios, "o-", label=rows[-1][0])
         print(*rows[-1], flush=True)
@@ -120,7 +122,13 @@ def _many_outputs(rows, width):
 
             model = Himalaya(alphas, fit_intercept=True, solver_params={"local_alpha": each})
             also = f" (himalaya: {seconds_of(lambda model=model: model.fit(a.numpy(), y.numpy()))[0]:.3g})"
-        yield f"{rows:,} × {width:,}, 2,000 outputs{', an l2 each' * each}", head, seconds, "`RidgeCV`" + also, theirs
+        yield (
+            f"{rows:,} × {width:,}, 2,000 outputs{', an l2 each' if each else ''}",
+            head,
+            seconds,
+            "`RidgeCV`" + also,
+            theirs,
+        )
 
 
 def _few_shot(args):

@@ -42,6 +42,6 @@ def sharp_losses(args):
         peer = LinearSVC(loss="hinge", max_iter=10**5) if loss == "hinge" else LinearSVR(max_iter=10**5)
         seconds, head = ours(a, y, loss=loss, l2=1 / len(y))
         theirs = seconds_of(lambda peer=peer, a=a, y=y: peer.fit(a, y))[0]
-        name = f"{loss}, {len(head.weight)} output{'s' * (len(head.weight) > 1)}"
+        name = f"{loss}, {len(head.weight)} output{'s' if len(head.weight) > 1 else ''}"
         lines.append([name, f"{seconds:.2f}", f"{head.report.gap:.0e}", f"{theirs:.2f}", f"{seconds / theirs:.1f}"])
     write_table(args, "sharp_losses", ["loss", "our seconds", "gap", "liblinear's seconds", "ours over that"], lines)
