@@ -9,6 +9,7 @@ from reference import TESTS
 
 from torchsketch import (
     NystromFeatures,
+    RandomConvFeatures,
     RandomFourierFeatures,
     SketchedKernelHead,
     SketchedLinearHead,
@@ -17,6 +18,10 @@ from torchsketch import (
 
 def head(**keywords):
     return SketchedLinearHead(**{"l2": 1e-2, "sketch_size": 8, "dtype": torch.float64, **keywords})
+
+
+def convolution():
+    return torch.nn.Sequential(torch.nn.Unflatten(1, (1, 2, 5)), RandomConvFeatures(1, 2, patch_size=2, pool_size=1))
 
 
 def resume_fixture(name, folder, **keywords):
@@ -70,6 +75,8 @@ def test_checkpoint_version_three_still_resumes(tmp_path):
             0.96500016,
         ),
         ("kernel", lambda: SketchedKernelHead("polynomial", sketch_size=4), 0.121365090, 0.95332271),
+        ("laplacian", lambda: SketchedKernelHead("laplacian", sketch_size=4), 1 / 700, 0.33767064),
+        ("conv", lambda: SketchedLinearHead(features=convolution(), dtype=torch.float64), 0.005964234, 1.01652232),
     ],
 )
 def test_a_checkpoint_resumes_under_the_defaults_that_wrote_it(name, build, l2, objective, tmp_path):
@@ -101,3 +108,10 @@ def test_a_checkpoint_whose_defaults_saw_a_huge_row_still_resumes(name, build, l
         with warnings.catch_warnings(action="ignore"):  # of the huge row
             report = build().fit(x, torch.arange(40) % 3, checkpoint=path).report
         assert (report.l2, report.objective) == pytest.approx((l2, objective), rel=2e-4)
+
+
+def test_rows_of_no_weight_from_unpack_still_count_for_an_old_default(tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / "checkpoint-v2-default-linear.pt", tmp_path)
+    x, rows = torch.arange(400.0).view(40, 10).square().sin().double() + torch.arange(10.0), torch.arange(40)
+    report = SketchedLinearHead(sketch_size=2).fit([(x, rows % 3, rows % 8 > 0)], unpack=tuple, checkpoint=path).report
+    assert (report.rounds, report.l2, report.objective) == pytest.approx((1, 0.418834243, 1.01371915), rel=1e-4)

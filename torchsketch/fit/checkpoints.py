@@ -78,8 +78,10 @@ class _UncentredKernel(Kernel):
         return self.is_radial
 
     def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None, shift: Tensor) -> Tensor:
-        if self.kind == "laplacian":
-            return super().choose_gamma(points, weights, None, shift)
+        if self.kind == "laplacian":  # the weights had no say in its centre or its spread
+            sample = points[:: max(points.numel() >> 24, 1)]
+            evenly = sample.new_full((len(sample),), 1 / len(sample))
+            return super().choose_gamma(sample - sample.mean(0), evenly, None, shift)
         points = points + shift if self.kind == "gaussian" and not self.standardized else points
         return super().choose_gamma(points, torch.ones_like(weights), None, shift)
 
