@@ -101,3 +101,10 @@ def test_objects_that_were_pickled_whole_still_open():
     for model, expected in joblib.load(FIXTURES / "estimators-v1.joblib"):
         np.testing.assert_allclose(model.predict(x.numpy()), expected, atol=1e-4)
         assert clone(model).fit(x.numpy(), y.numpy()).report_.converged
+
+
+def test_maps_that_were_pickled_before_they_had_a_centre_still_open():
+    saved = torch.load(FIXTURES / "pickled-maps-v1.pt", weights_only=False)
+    for head, logits in saved["heads"]:
+        torch.testing.assert_close(head(saved["inputs"]).detach(), logits, atol=1e-4, rtol=1e-4)
+        assert head.fit(saved["inputs"], torch.arange(8) % 2).report.converged
