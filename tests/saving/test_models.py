@@ -108,3 +108,11 @@ def test_maps_that_were_pickled_before_they_had_a_centre_still_open():
     for head, logits in saved["heads"]:
         torch.testing.assert_close(head(saved["inputs"]).detach(), logits, atol=1e-4, rtol=1e-4)
         assert head.fit(saved["inputs"], torch.arange(8) % 2).report.converged
+
+
+def test_a_state_of_version_four_whose_scale_comes_last_still_loads():
+    head, x = torchsketch.load(FIXTURES / "scale-last-v4.pt"), 100 * torch.arange(160.0).view(40, 4).square().sin()
+    torch.testing.assert_close(head(x[:2])[:, 0].detach(), torch.tensor([0.476884, -0.529866]))
+    assert head.predict(x)[:2].tolist() == ["ant", "bee"]
+    with pytest.warns(UserWarning, match="smaller"):
+        head.predict(x / 1e4)

@@ -19,6 +19,7 @@ OPTIONAL = ("proba_scaling", "sums")  # the buffers that only some fits leave
 _STATE, _VERSION = "torchsketch state", 5
 # The inputs' scale is one character, so many places from this one. So heads whose scales differ still have a mean.
 _UNIT_SCALE = ord("?")
+_TRAILING_UNIT_SCALE = 192  # the same for the first states of version 4, whose scale follows the JSON and is not ASCII
 
 
 class HeadState(nn.Module):
@@ -112,8 +113,11 @@ class HeadState(nn.Module):
         values = state.cpu().double().flatten() if isinstance(state, Tensor) else torch.zeros(0, device="cpu")
         if ((values - values.round())[:-3].abs() > 0.01).any():
             raise ValueError("the state dict is a mean of heads that differ in their classes, columns or loss")
+        entries, scale = values.round().long().tolist(), None
+        if entries and entries[-1] > 127:
+            scale = entries.pop() - _TRAILING_UNIT_SCALE
         try:
-            facts = json.loads(bytes(values.round().long().tolist()))
+            facts = json.loads(bytes(entries))
         except (ValueError, RuntimeError):
             facts = None
         check_format(facts, _STATE, _VERSION, "the state dict")
@@ -121,7 +125,7 @@ class HeadState(nn.Module):
             raise ValueError(
                 f"the state dict is of a head with {facts['identity']}, but this one has {self._identity()}"
             )
-        scale = ord(facts["input_scale"]) - _UNIT_SCALE if facts.get("input_scale", " ") != " " else None
+        scale = ord(facts["input_scale"]) - _UNIT_SCALE if facts.get("input_scale", " ") != " " else scale
         return None if facts["coding"] is None else LabelEncoding(**facts["coding"], input_scale=scale)
 
     def set_extra_state(self, state: Any) -> None:
