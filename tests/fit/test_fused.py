@@ -315,3 +315,11 @@ def test_the_command_line_takes_this_route(run):
     np.savez("features.npz", x=X.half().numpy(), y=Y.numpy())
     report = run("train features.npz --json")
     assert report["plan"]["route"] == "fused" and report["converged"]
+
+
+def test_a_tight_budget_gets_fewer_axes_and_the_same_optimum(only_fused):
+    x, y = many_classes(1500, 160, 70)
+    ample = fused(x, y).report
+    tight = fused(x, y, fit={"memory": int(0.9 * ample.plan.memory)}).report
+    assert tight.converged and tight.plan.sketch_size < ample.plan.sketch_size
+    assert tight.objective == pytest.approx(ample.objective, rel=2e-4)

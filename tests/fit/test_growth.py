@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import SMOOTH, assert_certified, head_value, minimise, problem, standard_optimum
+from reference import SMOOTH, assert_certified, head_value, minimise, problem, standard_optimum, value
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from torchsketch import SGD, SVRG, ConvergenceWarning, Huber, Newton, SketchedLinearHead
@@ -148,4 +148,20 @@ def test_any_shape_is_certified(n, d, size, loss, sketch, bias, l2, dtype):
     x, y, _ = problem(loss, n, d, k=2, seed=n, dtype=dtype)
     y[:2] = torch.arange(2).view(2, *[1] * (y.ndim - 1))
     head = SketchedLinearHead(bias=bias, loss=loss, l2=l2, sketch=sketch, sketch_size=size).fit(x, y)
+    assert_certified(head, x, y)
+
+
+def test_a_subspace_outgrows_the_room_that_it_began_with():
+    x, y = torch.randn(200, 400).double() * torch.arange(1, 401) ** -0.3, torch.randn(200, 40).double()
+    head = SketchedLinearHead(loss="squared", l2=1e-3, sketch_size=4).fit(x, y)
+    ridge = Ridge(alpha=200 * 1e-3).fit(x, y)
+    assert head.report.plan.route == "growth" and head.report.subspace_size > 150
+    assert_certified(head, x, y, value("squared", x, y, 1e-3, *map(torch.tensor, (ridge.coef_, ridge.intercept_))))
+
+
+def test_a_large_sketch_reaches_the_optimum_from_its_leading_columns():
+    x = torch.randn(900, 700).double() * torch.arange(1, 701) ** -0.5
+    y = (x[:, 0] + torch.randn(900) > 0).long()
+    head = SketchedLinearHead(loss="logistic", l2=1e-2, sketch="gaussian", sketch_size=650).fit(x, y)
+    assert head.report.history[0].subspace_size == 650
     assert_certified(head, x, y)

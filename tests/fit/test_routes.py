@@ -194,3 +194,11 @@ def test_a_small_problem_with_a_sharp_loss_ends_on_the_interior_point_route():
     y = 1e5 * (x[:, :9].sum(1) + torch.randn(120))
     report = SketchedLinearHead(loss="cvar").fit(x, y).report
     assert report.plan.route == "interior" and report.converged and report.history[-1].solver_steps < 60
+
+
+def test_a_gram_matrix_of_very_many_rows_needs_no_second_round():
+    x = torch.randn(200_000, 3) + torch.linspace(0, 5, 200_000)[:, None]
+    y = x @ torch.tensor([1.0, -2.0, 0.5]) + torch.randn(200_000)
+    head, ridge = SketchedLinearHead(loss="squared", l2=1e-3).fit(x, y), Ridge(200).fit(x.double(), y.double())
+    assert (head.report.plan.route, head.report.rounds) == ("direct", 1)
+    np.testing.assert_allclose(head.weight.detach()[0], ridge.coef_, rtol=1e-4)
