@@ -6,6 +6,7 @@ import pytest
 import torch
 import torchvision
 from reference import problem
+from sklearn import metrics
 
 import torchsketch
 
@@ -101,3 +102,14 @@ def test_mnist_files_are_read_through_torchvision(run, tmp_path):
         )
         (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 40) + labels.tobytes())
     assert run("train mnist --json")["test_error"] == 0
+
+
+def test_several_labels_are_evaluated_as_scikit_learn_does(run):
+    y = (X[:, :3] + X[:, 3:6] > 0.4).astype(int)
+    np.savez("tags.npz", x=X, y=y)
+    run("train tags.npz --loss logistic --l2 0.1 --save head.pt")
+    found, probabilities = run("evaluate head.pt tags.npz --json"), torchsketch.load("head.pt").predict_proba(X).numpy()
+    assert found["log_loss"] == pytest.approx(metrics.log_loss(y.ravel(), probabilities.ravel()))
+    expected = metrics.precision_recall_fscore_support(y, probabilities > 0.5)
+    for key, values in zip(("precision", "recall"), expected, strict=False):
+        assert [entry[key] for entry in found["per_class"]] == pytest.approx(values)

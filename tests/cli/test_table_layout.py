@@ -153,3 +153,18 @@ def test_rows_of_any_lengths_are_split_as_a_csv_writer_joined_them(rows):
         csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL, lineterminator="\n").writerow(row)
         records.append(text.getvalue())
     assert Records(",").texts(records) == rows
+
+
+@pytest.mark.parametrize(
+    ("first", "rows", "is_header"),
+    [
+        (["0", "1", "2"], [[row[0], row[0], row[2]] for row in ROWS], True),  # as pandas names an array's columns
+        (["tree", "label"], [row[1::2] for row in ROWS], True),
+        (["oak", "b"], [row[1::2] for row in ROWS], False),
+        (["tree", "2019", "2020"], [[row[1], row[0], row[2]] for row in ROWS], True),
+        (["elm", "2019", "2020"], [[row[1], row[0], row[2]] for row in ROWS], False),
+    ],
+)
+def test_a_header_that_looks_like_its_rows(read, first, rows, is_header):
+    table, cells = read(text_of([first, *rows]))
+    assert table.has_header == is_header and cells == (rows if is_header else [first, *rows])

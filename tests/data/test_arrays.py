@@ -50,3 +50,16 @@ def test_array_layouts(layout, mapped, tmp_path):
     head = SketchedLinearHead(l2=1e-2, sketch_size=8).fit(x, Y.numpy().astype(">i2"), cache=False)
     assert_certified(head, X, Y, standard_optimum("cross_entropy"))
     np.testing.assert_array_equal(x, X)
+
+
+def test_unsorted_and_repeated_sparse_entries_add_up_and_are_left_as_they_were():
+    columns, values = np.random.default_rng(0).integers(40, size=120 * 9), np.random.default_rng(1).normal(size=120 * 9)
+    x = scipy.sparse.csr_array((values.copy(), columns.copy(), 9 * np.arange(121)), shape=(120, 40))
+    assert_certified(SketchedLinearHead(l2=1e-2).fit(x, Y), torch.tensor(x.toarray()), Y)
+    assert np.array_equal(x.indices, columns) and np.array_equal(x.data, values)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.uint32, np.uint64, np.longdouble, object])
+def test_numpy_types_that_torch_lacks(dtype):
+    x = (X * 4).clamp_min(0).round()
+    assert_certified(SketchedLinearHead(l2=0.1).fit(x.numpy().astype(dtype), Y), x, Y)

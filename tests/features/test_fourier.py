@@ -65,3 +65,16 @@ def test_structured_frequencies_are_orthogonal_differentiable_and_saved(tmp_path
     assert torch.equal(torchsketch.load(tmp_path / "head.pt")(x), head(x))
     exported = torch.export.export(head, (x,), dynamic_shapes=({0: torch.export.Dim.AUTO},))
     torch.testing.assert_close(exported.module()(x[:7]), head(x[:7]))
+
+
+@pytest.mark.parametrize("structure", ["dense", "hadamard"])
+def test_precise_rows_far_from_the_origin_keep_their_kernel(structure):
+    x = torch.randn(20, 6).double()
+    features = RandomFourierFeatures(6, 20_000, 0.1, structure=structure)(x + 1e9).double()
+    torch.testing.assert_close(features @ features.T, torch.exp(-0.1 * torch.cdist(x, x) ** 2), atol=0.04, rtol=0)
+
+
+@pytest.mark.parametrize("structure", ["dense", "hadamard"])
+def test_the_features_of_a_far_row_do_not_depend_on_its_batch(structure):
+    x, fourier = torch.randn(20, 6).double() + 1e9, RandomFourierFeatures(6, 50, 0.1, structure=structure)
+    torch.testing.assert_close(torch.cat([fourier(row[None]) for row in x]), fourier(x), atol=1e-5, rtol=0)

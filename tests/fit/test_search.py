@@ -180,3 +180,17 @@ def test_a_rising_score_prolongs_the_search_only_if_it_could_be_chosen(last_loss
         values=None, default=[1e-3], prefers_default=True, guards_probabilities=guards_probabilities, rows=10_000
     )
     assert search.is_past_the_peak(rules) == stops
+
+
+def test_balanced_accuracy_of_several_labels_is_the_mean_over_their_known_rows():
+    x = torch.randn(500, 5)
+    y = (
+        (x[:, :3] + torch.randn(500, 3) > torch.tensor([0, 1, -1]))
+        .float()
+        .masked_fill(torch.rand(500, 3) < 0.2, np.nan)
+    )
+    head = SketchedLinearHead(loss="logistic", l2=0.1, metric="balanced_accuracy", missing_targets="ignore")
+    head.fit(x[:300], y[:300], validation=(x[300:], y[300:]))
+    columns = zip(y[300:].T, head(x[300:]).T > 0, ~y[300:].T.isnan(), strict=True)
+    expected = np.mean([metrics.balanced_accuracy_score(truth[known], said[known]) for truth, said, known in columns])
+    assert head.report.path[0].score == pytest.approx(expected)
