@@ -6,6 +6,7 @@ import warnings
 import pytest
 import torch
 from reference import TESTS
+from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketch import (
     NystromFeatures,
@@ -115,3 +116,11 @@ def test_rows_of_no_weight_from_unpack_still_count_for_an_old_default(tmp_path):
     x, rows = torch.arange(400.0).view(40, 10).square().sin().double() + torch.arange(10.0), torch.arange(40)
     report = SketchedLinearHead(sketch_size=2).fit([(x, rows % 3, rows % 8 > 0)], unpack=tuple, checkpoint=path).report
     assert (report.rounds, report.l2, report.objective) == pytest.approx((1, 0.418834243, 1.01371915), rel=1e-4)
+
+
+def test_filters_that_came_from_a_small_loader_are_drawn_as_they_were(tmp_path):
+    path = shutil.copy(TESTS / "fixtures" / "checkpoint-v2-conv-loader.pt", tmp_path)
+    loader = DataLoader(TensorDataset(torch.arange(400.0).view(40, 10).square().sin(), torch.arange(40) % 3), 16)
+    for _ in range(2):
+        report = head(features=convolution()).fit(loader, checkpoint=path).report
+        assert report.objective == pytest.approx(1.04748092, rel=1e-4)  # as the release that wrote it reported

@@ -234,7 +234,7 @@ class LoaderSource(BatchSource):
         places = torch.arange(len(self._indices))
         if self._row_weights is not None:
             places = places[self._row_weights.reshape(len(places)).cpu() != 0]
-        if len(places) > count:
+        if len(places) > count or self.always_shuffles_samples:
             places = places[random.permutation(len(places))]
         chosen = [self._indices[place] for place in places[: _SAMPLE_DRAWS * count].tolist()]
         size = max(map(len, self._drawn), default=1)

@@ -43,6 +43,7 @@ class Source(ABC):
     whole: Tensor | None = None  # all inputs, if they are one dense tensor in memory
     repeats_items = False  # whether a sampler draws some items more than once
     sample_entries: float = math.inf  # that the memory budget allows a sample
+    always_shuffles_samples = False  # whether a loader's sample is shuffled even if it holds every row
     dataset_length: int | None = None  # of the dataset that a loader takes a shard of
 
     def __init__(self, form: BatchFormat) -> None:

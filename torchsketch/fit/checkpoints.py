@@ -42,7 +42,8 @@ _ROUNDS_KEPT = 16
 # - Before version 5, a map saw its inputs in its own type, and learnt its kernel from one start, without regard to
 #   replicates or groups.
 # - Before version 4, outlier rows and classes of no weight had a say in the defaults, and a model always ran whole.
-# - Before version 3, no row was dropped, nothing was centred for the default l2 or gamma, and one fold chose l2.
+# - Before version 3, no row was dropped, nothing was centred for the default l2 or gamma, one fold chose l2, and a
+#   map's sample from a loader was always shuffled.
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
@@ -140,7 +141,7 @@ def with_legacy_defaults(
     if conventions == 3:
         return replace(head, calibrate=_calibrate_on_all_rows), keywords, options
     kernel = head.kernel and _UncentredKernel(**vars(head.kernel), standardized=keywords.standardize)
-    head = replace(head, calibrate=_calibrate_uncentred, kernel=kernel)
+    head = replace(head, calibrate=_calibrate_uncentred, kernel=kernel, legacy_shuffle=True)
     return head, replace(keywords, ignore_index=None), _keeping_every_row(options)
 
 

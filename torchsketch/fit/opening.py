@@ -93,6 +93,7 @@ def open_inputs(
     with group.together():
         budget = Budget(head.device, options.memory, options.folder, neighbours)
         source = open_source(options.data, options.y, options.sample_weight, form, group)
+    source.always_shuffles_samples = head.legacy_shuffle
     room = None if head.legacy_sample else limits_of(budget, group).device / BYTES_AN_ENTRY
     draw, watch = (
         partial(calibration_sample, source, groups, settings, group, monitor, room),

@@ -226,6 +226,7 @@ class HeadSpec:
     drops_empty_classes: bool = True  # whether a softmax leaves classes without weight out of its problem
     calibrate: Calibration = on_usual_values
     legacy_sample: bool = False  # whether maps calibrate on a stream's first series, and without regard to the budget
+    legacy_shuffle: bool = False  # whether they calibrate on a small loader's rows in a random order
     labelled: bool = True
     labels: Sequence[Any] = ()  # that are classes even if no row that counts has them
     warm: tuple[torch.Tensor, torch.Tensor, list[Any] | None] | None = None  # weights, bias and classes to start from
