@@ -82,6 +82,11 @@ def scale_gamma(variances: Tensor) -> Tensor:
     return torch.where(variances.sum() > 0, 1 / variances.sum(), 1)
 
 
+def rows_for_gamma(points: Tensor) -> slice:
+    """Return evenly spaced rows with fewer than about 2²⁵ entries. Old checkpoints took their γ from these too."""
+    return slice(None, None, max(points.numel() >> 24, 1))
+
+
 def pooled_gamma(sample: Tensor) -> Tensor:
     """Return scikit-learn's gamma="scale", which takes the variance of all entries about their one mean."""
     return scale_gamma(sample.var(correction=0) * sample[0].numel())
@@ -156,8 +161,8 @@ class Kernel:
         if self.kind == "laplacian":
             return scale_gamma(torch.linalg.vector_norm(points, 1, 1) @ sample_weight)
         if variances is None:
-            step = max(points.numel() >> 24, 1)
-            return pooled_gamma(points[::step][sample_weight[::step] > 0])
+            rows = rows_for_gamma(points)
+            return pooled_gamma(points[rows][sample_weight[rows] > 0])
         return scale_gamma(variances.to(points.dtype))
 
     def rounding(self, points: Tensor, gamma: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsketch.data.arrays import as_tensor
 from torchsketch.features.base import FeatureMap, on_inliers
 from torchsketch.features.convolution import RandomConvFeatures
-from torchsketch.features.kernels import Kernel, pooled_gamma
+from torchsketch.features.kernels import Kernel, pooled_gamma, rows_for_gamma
 from torchsketch.fit.problem import Problem
 from torchsketch.fit.report import Candidate
 from torchsketch.fit.search import Search
@@ -80,7 +80,7 @@ class _UncentredKernel(Kernel):
 
     def choose_gamma(self, points: Tensor, weights: Tensor, variances: Tensor | None, shift: Tensor) -> Tensor:
         if self.kind == "laplacian":  # the weights had no say in its centre or its spread
-            sample = points[:: max(points.numel() >> 24, 1)]
+            sample = points[rows_for_gamma(points)]
             evenly = sample.new_full((len(sample),), 1 / len(sample))
             return super().choose_gamma(sample - sample.mean(0), evenly, None, shift)
         points = points + shift if self.kind == "gaussian" and not self.standardized else points
